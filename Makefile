@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint bench crash fuzz
+.SILENT:
+# Set-up reads nothing from stdin and writes only to stderr: both belong to the protocol's client.
+MAKEFLAGS += --no-print-directory
+ASIDE := </dev/null >&2
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+
+run: $(VENV)/.run
+	exec $(BIN)/python -m pbranch
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest --numprocesses=auto --dist=worksteal
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m pytest benchmarks $(ARGS)
+
+crash: $(VENV)/.with-test
+	PBRANCH_KILLS=1000 $(BIN)/python -m pytest tests/test_kill.py
+
+fuzz: $(VENV)/.with-fuzz
+	for target in protocol csv node; do \
+		$(BIN)/python -m tests.fuzz $$target -max_total_time=$(or $(SECONDS),180) || exit; done
+
+$(VENV)/.run: pyproject.toml
+	$(PYTHON) -m venv $(VENV) $(ASIDE)
+	$(INSTALL) . $(ASIDE)
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.run
+	$(INSTALL) '.[$*]' $(ASIDE)
+	touch $@

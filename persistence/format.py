@@ -1,0 +1,87 @@
+"""The disk format: four tables, and the envelope around what they hold.
+
+A *blob* is a payload with links: the names of the nodes and commits that it needs. The links
+stand outside the payload, so garbage can be traced without understanding it.
+
+node        Blobs named by a hash of their content.
+commits     Blobs named by the caller.
+checkpoint  Root blobs, numbered. The newest is the base of the journal; older ones stay for as
+            long as a reader holds a lease on them. `live` is the size in bytes that the file had
+            after the last collection.
+journal     Numbered without gaps. The first record is empty and bears the number of the current
+            checkpoint, so that neither table can lose its newest row unnoticed.
+
+Every row carries a digest: a node's is its name. docs/format.md describes the payloads.
+"""
+
+import zlib
+from hashlib import sha256
+from typing import NamedTuple
+
+from persistence.errors import CorruptError, LimitError
+
+APPLICATION_ID = 0x70627261  # "pbra"
+VERSION = 1
+NAME_SIZE = 20
+MAX_PAYLOAD = 80 << 20
+
+TABLES = (
+    "CREATE TABLE node (name BLOB NOT NULL UNIQUE, links BLOB NOT NULL, data BLOB NOT NULL)",
+    "CREATE TABLE commits (name BLOB PRIMARY KEY, links BLOB NOT NULL, data BLOB NOT NULL,"
+    " digest BLOB NOT NULL) WITHOUT ROWID",
+    "CREATE TABLE checkpoint (seq INTEGER PRIMARY KEY, links BLOB NOT NULL, data BLOB NOT NULL,"
+    " digest BLOB NOT NULL, live INTEGER NOT NULL)",
+    "CREATE TABLE journal (seq INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL)",
+)
+
+_PLAIN, _DEFLATED = b"\0", b"\1"
+_WORTH_DEFLATING = 160
+
+
+class Blob(NamedTuple):
+    links: list[bytes]
+    payload: bytes
+
+
+def digest(blob: Blob, label: bytes = b"") -> bytes:
+    """Hash a blob before compression, so that its name does not depend on the zlib in use."""
+    head = len(blob.links).to_bytes(4, "big")
+    return sha256(b"".join([label, head, *blob.links, blob.payload])).digest()[:NAME_SIZE]
+
+
+def crc(seq: int, record: bytes) -> int:
+    return zlib.crc32(record, seq & 0xFFFFFFFF)
+
+
+def pack(blob: Blob) -> tuple[bytes, bytes]:
+    """Return the `links` and `data` columns."""
+    links, payload = b"".join(blob.links), blob.payload
+    if len(payload) > MAX_PAYLOAD:
+        raise LimitError(f"a row or schema is over the limit of {MAX_PAYLOAD >> 20} MiB a node")
+    if len(payload) >= _WORTH_DEFLATING:
+        # Most of the time for a small node goes into clearing zlib's tables: keep them small.
+        small = len(payload) < 8192
+        deflater = zlib.compressobj(1, zlib.DEFLATED, -12 if small else -15, 5 if small else 8)
+        deflated = deflater.compress(payload) + deflater.flush()
+        if len(deflated) < len(payload):
+            return links, _DEFLATED + deflated
+    return links, _PLAIN + payload
+
+
+def unpack(links: object, data: object, expected: object, label: bytes = b"") -> Blob:
+    """Undo `pack` and check the digest, without ever inflating past the limit."""
+    if type(links) is not bytes or type(data) is not bytes:
+        raise CorruptError("is not a blob")
+    if data[:1] == _PLAIN:
+        payload = data[1:]
+    else:
+        try:
+            payload = zlib.decompressobj(-15).decompress(data[1:], MAX_PAYLOAD + 1)
+        except zlib.error:
+            raise CorruptError("does not decompress") from None
+    if len(payload) > MAX_PAYLOAD:
+        raise CorruptError(f"is over the limit of {MAX_PAYLOAD >> 20} MiB")
+    blob = Blob([links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)], payload)
+    if digest(blob, label) != expected:
+        raise CorruptError("does not match its digest")
+    return blob
