@@ -1,0 +1,114 @@
+"""Commits, and the walks of their graph. No walk recurses, so history may be of any depth."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from heapq import heappop, heappush
+from typing import TypeAlias
+
+from msgspec import Struct
+
+from pbranch.values.snapshot import SnapshotValue
+from persistence.format import NAME_SIZE
+
+
+class CommitInfo(Struct, frozen=True, array_like=True):
+    message: str
+    author: str
+    time: int  # microseconds since 1970, UTC
+    generation: int  # more than any parent's, so walks can go newest first and stop early
+
+
+class CommitValue(Struct, frozen=True):
+    id: bytes  # random: making a commit must not need its rows hashed
+    parents: tuple[bytes, ...]  # the first is where the branch stood before
+    snapshot: SnapshotValue
+    info: CommitInfo
+
+
+Lookup: TypeAlias = Callable[[bytes], CommitValue]
+
+
+def new_commit(
+    parents: Sequence[CommitValue], snapshot: SnapshotValue, message: str, author: str
+) -> CommitValue:
+    generation = 1 + max([parent.info.generation for parent in parents], default=0)
+    info = CommitInfo(message, author, time.time_ns() // 1000, generation)
+    return CommitValue(os.urandom(NAME_SIZE), tuple([p.id for p in parents]), snapshot, info)
+
+
+class Walk:
+    """Yields the commits added to it, each once, and none before a descendant of it."""
+
+    def __init__(self, lookup: Lookup, start: Iterable[bytes]) -> None:
+        self._lookup = lookup
+        self._seen: set[bytes] = set()
+        self._heap: list[tuple[int, int, bytes, CommitValue]] = []
+        self.add(start)
+
+    def add(self, ids: Iterable[bytes]) -> None:
+        for id in ids:
+            if id not in self._seen:
+                self._seen.add(id)
+                commit = self._lookup(id)
+                heappush(self._heap, (-commit.info.generation, -commit.info.time, id, commit))
+
+    def __iter__(self) -> Iterator[CommitValue]:
+        while self._heap:
+            yield heappop(self._heap)[3]
+
+
+def ancestry(lookup: Lookup, head: bytes) -> Iterator[CommitValue]:
+    """A commit and all its ancestors, newest first."""
+    walk = Walk(lookup, [head])
+    for commit in walk:
+        yield commit
+        walk.add(commit.parents)
+
+
+def is_ancestor(lookup: Lookup, ancestor: CommitValue, head: bytes) -> bool:
+    for commit in ancestry(lookup, head):
+        if commit.id == ancestor.id or commit.info.generation < ancestor.info.generation:
+            return commit.id == ancestor.id
+    return False
+
+
+def fork_base(lookup: Lookup, a: CommitValue, b: CommitValue) -> CommitValue:
+    """The nearest common ancestor along first parents. O(commits since it)."""
+    while a.id != b.id:
+        if a.info.generation < b.info.generation:
+            a, b = b, a
+        a = lookup(a.parents[0])
+    return a
+
+
+def latest_bases(
+    lookup: Lookup, ours: Sequence[bytes], theirs: Sequence[bytes]
+) -> list[CommitValue]:
+    """The common ancestors of which no descendant is common too. O(commits since them)."""
+    our_side, their_side, superseded = 1, 2, 4
+    both = our_side | their_side
+    marks = dict.fromkeys(ours, our_side)
+    for id in theirs:
+        marks[id] = marks.get(id, 0) | their_side
+    # Unvisited commits that may yet lead to a base. Both sides need some for there to be one.
+    hopeful = {side: {id for id, mark in marks.items() if mark & side} for side in (1, 2)}
+    bases = []
+    walk = Walk(lookup, list(marks))
+    for commit in walk:
+        mark = marks[commit.id]
+        if mark == both:
+            bases.append(commit)
+            mark |= superseded
+        for side, ids in hopeful.items():
+            ids.discard(commit.id)
+            for parent in commit.parents:
+                marks[parent] = marks.get(parent, 0) | mark
+                if marks[parent] & superseded:
+                    ids.discard(parent)
+                elif marks[parent] & side:
+                    ids.add(parent)
+        if not all(hopeful.values()):
+            break
+        walk.add(commit.parents)
+    return bases

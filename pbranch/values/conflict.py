@@ -1,0 +1,105 @@
+"""Conflicts, and the referee who settles or records them."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from pbranch.errors import Error, InputError, brief
+from pbranch.values.cells import Cell, Key, key_order
+
+Side: TypeAlias = Literal["ours", "theirs"]
+SIDES = ("ours", "theirs")
+
+
+class Conflict(Struct, frozen=True):
+    """Something that a merge cannot decide. Ours is the destination.
+
+    Rows are dicts of the non-key columns, or None where that side has no such row. A conflict of
+    kind "schema" has no key and no rows.
+    """
+
+    kind: Literal["row", "schema", "constraint"]
+    table: str
+    key: Key
+    columns: tuple[str, ...]
+    reason: str
+    base: dict[str, Cell] | None = None
+    ours: dict[str, Cell] | None = None
+    theirs: dict[str, Cell] | None = None
+    related: tuple[tuple[str, Key], ...] = ()  # a constraint's other rows, by table and key
+
+    def __str__(self) -> str:
+        row = "" if self.key is None else f":{brief(self.key)}"
+        return f"{self.table}{row}: {self.reason}"
+
+
+class MergeConflict(Error):
+    """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
+
+    def __init__(self, conflicts: list[Conflict]) -> None:
+        super().__init__(conflicts)
+        self.conflicts = conflicts
+
+    def __str__(self) -> str:
+        more = len(self.conflicts) - 1
+        return f"conflict in {self.conflicts[0]}" + (f" (and {more} more)" if more else "")
+
+
+Answer: TypeAlias = Side | Mapping[str, object] | None
+Resolve: TypeAlias = Side | Callable[[Conflict], Answer] | None
+
+
+def in_order(conflicts: Iterable[Conflict]) -> list[Conflict]:
+    return sorted(conflicts, key=lambda conflict: (conflict.table, key_order(conflict.key)))
+
+
+class Disputed:
+    """A cell of a combined base on which the real bases disagree.
+
+    It equals nothing, so the two sides merge there only if they agree with each other.
+    """
+
+    __slots__ = ("older",)
+
+    def __init__(self, older: object) -> None:
+        self.older: Cell = older.older if isinstance(older, Disputed) else older  # type: ignore[assignment]
+
+
+class Referee:
+    """Asks the caller's `resolve` about each conflict, or records it as `open`.
+
+    A merge goes on with our side after an open conflict, so that it finds them all.
+    """
+
+    def __init__(self, resolve: Resolve = None, *, combining: bool = False) -> None:
+        if not (resolve is None or callable(resolve) or resolve in SIDES):
+            raise InputError(
+                f'resolve must be "ours", "theirs" or a function: not {brief(resolve)}'
+            )
+        self._resolve = resolve
+        self.combining = combining  # merging several bases into one, where nothing may be guessed
+        self.open: list[Conflict] = []
+        self.disputed: set[Hashable] = set()  # parts of the schema on which the bases disagree
+        self.newly_disputed: set[Hashable] = set()
+
+    @property
+    def resolves(self) -> bool:
+        return self._resolve is not None
+
+    def answer(self, conflict: Conflict) -> Answer:
+        if self._resolve is None:
+            self.open.append(conflict)
+            return "ours"
+        answer = self._resolve(conflict) if callable(self._resolve) else self._resolve
+        if not (answer is None or isinstance(answer, Mapping) or answer in SIDES):
+            raise InputError(
+                f'resolve must return "ours", "theirs", a row or None, not {brief(answer)}'
+            )
+        return answer
+
+    def side(self, conflict: Conflict) -> Side:
+        answer = self.answer(conflict)
+        if not isinstance(answer, str):
+            raise InputError(f'resolve must return "ours" or "theirs" for {conflict}')
+        return answer

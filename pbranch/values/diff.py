@@ -1,0 +1,221 @@
+"""What turns one snapshot into another."""
+
+from collections.abc import Iterator
+from itertools import zip_longest
+from operator import itemgetter
+from typing import Literal
+
+from msgspec import Struct
+
+from pbranch.values import rowdiff
+from pbranch.values.cells import Cell, Key, Row, cast, key_order, same_cell
+from pbranch.values.jsontext import to_json
+from pbranch.values.rowmap import EMPTY
+from pbranch.values.schema import Column, Schema, counterparts, same_key
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import words
+from pbranch.values.table import TableValue
+
+
+class Comparison:
+    """Compares the rows of one table under two definitions, by the identity of their columns."""
+
+    def __init__(self, before: Schema, after: Schema) -> None:
+        self.before, self.after = before, after
+        self.name = after.name
+        old, new = before.value_columns, after.value_columns
+        self.plain = before is after or old == new
+        self.pairs: list[tuple[Column | None, Column | None]]
+        if self.plain:
+            self.pairs = list(zip(old, new))
+        else:
+            matched = counterparts(new, old)
+            self.pairs = [(matched.get(column.id), column) for column in new]
+            self.pairs += [(column, None) for column in old if column not in matched.values()]
+        # Rows can be compared whole, so nodes that the two sides share hold no change.
+        self.aligned = self.plain or self.pairs == list(zip_longest(old, new))
+
+    def differences(self, before: Row, after: Row) -> dict[str, tuple[Cell, Cell]]:
+        """The cells that differ, by their newest name. A column that a side lacks is NULL there."""
+        if self.plain:
+            cells = zip(self.after.value_names, before, after)
+            return {name: (a, b) for name, a, b in cells if a is not b and not same_cell(a, b)}
+        found: dict[str, tuple[Cell, Cell]] = {}
+        for old, new in self.pairs:
+            a = before[self.before.places[old.name][0]] if old else None
+            b = after[self.after.places[new.name][0]] if new else None
+            if same_cell(a, b) or (old and new and _only_converted(a, old, b, new)):
+                continue
+            column = new or old
+            assert column is not None
+            found.setdefault(column.name, (a, b))
+        return found
+
+
+def _only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
+    """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
+    return same_cell(cast(a, new.affinity), b) and same_cell(cast(b, old.affinity), a)
+
+
+class RowChange:
+    """One row that was added, removed or modified. Rows are dicts of the non-key columns."""
+
+    __slots__ = ("_after", "_before", "_comparison", "key")
+
+    def __init__(
+        self, comparison: Comparison, key: Key, before: Row | None, after: Row | None
+    ) -> None:
+        self._comparison = comparison
+        self.key = key
+        self._before = before
+        self._after = after
+
+    @property
+    def table(self) -> str:
+        return self._comparison.name
+
+    @property
+    def before(self) -> dict[str, Cell] | None:
+        return None if self._before is None else self._comparison.before.named(self._before)
+
+    @property
+    def after(self) -> dict[str, Cell] | None:
+        return None if self._after is None else self._comparison.after.named(self._after)
+
+    @property
+    def cells(self) -> dict[str, tuple[Cell, Cell]]:
+        """For a modified row, each column that differs, with its value before and after."""
+        if self._before is None or self._after is None:
+            return {}
+        return self._comparison.differences(self._before, self._after)
+
+    def _fields(self) -> tuple[object, ...]:
+        return self.table, self.key, self.before, self.after
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RowChange) and self._fields() == other._fields()
+
+    def __repr__(self) -> str:
+        return "RowChange(table={!r}, key={!r}, before={!r}, after={!r})".format(*self._fields())
+
+
+class SchemaChange(Struct, frozen=True):
+    """A definition that was created, dropped or altered, with its SQL before and after."""
+
+    kind: Literal["table", "index", "view", "trigger", "pragma"]
+    name: str
+    before: str | None
+    after: str | None
+
+
+class Diff(Struct, frozen=True):
+    """Changes in order of table, then key. True if there are any."""
+
+    added: list[RowChange]
+    removed: list[RowChange]
+    modified: list[RowChange]
+    schema: list[SchemaChange]
+
+    def __bool__(self) -> bool:
+        return bool(self.added or self.removed or self.modified or self.schema)
+
+    def to_json(self) -> str:
+        """The line that the protocol's DIFF replies with."""
+        document: dict[str, list[dict[str, object]]] = {
+            "added": [{"table": c.table, "pk": c.key, "row": c.after} for c in self.added],
+            "removed": [{"table": c.table, "pk": c.key, "row": c.before} for c in self.removed],
+            "modified": [
+                {"table": c.table, "pk": c.key, **before_and_after(c.cells)} for c in self.modified
+            ],
+        }
+        if self.schema:
+            document["schema"] = [
+                {"kind": c.kind, "name": c.name, "before": c.before, "after": c.after}
+                for c in self.schema
+            ]
+        return to_json(document)
+
+
+def before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str, Cell]]:
+    return {
+        side: {name: pair[place] for name, pair in cells.items()}
+        for place, side in enumerate(("before", "after"))
+    }
+
+
+def paired_tables(
+    before: SnapshotValue, after: SnapshotValue
+) -> list[tuple[TableValue | None, TableValue | None]]:
+    """Each table with its counterpart, in order of their newest names."""
+    if before.catalog is after.catalog:
+        return [(before.tables[t.schema.folded], t) for t in after.by_name()]
+    matched = counterparts(after.catalog.schemas, before.catalog.schemas)
+    left = {table.schema.id: table for table in before.in_order()}
+    pairs: list[tuple[str, TableValue | None, TableValue | None]] = []
+    for table in after.in_order():
+        old = matched.get(table.schema.id)
+        pairs.append((table.schema.name, left.pop(old.id) if old else None, table))
+    pairs += [(table.schema.name, table, None) for table in left.values()]
+    return [pair[1:] for pair in sorted(pairs, key=itemgetter(0))]
+
+
+def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
+    """O(changes), except in a table whose columns were added, dropped or moved: O(its rows)."""
+    result = Diff([], [], [], [])
+    if before.shares(after):
+        return result
+    pairs = paired_tables(before, after)
+    for old, new in pairs:
+        rekeyed = old and new and not same_key(old.schema, new.schema)
+        for pair in [(old, None), (None, new)] if rekeyed else [(old, new)]:
+            _add_row_changes(result, *pair)
+    if before.catalog is not after.catalog:
+        result.schema.extend(schema_changes(before, after))
+    return result
+
+
+def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
+    first, last = old or new, new or old
+    assert first is not None and last is not None
+    before, after = old.rows if old else EMPTY, new.rows if new else EMPTY
+    if first.schema is last.schema and rowdiff.shared(before, after):
+        return
+    comparison = Comparison(first.schema, last.schema)
+    if comparison.aligned:
+        found = list(rowdiff.changes(before, after))
+    else:
+        a, b = before.to_dict(), after.to_dict()
+        found = [(key, a.get(key), b.get(key)) for key in a.keys() | b.keys()]
+    try:
+        found.sort(key=itemgetter(0))
+    except TypeError:
+        found.sort(key=lambda change: key_order(change[0]))
+    for key, was, now in found:
+        if was is None:
+            result.added.append(RowChange(comparison, key, was, now))
+        elif now is None:
+            result.removed.append(RowChange(comparison, key, was, now))
+        elif comparison.plain or comparison.differences(was, now):
+            result.modified.append(RowChange(comparison, key, was, now))
+
+
+def schema_changes(before: SnapshotValue, after: SnapshotValue) -> Iterator[SchemaChange]:
+    for old, new in paired_tables(before, after):
+        table = new or old
+        assert table is not None
+        texts = (old.schema.sql if old else None, new.schema.sql if new else None)
+        if _differ(*texts) or (old and new and _spelling(old.schema) != _spelling(new.schema)):
+            yield SchemaChange("table", table.schema.name, *texts)
+    old_items, new_items = ({o.id: o for o in s.catalog.objects} for s in (before, after))
+    for id, item in sorted((old_items | new_items).items()):
+        was, now = (items[id].sql if id in items else None for items in (old_items, new_items))
+        if _differ(was, now):
+            yield SchemaChange(item.kind, item.name, was, now)
+
+
+def _differ(a: str | None, b: str | None) -> bool:
+    return a != b and (a is None or b is None or words(a) != words(b))
+
+
+def _spelling(schema: Schema) -> list[str]:
+    return [schema.name, *(column.name for column in schema.columns)]

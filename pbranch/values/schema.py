@@ -1,0 +1,210 @@
+"""What a snapshot declares: tables, their columns, and the indexes, views and triggers."""
+
+import builtins
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Literal, TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pbranch.errors import InputError, LimitError, brief, not_found
+from pbranch.limits import MAX_NAME
+from pbranch.values.cells import Affinity, Cell, Key, Row, cast, key_cells, to_cell
+from pbranch.values.sqltext import fold
+
+
+def new_id() -> int:
+    """Tables and columns have an identity apart from their name, so an edit follows a rename."""
+    return int.from_bytes(os.urandom(7), "big")
+
+
+def check_name(kind: str, name: object) -> str:
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise InputError(f"{brief(name)} is not a {kind} name")
+    if len(name) > MAX_NAME:
+        raise LimitError(
+            f"the {kind} name {brief(name)} is over the limit of {MAX_NAME} characters"
+        )
+    return str(to_cell(name))
+
+
+class Column(Struct, frozen=True, array_like=True):
+    id: int
+    name: str
+    type: str
+    affinity: Affinity
+    default: str | None = None  # an SQL expression
+    generated: bool = False
+
+    @property
+    def holds(self) -> builtins.type | None:
+        """The one Python type that the library and the protocol may put here, if there is one."""
+        if self.affinity == "BLOB":
+            return bytes if self.type.upper() == "BLOB" else None
+        return _HOLDS[self.affinity]
+
+    def fit(self, value: object) -> Cell:
+        """Convert a value as SQLite would, but refuse one that stays of another type."""
+        try:
+            cell = cast(to_cell(value), self.affinity)
+        except InputError as error:
+            raise InputError(f"column {self.name!r}: {error}") from None
+        if cell is not None and self.holds not in (None, type(cell)):
+            raise InputError(f"column {self.name!r} is {self.type}: {brief(value)} does not fit")
+        return cell
+
+
+_HOLDS = {"INTEGER": int, "REAL": float, "TEXT": str, "NUMERIC": None}
+ROWID = Column(0, "rowid", "INTEGER", "INTEGER")
+
+
+class Schema(Struct, frozen=True, array_like=True, dict=True):
+    """One table's definition: its SQL text, and what SQLite made of that text."""
+
+    id: int
+    name: str
+    sql: str
+    columns: tuple[Column, ...]
+    key: tuple[int, ...]  # places in `columns`; a table without a key is keyed by its rowid
+    integer_key: bool = False  # the key is the rowid, under whatever name
+    autoincrement: bool = False
+    constrained: bool = False  # a write needs SQLite: a constraint, default or generated column
+    parents: tuple[str, ...] = ()  # the folded names of the tables that foreign keys refer to
+
+    @cached_property
+    def folded(self) -> str:
+        return fold(self.name)
+
+    @cached_property
+    def generates_keys(self) -> bool:
+        return self.autoincrement or not self.key
+
+    @cached_property
+    def key_columns(self) -> tuple[Column, ...]:
+        return tuple(self.columns[place] for place in self.key) or (ROWID,)
+
+    @cached_property
+    def value_columns(self) -> tuple[Column, ...]:
+        """The columns of a stored row. Generated ones are left to SQL."""
+        return tuple(
+            column
+            for place, column in enumerate(self.columns)
+            if place not in self.key and not column.generated
+        )
+
+    @cached_property
+    def value_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.value_columns)
+
+    @cached_property
+    def places(self) -> dict[str, tuple[int, type | None, Column]]:
+        """By exact name: each value column's place in a row, the type it holds, and itself."""
+        return {c.name: (place, c.holds, c) for place, c in enumerate(self.value_columns)}
+
+    @cached_property
+    def _by_name(self) -> dict[str, Column]:
+        return {fold(column.name): column for column in self.columns}
+
+    def column(self, name: object) -> Column:
+        found = self._by_name.get(fold(name)) if isinstance(name, str) else None
+        if found is None:
+            known = [column.name for column in self.columns]
+            raise not_found("column", name, known, f" in table {self.name!r}")
+        if found.generated:
+            raise InputError(f"column {found.name!r} is generated, so only SQL can use it")
+        return found
+
+    def with_ids(self, id: int, column_ids: Mapping[str, int]) -> "Schema":
+        """Take these identities. Columns go by folded name, and those left out get new ones."""
+        columns = (replace(c, id=column_ids.get(fold(c.name)) or new_id()) for c in self.columns)
+        return replace(self, id=id, columns=tuple(columns))
+
+    def identified_as(self, other: "Schema") -> "Schema":
+        same = self.with_ids(other.id, {fold(c.name): c.id for c in other.columns})
+        return other if same == other else same
+
+    def named(self, row: Row) -> dict[str, Cell]:
+        return dict(zip(self.value_names, row))
+
+    def named_with_key(self, key: Key, row: Row) -> dict[str, Cell]:
+        """A row with its key's cells, all in declared order."""
+        cells = {self.columns[place].name: cell for place, cell in zip(self.key, key_cells(key))}
+        cells.update(self.named(row))
+        return {c.name: cells[c.name] for c in self.columns if not c.generated}
+
+
+class SchemaObject(Struct, frozen=True, array_like=True):
+    """An index, view or trigger, or one of the two numbers that a database's header carries."""
+
+    kind: Literal["index", "view", "trigger", "pragma"]
+    name: str
+    table: str  # folded; a view's or pragma's own name
+    sql: str
+
+    @property
+    def id(self) -> tuple[str, str]:
+        return self.kind, fold(self.name)
+
+
+class Catalog(Struct, frozen=True, array_like=True, dict=True):
+    """All definitions of a snapshot. Snapshots that differ only in rows share one."""
+
+    schemas: tuple[Schema, ...] = ()
+    objects: tuple[SchemaObject, ...] = ()
+
+    @cached_property
+    def guarded(self) -> frozenset[str]:
+        """The tables whose writes must go through SQLite. All others take the fast path."""
+        names = {schema.folded for schema in self.schemas if schema.constrained}
+        names.update(parent for schema in self.schemas for parent in schema.parents)
+        names.update(
+            item.table
+            for item in self.objects
+            if item.kind == "trigger" or item.sql.upper().startswith("CREATE UNIQUE")
+        )
+        return frozenset(names)
+
+    def indexes(self, schema: Schema) -> list[SchemaObject]:
+        return [o for o in self.objects if o.kind == "index" and o.table == schema.folded]
+
+    def texts(self) -> Iterator[str]:
+        yield from (schema.sql for schema in self.schemas)
+        yield from (item.sql for item in self.objects)
+
+
+Named = TypeVar("Named", Schema, Column)
+
+
+def counterparts(these: Iterable[Named], others: Sequence[Named]) -> dict[int, Named]:
+    """Map the ids of these tables or columns to the same ones among the others.
+
+    Identity decides. What is left is matched by name, which covers a thing that two branches each
+    created, or that was dropped and made again.
+    """
+    by_id = {other.id: other for other in others}
+    found, left = {}, []
+    for item in these:
+        if item.id in by_id:
+            found[item.id] = by_id.pop(item.id)
+        else:
+            left.append(item)
+    by_name = {fold(other.name): other for other in by_id.values()}
+    found.update({item.id: by_name[name] for item in left if (name := fold(item.name)) in by_name})
+    return found
+
+
+def same_key(a: Schema, b: Schema) -> bool:
+    """Does a key name the same row under both definitions?"""
+    if a is b or not (a.key or b.key):
+        return True
+    matched = counterparts(a.columns, b.columns)
+    return len(a.key) == len(b.key) and all(
+        matched.get(mine.id) is other and _comparable(mine) == _comparable(other)
+        for mine, other in zip(a.key_columns, b.key_columns)
+    )
+
+
+def _comparable(column: Column) -> str:
+    return "INTEGER" if column.affinity == "NUMERIC" else column.affinity

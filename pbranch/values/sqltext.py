@@ -1,0 +1,102 @@
+"""Just enough reading of SQL text to name, compare and split it. SQLite does the parsing."""
+
+import re
+from collections.abc import Iterator
+from functools import cache
+
+from pbranch.errors import InputError, brief
+
+_ASCII_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
+_QUOTES = "\"'`["
+
+
+@cache
+def _token_pattern() -> re.Pattern[str]:
+    return re.compile(
+        r"""\s+ | --[^\n]* | /\*.*?(?:\*/|\Z)
+        | ( (?:'[^']*')+ | (?:"[^"]*")+ | (?:`[^`]*`)+ | \[[^\]]*\]
+          | (?:[\w$]|[^\0-\x7f])+ | . )""",
+        re.VERBOSE | re.DOTALL | re.ASCII,
+    )
+
+
+def fold(name: str) -> str:
+    """SQLite matches names without regard to ASCII case, and only that."""
+    return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def tokens(sql: str) -> Iterator[re.Match[str]]:
+    """Everything but spaces and comments."""
+    return (match for match in _token_pattern().finditer(sql) if match[1])
+
+
+def _unquote(token: str) -> str:
+    if token[0] not in _QUOTES or len(token) < 2:
+        return token
+    return token[1:-1] if token[0] == "[" else token[1:-1].replace(token[0] * 2, token[0])
+
+
+def keywords(sql: str) -> list[str]:
+    """The folded tokens with their quotes on, so that no quoted name passes for a keyword."""
+    return [fold(match[1]) for match in tokens(sql)]
+
+
+def words(sql: str) -> tuple[str, ...]:
+    """The tokens in a form that is equal for texts that differ in layout, case or quoting."""
+    found = (match[1] for match in tokens(sql))
+    return tuple(token if token[0] == "'" else fold(_unquote(token)) for token in found)
+
+
+def names(sql: str) -> set[str]:
+    """Every token that SQLite might take as a name, folded."""
+    return {fold(_unquote(match[1])) for match in tokens(sql)}
+
+
+def verb(sql: str) -> str:
+    """The first keyword of a statement, or nothing if there is no statement."""
+    return next((fold(match[1]) for match in tokens(sql) if match[1] != ";"), "")
+
+
+def statements(script: str) -> Iterator[str]:
+    from sqlite3 import complete_statement
+
+    start = 0
+    for match in tokens(script):
+        if match[1] == ";" and complete_statement(script[start : match.end()]):
+            if verb(script[start : match.end()]):
+                yield script[start : match.end()]
+            start = match.end()
+    if verb(script[start:]):
+        yield script[start:]
+
+
+def create_in(database: str, sql: str) -> str:
+    """Aim a stored CREATE statement at one database. A file cannot make us run anything else."""
+    head = re.match(r"CREATE (TABLE|VIEW|TRIGGER|(UNIQUE )?INDEX)\s*", sql, re.IGNORECASE)
+    if head is None:
+        raise InputError(f"not a definition: {brief(sql)}")
+    return f"{head[0]} {quote(database)}.{sql[head.end() :]}"
+
+
+def split_table(sql: str) -> tuple[list[str], str]:
+    """Split CREATE TABLE into its columns then constraints, and its options. Comments go."""
+    parts = [""]
+    depth = end = 0
+    for match in tokens(sql):
+        token = match[1]
+        depth -= token == ")"
+        if (depth == 0 and token in ("(", ")")) or (depth == 1 and token == ","):
+            parts.append("")
+        else:
+            parts[-1] += " " * (bool(parts[-1]) and match.start() > end) + token
+        depth += token == "("
+        end = match.end()
+    return parts[1:-1], parts[-1]
+
+
+def join_table(name: str, parts: list[str], options: str = "") -> str:
+    return f"CREATE TABLE {quote(name)} ({', '.join(parts)}) {options}".rstrip()

@@ -1,0 +1,133 @@
+"""A whole database as one value: branches, tags and commits."""
+
+from typing import Protocol
+
+from msgspec import Struct
+from msgspec.structs import replace
+from pyrsistent import PMap, pmap
+
+from pbranch.errors import InputError, NotFoundError, brief, not_found
+from pbranch.values.commit import CommitValue
+from pbranch.values.schema import Schema
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.table import TableValue
+
+MAIN = "main"
+MIN_PREFIX = 4
+
+
+class BranchValue(Struct, frozen=True):
+    head: bytes
+    snapshot: SnapshotValue  # the head's own, unless something is uncommitted
+
+
+class Archive(Protocol):
+    """The commits that a file has stored. Holding it keeps its checkpoint from the collector."""
+
+    def commit(self, id: bytes) -> CommitValue: ...
+
+    def matching(self, prefix: str) -> list[bytes]: ...
+
+    def keep(self, id: bytes) -> object: ...
+
+
+class State(Struct, frozen=True):
+    branches: "PMap[str, BranchValue]"
+    tags: "PMap[str, bytes]"
+    commits: "PMap[bytes, CommitValue]"  # those that the archive lacks
+    # By table id, the highest generated key on any branch ever, so that branches never collide.
+    sequences: "PMap[int, int]"
+    archive: Archive | None = None
+
+    @classmethod
+    def starting_at(cls, root: CommitValue) -> "State":
+        main = BranchValue(root.id, root.snapshot)
+        return cls(pmap({MAIN: main}), pmap(), pmap({root.id: root}), pmap())
+
+    def branch(self, name: str) -> BranchValue:
+        try:
+            return self.branches[name]
+        except (KeyError, TypeError):
+            if isinstance(name, str) and name in self.tags:
+                raise NotFoundError(f"{name!r} is a tag, not a branch") from None
+            raise not_found("branch", name, self.branches) from None
+
+    def commit(self, id: bytes) -> CommitValue:
+        found = self.commits.get(id)
+        if found is None:
+            assert self.archive is not None
+            return self.archive.commit(id)
+        return found
+
+    def resolve(self, ref: str) -> BranchValue:
+        """Find a branch, tag or commit id, with any `~N` after it.
+
+        Only a branch's bare name includes what is uncommitted: `main~0` is the head of `main`.
+        """
+        if not isinstance(ref, str):
+            raise InputError(f"a ref is a string, not {brief(ref)}")
+        found = self.branches.get(ref)
+        if found is not None:
+            return found
+        name, *steps = ref.split("~")
+        if not all(not step or (step.isdecimal() and len(step) < 19) for step in steps):
+            raise NotFoundError(f"no ref {brief(ref)}: only a number may follow ~")
+        commit = self.commit(self._id_of(name))
+        for _ in range(sum(int(step or 1) for step in steps)):
+            if not commit.parents:
+                raise NotFoundError(f"no ref {brief(ref)}: the history is not that long")
+            commit = self.commit(commit.parents[0])
+        return BranchValue(commit.id, commit.snapshot)
+
+    def _id_of(self, name: str) -> bytes:
+        if name in self.branches:
+            return self.branches[name].head
+        if name in self.tags:
+            return self.tags[name]
+        prefix = name.lower()
+        if len(prefix) >= MIN_PREFIX and not prefix.strip("0123456789abcdef"):
+            found = {id for id in self.commits if id.hex().startswith(prefix)}
+            found.update(self.archive.matching(prefix) if self.archive else ())
+            if len(found) > 1:
+                raise InputError(f"several commits start with {name}: give more of the id")
+            if found:
+                return found.pop()
+        raise not_found("branch, tag or commit", name, [*self.branches, *self.tags])
+
+    def with_branch(self, name: str, branch: BranchValue | None) -> "State":
+        branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)
+        return State(branches, self.tags, self.commits, self.sequences, self.archive)
+
+    def with_rows(self, name: str, table: TableValue) -> "State":
+        """Replace one table of a branch by another of the same definition."""
+        branch = self.branches[name]
+        state = self.with_branch(name, BranchValue(branch.head, branch.snapshot.with_rows(table)))
+        return state.with_sequence(table) if table.sequence else state
+
+    def with_tag(self, name: str, id: bytes | None) -> "State":
+        return replace(self, tags=self.tags.remove(name) if id is None else self.tags.set(name, id))
+
+    def with_commit(self, branch: str, commit: CommitValue) -> "State":
+        moved = self.with_branch(branch, BranchValue(commit.id, commit.snapshot))
+        return replace(moved, commits=self.commits.set(commit.id, commit))
+
+    def with_sequence(self, table: TableValue) -> "State":
+        if table.sequence <= self.sequences.get(table.schema.id, 0):
+            return self
+        return replace(self, sequences=self.sequences.set(table.schema.id, table.sequence))
+
+    def last_key(self, table: TableValue) -> int:
+        """The highest key that any branch has generated in this table."""
+        return max(table.sequence, self.sequences.get(table.schema.id, 0))
+
+    def identified(self, schema: Schema, snapshot: SnapshotValue) -> Schema:
+        """Give a new table the identity that another branch has for a table of its name.
+
+        A table that two branches each create then draws its keys from one sequence. O(branches).
+        """
+        taken = {other.id for other in snapshot.catalog.schemas if other.id != schema.id}
+        for branch in self.branches.values():
+            table = branch.snapshot.tables.get(schema.folded)
+            if table is not None and table.schema.id not in taken:
+                return schema.identified_as(table.schema)
+        return schema

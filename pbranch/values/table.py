@@ -1,0 +1,174 @@
+"""A table as a value, and the checking of keys and rows on their way into it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from pbranch.errors import InputError, brief
+from pbranch.limits import MAX_VALUE
+from pbranch.values import rowdiff
+from pbranch.values.cells import (
+    MAX_INTEGER,
+    MIN_INTEGER,
+    Cell,
+    Key,
+    Row,
+    cast,
+    key_cells,
+    same_row,
+    to_cell,
+)
+from pbranch.values.rowmap import EMPTY, Edits, RowMap, build
+from pbranch.values.schema import Column, Schema, counterparts, same_key
+
+
+class TableValue(Struct, frozen=True):
+    schema: Schema
+    rows: RowMap = EMPTY
+    sequence: int = 0  # the highest key it ever had, where keys are generated
+
+    def edited(self, edits: Edits) -> "TableValue":
+        if len(edits) == 1:
+            ((key, row),) = edits.items()
+            rows = self.rows.set(key, row)
+        else:
+            rows = self.rows.update(edits)
+        if rows is self.rows:
+            return self
+        sequence = self.sequence
+        if self.schema.generates_keys:
+            sequence = max([sequence, *(key for key, row in edits.items() if row is not None)])
+        return TableValue(self.schema, rows, sequence)
+
+    def replaced(self, other: "TableValue") -> "TableValue":
+        """Become `other`, keeping every node whose rows stay. O(rows)."""
+        if not (same_key(self.schema, other.schema) and same_layout(self.schema, other.schema)):
+            return other
+        edits = {key: row for key, _, row in rowdiff.changes(self.rows, other.rows)}
+        return TableValue(other.schema, self.rows.update(edits), other.sequence)
+
+    def projected(
+        self, columns: Sequence[Column], sources: Sequence[Column | Callable[[Key], Cell]]
+    ) -> RowMap:
+        """The rows laid out for other columns, each fed by one of ours or by a function of the key.
+
+        O(rows), unless the layout is ours already.
+        """
+        own = self.schema.value_columns
+        if tuple(sources) == own and all(a.affinity == b.affinity for a, b in zip(own, columns)):
+            return self.rows
+        rows = self.rows.to_dict()
+        cells: list[Any] = []
+        for column, source in zip(columns, sources):
+            if isinstance(source, Column):
+                place = own.index(source)
+                found = [row[place] for row in rows.values()]
+            else:
+                found = list(map(source, rows))
+            if not isinstance(source, Column) or source.affinity != column.affinity:
+                found = [cast(cell, column.affinity) for cell in found]
+            cells.append(found)
+        return build(dict(zip(rows, zip(*cells))) if cells else dict.fromkeys(rows, ()))
+
+
+def keyless_successor(old: TableValue | None, new: TableValue, last_key: int) -> TableValue:
+    """Number a fresh copy of a table without a key so that it differs least from the old one.
+
+    An equal row keeps its number, as does a changed row whose own number is still free. The rest
+    are numbered after `last_key`.
+    """
+    rows = dict(new.rows.items(integers=True))
+    before = dict(old.rows.items(integers=True)) if old and not old.schema.key else {}
+    if not (before or last_key):
+        return new
+    numbered = {}
+    if old and same_layout(old.schema, new.schema):
+        for key in [key for key, row in rows.items() if same_row(row, before.get(key))]:
+            numbered[key] = rows.pop(key)
+            del before[key]
+        holders: dict[Row, list[int]] = {}
+        for key in reversed(before):
+            holders.setdefault(before[key], []).append(key)
+        for key, row in list(rows.items()):
+            if holders.get(row):
+                numbered[holders[row].pop()] = rows.pop(key)
+    for key, row in rows.items():
+        if key not in before or key in numbered:
+            key = last_key = last_key + 1
+        numbered[key] = row
+    return TableValue(new.schema, build(numbered), max([old.sequence if old else 0, *numbered]))
+
+
+def same_layout(a: Schema, b: Schema) -> bool:
+    """Do rows hold the same columns in the same places, whatever they are called?"""
+    if a is b:
+        return True
+    matched = counterparts(a.columns, b.columns)
+    return tuple(matched.get(column.id) for column in a.value_columns) == b.value_columns
+
+
+def fit_key(schema: Schema, key: object) -> Key:
+    """Check the key of a row to be written."""
+    if schema.integer_key and type(key) is int and MIN_INTEGER <= key <= MAX_INTEGER:
+        return key
+    columns = schema.key_columns
+    parts = key if isinstance(key, tuple) else (key,)
+    if len(parts) != len(columns):
+        names = ", ".join(column.name for column in columns)
+        raise InputError(f"table {schema.name!r} is keyed by ({names}), not by {brief(key)}")
+    cells = tuple(map(Column.fit, columns, parts))
+    if None in cells:
+        raise InputError(f"a key of table {schema.name!r} cannot be NULL")
+    return cells if len(cells) > 1 else cells[0]
+
+
+def lookup_key(schema: Schema, key: object) -> Key:
+    """Convert a key to look for, as SQLite would. One that no row can have becomes None."""
+    if schema.integer_key and type(key) is int:
+        return key
+    columns = schema.key_columns
+    parts = key if isinstance(key, tuple) else (key,)
+    if len(parts) != len(columns):
+        return None
+    try:
+        cells = tuple(cast(to_cell(part), column.affinity) for column, part in zip(columns, parts))
+    except InputError:
+        return None
+    return cells if len(cells) > 1 else cells[0]
+
+
+def fit_cells(schema: Schema, key: Key, values: object) -> dict[int, Cell]:
+    """Check a user's mapping of columns to values, and return the cells by their place in a row."""
+    if type(values) is not dict and not isinstance(values, Mapping):
+        raise InputError(f"a row must map column names to values, not be {brief(values)}")
+    cells: dict[int, Cell] = {}
+    places = schema.places
+    for name, value in values.items():
+        found = places.get(name)
+        if found is None:
+            column = schema.column(name)
+            if column in schema.key_columns:
+                if column.fit(value) != key_cells(key)[schema.key_columns.index(column)]:
+                    raise InputError(f"column {column.name!r} is the key, and cannot be changed")
+                continue
+            found = places[column.name]
+        place, holds, column = found
+        if place in cells:
+            raise InputError(f"column {column.name!r} is given twice")
+        kind = type(value)
+        plain = kind is holds and (
+            MIN_INTEGER <= value <= MAX_INTEGER
+            if kind is int
+            else kind is str and value.isascii() and len(value) <= MAX_VALUE
+        )
+        cells[place] = value if plain else column.fit(value)
+    return cells
+
+
+def with_cells(schema: Schema, row: Row | None, cells: Mapping[int, Cell]) -> Row:
+    """Lay cells over a row. A new row is NULL elsewhere."""
+    merged: list[Cell] = [None] * len(schema.value_columns) if row is None else list(row)
+    for place, cell in cells.items():
+        merged[place] = cell
+    return tuple(merged)
