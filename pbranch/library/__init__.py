@@ -1,0 +1,1 @@
+"""The only mutable state: databases, branches and tables, and SQL working copies."""

@@ -1,0 +1,237 @@
+"""Branches, and read-only snapshots. Both map names to tables."""
+
+import sqlite3
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
+
+from pbranch.errors import InputError, brief
+from pbranch.library import journal, merging
+from pbranch.library.core import Core, Held, check_text
+from pbranch.library.draft import Draft
+from pbranch.library.merging import By, Options
+from pbranch.library.results import Commit, MergeResult, Revision, public
+from pbranch.library.table import Table
+from pbranch.values import ddl
+from pbranch.values.commit import ancestry
+from pbranch.values.conflict import Resolve
+from pbranch.values.diff import Diff, diff
+from pbranch.values.history import row_history
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold
+from pbranch.values.state import BranchValue, State
+from pbranch.values.table import TableValue
+
+
+class _Tables(Mapping[str, Table]):
+    """What can be done with a branch and with a snapshot alike."""
+
+    _core: Core
+    _source: str | Held
+
+    @abstractmethod
+    def _at(self) -> tuple[State, BranchValue]: ...
+
+    def __getitem__(self, name: str) -> Table:
+        _state, at = self._at()
+        return Table(self._core, self._source, at.snapshot.table(name))
+
+    def __contains__(self, name: object) -> bool:
+        _state, at = self._at()
+        return isinstance(name, str) and fold(name) in at.snapshot.tables
+
+    def __iter__(self) -> Iterator[str]:
+        _state, at = self._at()
+        return iter(sorted(schema.name for schema in at.snapshot.catalog.schemas))
+
+    def __len__(self) -> int:
+        _state, at = self._at()
+        return len(at.snapshot.tables)
+
+    @property
+    def head(self) -> Commit:
+        state, at = self._at()
+        return public(state.commit(at.head))
+
+    def log(self, limit: int | None = None) -> list[Commit]:
+        """The head and its ancestors, merged ones included. None comes before a child of it."""
+        if limit is not None and (not isinstance(limit, int) or limit < 0):
+            raise InputError(f"limit must be a count, not {brief(limit)}")
+        state, at = self._at()
+        return list(map(public, islice(ancestry(state.commit, at.head), limit)))
+
+    def history(self, table: str, key: object) -> list[Revision]:
+        """Each commit that changed a row, newest first."""
+        state, at = self._at()
+        if not isinstance(table, str):
+            raise InputError(f"{brief(table)} is not a table name")
+        found = row_history(state.commit, at.head, at.snapshot, table, key)
+        return [Revision(public(commit), change.before, change.after) for commit, change in found]
+
+    def connect(
+        self,
+        *,
+        attach: Mapping[str, str] | None = None,
+        isolation_level: str | None = "",
+        detect_types: int = 0,
+        check_same_thread: bool = True,
+    ) -> sqlite3.Connection:
+        """Open an SQL connection. What it commits is on the branch; a snapshot's is read-only.
+
+        `attach` maps schema names to refs, which a query can then join, as they are now. The
+        other arguments are those of `sqlite3.connect`.
+        """
+        from pbranch.library.sql.connection import connect
+
+        self._at()
+        others = {name: held(Snapshot(self._core, ref)) for name, ref in (attach or {}).items()}
+        return connect(
+            self._core, self._source, others, isolation_level, detect_types, check_same_thread
+        )
+
+
+class Snapshot(_Tables):
+    """What a ref showed at one moment. It never changes, whatever happens to the ref."""
+
+    def __init__(self, core: Core, ref: str) -> None:
+        self._core = core
+        self._ref = ref
+        self._state = state = core.store.read()
+        self._value = state.resolve(ref)
+        keep = state.archive and (state.archive, state.archive.keep(self._value.head))
+        self._source = Held(self._value.snapshot, keep)
+
+    def _at(self) -> tuple[State, BranchValue]:
+        return self._state, self._value
+
+    def __repr__(self) -> str:
+        return f"<Snapshot of {self._ref!r}>"
+
+
+def held(tables: _Tables) -> Held:
+    """The value behind a handle, for the front ends that read whole snapshots."""
+    source = tables._source
+    return tables._core.held(source) if isinstance(source, str) else source
+
+
+class Branch(_Tables):
+    """A head commit and a current snapshot. Every write is durable at once, committed or not."""
+
+    def __init__(self, core: Core, name: str) -> None:
+        self._core = core
+        self._source = self._name = name
+
+    def _at(self) -> tuple[State, BranchValue]:
+        state = self._core.store.read()
+        return state, state.branch(self._name)
+
+    def __repr__(self) -> str:
+        return f"<Branch {self._name!r}>"
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def create_table(
+        self, name: str, columns: Mapping[str, str], key: str | Sequence[str] | None = None
+    ) -> Table:
+        """Create a table on this branch from its columns' SQL types, constraints included.
+
+        `key` is a column or a tuple of them, the first column by default. `()` means no key.
+        """
+        schema = ddl.declare(name, columns, key)
+
+        def change(draft: Draft) -> None:
+            snapshot = draft.state.branch(self._name).snapshot
+            if schema.folded in snapshot.tables:
+                raise InputError(f"table {name!r} already exists on branch {self._name!r}")
+            table = TableValue(draft.state.identified(schema, snapshot))
+            draft.replace(self._name, snapshot.with_table(table))
+
+        self._core.store.write(change)
+        return self[name]
+
+    def drop_table(self, name: str) -> None:
+        """Drop a table from this branch, with its indexes and triggers."""
+
+        def change(snapshot: SnapshotValue, _state: State) -> SnapshotValue:
+            folded = snapshot.table(name).schema.folded
+            return SnapshotValue.of(
+                [table for table in snapshot.in_order() if table.schema.folded != folded],
+                [o for o in snapshot.catalog.objects if o.table != folded or o.kind == "pragma"],
+            )
+
+        rewrite(self, change)
+
+    def status(self) -> Diff:
+        """What is uncommitted."""
+        state, at = self._at()
+        return diff(state.commit(at.head).snapshot, at.snapshot)
+
+    def commit(self, message: str, *, author: str | None = None) -> Commit:
+        """Record the current snapshot in history, even if it has not changed. O(1)."""
+        message = check_text("message", message)
+        name = self._core.author if author is None else check_text("author", author)
+        return public(self._core.store.write(lambda d: d.commit(self._name, message, name)))
+
+    def reset(self, ref: str) -> None:
+        """Move the branch to a ref, dropping what is uncommitted. `name~0` drops only that."""
+
+        def change(draft: Draft) -> None:
+            current = draft.state.branch(self._name)
+            note = f"Automatic commit before resetting {self._name}"
+            own = ref == self._name
+            target = current.head if own else draft.settle(ref, note, self._core.author).id
+            draft.apply(journal.Pointed(self._name, target))
+
+        self._core.store.write(change)
+
+    def revert(
+        self,
+        ref: str,
+        *,
+        by: By = "cell",
+        resolve: Resolve = None,
+        dry_run: bool = False,
+        message: str | None = None,
+    ) -> MergeResult:
+        """Undo what one commit changed, in a new commit. The options are those of a merge."""
+        options = Options(by, resolve, dry_run, message)
+        return merging.apply_commit(self._core, ref, self._name, True, options)
+
+    def cherry_pick(
+        self,
+        ref: str,
+        *,
+        by: By = "cell",
+        resolve: Resolve = None,
+        dry_run: bool = False,
+        message: str | None = None,
+    ) -> MergeResult:
+        """Repeat what one commit changed, in a new commit. The options are those of a merge."""
+        options = Options(by, resolve, dry_run, message)
+        return merging.apply_commit(self._core, ref, self._name, False, options)
+
+
+def rewrite(
+    branch: Branch,
+    change: Callable[[SnapshotValue, State], SnapshotValue],
+    *,
+    foreign_keys: bool = True,
+) -> None:
+    """Replace a branch's whole snapshot, if that breaks no constraint. Triggers do not fire."""
+    core = branch._core
+
+    def checked(draft: Draft) -> None:
+        before = core.held(branch.name)
+        after = change(before.snapshot, draft.state)
+        if after.catalog.guarded:
+            core.checker.require(before, after, foreign_keys)
+        if not after.equals(before.snapshot) or _sequences(after) != _sequences(before.snapshot):
+            draft.replace(branch.name, after)
+
+    core.store.write(checked)
+
+
+def _sequences(snapshot: SnapshotValue) -> list[int]:
+    return [table.sequence for table in snapshot.in_order()]

@@ -1,0 +1,206 @@
+"""Opening a database, and the operations that span its branches."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Literal
+
+from pbranch.errors import InputError, brief, not_found
+from pbranch.library import journal, merging
+from pbranch.library.branch import Branch, Snapshot
+from pbranch.library.core import Core, check_text, default_author
+from pbranch.library.disk import Disk
+from pbranch.library.draft import Draft
+from pbranch.library.merging import By, Options
+from pbranch.library.results import MergeResult
+from pbranch.library.store import Store, Transaction
+from pbranch.values.commit import new_commit
+from pbranch.values.conflict import Resolve
+from pbranch.values.diff import Diff, diff
+from pbranch.values.schema import check_name
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import MAIN, State
+
+_REF_NAME = re.compile(r"[\w./-]+")
+
+
+def open(
+    path: str | os.PathLike[str] | None = None,
+    *,
+    durability: Literal["normal", "full"] = "normal",
+    readonly: bool = False,
+    timeout: float = 10.0,
+    author: str | None = None,
+) -> "Database":
+    """Open or create a file. Without a path the database lives in memory.
+
+    "normal" durability survives a killed process, and "full" a power cut too. A writer waits up to
+    `timeout` seconds for its turn. `author` signs commits; it defaults to $PBRANCH_AUTHOR or the
+    login name.
+    """
+    if durability not in ("normal", "full"):
+        raise InputError(f'durability must be "normal" or "full", not {brief(durability)}')
+    if not isinstance(timeout, int | float) or not timeout >= 0:
+        raise InputError(f"timeout must be a number of seconds, not {brief(timeout)}")
+    if not (path is None or isinstance(path, str | os.PathLike)):
+        raise InputError(f"{brief(path)} is not a path")
+    timeout, readonly = min(timeout, 1e6), bool(readonly)
+    author = default_author() if author is None else check_text("author", author)
+    initial = State.starting_at(new_commit([], SnapshotValue.of(), "Create the database", author))
+    source: Disk | State = initial
+    if path is not None and path != ":memory:":
+        durable = durability == "full"
+        source = Disk(
+            os.fsdecode(path), initial, readonly=readonly, durable=durable, timeout=timeout
+        )
+    return Database(Core(Store(source, readonly=readonly, timeout=timeout), author))
+
+
+class Database(Mapping[str, Branch]):
+    """Maps names to branches. Get one from `pbranch.open`. Threads may share it.
+
+    A *ref* is a branch, a tag, a commit's id or a unique prefix of it, or any of them with `~N`.
+    """
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._store = core.store
+
+    def __getitem__(self, name: str) -> Branch:
+        self._store.read().branch(name)
+        return Branch(self._core, name)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._store.read().branches
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted(self._store.read().branches))
+
+    def __len__(self) -> int:
+        return len(self._store.read().branches)
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __enter__(self) -> "Database":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Drop open transactions and leave one tidy file. Nothing is lost without it."""
+        self._core.forget_derived()
+        self._store.close()
+
+    def at(self, ref: str) -> Snapshot:
+        """A read-only snapshot. That of a branch includes what is uncommitted."""
+        return Snapshot(self._core, ref)
+
+    def transaction(self) -> Transaction:
+        """Open a transaction over all branches, inside any that this thread has open. O(1)."""
+        return Transaction(self._store)
+
+    def branch(self, name: str, ref: str = MAIN) -> Branch:
+        """Create a branch from a ref, first committing what is uncommitted there. O(1)."""
+
+        def change(draft: Draft) -> None:
+            _check_free(draft.state, "branch", name)
+            start = draft.settle(
+                ref, f"Automatic commit before branching {name}", self._core.author
+            )
+            draft.apply(journal.Pointed(name, start.id))
+
+        self._store.write(change)
+        return Branch(self._core, name)
+
+    def rename_branch(self, name: str, new_name: str) -> Branch:
+        def change(draft: Draft) -> None:
+            _check_removable(draft.state, name)
+            _check_free(draft.state, "branch", new_name)
+            draft.apply(journal.Renamed(name, new_name))
+
+        self._store.write(change)
+        return Branch(self._core, new_name)
+
+    def delete_branch(self, name: str) -> None:
+        """Delete a branch. Commits that other branches or tags lead to stay."""
+
+        def change(draft: Draft) -> None:
+            _check_removable(draft.state, name)
+            draft.apply(journal.Pointed(name, None))
+
+        self._store.write(change)
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """Each tag's commit id, in order of name."""
+        return {name: id.hex() for name, id in sorted(self._store.read().tags.items())}
+
+    def tag(self, name: str, ref: str = MAIN) -> None:
+        """Name what a ref shows, first committing what is uncommitted there."""
+
+        def change(draft: Draft) -> None:
+            _check_free(draft.state, "tag", name)
+            commit = draft.settle(ref, f"Automatic commit before tagging {name}", self._core.author)
+            draft.apply(journal.Tagged(name, commit.id))
+
+        self._store.write(change)
+
+    def delete_tag(self, name: str) -> None:
+        def change(draft: Draft) -> None:
+            if not isinstance(name, str) or name not in draft.state.tags:
+                raise not_found("tag", name, draft.state.tags)
+            draft.apply(journal.Tagged(name, None))
+
+        self._store.write(change)
+
+    def diff(self, a: str, b: str) -> Diff:
+        """What turns ref `a` into ref `b`. O(changes)."""
+        state = self._store.read()
+        return diff(state.resolve(a).snapshot, state.resolve(b).snapshot)
+
+    def merge(
+        self,
+        src: str,
+        dst: str = MAIN,
+        *,
+        base: Literal["latest", "fork"] = "latest",
+        by: By = "cell",
+        resolve: Resolve = None,
+        dry_run: bool = False,
+        message: str | None = None,
+    ) -> MergeResult:
+        """Merge a ref into a branch, or raise `MergeConflict` and change nothing.
+
+        `resolve` is "ours" (dst), "theirs", or a function from a `Conflict` to one of those, a
+        row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
+        """
+        return merging.merge_branch(
+            self._core, src, dst, base, Options(by, resolve, dry_run, message)
+        )
+
+    def gc(self) -> None:
+        """Remove what no branch, tag or live snapshot leads to, and shrink the file."""
+        self._core.forget_derived()
+        self._store.collect()
+
+    def check(self) -> list[str]:
+        """Verify every reachable node, commit and ref in the file, and describe what is damaged."""
+        from pbranch.library.check import problems
+
+        self._store.read()
+        return problems(self._store.disk) if self._store.disk else []
+
+
+def _check_free(state: State, kind: str, name: str) -> None:
+    if not _REF_NAME.fullmatch(check_name(kind, name)):
+        raise InputError(f"{name!r} is not a {kind} name: use letters, digits and _ - . /")
+    if name in state.branches or name in state.tags:
+        raise InputError(f"{'tag' if name in state.tags else 'branch'} {name!r} already exists")
+
+
+def _check_removable(state: State, name: str) -> None:
+    state.branch(name)
+    if name == MAIN:
+        raise InputError(f"{MAIN} always exists: it cannot be deleted or renamed")

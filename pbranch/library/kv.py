@@ -1,0 +1,93 @@
+"""A key-value store with nested transactions, on an ordinary table."""
+
+from collections.abc import Iterator, MutableMapping
+
+from pbranch.errors import InputError, brief
+from pbranch.library.database import Database, open
+from pbranch.library.store import Transaction
+from pbranch.library.table import Table
+
+
+def table_of(db: Database, branch: str, name: str, columns: dict[str, str]) -> Table:
+    """Find or create a table, and refuse one that was declared differently."""
+    if name not in db[branch]:
+        with db.transaction():
+            if name not in db[branch]:  # or another process got there first
+                db[branch].create_table(name, columns)
+    table = db[branch][name]
+    if table.columns != columns or table.key != (next(iter(columns)),):
+        wanted = ", ".join(f"{column} {type}" for column, type in columns.items())
+        raise InputError(f"table {name!r} exists, but not as ({wanted}) keyed by its first column")
+    return table
+
+
+class TransactionStack:
+    """BEGIN, ROLLBACK and COMMIT as the line protocols have them."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._open: list[Transaction] = []
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def begin(self) -> None:
+        self._open.append(self._db.transaction())
+
+    def rollback(self) -> None:
+        if not self._open:
+            raise InputError("no transaction is open")
+        self._open.pop().rollback()
+
+    def commit(self) -> None:
+        transactions, self._open = self._open, []
+        if transactions:
+            transactions[0].commit()
+
+
+class KeyValueStore(MutableMapping[str, str]):
+    """Maps names to strings, in a table of `name` and `value`. Without a database, in memory."""
+
+    def __init__(self, db: Database | None = None, branch: str = "main", table: str = "kv") -> None:
+        db = open() if db is None else db
+        self._table = table_of(db, branch, table, {"name": "TEXT", "value": "TEXT"})
+        self._transactions = TransactionStack(db)
+
+    def __getitem__(self, name: str) -> str:
+        value: str = self._table[name]["value"]
+        return value
+
+    def __setitem__(self, name: str, value: str) -> None:
+        if not isinstance(value, str):
+            raise InputError(f"a value must be a string, not {brief(value)}")
+        self._table.put(name, {"value": value})
+
+    def __delitem__(self, name: str) -> None:
+        del self._table[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def find(self, value: str) -> list[str]:
+        """The names that hold a value, sorted."""
+        return self._table.find("value", value)
+
+    @property
+    def depth(self) -> int:
+        """How many transactions are open."""
+        return len(self._transactions)
+
+    def begin(self) -> None:
+        """Open a transaction, inside any that is open."""
+        self._transactions.begin()
+
+    def rollback(self) -> None:
+        """Undo and close the innermost transaction. It is an error if none is open."""
+        self._transactions.rollback()
+
+    def commit(self) -> None:
+        """Keep and close all open transactions, if there are any."""
+        self._transactions.commit()

@@ -1,0 +1,134 @@
+"""Merge, revert and cherry-pick on branches: one three-way merge, with different bases."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from pbranch.errors import InputError, brief
+from pbranch.library.core import Core, Held, check_text
+from pbranch.library.draft import Draft
+from pbranch.library.results import MergeResult, public
+from pbranch.values.commit import CommitValue, fork_base, is_ancestor
+from pbranch.values.conflict import MergeConflict, Referee, Resolve, in_order
+from pbranch.values.merge import Base, latest_base, merge
+from pbranch.values.merge_rows import Rule
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import State
+
+By = Literal["cell", "row"]
+
+
+class Options(NamedTuple):
+    by: By
+    resolve: Resolve
+    dry_run: bool
+    message: str | None
+
+
+class _Job(NamedTuple):
+    base: Base
+    theirs: SnapshotValue
+    message: str
+    src: str | None = None  # the ref that becomes the second parent
+
+
+def combine(
+    core: Core,
+    state: State,
+    base: Base,
+    ours: SnapshotValue,
+    theirs: SnapshotValue,
+    rule: Rule,
+    referee: Referee,
+    *,
+    foreign_keys: bool = True,
+) -> SnapshotValue:
+    """Merge three snapshots and hold the result to its constraints."""
+    merged = merge(base, ours, theirs, rule, referee)
+    if merged.snapshot is ours or not merged.snapshot.catalog.guarded:
+        return merged.snapshot
+    from pbranch.library.sql.enforcing import enforce
+
+    return enforce(core.checker, Held(ours, state.archive), merged, referee, foreign_keys)
+
+
+def merge_branch(core: Core, src: str, dst: str, base: str, options: Options) -> MergeResult:
+    if base not in ("latest", "fork"):
+        raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
+
+    def job(state: State) -> _Job:
+        ours, theirs = state.branch(dst), state.resolve(src)
+        if src == dst:
+            return _Job(Base(ours.snapshot), ours.snapshot, "")
+        if base == "latest":
+            found = latest_base(state.commit, ours.head, theirs.head, options.by)
+        else:
+            heads = state.commit(ours.head), state.commit(theirs.head)
+            found = Base(fork_base(state.commit, *heads).snapshot)
+        return _Job(found, theirs.snapshot, f"Merge {src} into {dst}", src)
+
+    return _run(core, dst, job, options)
+
+
+def apply_commit(core: Core, ref: str, dst: str, undo: bool, options: Options) -> MergeResult:
+    """Bring in, or undo, what a commit changed from its first parent."""
+
+    def job(state: State) -> _Job:
+        commit = state.commit(state.resolve(ref).head)
+        if not commit.parents:
+            raise InputError(f"{ref} is the first commit, which changed nothing")
+        parent = state.commit(commit.parents[0]).snapshot
+        if undo:
+            subject = commit.info.message.strip().partition("\n")[0]
+            return _Job(Base(commit.snapshot), parent, f'Revert "{subject}"')
+        return _Job(Base(parent), commit.snapshot, commit.info.message)
+
+    return _run(core, dst, job, options)
+
+
+def _run(core: Core, dst: str, plan: Callable[[State], _Job], options: Options) -> MergeResult:
+    if options.by not in ("cell", "row"):
+        raise InputError(f'by must be "cell" or "row", not {brief(options.by)}')
+    message = None if options.message is None else check_text("message", options.message)
+    referee = Referee(options.resolve)
+
+    def work_out(state: State) -> tuple[_Job, Held, SnapshotValue]:
+        ours = state.branch(dst).snapshot
+        job = plan(state)
+        try:
+            merged = combine(core, state, job.base, ours, job.theirs, options.by, referee)
+        except MergeConflict as stuck:
+            merged, referee.open = ours, stuck.conflicts
+        return job, Held(ours, state.archive), merged
+
+    def change(draft: Draft) -> MergeResult:
+        state = draft.state
+        job, ours, merged = work_out(state)
+        if referee.open:
+            raise MergeConflict(in_order(referee.open))
+        if draft.state is not state:
+            raise InputError("a resolve function must not write to the database")
+        if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
+            return MergeResult(ours, ours.snapshot, None, [])
+        note = "Automatic commit before a merge"
+        draft.settle(dst, note, core.author)
+        parents: list[CommitValue] = [draft.settle(job.src, note, core.author)] if job.src else []
+        draft.replace(dst, merged)
+        commit = draft.commit(dst, message or job.message, core.author, *parents)
+        return MergeResult(ours, merged, public(commit), [])
+
+    if options.dry_run:
+        _, ours, merged = work_out(core.store.read())
+        return MergeResult(ours, merged, None, in_order(referee.open))
+    return core.store.write(change)
+
+
+def _brings_history(state: State, src: str | None, dst: str) -> bool:
+    """Has the source anything that the destination has not yet recorded as merged?"""
+    if src is None:
+        return False
+    theirs = state.resolve(src)
+    head = state.commit(theirs.head)
+    return not (
+        head.snapshot.equals(theirs.snapshot)
+        and is_ancestor(state.commit, head, state.branch(dst).head)
+    )

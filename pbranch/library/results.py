@@ -1,0 +1,63 @@
+"""What the library's history and merge operations return."""
+
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+from msgspec import Struct
+
+from pbranch.library.core import Held
+from pbranch.values.commit import CommitValue
+from pbranch.values.conflict import Conflict
+from pbranch.values.diff import Diff, diff
+from pbranch.values.snapshot import SnapshotValue
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Commit(Struct, frozen=True):
+    """One point in history. Its `id`, or any unique prefix of it, is a ref."""
+
+    id: str
+    parents: tuple[str, ...]
+    message: str
+    author: str
+    time: datetime
+
+
+def public(commit: CommitValue) -> Commit:
+    info = commit.info
+    parents = tuple([parent.hex() for parent in commit.parents])
+    time = _EPOCH + timedelta(microseconds=info.time)
+    return Commit(commit.id.hex(), parents, info.message, info.author, time)
+
+
+class Revision(Struct, frozen=True):
+    """A commit that changed a row. None stands for no row."""
+
+    commit: Commit
+    before: dict[str, Any] | None
+    after: dict[str, Any] | None
+
+
+class MergeResult:
+    """What a merge, revert or cherry-pick did, or with `dry_run` would do.
+
+    `commit` is None if there was nothing to do, and in a dry run. Only a dry run has `conflicts`.
+    """
+
+    def __init__(
+        self, before: Held, after: SnapshotValue, commit: Commit | None, conflicts: list[Conflict]
+    ) -> None:
+        self._before = before
+        self._after = after
+        self.commit = commit
+        self.conflicts = conflicts
+
+    @cached_property
+    def diff(self) -> Diff:
+        """The changes to the destination, without those in conflict. Worked out on first use."""
+        return diff(self._before.snapshot, self._after)
+
+    def __repr__(self) -> str:
+        return f"<MergeResult commit={self.commit and self.commit.id} conflicts={self.conflicts}>"

@@ -1,0 +1,117 @@
+"""Putting what an SQL transaction committed onto its branch."""
+
+import sqlite3
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from pbranch.library.core import Core
+from pbranch.library.draft import Draft
+from pbranch.library.merging import combine
+from pbranch.values.cells import Key, Row, same_row
+from pbranch.values.conflict import MergeConflict, Referee, in_order
+from pbranch.values.diff import paired_tables
+from pbranch.values.merge import Base
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import State
+from pbranch.values.table import TableValue, keyless_successor
+
+
+class Work(NamedTuple):
+    """One transaction. Tables go by id."""
+
+    base: SnapshotValue
+    result: SnapshotValue
+    inserted: Mapping[int, Collection[Key]]
+    rewritten: Collection[int]
+    floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
+    foreign_keys: bool
+
+
+def publish(core: Core, branch: str, work: Work) -> None:
+    """If the branch has moved, merge with it. A cell that both changed fails the commit."""
+
+    def change(draft: Draft) -> None:
+        state = draft.state
+        current = state.branch(branch).snapshot
+        result = _with_final_rows(state, work)
+        if not current.shares(work.base):
+            referee = Referee()
+            result = combine(
+                core,
+                state,
+                Base(work.base),
+                current,
+                result,
+                "exclusive",
+                referee,
+                foreign_keys=work.foreign_keys,
+            )
+            if referee.open:
+                raise MergeConflict(in_order(referee.open))
+        draft.replace(branch, result)
+
+    try:
+        core.store.write(change)
+    except MergeConflict as error:
+        raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
+
+
+def _retry(cause: str) -> sqlite3.Error:
+    return sqlite3.OperationalError(f"{cause}: the transaction was rolled back, so try it again")
+
+
+def _with_final_rows(state: State, work: Work) -> SnapshotValue:
+    """Keys are final only now that no other writer can generate any."""
+    result = work.result
+    for old, new in paired_tables(work.base, work.result):
+        if new is None or new is old:
+            continue
+        table, schema = new, new.schema
+        inserted = work.inserted.get(schema.id, ())
+        if schema.id in work.rewritten:
+            if not schema.key:
+                table = keyless_successor(old, new, _last_key(state, old, new))
+            table = old.replaced(table) if old else table
+        elif not schema.key and old:
+            table = _renumbered(old, new, inserted, state.last_key(old))
+        elif schema.autoincrement and old:
+            _refuse_collisions(state, old, new, inserted, work.floors.get(schema.id, 0))
+        result = result if table is new else result.with_rows(table)
+    return result
+
+
+def _last_key(state: State, old: TableValue | None, new: TableValue) -> int:
+    return max(state.last_key(TableValue(new.schema)), state.last_key(old) if old else 0)
+
+
+def _renumbered(
+    old: TableValue, new: TableValue, inserted: Collection[Key], last: int
+) -> TableValue:
+    """Give new rows of a table without a key numbers that no branch has ever used."""
+    fresh = {
+        key: row
+        for key in sorted(inserted)
+        if (row := new.rows.get(key)) is not None and not same_row(old.rows.get(key), row)
+    }
+    if not fresh or min(fresh) > last:
+        return new
+    edits: dict[Key, Row | None] = dict.fromkeys(fresh)
+    edits.update(enumerate(fresh.values(), max(last, new.sequence) + 1))
+    return new.edited(edits)
+
+
+def _refuse_collisions(
+    state: State, old: TableValue, new: TableValue, inserted: Collection[Key], floor: int
+) -> None:
+    """Another process may have drawn the same key since this transaction learnt the last one."""
+    suspects = [
+        key
+        for key in inserted
+        if floor < key <= state.last_key(old) and new.rows.get(key) is not None
+    ]
+    for name, branch in state.branches.items() if suspects else ():
+        for table in branch.snapshot.in_order():
+            if table.schema.id == new.schema.id and any(
+                table.rows.get(key) is not None for key in suspects
+            ):
+                raise _retry(f"branch {name!r} took the same key of {new.schema.name!r} meanwhile")

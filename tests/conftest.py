@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pbranch
+from persistence.file import File
+
+settings.register_profile(
+    "ci", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile("long", settings.get_profile("ci"), derandomize=False, max_examples=3000)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "ci"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "test.db"
+
+
+@pytest.fixture
+def db(path):
+    with pbranch.open(path) as database:
+        yield database
+
+
+@pytest.fixture
+def users(db):
+    table = db["main"].create_table("users", {"id": "INTEGER", "name": "TEXT", "age": "INTEGER"})
+    table.put_many([(1, {"name": "Ada", "age": 36}), (2, {"name": "Lin", "age": 20})])
+    return table
+
+
+@pytest.fixture
+def loads(monkeypatch):
+    """The names of the nodes read from any file, in order."""
+    names = []
+    read = File.node
+    monkeypatch.setattr(File, "node", lambda file, name: names.append(name) or read(file, name))
+    return names
+
+
+@pytest.fixture
+def data():
+    """A folder of public sample files, which the repository does not carry."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("PBRANCH_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the public sample files are absent: set PBRANCH_DATA to their folder")
+    return folder
