@@ -1,0 +1,20 @@
+"""The `pbranch` command."""
+
+import sys
+
+
+def main() -> None:
+    # Imported only where needed: the protocol must start fast, without click or rich.
+    if len(sys.argv) > 1:
+        from pbranch.frontends.cli.main import run
+
+        run()
+    else:
+        from pbranch.frontends.protocol.branches import BranchProtocol
+        from pbranch.frontends.protocol.serve import serve
+
+        sys.exit(serve(BranchProtocol()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The line protocols. Other programs compare their replies byte for byte."""

@@ -1,0 +1,131 @@
+"""Reading lines and writing replies, for a program at the other end of a pipe or a person."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from io import BufferedIOBase
+from typing import Protocol
+
+from pbranch.errors import InputError
+from pbranch.limits import MAX_LINE
+
+
+class Unreadable(InputError):
+    """A line that cannot be taken. Its start may still tell how the reply must end."""
+
+    def __init__(self, cause: str, start: bytes) -> None:
+        super().__init__(cause)
+        self.start = start[:64].decode(errors="replace")
+
+
+class Shell(Protocol):
+    prompt: str
+    finished: bool
+
+    def replies(self, lines: Sequence[str | Unreadable]) -> Iterable[str]:
+        """Answer the lines in order, up to one that ends the session."""
+
+    def completions(self, before: str) -> Iterable[str]:
+        """The words that may follow this start of a line."""
+
+    def close(self) -> None: ...
+
+
+def _decoded(line: bytes) -> str | Unreadable:
+    if len(line) > MAX_LINE:
+        return Unreadable(f"the line is over the limit of {MAX_LINE >> 20} MiB", line)
+    try:
+        return line.decode().removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        return Unreadable("the line is not UTF-8", line)
+
+
+def waiting_lines(source: BufferedIOBase) -> Iterator[list[str | Unreadable]]:
+    """Yield all the whole lines that have arrived. Past the limit, a line is read but not kept."""
+    partial = bytearray()
+    while chunk := source.read1(1 << 16):
+        first, *others = chunk.split(b"\n")
+        if len(partial) <= MAX_LINE:
+            partial += first
+        if others:
+            lines, partial = [bytes(partial), *others[:-1]], bytearray(others[-1])
+            yield list(map(_decoded, lines))
+    if partial:
+        yield [_decoded(bytes(partial))]
+
+
+def _typed_lines(shell: Shell) -> Iterator[list[str | Unreadable]]:
+    with suppress(ImportError):
+        _edit_lines(shell)
+    while True:
+        try:
+            yield [_decoded(input(shell.prompt).encode(errors="surrogateescape"))]
+        except UnicodeDecodeError as error:
+            yield [_decoded(error.object)]
+        except KeyboardInterrupt:
+            print()
+        except EOFError:
+            print()
+            return
+
+
+def _edit_lines(shell: Shell) -> None:
+    import atexit
+    import readline
+
+    def complete(text: str, number: int) -> str | None:
+        before = readline.get_line_buffer()[: readline.get_begidx()]
+        found = [
+            word for word in shell.completions(before) if word.lower().startswith(text.lower())
+        ]
+        return found[number] + " " if number < len(found) else None
+
+    def save() -> None:
+        with suppress(OSError):
+            readline.write_history_file(history)
+
+    readline.set_completer(complete)
+    readline.set_completer_delims(" ")
+    libedit = "libedit" in (readline.__doc__ or "")
+    readline.parse_and_bind("bind ^I rl_complete" if libedit else "tab: complete")
+    history = os.environ.get("PBRANCH_HISTORY", os.path.expanduser("~/.pbranch_history"))
+    readline.set_history_length(1000)
+    with suppress(OSError):
+        readline.read_history_file(history)
+    atexit.register(save)
+
+
+def silence_closed_pipe() -> None:
+    """Python flushes stdout once more as it exits, and would complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def serve(shell: Shell) -> int:
+    """Run a session on stdin and stdout, and return the exit status."""
+    out = sys.stdout.buffer
+    try:
+        try:
+            typed = sys.stdin.isatty() and sys.stdout.isatty()
+            assert isinstance(sys.stdin.buffer, BufferedIOBase)
+            for lines in _typed_lines(shell) if typed else waiting_lines(sys.stdin.buffer):
+                try:
+                    for reply in shell.replies(lines):
+                        out.write(reply.encode() + b"\n")
+                except KeyboardInterrupt:
+                    if not typed:
+                        raise
+                    out.write(b"ERROR interrupted\n")
+                out.flush()
+                if shell.finished:
+                    break
+        finally:
+            shell.close()
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        silence_closed_pipe()
+        if not isinstance(error, BrokenPipeError):
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+    return 0

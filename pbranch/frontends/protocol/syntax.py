@@ -1,0 +1,165 @@
+"""How names, keys and values are written in the branch protocol."""
+
+import re
+from collections.abc import Mapping
+
+from msgspec import DecodeError, json
+
+from pbranch.errors import InputError, brief
+from pbranch.values.cells import Cell, Key, key_cells
+from pbranch.values.jsontext import real_text, to_json
+from pbranch.values.schema import Column, Schema
+
+_STRING = r'"(?:[^"\\]++|\\.)*+"'
+_WORD = re.compile(rf'\s*((?:{_STRING}|[^\s"]++)++)(?:\s+|\Z)')
+_ITEM = re.compile(rf'((?:{_STRING}|[^,"]++)*+)(,|\Z)')
+_PLAIN = re.compile(r"\w+")
+_BARE_TEXT = re.compile(r"""[^\s"'|=\0-\x1f]+""")
+_INTEGER = re.compile(r"[+-]?[0-9]+")
+_REAL = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
+_BLOB = re.compile(r"[xX]'((?:[0-9a-fA-F]{2})*+)'")
+# JSON lets these stand raw, but a terminal obeys them or a reader takes them for line ends.
+_UNSAFE = re.compile("[\x7f-\x9f\u2028\u2029]")
+
+
+def split(text: str, count: int) -> tuple[list[str], str]:
+    """Take up to `count` words off the front. Spaces inside a JSON string do not end a word."""
+    if '"' not in text:
+        words = text.split(None, count)
+        return words[:count], words[count] if len(words) > count else ""
+    words, at = [], 0
+    while len(words) < count and at < len(text):
+        match = _WORD.match(text, at)
+        if match is None:
+            raise InputError("a quoted string is not closed")
+        words.append(match[1])
+        at = match.end()
+    return words, text[at:]
+
+
+def items(text: str) -> list[str]:
+    """Split at the commas outside JSON strings."""
+    if '"' not in text:
+        return text.split(",")
+    found, at = [], 0
+    while match := _ITEM.match(text, at):
+        found.append(match[1])
+        if not match[2]:
+            return found
+        at = match.end()
+    raise InputError("a quoted string is not closed")
+
+
+def pair(item: str, separator: str, shape: str) -> tuple[str, str]:
+    """Split `name=value` or `name:type`."""
+    item = item.strip()
+    quoted = re.match(_STRING, item) if item[:1] == '"' else None
+    at = item.find(separator, quoted.end() if quoted else 0)
+    if at <= 0 or at == len(item) - 1:
+        raise InputError(f"expected {shape}, not {brief(item)}")
+    return item[:at].rstrip(), item[at + 1 :].lstrip()
+
+
+def _unquoted(text: str) -> str:
+    try:
+        return json.decode(text, type=str)
+    except DecodeError:
+        raise InputError(f"{brief(text)} is not a JSON string") from None
+
+
+def read_text(text: str) -> str:
+    """A name or message, which may be a JSON string."""
+    return _unquoted(text) if text[:1] == '"' else text
+
+
+def read_message(text: str) -> str:
+    return _unquoted(text) if re.fullmatch(_STRING, text) else text
+
+
+def read_new_name(text: str) -> str:
+    if text[:1] != '"' and not _PLAIN.fullmatch(text):
+        raise InputError(f"{brief(text)} is not a name: use letters, digits and _, or quote it")
+    return read_text(text)
+
+
+def read_cell(column: Column, text: str) -> Cell:
+    if text == "NULL":
+        return None
+    quoted = text[:1] == '"'
+    if quoted:
+        text = _unquoted(text)
+    holds = column.holds
+    if holds is not str and not (quoted and holds is None):
+        if holds in (int, None) and _INTEGER.fullmatch(text):
+            digits = text.lstrip("+-").lstrip("0")
+            if len(digits) > 19:
+                raise InputError(f"column {column.name!r}: {brief(text)} does not fit in 64 bits")
+            return int(digits or 0) * (-1 if text[0] == "-" else 1)
+        if holds in (float, None) and _REAL.fullmatch(text):
+            return float(text)
+        if holds in (bytes, None) and (blob := _BLOB.fullmatch(text)):
+            return bytes.fromhex(blob[1])
+        if holds is not None:
+            raise InputError(f"column {column.name!r} is {column.type}: {brief(text)} does not fit")
+    if not quoted and not _BARE_TEXT.fullmatch(text):
+        raise InputError(f"column {column.name!r}: write {brief(text)} as a JSON string")
+    return text
+
+
+def read_key(schema: Schema, text: str) -> Key:
+    """The parts of a composite key stand between commas."""
+    columns, parts = schema.key_columns, items(text)
+    if len(parts) != len(columns):
+        names = ",".join(column.name for column in columns)
+        raise InputError(f"table {schema.name!r} is keyed by {names}, not by {brief(text)}")
+    return tuple(map(read_cell, columns, parts)) if len(parts) > 1 else read_cell(columns[0], text)
+
+
+def read_assignments(schema: Schema, text: str) -> dict[str, Cell]:
+    values: dict[str, Cell] = {}
+    for item in items(text) if text else ():
+        name, value = pair(item, "=", "column=value")
+        found = schema.places.get(name)
+        column = found[2] if found else schema.column(read_text(name))
+        if column.name in values:
+            raise InputError(f"column {column.name!r} is given twice")
+        values[column.name] = read_cell(column, value)
+    return values
+
+
+def has_controls(text: str) -> bool:
+    return not text.isprintable() and re.search("[\0-\x1f\x7f-\x9f]", text) is not None
+
+
+def safe_json(line: str) -> str:
+    return _UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", line)
+
+
+def show_text(text: str) -> str:
+    return text if text != "NULL" and _PLAIN.fullmatch(text) else safe_json(to_json(text))
+
+
+def show_cell(cell: Cell, column: Column | None = None) -> str:
+    """What `read_cell` reads back. In a column of no fixed type, text like 007 needs quotes."""
+    if isinstance(cell, str):
+        numeric = column is not None and column.holds is None and _REAL.fullmatch(cell)
+        return f'"{cell}"' if numeric else show_text(cell)
+    if isinstance(cell, float):
+        return real_text(cell)
+    if isinstance(cell, bytes):
+        return f"x'{cell.hex()}'"
+    return "NULL" if cell is None else str(cell)
+
+
+def show_key(key: Key) -> str:
+    return ",".join(map(show_cell, key_cells(key)))
+
+
+def show_row(schema: Schema, row: Mapping[str, Cell]) -> str:
+    cells = zip(schema.value_columns, row.values())
+    return "|".join([f"{show_text(c.name)}={show_cell(cell, c)}" for c, cell in cells])
+
+
+def error_line(error: object) -> str:
+    text = " ".join(str(error).split())
+    return "ERROR " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
