@@ -1,11 +1,12 @@
 """The `pbranch` command."""
 
+import os
 import sys
 
 
 def main() -> None:
     # Imported only where needed: the protocol must start fast, without click or rich.
-    if len(sys.argv) > 1:
+    if len(sys.argv) > 1 or "_PBRANCH_COMPLETE" in os.environ:
         from pbranch.frontends.cli.main import run
 
         run()

@@ -1,10 +1,13 @@
 import os
+import shlex
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import pbranch
+from pbranch.frontends.cli import main
 from persistence.file import File
 
 settings.register_profile(
@@ -39,6 +42,21 @@ def loads(monkeypatch):
     read = File.node
     monkeypatch.setattr(File, "node", lambda file, name: names.append(name) or read(file, name))
     return names
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in a folder of its own, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more, status=0):
+        monkeypatch.setattr(sys, "argv", ["pbranch", *shlex.split(command), *map(str, more)])
+        found = main.status()
+        captured = capsys.readouterr()
+        assert found == status, captured.err
+        return captured
+
+    return run
 
 
 @pytest.fixture

@@ -1,9 +1,9 @@
-import sqlite3
 import subprocess
 import sys
 from contextlib import closing
 
 from pbranch.frontends.protocol.branches import BranchProtocol
+from pbranch.values.sqltext import statements
 
 COMMAND = [sys.executable, "-m", "pbranch"]
 
@@ -15,14 +15,8 @@ def rows(tables):
 
 def sql(tables, script):
     """Run statements in autocommit mode, and return the rows of the last."""
-    *first, last = [part for part in script.split(";;") if part.strip()]
     with closing(tables.connect(isolation_level=None)) as connection:
-        for part in first:
-            connection.executescript(part)
-        try:
-            return connection.execute(last).fetchall()
-        except sqlite3.ProgrammingError:  # several statements
-            return connection.executescript(last).fetchall()
+        return [connection.execute(part).fetchall() for part in statements(script)][-1]
 
 
 def dump(connection):
@@ -30,7 +24,8 @@ def dump(connection):
     listed = connection.execute("SELECT type, name, tbl_name, sql FROM sqlite_master").fetchall()
     found = {"": sorted((row for row in listed if row[1] != "sqlite_sequence"), key=repr)}
     for kind, name, _, _ in listed:
-        if kind == "table" and (stored := connection.execute(f'SELECT * FROM "{name}"').fetchall()):
+        quoted = name.replace('"', '""')
+        if kind == "table" and (stored := list(connection.execute(f'SELECT * FROM "{quoted}"'))):
             found[name] = sorted(map(repr, stored))
     return found
 

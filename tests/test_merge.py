@@ -68,13 +68,13 @@ def test_deep_criss_cross_does_not_recurse():
     db["main"].create_table("t", {"id": "INTEGER"})
     db.branch("other")
     with db.transaction():
-        for n in range(1100):  # the merges themselves, without their cost
+        for _ in range(1100):  # the merges themselves, without their cost
             heads = [db[name].commit("Work").id for name in ("main", "other")]
             for name, head in zip(("other", "main"), heads):
                 db._store.write(lambda d: d.commit(name, "M", "me", d.settle(head, "", "")))  # noqa: B023
-    db["other"]["t"].put(n)
+    db["other"]["t"].put(7)
     db.merge("other")
-    assert list(db["main"]["t"]) == [n]
+    assert list(db["main"]["t"]) == [7]
 
 
 def test_equal_content_by_different_commits_still_merges(db, sides):

@@ -81,7 +81,8 @@ def test_edits_and_new_objects_follow_renames(diverge):
     merge = diverge(
         "ALTER TABLE t RENAME a TO tmp; ALTER TABLE t RENAME b TO a; ALTER TABLE t RENAME tmp TO b;"
         "ALTER TABLE t RENAME TO u",
-        "UPDATE t SET a = 9 WHERE id = 1; CREATE INDEX i ON t (a); ALTER TABLE t ADD c CHECK (c > a);"
+        "UPDATE t SET a = 9 WHERE id = 1; CREATE INDEX i ON t (a);"
+        "ALTER TABLE t ADD c CHECK (c > a);"
         "CREATE VIEW v AS SELECT max(a) FROM t; PRAGMA user_version = 4",
     )
     main = merge()
@@ -225,6 +226,7 @@ def test_generated_columns_follow_merged_cells(diverge):
     merge = diverge(
         "UPDATE g SET a = 10",
         "UPDATE g SET b = 20",
-        "CREATE TABLE g (id INTEGER PRIMARY KEY, a, s AS (a + b) STORED, b); INSERT INTO g VALUES (1, 1, 2)",
+        "CREATE TABLE g (id INTEGER PRIMARY KEY, a, s AS (a + b) STORED, b);"
+        "INSERT INTO g VALUES (1, 1, 2)",
     )
     assert sql(merge(), "SELECT s FROM g") == [(30,)]

@@ -66,7 +66,7 @@ class _Tables(Mapping[str, Table]):
         if not isinstance(table, str):
             raise InputError(f"{brief(table)} is not a table name")
         found = row_history(state.commit, at.head, at.snapshot, table, key)
-        return [Revision(public(commit), change.before, change.after) for commit, change in found]
+        return [Revision(public(commit), row.before, row.after, row.cells) for commit, row in found]
 
     def connect(
         self,
@@ -214,23 +214,39 @@ class Branch(_Tables):
 
 
 def rewrite(
-    branch: Branch,
-    change: Callable[[SnapshotValue, State], SnapshotValue],
-    *,
-    foreign_keys: bool = True,
+    branch: Branch, change: Callable[[SnapshotValue, State], SnapshotValue], trusted: bool = False
 ) -> None:
-    """Replace a branch's whole snapshot, if that breaks no constraint. Triggers do not fire."""
+    """Replace a branch's whole snapshot, if that breaks no constraint. Triggers do not fire.
+
+    A `trusted` snapshot is a copy of a whole database, and is taken with whatever flaws it has.
+    """
     core = branch._core
 
     def checked(draft: Draft) -> None:
         before = core.held(branch.name)
         after = change(before.snapshot, draft.state)
-        if after.catalog.guarded:
-            core.checker.require(before, after, foreign_keys)
+        if after.catalog.guarded and not trusted:
+            core.checker.require(before, after)
         if not after.equals(before.snapshot) or _sequences(after) != _sequences(before.snapshot):
             draft.replace(branch.name, after)
 
     core.store.write(checked)
+
+
+def keep_uncommitted(branch: Branch, before: Held, action: str) -> Commit | None:
+    """Slip a commit of what was uncommitted `before` a rewrite under the branch's new snapshot."""
+
+    def change(draft: Draft) -> Commit | None:
+        current = draft.state.branch(branch.name)
+        head = draft.state.commit(current.head)
+        if current.snapshot is before.snapshot or head.snapshot.equals(before.snapshot):
+            return None
+        draft.replace(branch.name, before.snapshot)
+        made = draft.commit(branch.name, f"Automatic commit before {action}", branch._core.author)
+        draft.replace(branch.name, current.snapshot)
+        return public(made)
+
+    return branch._core.store.write(change)
 
 
 def _sequences(snapshot: SnapshotValue) -> list[int]:

@@ -38,6 +38,7 @@ class Revision(Struct, frozen=True):
     commit: Commit
     before: dict[str, Any] | None
     after: dict[str, Any] | None
+    cells: dict[str, tuple[Any, Any]]  # as in a diff: what differs, if both rows exist
 
 
 class MergeResult:

@@ -54,7 +54,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
     @property
     def columns(self) -> dict[str, str]:
         """The declared type of each column, the key's included."""
-        return {c.name: c.type for c in schema_of(self).columns if not c.generated}
+        return {c.name: c.type for c in schema_of(self).stored_columns}
 
     @property
     def key(self) -> tuple[str, ...]:

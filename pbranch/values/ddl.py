@@ -11,7 +11,7 @@ from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_COLUMNS
 from pbranch.values.cells import Cell, affinity_of, cast
 from pbranch.values.schema import Catalog, Column, Schema, SchemaObject, check_name, new_id
-from pbranch.values.sqltext import create_in, fold, join_table, keywords, quote, split_table
+from pbranch.values.sqltext import create_in, fold, join_table, keywords, quote, split_table, tokens
 
 HEADER_PRAGMAS = ("application_id", "user_version")
 _NEEDS_SQLITE = {"check", "unique", "references", "default", "strict", "as", "conflict"}
@@ -76,6 +76,22 @@ def declare(name: str, columns: Mapping[str, str], key: str | Sequence[str] | No
     if key_names:
         parts.append(f"PRIMARY KEY ({', '.join(map(quote, key_names))})")
     return describe(join_table(name, parts))
+
+
+def reshaped(old: Schema, columns: Mapping[str, str]) -> Schema:
+    """Give a table these columns and types, and keep the constraints of those that stay."""
+    parts, options = split_table(old.sql)
+    own = {column.name: (column, part) for column, part in zip(old.columns, parts)}
+    new = []
+    for name, declared in columns.items():
+        column, part = own.get(name, (None, ""))
+        if column is None or column.type != declared:
+            after_type = list(tokens(part))[1 + len(keywords(column.type if column else "")) :]
+            rules = part[after_type[0].start() :] if after_type else ""
+            part = f"{quote(name)} {declared} {rules}".rstrip()
+        new.append(part)
+    new += [part for column, part in own.values() if column.generated]
+    return describe(join_table(old.name, new + parts[len(old.columns) :], options))
 
 
 def describe(sql: str) -> Schema:

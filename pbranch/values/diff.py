@@ -174,6 +174,26 @@ def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
     return result
 
 
+def counts_by_table(found: Diff) -> dict[str, list[int]]:
+    """How many rows of each table were added, removed and modified."""
+    counts: dict[str, list[int]] = {}
+    for place, changes in enumerate((found.added, found.removed, found.modified)):
+        for change in changes:
+            counts.setdefault(change.table, [0, 0, 0])[place] += 1
+    return counts
+
+
+def tally(
+    before: SnapshotValue, after: SnapshotValue
+) -> tuple[dict[str, list[int]], list[SchemaChange]]:
+    """The counts of a diff and its schema changes, without listing the rows of new tables."""
+    pairs = paired_tables(before, after)
+    fresh = [new for old, new in pairs if new and not old]
+    rest = SnapshotValue.of(new for old, new in pairs if new and old)
+    counts = {table.schema.name: [table.rows.size, 0, 0] for table in fresh if table.rows.size}
+    return counts | counts_by_table(diff(before, rest)), list(schema_changes(before, after))
+
+
 def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
     first, last = old or new, new or old
     assert first is not None and last is not None

@@ -86,13 +86,14 @@ class Schema(Struct, frozen=True, array_like=True, dict=True):
         return tuple(self.columns[place] for place in self.key) or (ROWID,)
 
     @cached_property
+    def stored_columns(self) -> tuple[Column, ...]:
+        """All but the generated ones, which are left to SQL."""
+        return tuple(column for column in self.columns if not column.generated)
+
+    @cached_property
     def value_columns(self) -> tuple[Column, ...]:
-        """The columns of a stored row. Generated ones are left to SQL."""
-        return tuple(
-            column
-            for place, column in enumerate(self.columns)
-            if place not in self.key and not column.generated
-        )
+        """The columns of a row: the stored ones outside the key."""
+        return tuple(column for column in self.stored_columns if column not in self.key_columns)
 
     @cached_property
     def value_names(self) -> tuple[str, ...]:
@@ -132,7 +133,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True):
         """A row with its key's cells, all in declared order."""
         cells = {self.columns[place].name: cell for place, cell in zip(self.key, key_cells(key))}
         cells.update(self.named(row))
-        return {c.name: cells[c.name] for c in self.columns if not c.generated}
+        return {c.name: cells[c.name] for c in self.stored_columns}
 
 
 class SchemaObject(Struct, frozen=True, array_like=True):

@@ -7,7 +7,6 @@ from msgspec import Struct
 
 from pbranch.errors import InputError, brief
 from pbranch.limits import MAX_VALUE
-from pbranch.values import rowdiff
 from pbranch.values.cells import (
     MAX_INTEGER,
     MIN_INTEGER,
@@ -16,11 +15,10 @@ from pbranch.values.cells import (
     Row,
     cast,
     key_cells,
-    same_row,
     to_cell,
 )
 from pbranch.values.rowmap import EMPTY, Edits, RowMap, build
-from pbranch.values.schema import Column, Schema, counterparts, same_key
+from pbranch.values.schema import Column, Schema, counterparts
 
 
 class TableValue(Struct, frozen=True):
@@ -40,13 +38,6 @@ class TableValue(Struct, frozen=True):
         if self.schema.generates_keys:
             sequence = max([sequence, *(key for key, row in edits.items() if row is not None)])
         return TableValue(self.schema, rows, sequence)
-
-    def replaced(self, other: "TableValue") -> "TableValue":
-        """Become `other`, keeping every node whose rows stay. O(rows)."""
-        if not (same_key(self.schema, other.schema) and same_layout(self.schema, other.schema)):
-            return other
-        edits = {key: row for key, _, row in rowdiff.changes(self.rows, other.rows)}
-        return TableValue(other.schema, self.rows.update(edits), other.sequence)
 
     def projected(
         self, columns: Sequence[Column], sources: Sequence[Column | Callable[[Key], Cell]]
@@ -70,34 +61,6 @@ class TableValue(Struct, frozen=True):
                 found = [cast(cell, column.affinity) for cell in found]
             cells.append(found)
         return build(dict(zip(rows, zip(*cells))) if cells else dict.fromkeys(rows, ()))
-
-
-def keyless_successor(old: TableValue | None, new: TableValue, last_key: int) -> TableValue:
-    """Number a fresh copy of a table without a key so that it differs least from the old one.
-
-    An equal row keeps its number, as does a changed row whose own number is still free. The rest
-    are numbered after `last_key`.
-    """
-    rows = dict(new.rows.items(integers=True))
-    before = dict(old.rows.items(integers=True)) if old and not old.schema.key else {}
-    if not (before or last_key):
-        return new
-    numbered = {}
-    if old and same_layout(old.schema, new.schema):
-        for key in [key for key, row in rows.items() if same_row(row, before.get(key))]:
-            numbered[key] = rows.pop(key)
-            del before[key]
-        holders: dict[Row, list[int]] = {}
-        for key in reversed(before):
-            holders.setdefault(before[key], []).append(key)
-        for key, row in list(rows.items()):
-            if holders.get(row):
-                numbered[holders[row].pop()] = rows.pop(key)
-    for key, row in rows.items():
-        if key not in before or key in numbered:
-            key = last_key = last_key + 1
-        numbered[key] = row
-    return TableValue(new.schema, build(numbered), max([old.sequence if old else 0, *numbered]))
 
 
 def same_layout(a: Schema, b: Schema) -> bool:

@@ -43,8 +43,8 @@ class Checker:
     def __init__(self) -> None:
         self._mirror: Mirror | None = None
 
-    def require(self, before: Held, after: SnapshotValue, foreign_keys: bool) -> None:
-        for found in self.violations(before, after, foreign_keys):
+    def require(self, before: Held, after: SnapshotValue) -> None:
+        for found in self.violations(before, after, foreign_keys=True):
             raise ConstraintError(
                 f"row {brief(found.key)} of {found.schema.name!r}: {found.reason}"
             )

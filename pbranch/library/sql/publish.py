@@ -13,7 +13,8 @@ from pbranch.values.diff import paired_tables
 from pbranch.values.merge import Base
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
-from pbranch.values.table import TableValue, keyless_successor
+from pbranch.values.succession import replacing
+from pbranch.values.table import TableValue
 
 
 class Work(NamedTuple):
@@ -69,19 +70,13 @@ def _with_final_rows(state: State, work: Work) -> SnapshotValue:
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
         if schema.id in work.rewritten:
-            if not schema.key:
-                table = keyless_successor(old, new, _last_key(state, old, new))
-            table = old.replaced(table) if old else table
+            table = replacing(state, old, new)
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:
             _refuse_collisions(state, old, new, inserted, work.floors.get(schema.id, 0))
         result = result if table is new else result.with_rows(table)
     return result
-
-
-def _last_key(state: State, old: TableValue | None, new: TableValue) -> int:
-    return max(state.last_key(TableValue(new.schema)), state.last_key(old) if old else 0)
 
 
 def _renumbered(

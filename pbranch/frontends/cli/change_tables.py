@@ -1,0 +1,135 @@
+"""Diffs, conflicts and a row's history as coloured tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from rich.text import Text
+
+import pbranch
+from pbranch.frontends.cli import changes, screen
+from pbranch.frontends.cli.output import counted
+from pbranch.frontends.cli.screen import cell, console, left, text
+from pbranch.values.cells import Cell
+
+_SHOWN = 500
+_COLOURS = {"+": "green", "-": "red", "~": "yellow"}
+Change = pbranch.RowChange | pbranch.Revision
+
+
+def _sign(change: Change) -> str:
+    return "+" if change.before is None else "-" if change.after is None else "~"
+
+
+def _marked(old: Cell, new: Cell) -> Text:
+    alike = str(old) == str(new)  # 1 and "1"
+    was, now = (f'"{value}"' if alike and isinstance(value, str) else value for value in (old, new))
+    return Text.assemble(cell(was, "red"), (" → ", "yellow"), cell(now, "bold green"))
+
+
+def _cells(change: Change) -> dict[str, Text]:
+    sign = _sign(change)
+    row = change.after or change.before or {}
+    cells = {name: left(cell(value, _COLOURS[sign] * (sign != "~"))) for name, value in row.items()}
+    return cells | {name: _marked(*pair) for name, pair in change.cells.items()}
+
+
+def _rows(title: str, labels: Sequence[Text], found: Sequence[Change]) -> None:
+    """Every column if they fit, then only those that changed, then a line for each cell."""
+    rows = list(map(_cells, found))
+    leads = [(Text(_sign(c), _COLOURS[_sign(c)]), label) for c, label in zip(found, labels)]
+    every = list(dict.fromkeys(name for row in rows for name in row))
+    telling = [
+        list(c.cells) or [n for n, v in (c.after or c.before or {}).items() if v is not None]
+        for c in found
+    ]
+    changed = [name for name in every if any(name in names for names in telling)]
+    for names, folded in ((every, False), (changed, True)):
+        header = ["", title, *names]
+        grid = [
+            [*lead, *(row.get(name, Text()) for name in names)] for lead, row in zip(leads, rows)
+        ]
+        if screen.fits(header, grid, folded=folded):
+            screen.table(header, grid)
+            if hidden := len(every) - len(names):
+                console().print(text(f"{counted(hidden, 'unchanged column')} not shown", "dim"))
+            return
+    screen.table(
+        ["", title, "column", "value"],
+        [
+            [*(lead if not at else (Text(), Text())), text(name, "cyan"), row.get(name, Text())]
+            for lead, row, names in zip(leads, rows, telling)
+            for at, name in enumerate(names or [""])
+        ],
+    )
+
+
+def _rest(count: int, noun: str) -> None:
+    if count > _SHOWN:
+        more = counted(count - _SHOWN, f"more {noun}")
+        console().print(text(f"… and {more}: pipe the output to see all", "dim"))
+
+
+def _counts(counts: Mapping[str, int]) -> Iterator[Text]:
+    for kind, sign in (("added", "+"), ("removed", "-"), ("modified", "~")):
+        yield Text(f"{counts[kind]:,}", _COLOURS[sign] if counts[kind] else "dim", justify="right")
+
+
+def _schema_title(change: pbranch.SchemaChange) -> Text:
+    return Text.assemble(text(f"{change.kind} {change.name}", "bold"), f" {changes.verb(change)}")
+
+
+def stat(tables: Sequence[Mapping[str, Any]]) -> None:
+    rows = [[text(counts["table"]), *_counts(counts)] for counts in tables]
+    screen.table(["table", "added", "removed", "modified"], rows)
+
+
+def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
+    for change in found.schema:
+        console().print(_schema_title(change))
+        for line in changes.definition_lines(change):
+            console().print(text(f"  {line}", _COLOURS[line[0]]))
+    counts = {counts["table"]: counts for counts in changes.statistics(found)["tables"]}
+    for number, (name, rows) in enumerate(changes.by_table(found).items()):
+        if number or found.schema:
+            console().print()
+        console().print(text(name, "bold"), text(changes.summary(counts[name]), "dim"), sep="  ")
+        shown = rows[:_SHOWN]
+        labels = [screen.key(change.key, _COLOURS[_sign(change)]) for change in shown]
+        _rows(", ".join(keys[name]) or "row", labels, shown)
+        _rest(len(rows), "row")
+
+
+def revision(found: pbranch.Revision, title: Text) -> None:
+    console().print(title)
+    cells, sign = _cells(found), _sign(found)
+    names = list(found.cells or cells)
+    width = max((text(name).cell_len for name in names), default=0)
+    for name in names or [""]:
+        label = text(name, "cyan")
+        label.pad_right(width - label.cell_len)
+        console().print(Text(f"  {sign}", _COLOURS[sign]), label, "", cells.get(name, ""))
+
+
+def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:
+    def heading(conflict: pbranch.Conflict) -> str:
+        own = conflict.kind == "row"
+        return conflict.table if own else changes.conflict_title(conflict)
+
+    for title, group in groupby(found[:_SHOWN], key=heading):
+        console().print(Text("conflict in", "bold red"), text(title, "bold"))
+        rows = []
+        for conflict in (conflict for conflict in group if conflict.key is not None):
+            sides = list(changes.conflict_sides(conflict).values())
+            for at, name in enumerate(next(filter(None, sides), [""])):
+                cells = [
+                    Text("(no row)", "dim") if row is None else left(cell(row.get(name), style))
+                    for row, style in zip(sides, ("", "green", "magenta"))
+                ]
+                rows.append(
+                    [Text() if at else screen.key(conflict.key), text(name, "cyan"), *cells]
+                )
+        if rows:
+            screen.table(["key", "column", "base", f"ours ({ours})", f"theirs ({theirs})"], rows)
+        console().print()
+    _rest(len(found), "conflict")

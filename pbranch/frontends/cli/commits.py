@@ -1,0 +1,81 @@
+"""Showing commits: as JSON, as lines, and as a graph."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import pbranch
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+SHORT = 8
+
+
+def as_json(commit: pbranch.Commit) -> dict[str, object]:
+    return {
+        "id": commit.id,
+        "parents": commit.parents,
+        "message": commit.message,
+        "author": commit.author,
+        "time": commit.time.isoformat(),
+    }
+
+
+def subject(commit: pbranch.Commit) -> str:
+    return commit.message.strip().partition("\n")[0]
+
+
+def _when(commit: pbranch.Commit) -> str:
+    return f"{commit.time.astimezone():%Y-%m-%d %H:%M}"
+
+
+def line(commit: pbranch.Commit, labels: Sequence[str] = ()) -> str:
+    named = f" ({', '.join(labels)})" if labels else ""
+    return f"{commit.id[:SHORT]} {_when(commit)} {commit.author}{named} {subject(commit)}"
+
+
+def coloured(commit: pbranch.Commit, labels: Sequence[str] = ()) -> "Text":
+    from pbranch.frontends.cli.screen import text
+
+    found = text(commit.id[:SHORT] + " ")
+    found.stylize("yellow")
+    if labels:
+        found.append_text(text(f"({', '.join(labels)}) ", "bold green"))
+    found.append_text(text(subject(commit)))
+    return found.append_text(text(f"  {commit.author}, {_when(commit)}", "dim"))
+
+
+def graph(commits: Iterable[pbranch.Commit]) -> Iterator[str]:
+    """One line for each commit. A lane holds the id of the commit that it is heading for."""
+    lanes: list[str | None] = []
+    for commit in commits:
+        if commit.id not in lanes:
+            lanes.append(commit.id)
+        own, *closing = [at for at, id in enumerate(lanes) if id == commit.id]
+        marks = ["│" if id else " " for id in lanes]
+        links = [own, *closing]
+        for at in closing:
+            marks[at], lanes[at] = "╯" if at == closing[-1] else "┴", None
+        lanes[own] = commit.parents[0] if commit.parents else None
+        for parent in commit.parents[1:]:
+            if parent in lanes:
+                at = lanes.index(parent)
+                marks[at] = "┤" if at > own else "├"
+            else:
+                lanes.append(None)
+                marks.append(" ")
+                at = lanes.index(None, own + 1)
+                marks[at], lanes[at] = "┤" if at in closing else "╮", parent
+            links.append(at)
+        marks[own] = "●"
+        drawn = ""
+        for at, mark in enumerate(marks):
+            crossed = min(links) < at < max(links)
+            drawn += _CROSSED.get(mark, mark) if crossed else mark
+            drawn += "─" if min(links) <= at < max(links) else " "
+        while lanes and lanes[-1] is None:
+            lanes.pop()
+        yield drawn.rstrip()
+
+
+_CROSSED: Mapping[str, str] = {"│": "┼", " ": "─", "╮": "┬", "╯": "┴", "┤": "┼"}

@@ -1,0 +1,121 @@
+"""The `pbranch` command group: finding the verb, and turning errors into messages."""
+
+import os
+import sqlite3
+import sys
+from difflib import get_close_matches
+from importlib import import_module
+
+import click
+
+import pbranch
+from pbranch.errors import Error
+from pbranch.frontends.cli.output import note
+from pbranch.frontends.protocol.serve import silence_closed_pipe
+
+# By section of the help, the module that has each verb. Only the one in use is imported.
+SECTIONS = {
+    "Data in and out": {"import": "files", "export": "files"},
+    "Branches and history": dict.fromkeys(("status", "diff", "log", "history"), "reports")
+    | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
+    | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
+    "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),
+    "Upkeep": dict.fromkeys(("check", "gc", "completion"), "upkeep"),
+}
+VERBS = {verb: module for verbs in SECTIONS.values() for verb, module in verbs.items()}
+
+
+def _command(module: str, verb: str) -> click.Command:
+    members = vars(import_module(f"{__package__}.{module}")).values()
+    return next(m for m in members if isinstance(m, click.Command) and m.name == verb)
+
+
+class _PipeClosed(Exception):
+    """Gets past click, which would exit with 1, the status of a conflict."""
+
+
+class _Verbs(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise _PipeClosed from None
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(VERBS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return _command(VERBS[name], name) if name in VERBS else None
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        """What is not a verb is a file to query."""
+        first = args[0]
+        if first in VERBS or first.startswith("-"):
+            return super().resolve_command(ctx, args)
+        if not (os.path.exists(first) or "." in first or os.sep in first or ctx.resilient_parsing):
+            close = get_close_matches(first, VERBS, 1)
+            hint = f"; did you mean {close[0]!r}?" if close else ""
+            raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
+        return "", _command("query", "query"), args
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, verbs in SECTIONS.items():
+            with formatter.section(title):
+                commands = [_command(module, verb) for verb, module in verbs.items()]
+                formatter.write_dl([(f"{c.name:11}", c.get_short_help_str(62)) for c in commands])
+
+
+@click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(pbranch.__version__, message="pbranch %(version)s")
+def cli() -> None:
+    """Git for relational data, in one SQLite file.
+
+    \b
+    Examples:
+      pbranch import shop.db users.csv -m "Add users"
+      pbranch branch shop.db fix
+      pbranch shop.db "UPDATE users SET age = 37 WHERE id = 1" --ref fix
+      pbranch diff shop.db main fix
+      pbranch merge shop.db fix main
+
+    `pbranch FILE SQL` queries any SQLite file. Without arguments, pbranch speaks its line
+    protocol on stdin and stdout.
+    """
+
+
+def status() -> int:
+    """Run the command in `sys.argv`, and return its exit status."""
+    try:
+        found = cli.main(prog_name="pbranch", standalone_mode=False)
+        sys.stdout.flush()
+        return found if isinstance(found, int) else 0
+    except click.ClickException as error:
+        error.show()
+    except (click.Abort, KeyboardInterrupt):
+        note("interrupted")
+        return 130
+    except (BrokenPipeError, _PipeClosed):
+        silence_closed_pipe()
+        return 141
+    except (Error, sqlite3.Error) as error:
+        note(f"error: {error}")
+    except OSError as error:
+        note(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
+        try:
+            sys.stdout.flush()
+        except OSError:  # stdout itself is what is full
+            silence_closed_pipe()
+    except UnicodeEncodeError:
+        note("error: an argument is not valid UTF-8")
+    except MemoryError:
+        note("error: out of memory")
+    return 2
+
+
+def run() -> None:
+    if not sys.stdout.isatty():  # a program reads this, whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(status())

@@ -1,0 +1,75 @@
+"""The arguments and options that commands share."""
+
+import os
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import Any
+
+import click
+
+import pbranch
+from pbranch.errors import Error, StorageError
+
+Decorator = Callable[[Callable[..., Any]], Any]
+
+
+def require_file(path: str) -> None:
+    if not os.path.exists(path):
+        folder, name = os.path.split(path)
+        beside = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
+        close = get_close_matches(name, [n for n in beside if not n.endswith(("-wal", "-shm"))], 1)
+        hint = f"; did you mean {os.path.join(folder, close[0])!r}?" if close else ""
+        raise StorageError(f"no file {path!r}{hint}")
+
+
+def existing(path: str, *, write: bool = False) -> pbranch.Database:
+    """Open a file until the command ends. Only import, shell and kv may create one."""
+    require_file(path)
+    if os.path.isfile(path) and not os.path.getsize(path):
+        raise StorageError(f"{path} is empty: fill it with `pbranch import`")
+    db = pbranch.open(os.path.abspath(path) if path == ":memory:" else path, readonly=not write)
+    return click.get_current_context().with_resource(db)
+
+
+def _completer(names: Callable[[pbranch.Database], list[str]]) -> Callable[..., list[str]]:
+    def complete(ctx: click.Context, _: click.Parameter, start: str) -> list[str]:
+        try:
+            with pbranch.open(ctx.params.get("file") or ctx.args[0], readonly=True) as db:
+                return [name for name in names(db) if name.startswith(start) and name.isprintable()]
+        except (Error, IndexError):
+            return []
+
+    return complete
+
+
+refs = _completer(lambda db: [*db, *db.tags])
+tables = _completer(lambda db: list(db["main"]))
+
+file: Decorator = click.argument("file", type=click.Path())
+branch: Decorator = click.option(
+    "--branch", "-b", default="main", metavar="BRANCH", shell_complete=refs, help="Default: main."
+)
+ref: Decorator = click.option(
+    "--ref",
+    "-r",
+    default="main",
+    metavar="REF",
+    shell_complete=refs,
+    help="A branch, tag or commit. Default: main.",
+)
+as_json: Decorator = click.option(
+    "--format",
+    "as_json",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    callback=lambda ctx, parameter, value: value == "json",
+    help="How to report.",
+)
+
+
+def table(help: str) -> Decorator:
+    return click.option("--table", "-t", metavar="TABLE", shell_complete=tables, help=help)
+
+
+def ref_argument(name: str, **settings: Any) -> Decorator:
+    return click.argument(name, shell_complete=refs, **settings)

@@ -1,0 +1,161 @@
+"""`pbranch FILE SQL`, on a ref of one of our files or on any other SQLite file."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, nullcontext
+
+import click
+
+from pbranch.errors import InputError, StorageError, not_found
+from pbranch.frontends.cli import options
+from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
+from pbranch.frontends.formats import plain
+from pbranch.frontends.formats.celltext import to_text
+from pbranch.frontends.protocol.syntax import safe_json
+from pbranch.library.sql.statement import only_reads
+from pbranch.values.cells import Cell, cast
+from pbranch.values.jsontext import to_json
+from pbranch.values.sqltext import fold, statements
+
+Result = tuple[list[str], Iterable[Sequence[Cell]]]
+_OWN = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"
+
+
+@click.command()
+@options.file
+@click.argument("sql")
+@options.ref
+@click.option("--attach", multiple=True, metavar="NAME=REF", help="Let the SQL read another ref.")
+@options.as_json
+def query(file: str, sql: str, ref: str, attach: Sequence[str], as_json: bool) -> None:
+    """Run SQL, or .tables, .schema or .dbinfo.
+
+    On a branch the statements may write, and take effect all or none. Any other SQLite file is
+    read in place and never changed.
+
+    \b
+    Examples:
+      pbranch shop.db "SELECT count(*) FROM users"
+      pbranch shop.db "SELECT count(*) FROM old.users" --attach old=v1
+      pbranch any.sqlite .tables
+    """
+    options.require_file(file)
+    ctx = click.get_current_context()
+    script = [] if sql.lstrip().startswith(".") else list(statements(sql))
+    writes = not all(map(only_reads, script))
+    kind = plain.kind_of(file)
+    if kind is None:
+        raise StorageError(f"{file} is not an SQLite file: `pbranch import` reads CSV and JSON")
+    if kind == "sqlite":
+        if ref != "main" or attach:
+            raise InputError(f"{file} is a plain SQLite file, so it has no refs")
+        db, connection = None, ctx.with_resource(plain.opened(file))
+    else:
+        if not all("=" in pair for pair in attach):
+            raise click.BadParameter("give NAME=REF", param_hint="--attach")
+        db = options.existing(file, write=writes)
+        others = dict(pair.split("=", 1) for pair in attach)
+        tables = db[ref] if ref in db else db.at(ref)
+        connection = ctx.with_resource(closing(tables.connect(attach=others, isolation_level=None)))
+    connection.set_progress_handler(lambda: None, 100_000)  # lets Ctrl-C end a long query
+    try:
+        if sql.lstrip().startswith("."):
+            _describe(connection, *sql.strip().split(None, 1), as_json=as_json)
+            return
+        with db.transaction() if db is not None and writes else nullcontext():
+            # Rows are printed only once what produced them is durable.
+            results = [
+                (names, list(rows) if writes else rows) for names, rows in _run(connection, script)
+            ]
+            if connection.in_transaction:
+                raise InputError("the transaction was not committed, so nothing was changed")
+        for result in results:
+            _show(*result, as_json)
+    except sqlite3.OperationalError as error:
+        raise _explained(error, connection, file if db is None else None) from None
+    if writes and fancy():
+        note(f"{counted(connection.total_changes, 'row')} changed on {ref}")
+
+
+def _run(connection: sqlite3.Connection, script: list[str]) -> Iterator[Result]:
+    for sql in script:
+        cursor = connection.execute(sql)
+        if cursor.description:
+            yield [column[0] for column in cursor.description], cursor
+
+
+def _explained(
+    error: sqlite3.Error, connection: sqlite3.Connection, plain_file: str | None
+) -> BaseException:
+    cause, _, name = str(error).partition(": ")
+    if cause == "interrupted":
+        return KeyboardInterrupt()
+    if cause == "no such table":
+        return not_found("table", name, _tables(connection))
+    if "readonly database" in cause:
+        way_out = (
+            f"`pbranch import NEW_FILE {plain_file}` copies it"
+            if plain_file
+            else "only a branch can change"
+        )
+        return InputError(f"{cause}: {way_out}")
+    return error
+
+
+def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> None:
+    if as_json:
+        for place, name in enumerate(names):  # a join may repeat a name, and an object cannot
+            names[place] = f"{name}:{place + 1}" if name in names[:place] else name
+        print("[", end="")
+        for number, row in enumerate(rows):
+            print("," * bool(number), safe_json(to_json(dict(zip(names, row)))), sep="", end="")
+        print("]")
+    elif fancy():
+        from pbranch.frontends.cli import screen
+
+        screen.console().print(screen.text(counted(screen.results(names, rows), "row"), "dim"))
+    else:
+        for row in rows:  # reals as the sqlite3 shell prints them
+            line = "|".join([to_text(cast(cell, "TEXT")) or "" for cell in row])
+            print(safe(line, layout=True))
+
+
+def _tables(connection: sqlite3.Connection) -> list[str]:
+    sql = f"SELECT name FROM sqlite_master WHERE type IN ('table', 'view') AND {_OWN} ORDER BY name"
+    return [name for (name,) in connection.execute(sql)]
+
+
+def _describe(
+    connection: sqlite3.Connection, command: str, name: str = "", *, as_json: bool
+) -> None:
+    found: object
+    if command == ".tables" and not name:
+        found = names = _tables(connection)
+        lines = list(map(safe, names)) if fancy() else [safe(" ".join(names))]
+    elif command == ".schema":
+        name = name.strip("\"'")
+        listed = connection.execute(f"SELECT tbl_name, sql FROM sqlite_master WHERE {_OWN}")
+        found = texts = [sql for table, sql in listed if fold(name) in ("", fold(table))]
+        if name and not texts:
+            raise not_found("table", name, _tables(connection))
+        lines = [safe(f"{sql};", layout=True) for sql in texts]
+    elif command == ".dbinfo" and not name:
+        kinds = [kind for (kind,) in connection.execute("SELECT type FROM sqlite_master")]
+        page, encoding = (
+            connection.execute(f"PRAGMA {p}").fetchone()[0] for p in ("page_size", "encoding")
+        )
+        found = facts = {
+            "database page size": page,
+            "number of tables": kinds.count("table"),
+            "number of indexes": kinds.count("index"),
+            "number of views": kinds.count("view"),
+            "number of triggers": kinds.count("trigger"),
+            "text encoding": encoding,
+        }
+        lines = [f"{fact}: {value}" for fact, value in facts.items()]
+    else:
+        raise InputError("the dot commands are .tables, .schema [TABLE] and .dbinfo")
+    if as_json:
+        print_json(found)
+    else:
+        print(*lines, sep="\n")

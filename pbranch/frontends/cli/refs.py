@@ -1,0 +1,141 @@
+"""The commands that make and move refs: commit, branch, tag and reset."""
+
+import click
+
+import pbranch
+from pbranch.frontends.cli import commits, options
+from pbranch.frontends.cli.commits import SHORT
+from pbranch.frontends.cli.output import note, print_json, say
+
+
+@click.command()
+@options.file
+@click.option("--message", "-m", required=True, help="What changed, and why.")
+@options.branch
+@click.option("--author", help="Default: $PBRANCH_AUTHOR, or the login name.")
+@options.as_json
+def commit(file: str, message: str, branch: str, author: str | None, as_json: bool) -> None:
+    """Record a branch's current rows in its history.
+
+    \b
+    Example:
+      pbranch commit shop.db -m "Correct Ada's age" --branch fix
+    """
+    made = options.existing(file, write=True)[branch].commit(message, author=author)
+    if as_json:
+        print_json(commits.as_json(made))
+    else:
+        say(f"[{branch} {made.id[:SHORT]}] {commits.subject(made)}")
+
+
+@click.command()
+@options.file
+@options.ref_argument("new", required=False)
+@options.ref_argument("start", required=False, metavar="[FROM]")
+@click.option("--delete", "-d", metavar="BRANCH", shell_complete=options.refs, help="Delete one.")
+@click.option("--rename", nargs=2, metavar="OLD NEW", help="Rename one.")
+@options.as_json
+def branch(
+    file: str,
+    new: str | None,
+    start: str | None,
+    delete: str | None,
+    rename: tuple[str, str] | None,
+    as_json: bool,
+) -> None:
+    """List the branches, or create one from a ref.
+
+    FROM is main by default. What is uncommitted there is committed first.
+
+    \b
+    Examples:
+      pbranch branch shop.db
+      pbranch branch shop.db fix main~2
+      pbranch branch shop.db --delete fix
+    """
+    actions = sum(given is not None for given in (new, delete, rename))
+    if actions > 1:
+        raise click.UsageError("give only one of NEW, --delete and --rename")
+    db = options.existing(file, write=bool(actions))
+    if new is not None:
+        head = db.branch(new, start or "main").head
+        note(f"created branch {new} at {head.id[:SHORT]}")
+    elif rename is not None:
+        db.rename_branch(*rename)
+        note(f"renamed branch {rename[0]} to {rename[1]}")
+    elif delete is not None:
+        with db.transaction():
+            was = _recorded(db[delete], f"deleting {delete}")
+            db.delete_branch(delete)
+        note(f"deleted branch {delete}, which was at {was}")
+    if as_json:
+        print_json([{"name": name, "head": found.head.id} for name, found in db.items()])
+    elif not actions:
+        for name in db:
+            say(name)
+
+
+def _recorded(found: pbranch.Branch, action: str) -> str:
+    """Commit what is about to go, so that an id can bring it back until it is collected."""
+    head = found.commit(f"Automatic commit before {action}") if found.status() else found.head
+    return head.id[:SHORT]
+
+
+@click.command()
+@options.file
+@click.argument("name", required=False)
+@options.ref_argument("ref", default="main")
+@click.option("--delete", "-d", metavar="TAG", shell_complete=options.refs, help="Delete one.")
+@options.as_json
+def tag(file: str, name: str | None, ref: str, delete: str | None, as_json: bool) -> None:
+    """List the tags, or give a ref a lasting name.
+
+    \b
+    Examples:
+      pbranch tag shop.db v1
+      pbranch tag shop.db before-prices main~3
+    """
+    if name is not None and delete is not None:
+        raise click.UsageError("give only one of NAME and --delete")
+    listing = name is None and delete is None
+    db = options.existing(file, write=not listing)
+    if name is not None:
+        db.tag(name, ref)
+        note(f"tagged {db.tags[name][:SHORT]} as {name}")
+    elif delete is not None:
+        was = db.tags.get(delete, "")
+        db.delete_tag(delete)
+        note(f"deleted tag {delete}, which was at {was[:SHORT]}")
+    if as_json:
+        print_json([{"name": found, "commit": id} for found, id in db.tags.items()])
+    elif listing:
+        for found in db.tags:
+            say(found)
+
+
+@click.command()
+@options.file
+@options.ref_argument("ref")
+@options.branch
+@options.as_json
+def reset(file: str, ref: str, branch: str, as_json: bool) -> None:
+    """Move a branch to a ref, dropping what is uncommitted.
+
+    It prints the id of the state that it left. Resetting to that id undoes it, until garbage is
+    next collected; tag it to keep it.
+
+    \b
+    Examples:
+      pbranch reset shop.db main~1
+      pbranch reset shop.db fix~0 --branch fix
+    """
+    db = options.existing(file, write=True)
+    with db.transaction():
+        target = ref if ref in db and ref != branch else db.at(ref).head.id
+        was = _recorded(db[branch], f"resetting {branch}")
+        db[branch].reset(target)
+    head = db[branch].head
+    if as_json:
+        print_json({"branch": branch, "head": commits.as_json(head), "was": was})
+    else:
+        say(f"{branch} is now at {head.id[:SHORT]} {commits.subject(head)} (was {was})")

@@ -1,0 +1,72 @@
+"""The commands that look after a file, and the set-up of shell completion."""
+
+import os
+
+import click
+from click.shell_completion import get_completion_class
+
+import pbranch
+from pbranch.frontends.cli import options
+from pbranch.frontends.cli.output import print_json, say
+
+
+@click.command()
+@options.file
+@options.as_json
+def check(file: str, as_json: bool) -> int:
+    """Verify every node, commit and ref, and name what is damaged.
+
+    The exit status is 1 if anything is.
+
+    \b
+    Example:
+      pbranch check shop.db
+    """
+    try:
+        problems = options.existing(file).check()
+    except pbranch.CorruptError as error:
+        problems = [str(error)]
+    if as_json:
+        print_json({"ok": not problems, "problems": problems})
+    else:
+        for line in problems or ["ok"]:
+            say(line)
+    return int(bool(problems))
+
+
+@click.command()
+@options.file
+@options.as_json
+def gc(file: str, as_json: bool) -> None:
+    """Remove what no branch or tag needs, and shrink the file.
+
+    This also happens unasked as a file grows.
+
+    \b
+    Example:
+      pbranch gc shop.db
+    """
+    db = options.existing(file, write=True)
+    before = os.path.getsize(file)
+    db.gc()
+    db.close()
+    after = os.path.getsize(file)
+    if as_json:
+        print_json({"before": before, "after": after})
+    else:
+        say(f"{file}: {before:,} bytes before, {after:,} now")
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes verbs, refs and tables.
+
+    \b
+    Example, for ~/.bashrc:
+      eval "$(pbranch completion bash)"
+    """
+    completer = get_completion_class(shell)
+    assert completer is not None
+    root = click.get_current_context().find_root().command
+    print(completer(root, {}, "pbranch", "_PBRANCH_COMPLETE").source())

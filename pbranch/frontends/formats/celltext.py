@@ -1,0 +1,153 @@
+"""Cells as the text of a CSV file, and back. Text becomes a number only if nothing is lost."""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import cached_property
+
+from pbranch.errors import brief
+from pbranch.frontends.formats.sheet import Reading, Sheet
+from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell
+from pbranch.values.jsontext import real_text
+
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+_BLOB = re.compile(r"x'((?:[0-9a-f]{2})*+)'")
+_SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_SPACED = re.compile(r"[0-9] [0-9]")
+_NUMBER = {
+    mark: re.compile(
+        rf"(-?)(0|[1-9][0-9]*+|[1-9][0-9]{{0,2}}(?P<g>[{group} \xa0\u202f'])[0-9]{{3}}"
+        rf"(?:(?P=g)[0-9]{{3}})*|(?=\.))(?:\{mark}([0-9]++))?([eE][+-]?[0-9]{{1,3}})?"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+def to_text(cell: Cell, verbatim: bool = True) -> str | None:
+    """Unless `verbatim`, text that a spreadsheet would run gets the apostrophe that stops it."""
+    if isinstance(cell, str):
+        return cell if verbatim or not _FORMULA.match(cell) else "'" + cell
+    if isinstance(cell, float):
+        return real_text(cell)
+    if isinstance(cell, bytes):
+        return f"x'{cell.hex()}'"
+    return None if cell is None else str(cell)
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+
+
+def to_blob(text: str) -> bytes | None:
+    found = _BLOB.fullmatch(text)
+    return bytes.fromhex(found[1]) if found else None
+
+
+def to_number(text: str, mark: str) -> int | float | None:
+    """None for `01067`, `+4930`, `12E3`, and more digits than the number would keep."""
+    found = _NUMBER[mark].fullmatch(text.strip())
+    if found is None:
+        return float(text) if text in ("9e999", "-9e999") else None
+    sign, whole, group, fraction, exponent = found.groups("")
+    whole = whole.replace(group, "") if group else whole
+    if not (fraction or exponent):
+        number = int(sign + whole) if len(whole) < 20 else None
+        return number if number is not None and MIN_INTEGER <= number <= MAX_INTEGER else None
+    if not fraction and exponent[1] not in "+-":
+        return None
+    plain = f"{sign}{whole}.{fraction or 0}{exponent}"
+    real = float(plain)
+    exact = (len(whole) + len(fraction) <= 15 and not exponent) or (
+        Decimal(plain) == Decimal(repr(real))
+        or (len(fraction) <= 40 and Decimal(plain) == Decimal(f"{real:.17g}"))  # as C prints it
+    )
+    return real if exact else None
+
+
+class Numbers:
+    """Reads the numbers of a sheet, whose decimal mark must be told from the values."""
+
+    def __init__(self, sheet: Sheet, reading: Reading) -> None:
+        self._sheet = sheet
+        self._reading = reading
+        self._columns = list(sheet.columns)
+        self._noted = False
+
+    def release(self, place: int) -> None:
+        """Forget a column's text, once nothing more can be learnt from it."""
+        self._evidence  # noqa: B018
+        self._columns[place] = []
+
+    @cached_property
+    def _evidence(self) -> set[str]:
+        """The marks that some column of numbers cannot be read without, such as `,` for 12,5."""
+        found = set()
+        for cells in self._columns:
+            sample = [text for text in cells[:2000] if text and text.strip()]
+            marks = [m for m in ".," if all(to_number(text, m) is not None for text in sample)]
+            if len(marks) == 1 and any(marks[0] in text for text in sample):
+                found.add(marks[0])
+        return found
+
+    def mark(self, place: int) -> str:
+        """The decimal mark of a column. An ambiguous one, as in 1,234, is an error."""
+        if self._reading.decimal:
+            return self._reading.decimal
+        cells = self._columns[place]
+        possible, doubtful = {".", ","}, None
+        for row, text in enumerate(cells):
+            if text and ("," in text or "." in text):
+                fits = {mark for mark in ".," if to_number(text, mark) is not None}
+                doubtful = row if doubtful is None else doubtful
+                possible &= fits
+                if len(possible) < 2:
+                    break
+        if doubtful is None or not possible:
+            return "."
+        semicolons = self._sheet.delimiter == ";"
+        has_comma = any(text and "," in text for text in cells)
+        if len(possible) == 2:
+            if any(text and text.strip() and to_number(text, ".") is None for text in cells):
+                return "."  # not a column of numbers
+            if len(self._evidence) == 1:
+                possible = self._evidence
+            elif has_comma or semicolons:
+                raise self._sheet.error(
+                    doubtful,
+                    f"{brief(cells[doubtful])} in column {self._sheet.names[place]!r} may have a"
+                    " decimal mark or a thousands separator: give --decimal . or --decimal ,"
+                    " (or --text to keep it as written)",
+                )
+        # Dotted groups alone may be an address, and 1,2 beside 1.5 a list.
+        plausible = "," in self._evidence or has_comma
+        if "." in possible or not plausible or ("." in self._evidence and not semicolons):
+            return "."
+        return ","
+
+    def read(self, place: int) -> Sequence[Cell] | None:
+        """The whole column as integers or as reals, or None if anything would be lost."""
+        cells = self._columns[place]
+        if all(map(_SHORT_INTEGER.fullmatch, filter(None, cells))):
+            return [int(text) if text else None for text in cells] if any(cells) else None
+        mark = self.mark(place)
+        numbers: list[int | float | None] = []
+        for text in cells:
+            number = to_number(text, mark) if text else None
+            if number is None and text and text.strip():
+                return None
+            numbers.append(number)
+        if float in map(type, numbers):
+            if any(type(number) is int and float(number) != number for number in numbers):
+                return None
+            numbers = [None if number is None else float(number) for number in numbers]
+        elif not any(numbers) and 0 not in numbers:
+            return None
+        elif any(text and _SPACED.search(text) for text in cells):
+            return None  # with no fraction in sight, 555 123 456 is a telephone number
+        self.used(mark)
+        return numbers
+
+    def used(self, mark: str) -> None:
+        if mark == "," and not self._noted and not self._reading.decimal:
+            self._noted = True
+            self._reading.note("detected decimal commas (--decimal . overrides this)")

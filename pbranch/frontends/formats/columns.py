@@ -1,0 +1,112 @@
+"""Turning a sheet's columns into cells: of the type they suggest, or of one a table has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pbranch.frontends.formats.celltext import Numbers, to_blob, to_number, to_text, unguarded
+from pbranch.frontends.formats.jsonfile import ABSENT
+from pbranch.frontends.formats.sheet import Reading, Sheet
+from pbranch.values.cells import Cell, cast, same_cell
+from pbranch.values.schema import Column
+
+UNFIT = object()
+"""Stands for a value that a column cannot hold without loss."""
+
+_TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
+
+
+class Converter:
+    def __init__(self, sheet: Sheet, reading: Reading) -> None:
+        self._sheet = sheet
+        self._reading = reading
+        self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
+        self._noted = False
+
+    def release(self, place: int) -> None:
+        """Free a column's text once it has been converted."""
+        if self._numbers:
+            self._numbers.release(place)
+        self._sheet.columns[place] = []
+
+    def _texts(self, place: int) -> list[Any]:
+        cells = self._sheet.columns[place]
+        if self._reading.verbatim or not any(text and text[0] == "'" for text in cells):
+            return cells
+        texts = [text and unguarded(text) for text in cells]
+        if texts != cells and not self._noted:
+            self._noted = True
+            self._reading.note("removed the ' that guards formulas (--verbatim keeps it)")
+        return texts
+
+    def inferred(self, place: int, is_key: bool) -> tuple[str, Sequence[Any]]:
+        """The type that loses nothing of a column, and its cells."""
+        cells: Sequence[Any] = self._sheet.columns[place]
+        if self._numbers is None:
+            cells = [None if cell is ABSENT else cell for cell in cells]
+            if self._reading.text:
+                return "TEXT", list(map(to_text, cells))
+            numbers = [cell for cell in cells if cell is not None]
+            if set(map(type, numbers)) == {int, float} and all(n == float(n) for n in numbers):
+                cells = [cast(cell, "REAL") for cell in cells]
+        elif self._reading.text:
+            return "TEXT", self._texts(place)
+        elif any(cells) and all(to_blob(text) is not None for text in cells if text):
+            cells = [to_blob(text) if text else None for text in cells]
+        else:
+            # As keys, 1.1 and 1.10 are two names.
+            dotted = is_key and any(text and ("." in text or "," in text) for text in cells)
+            cells = (not dotted and self._numbers.read(place)) or self._texts(place)
+        kinds = set(map(type, cells)) - {type(None)} or {str}
+        return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
+
+    def fitted(self, place: int, column: Column, old: Sequence[Any] | None) -> Sequence[Any]:
+        """The cells for an existing column, with UNFIT for those that it cannot hold.
+
+        `old` has each row's present cell, or ABSENT. One that would be exported as the file has
+        it stays as it is, so an export always reads back unchanged, odd values included.
+        """
+        raw = self._sheet.columns[place]
+        if self._numbers is None:
+            cells = [_fit(cell, column) for cell in raw]
+        elif column.holds is str:
+            cells = self._texts(place)
+        else:
+            mark = self._numbers.mark(place)
+            cells = [_parse(*texts, mark, column) for texts in zip(raw, self._texts(place))]
+            if float in map(type, cells):
+                self._numbers.used(mark)
+        if old is None:
+            return cells
+        return [
+            cell
+            if was is ABSENT or same_cell(was, cell) or not self._exports_as(was, text)
+            else was
+            for cell, was, text in zip(cells, old, raw)
+        ]
+
+    def forms(self, cell: Cell) -> tuple[object, ...]:
+        """What the sheet would hold for this cell if it had been exported."""
+        return (cell,) if self._numbers is None else (to_text(cell), to_text(cell, verbatim=False))
+
+    def _exports_as(self, cell: Cell, raw: object) -> bool:
+        if self._numbers is None:
+            return same_cell(cell, raw)
+        return raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
+
+
+def _fit(cell: Any, column: Column) -> Any:
+    if cell is None or cell is ABSENT:
+        return cell
+    stored = cast(cell, column.affinity)
+    lossless = stored == cell or to_text(stored) == to_text(cell)
+    return stored if lossless and column.holds in (None, type(stored)) else UNFIT
+
+
+def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> Any:
+    if raw is None or (column.holds is not None and not raw.strip()):
+        return None
+    value = to_number(raw, mark)
+    if value is not None:
+        return _fit(value, column)
+    blob = to_blob(raw)
+    return _fit(text if blob is None else blob, column)

@@ -1,0 +1,135 @@
+"""A table as a file has it, and the text of a file whatever its encoding."""
+
+import codecs
+import re
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from io import TextIOWrapper
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
+
+from pbranch.errors import InputError, LimitError, brief
+from pbranch.limits import MAX_COLUMNS
+
+Progress: TypeAlias = Callable[[int, int], None]
+"""Told how much of how much is done."""
+
+
+class Reading(NamedTuple):
+    """How to read a file. What is None is detected, and `note` is told what was found."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    text: bool = False
+    verbatim: bool = False
+    note: Callable[[str], None] = lambda message: None
+    progress: Progress = lambda done, total: None
+
+
+class Sheet:
+    """Cells by column, which is compact and lets a column be converted in one sweep."""
+
+    def __init__(self, delimiter: str | None) -> None:
+        self.delimiter = delimiter  # None where the cells come with their types, as in JSON
+        self.names: list[str] = []
+        self.columns: list[list[Any]] = []
+        self.lines = array("q")  # where each row starts
+
+    def add_column(self, name: str, filler: object = None) -> None:
+        if len(self.names) >= MAX_COLUMNS:
+            raise LimitError(f"the file is over the limit of {MAX_COLUMNS} columns")
+        self.names.append(name)
+        self.columns.append([filler] * len(self.lines))
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"line {self.lines[row]}: {message}")
+
+
+def loosely(name: str) -> str:
+    """Equal for headers that differ only in case or spacing."""
+    from unicodedata import normalize
+
+    return re.sub(r"[\s_-]+", "", normalize("NFC", name).casefold())
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(brief, names[:8])) + (", ..." if len(names) > 8 else "")
+
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY = {
+    b"PK\3\4": "a workbook or zip archive: save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook: save the sheet as CSV",
+    b"\x1f\x8b": "compressed: unpack it first",
+    b"%PDF-": "a PDF document",
+}
+_UTF8_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe1-\xef][\x80-\xbf]{2}")
+# Western text has single accents among plain letters, and no quotation marks inside a word.
+_NOT_WESTERN = re.compile(
+    rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\x82-\x84\x86-\x89\x8b\x94\x9b][a-z]"
+)
+
+
+def _chunks(file: BinaryIO) -> Iterator[bytes]:
+    file.seek(0)
+    return iter(lambda: file.read(1 << 20), b"")
+
+
+def _first_error(file: BinaryIO, encoding: str) -> int | None:
+    """The line on which decoding fails."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    try:
+        for chunk in _chunks(file):
+            line += decoder.decode(chunk).count("\n")
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        return line + error.object[: error.start].count(b"\n")
+    except UnicodeError:
+        return line
+    return None
+
+
+def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
+    start = next(_chunks(file), b"")[:4096]
+    for magic, what in _BINARY.items():
+        if start.startswith(magic):
+            raise InputError(f"the file is {what}")
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            note(f"detected {encoding.upper()} with a byte-order mark")
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 + 4 * min(even, odd):
+        note("detected UTF-16")
+        return "utf-16-le" if odd > even else "utf-16-be"
+    line = _first_error(file, "utf-8")
+    if line is None:
+        return "utf-8"
+    for chunk in _chunks(file):
+        if _NOT_WESTERN.search(chunk) or _UTF8_CHARACTER.search(chunk):
+            raise InputError(
+                f"line {line} is not UTF-8, and the file does not look like Windows-1252 either:"
+                " name its encoding with --encoding"
+            )
+    note(f"line {line} is not UTF-8: reading Windows-1252 (--encoding overrides this)")
+    return "cp1252"
+
+
+def decoded(file: BinaryIO, reading: Reading) -> TextIOWrapper:
+    """The file as text that is known to decode, with its own line ends and no byte-order mark."""
+    encoding = reading.encoding or _detect(file, reading.note)
+    try:
+        "".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"unknown encoding {brief(encoding)}") from None
+    if (line := _first_error(file, encoding)) is not None:
+        raise InputError(f"line {line} is not {encoding}: name the file's encoding with --encoding")
+    file.seek(0)
+    return TextIOWrapper(file, encoding, newline="")

@@ -1,0 +1,232 @@
+"""The command line, in a pipe and at a terminal."""
+
+import json
+import os
+import pty
+import re
+import select
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import pbranch
+from pbranch.frontends.cli import commits
+from pbranch.frontends.cli.main import VERBS
+from tests.helpers import COMMAND, run
+
+ATTACK = "\x1b]0;title\x07\x9b2J[red]"
+
+
+@pytest.fixture
+def shop(cli):
+    Path("users.csv").write_text("id,name,age\n1,Ada,36\n-2,Lin,20\n")
+    cli("import shop.db users.csv -m First")
+    cli("branch shop.db fix")
+    cli("shop.db 'UPDATE users SET age = 37 WHERE id = 1' --ref fix")
+    return cli
+
+
+class Terminal:
+    def __init__(self, *arguments, **env):
+        self.fd, child = pty.openpty()
+        env = os.environ | {"TERM": "xterm", "COLUMNS": "80", "NO_COLOR": ""} | env
+        self.process = subprocess.Popen(
+            [*COMMAND, *arguments], stdin=child, stdout=child, stderr=child, env=env
+        )
+        os.close(child)
+
+    def read(self, until=None):
+        found = b""
+        while until is None or until.encode() not in found:
+            assert select.select([self.fd], [], [], 60)[0], found
+            try:
+                found += os.read(self.fd, 65536)
+            except OSError:
+                assert until is None, found
+                self.process.wait()
+                os.close(self.fd)
+                break
+        return found.decode().replace("\r\n", "\n")
+
+
+def uncoloured(text):
+    return re.sub(r"\x1b\[[0-9;]*m", "", text)
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_each_verb_has_help_with_an_example(cli, verb):
+    assert re.search(rf"Example.*\n.*pbranch {verb} ", cli(f"{verb} --help").out)
+
+
+def test_version_and_completion(shop):
+    assert shop("--version").out == f"pbranch {pbranch.__version__}\n"
+    assert "_PBRANCH_COMPLETE" in shop("completion zsh").out
+    for words, expected in [("pbranch me", "merge"), ("pbranch merge shop.db f", "fix")]:
+        env = {
+            "_PBRANCH_COMPLETE": "bash_complete",
+            "COMP_WORDS": words,
+            "COMP_CWORD": str(words.count(" ")),
+        }
+        assert run(env=os.environ | env).stdout.decode() == f"plain,{expected}\n"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        *(f"{verb} shoq.db" for verb in ("status", "diff", "log", "branch", "tag", "gc", "check")),
+        *(f"{verb} shoq.db x" for verb in ("merge", "revert", "cherry-pick", "reset", "export")),
+        *("commit shoq.db -m x", "history shoq.db t 1", "shoq.db .tables"),
+    ],
+)
+def test_a_mistyped_file_is_not_created(shop, command):
+    assert "did you mean 'shop.db'" in shop(command, status=2).err
+    assert not os.path.exists("shoq.db")
+
+
+@pytest.mark.parametrize(
+    ("command", "meant"),
+    [
+        ("dif shop.db", "diff"),
+        ("diff shop.db fxi main", "fix"),
+        ("export shop.db - -t user", "users"),
+        ("shop.db 'SELECT * FROM user'", "users"),
+        ("import shop.db user.csv", "users.csv"),
+    ],
+)
+def test_other_suggestions(shop, command, meant):
+    assert f"did you mean '{meant}'" in shop(command, status=2).err
+
+
+def test_reports_as_json(shop):
+    def report(command, status=0):
+        return json.loads(shop(f"{command} --format json", status=status).out)
+
+    assert report("status shop.db -b fix")["tables"][0]["modified"] == 1
+    assert report("diff shop.db main fix")["modified"][0]["after"] == {"age": 37}
+    assert report("diff shop.db main fix --stat --table USERS")["tables"][0]["added"] == 0
+    assert report("shop.db 'SELECT id, id FROM users'")[0] == {"id": -2, "id:2": -2}
+    assert report("commit shop.db -b fix -m Birthday")["message"] == "Birthday"
+    assert [c["message"] for c in report("log shop.db fix -n 2")] == ["Birthday", "First"]
+    assert [r["after"]["age"] for r in report("history shop.db users -2")] == [20]
+    assert [b["name"] for b in report("branch shop.db")] == ["fix", "main"]
+    assert report("tag shop.db v1")[0]["name"] == "v1"
+    assert report("cherry-pick shop.db fix")["commit"]["message"] == "Birthday"
+    assert report("revert shop.db main")["tables"][0]["modified"] == 1
+    shop("shop.db 'DELETE FROM users'")
+    assert report("merge shop.db fix", status=1)["conflicts"][0]["theirs"]["age"] == 37
+    assert report("check shop.db") == {"ok": True, "problems": []}
+    assert report("gc shop.db")["after"] == os.path.getsize("shop.db")
+
+
+def test_a_conflict_comes_with_the_command_that_settles_it(shop):
+    shop("shop.db 'UPDATE users SET age = 40 WHERE id = 1'")
+    done = shop("merge shop.db fix main", status=1)
+    assert done.out.split()[-6:] == ["base:", "age=36", "ours:", "age=40", "theirs:", "age=37"]
+    shop(done.err.splitlines()[-1].strip().removeprefix("pbranch"))
+    assert shop("shop.db 'SELECT age FROM users'").out == "20\n37\n"
+
+
+def test_reset_and_delete_can_be_undone(shop):
+    for command in ("reset shop.db fix~0 -b fix", "branch shop.db --delete fix"):
+        done = shop(command)
+        was = re.search(r"was (?:at )?(\w+)", done.out + done.err)[1]
+        assert shop(f"shop.db 'SELECT max(age) FROM users' --ref {was}").out == "37\n"
+        shop(f"reset shop.db {was}")
+        shop("shop.db 'UPDATE users SET age = 37' --ref main")
+        if "reset" in command:
+            shop(f"reset shop.db {was} -b fix")
+
+
+@pytest.mark.parametrize("ending", ["INSERT INTO users VALUES (1, 'x', 0)", "BEGIN"])
+def test_statements_take_effect_all_or_none(shop, ending):
+    shop("shop.db", f"DELETE FROM users WHERE id < 0; {ending}", status=2)
+    assert shop("diff shop.db").out == ""
+
+
+def test_a_terminal_gets_colour_and_no_color_gets_plain_text(shop):
+    shown = Terminal("diff", "shop.db", "main", "fix").read()
+    assert "\x1b[31m36" in shown and re.search(r"~ +1 +Ada +36 → 37", uncoloured(shown))
+    assert (
+        Terminal("diff", "shop.db", "main", "fix", NO_COLOR="1").read()
+        == "~ users 1 age: 36 -> 37\n"
+    )
+
+
+def test_fifty_columns_fit_in_eighty(cli):
+    with pbranch.open("wide.db") as db:
+        columns = {f"column_{n}": "TEXT" for n in range(50)}
+        table = db["main"].create_table("t", columns)
+        table.put("a", dict.fromkeys(list(columns)[1:], "value"))
+        db.branch("b")["t"].put("a", {"column_40": "other"})
+    for arguments, expected in [
+        (("diff", "wide.db", "main", "b"), "value → other"),
+        (("diff", "wide.db", "main~1", "main"), "column_49"),
+        (("wide.db", "SELECT * FROM t"), "column_49"),
+    ]:
+        shown = uncoloured(Terminal(*arguments).read())
+        assert expected in shown and max(map(len, shown.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("no_color", ["", "1"])
+def test_control_characters_never_reach_the_terminal(cli, no_color):
+    with pbranch.open("a.db", author=ATTACK) as db:
+        db["main"].create_table(ATTACK, {"k": "TEXT", ATTACK: "TEXT"})
+        for name, branch in [("b", db.branch("b")), ("main", db["main"])]:
+            branch[ATTACK].put(ATTACK, {ATTACK: ATTACK + name})
+            branch.commit(ATTACK)
+    terminals = [
+        Terminal(*arguments, NO_COLOR=no_color)
+        for arguments in [
+            ("diff", "a.db", "main~2", "main"),
+            ("diff", "a.db", "main", "b", "--format", "json"),
+            ("log", "a.db"),
+            ("history", "a.db", ATTACK, ATTACK),
+            ("merge", "a.db", "b"),
+            ("a.db", f'SELECT * FROM "{ATTACK}"'),
+            ("a.db", ".schema"),
+            ("export", "a.db", "-"),
+        ]
+    ]
+    for terminal in terminals:
+        shown = uncoloured(terminal.read())
+        assert "title" in shown and not re.search("[\x1b\x07\x9b]", shown)
+
+
+def test_the_log_graph():
+    parents = {"m": "ab", "b": "c", "n": "", "a": "c", "c": ""}
+    log = [pbranch.Commit(id, tuple(parents[id]), "", "", None) for id in "mbac"]
+    assert list(commits.graph(log)) == ["●─╮", "│ ●", "● │", "●─╯"]
+
+
+def test_the_shell_completes_and_remembers(shop, tmp_path):
+    terminal = Terminal("shell", "shop.db", PBRANCH_HISTORY=str(tmp_path / "history"))
+    terminal.read("pbranch> ")
+    os.write(terminal.fd, b"GE\tfi\tus\t1\n")
+    terminal.read("age=37")
+    os.write(terminal.fd, b"\x1b[A\n")
+    terminal.read("age=37")
+    os.write(terminal.fd, b"quit\n")
+    terminal.read()
+    assert "GET fix users 1" in (tmp_path / "history").read_text()
+
+
+def test_a_closed_pipe_and_ctrl_c_give_no_traceback(shop):
+    endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
+    for stop, status in [
+        (lambda p: p.stdout.close(), 141),
+        (lambda p: p.send_signal(signal.SIGINT), 130),
+    ]:
+        with subprocess.Popen(
+            [*COMMAND, "shop.db", endless],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
+            assert process.stdout.readline() == b"1\n"
+            stop(process)
+            if status == 130:
+                process.stdout.read()
+            assert process.stderr.read().strip() in (b"", b"interrupted")
+            assert process.wait() == status

@@ -1,0 +1,233 @@
+"""CSV, TSV and JSON files, as people really save them."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pbranch
+from pbranch.frontends.formats import delimited, jsonfile
+
+CLEAN = 'id,full name,zip,price\n1,Zoë,01067,1.5\n2,"Lin, Jr",99999,1200.25\n3,Max,,\n'
+ROWS = {
+    1: {"full name": "Zoë", "zip": "01067", "price": 1.5},
+    2: {"full name": "Lin, Jr", "zip": "99999", "price": 1200.25},
+    3: {"full name": "Max", "zip": None, "price": None},
+}
+SEMICOLONS = "id;full name;zip;price\n1;Zoë;01067;1,5\n2;Lin, Jr;99999;1.200,25\n3;Max;;\n"
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 ": CLEAN.encode("utf-16-be"),
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "": CLEAN.replace("\n", "\r").encode(),
+    " ": CLEAN.replace("\n", "\r\n").encode() + b"\x1a",
+    "  ": CLEAN.replace("\n", ",\n").rstrip("\n").encode(),
+    "   ": CLEAN.replace(",", ", ").replace(",  ", ", ").encode(),
+    "    ": b'"id","full name","zip","price"\n"1","Zo\xc3\xab","01067","1.50"\n'
+    b'"2","Lin, Jr","99999","1,200.25"\n"3","Max","",""\n',
+    "semicolons": SEMICOLONS.encode(),
+    "decimal commas": CLEAN.replace("1.5", '"1,5"').replace("1200.25", '"1200,25"').encode(),
+    "tabs": SEMICOLONS.replace(";", "\t").encode("utf-16"),
+    "sep=": b"sep=;\r\n" + SEMICOLONS.encode(),
+    "title": b"Prices, in euros;;;\n" + SEMICOLONS.encode(),
+    "title ": b'The "new" list\nExported:,today\n\n' + CLEAN.encode(),
+    "blank rows": CLEAN.replace("\n", "\n\n,,,\n").encode(),
+}
+
+
+@pytest.fixture
+def load(cli):
+    def load(content, options="", name="t.csv", status=0):
+        Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return cli(f"import our.db {name} {options}", status=status).err
+
+    return load
+
+
+def table(name="t"):
+    with pbranch.open("our.db") as db:
+        return dict(db["main"][name])
+
+
+@pytest.mark.parametrize("detected", SAVED)
+def test_a_saved_file_reads_as_the_clean_one(load, detected):
+    assert detected.strip() in load(SAVED[detected])
+    assert repr(table()) == repr(ROWS)
+
+
+def test_headers_match_the_table_whatever_their_case_or_spacing(load, cli):
+    load(CLEAN, "-m First")
+    for options in ("", "--replace"):
+        load(CLEAN.replace("id,full name,zip", " ID ,Full_Name,Zip"), options)
+        assert cli("diff our.db").out == ""
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1", "-20", " 3 "], [1, -20, 3]),
+        (["1", "2.50", "1e-05"], [1.0, 2.5, 1e-05]),
+        (["1,234,567", "12"], [1234567, 12]),
+        (["1.234", "5"], [1.234, 5.0]),
+        (["x'00ff'"], [b"\0\xff"]),
+        *[
+            ([odd, "1"], None)
+            for odd in [
+                *("01067", "12345678901234567890", "+4930123", "12E3", "0.1234567890123456789"),
+                *("1_000", "nan", "inf", "\u0663", "555 123 456", "192.168.100.200", "1.2.3", "5%"),
+            ]
+        ],
+        (["9007199254740993", "0.5"], None),
+    ],
+)
+def test_a_column_is_a_number_only_if_nothing_is_lost(load, cells, expected):
+    load("id,v\n" + "".join(f'{key},"{cell}"\n' for key, cell in enumerate(cells)))
+    assert repr([row["v"] for row in table().values()]) == repr(expected or cells)
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "way_out"),
+    [
+        ("id,v\n1,a\n\n1,b\n", 4, "from line 2"),
+        ('id,v\n1,"a\nb"\n ,b\n', 4, "--key"),
+        ("city,name\nOslo,a\nOslo,b\n", 3, "unique: 'name'"),
+        ("id,v\n1,a\n2,b,c\n3,d\n", 3, "quote"),
+        ("id,v,w\n1,a,b\n2\n", 3, "fix the line"),
+        ("id,v,V\n1,a,b\n", 1, "rename"),
+        ("id,v\n1,a\nid,v\n", 3, "remove"),
+        ('id,v\n1,"a\n2,b\n', 2, "close its quote"),
+        ("id;v\n1;1,234\n", 2, "--decimal"),
+        ("id;v\n1;1.234\n", 2, "--decimal"),
+        ("a,b;c\n1,2;3\n", 1, "--delimiter"),
+        ("1,2\n3,4\n", 1, "--header-line"),
+        ("id,v\n1,a\n2,Привет\n".encode("cp1251"), 3, "--encoding"),
+        ("id,v\n1,é\n".encode() + b"2,\xe9\n", 3, "--encoding"),
+    ],
+)
+def test_a_refusal_names_the_line_and_the_way_out(load, content, line, way_out):
+    message = load(content, status=2).splitlines()[-1]
+    assert f"line {line}" in message and way_out in message
+    assert os.listdir() == ["t.csv"]
+
+
+def test_flags_override_what_is_detected(load):
+    text = "a;b\n1;2\nk;имя\nx;1,234\n".encode("cp1251")
+    load(text, "--encoding cp1251 --delimiter ';' --decimal , --header-line 3 --key K")
+    assert table() == {"x": {"имя": 1.234}}
+
+
+def test_an_import_updates_by_key_all_or_nothing(load):
+    load(CLEAN)
+    assert "line 3" in load("price,id\n7,1\nfree,2\n", status=2)
+    assert "--replace" in load("id,colour\n1,red\n", status=2)
+    assert table() == ROWS
+    load("price,id\n7,1\n8,4\n")
+    assert table() == ROWS | {
+        1: ROWS[1] | {"price": 7.0},
+        4: dict.fromkeys(ROWS[1]) | {"price": 8.0},
+    }
+
+
+def test_replace_shows_only_what_really_changed(load, cli):
+    load("id,name,n,gone\n1,a,1,\n2,b,2,\n3,c,3,\n", name="v1.csv")
+    notes = load("n,id,title,new\n1,1,a,\n2.5,2,b,\n4,4,d,x\n", "--replace", name="v2.csv")
+    assert "replacing" not in notes  # other columns: not evidently the same table
+    cli("our.db 'DROP TABLE v2'")
+    cli("import our.db v2.csv --replace --table v1")
+    assert cli("diff our.db").out.splitlines()[-3:] == [
+        *("~ v1 2 n: 2 -> 2.5", "- v1 3 name=c|n=3|gone=NULL", "+ v1 4 n=4.0|title=d|new=x")
+    ]
+    assert "replacing table 'v1'" in load("n,id,title,new\n", "--replace", name="v3.csv")
+
+
+def test_constraints_hold_and_stay(load, cli):
+    load("id\n1\n", "--table other")
+    cli("our.db 'CREATE TABLE t (id INTEGER PRIMARY KEY, u INT UNIQUE, d TEXT DEFAULT x)'")
+    assert "UNIQUE" in load("id,u\n1,5\n2,5\n", status=2)
+    load("id,u\n1,5\n2,6\n")
+    load("id,u\n1,6\n2,5\n")
+    assert table() == {1: {"u": 6, "d": "x"}, 2: {"u": 5, "d": "x"}}
+    assert "UNIQUE" in load("id,u,new\n1,a,1\n2,a,2\n", "--replace", status=2)
+
+
+def test_formulas_stay_text(load, cli):
+    load('k,=v,n\na,=1+1,-1\nb,@x,-2.5\nc,"x;=1",0\n')
+    assert cli("export our.db -").out == "k,'=v,n\na,'=1+1,-1.0\nb,'@x,-2.5\nc,\"x;=1\",0.0\n"
+    assert cli("export our.db - --verbatim").out.startswith("k,=v,n\na,=1+1,")
+
+
+texts = st.text(" ,;\t\"'\n\r=-+@0159.xé|", max_size=5) | st.sampled_from(["NULL", "x'00'", "k"])
+cells = st.none() | texts | st.integers(-5, 5) | st.floats(allow_nan=False) | st.binary(max_size=1)
+
+
+@given(
+    st.sampled_from(["k TEXT PRIMARY KEY", "k TEXT", "k NOT NULL PRIMARY KEY"]),
+    st.lists(st.tuples(texts.filter(str.strip), cells, cells, cells, cells), max_size=5),
+    st.sampled_from(["t.csv", "t.csv --verbatim", "t.tsv", "t.json", "t.jsonl"]),
+    st.sampled_from(["", "--replace"]),
+)
+def test_export_then_import_gives_an_empty_diff(cli, key, rows, target, options):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        with pbranch.open("our.db") as db, db["main"].connect() as connection:
+            connection.execute(f"CREATE TABLE t ({key}, a TEXT, b INTEGER, c REAL, d)")
+            connection.executemany("REPLACE INTO t VALUES (?, ?, ?, ?, ?)", rows)
+        cli("commit our.db -m First")
+        cli(f"export our.db {target}")
+        cli(f"import our.db {target.split()[0]} {options}")
+        assert cli("diff our.db").out == ""
+        os.chdir("..")
+
+
+@pytest.mark.parametrize("name", ["t.json", "t.jsonl"])
+def test_json(load, name, monkeypatch):
+    monkeypatch.setattr(jsonfile, "_CHUNK", 7)
+    rows = [
+        {"id": 1, "v": {"a": [1]}, "n": 1, "s": "007"},
+        {"id": 2, "v": 10**20, "n": 0.5, "b": True},
+    ]
+    text = json.dumps(rows, indent=1) if name == "t.json" else "\n".join(map(json.dumps, rows))
+    load(text.encode("utf-16"), name=name)
+    assert table() == {
+        1: {"v": '{"a":[1]}', "n": 1.0, "s": "007", "b": None},
+        2: {"v": str(10**20), "n": 0.5, "s": None, "b": 1},
+    }
+    load('{"id": 1, "n": 2}\n{"id": 2, "s": "x"}', name=name)
+    assert [(row["n"], row["s"]) for row in table().values()] == [(2.0, "007"), (0.5, "x")]
+    for bad in ['{"id": 3}\n{"id": 4,}', '[{"id": 3},\n4]', '\n{"id": 3, "id": 4}', '[{"id": 3}\n']:
+        assert "line 2" in load(bad, name=name, status=2)
+
+
+def test_a_line_past_the_limit(load, monkeypatch):
+    monkeypatch.setattr(delimited, "MAX_LINE", 100)
+    assert "line 2 is over the limit" in load("id,v\n1," + "x" * 200, status=2)
+
+
+def test_csv_spectrum(cli, data):
+    files = sorted((data / "csv-spectrum" / "csvs").iterdir())
+    assert len(files) == 11
+    for file in files:
+        cli("import our.db --text", file)
+        found = json.loads(cli(f"export our.db - --as json --table {file.stem}").out)
+        expected = json.loads((file.parents[1] / "json" / f"{file.stem}.json").read_text())
+        assert sorted(found, key=str) == sorted(expected, key=str), file.name
+
+
+def test_thirty_versions_of_the_sp500(cli, data):
+    for file in sorted((data / "sp500").iterdir()):
+        cli(f"import our.db --table companies --key Symbol --replace -m {file.stem}", file)
+    assert len(cli("log our.db").out.splitlines()) == 1 + 30
+    assert (
+        cli("diff our.db main~29 main~15 --stat").out
+        == "companies: 35 added, 38 removed, 467 modified\n"
+    )
+    assert (
+        cli("diff our.db main~14 main --stat").out == "companies: 5 added, 5 removed, 9 modified\n"
+    )
+    story = cli("history our.db companies AOS").out
+    assert '+ AOS Name="A.O. Smith Corp"' in story and "CIK: 91142 -> 4343243243432434" in story

@@ -1,0 +1,204 @@
+"""One state machine over every feature, with two handles on one file."""
+
+import copy
+import shutil
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+import pbranch
+from tests.helpers import sql
+
+numbers = st.integers(0, 99)
+keys = st.sampled_from([0, 1, 2, 70, 140, -(2**63)])
+values = st.sampled_from([None, 1, 2])
+
+
+class Model:
+    """A branch's one table: `names` maps each column's identity to its name, and `rows` has the
+    cells that are not NULL, by identity."""
+
+    def __init__(self):
+        self.names = {0: "a", 1: "b"}
+        self.rows = {key: {0: 1} for key in range(0, 200, 2)}
+        self.fork = None  # main as it was when this branch left it
+
+    def shown(self):
+        return {k: {n: row.get(c) for c, n in self.names.items()} for k, row in self.rows.items()}
+
+
+def merged(base, ours, theirs):
+    """Merge by cell, taking theirs where the sides clash, and tell whether they did."""
+    result, clashed = copy.deepcopy(ours), False
+    for column, name in theirs.names.items():
+        if name != base.names.get(column):
+            clashed |= ours.names.get(column) not in (base.names.get(column), name)
+            result.names[column] = name
+    for key in {*base.rows, *theirs.rows}:
+        old, a, b = (side.rows.get(key) for side in (base, ours, theirs))
+        if b in (old, a):
+            continue
+        if a == old or a is None or b is None:
+            clashed |= a != old
+            result.rows[key] = copy.copy(b)
+            continue
+        for column in result.names:
+            was, mine, other = (old or {}).get(column), a.get(column), b.get(column)
+            if old is None and column in ours.names and column in theirs.names:
+                was = object()
+            if other not in (was, mine):
+                clashed |= mine != was
+                result.rows[key][column] = other
+    result.rows = {
+        key: {column: cell for column, cell in row.items() if cell is not None}
+        for key, row in result.rows.items()
+        if row is not None
+    }
+    return result, clashed
+
+
+class Everything(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.patch = patch("pbranch.library.journal.MAX_WEIGHT", 20)
+        self.patch.start()
+        self.path = Path(tempfile.mkdtemp(), "all.db")
+        self.handles = [pbranch.open(self.path), pbranch.open(self.path)]
+        self.connections = {}
+        self.branches = {"main": Model()}
+        self.transactions = []  # each with the branches as they were
+        self.snapshots = []
+        self.serial = 10
+        table = self.db["main"].create_table("t", dict.fromkeys(["id", "a", "b"], "INTEGER"))
+        table.put_many(self.branches["main"].shown())
+
+    def teardown(self):
+        for handle in self.handles:
+            handle.close()
+        self.patch.stop()
+        shutil.rmtree(self.path.parent)
+
+    @property
+    def db(self):
+        return self.handles[0]
+
+    def pick(self, number):
+        name = sorted(self.branches)[number % len(self.branches)]
+        return name, self.branches[name]
+
+    def connection(self, name):
+        if (self.db, name) not in self.connections:
+            self.connections[self.db, name] = self.db[name].connect()
+        return self.connections[self.db, name]
+
+    def fresh_number(self):
+        self.serial += 1
+        return self.serial
+
+    @rule(b=numbers, key=keys, c=numbers, value=values, by_sql=st.booleans())
+    def put(self, b, key, c, value, by_sql):
+        name, model = self.pick(b)
+        column, title = sorted(model.names.items())[c % len(model.names)]
+        if by_sql:
+            with self.connection(name) as connection:
+                upsert = f"VALUES (?1, ?2) ON CONFLICT DO UPDATE SET {title} = ?2"
+                connection.execute(f"INSERT INTO t (id, {title}) {upsert}", (key, value))
+        else:
+            self.db[name]["t"].put(key, {title: value})
+        row = model.rows.get(key, {}) | {column: value}
+        model.rows[key] = {column: cell for column, cell in row.items() if cell is not None}
+
+    @rule(b=numbers, key=keys)
+    def delete(self, b, key):
+        name, model = self.pick(b)
+        assert (self.db[name]["t"].pop(key, None) is None) == (model.rows.pop(key, None) is None)
+
+    @rule(b=numbers, change=st.sampled_from(["add", "rename", "index"]))
+    def alter(self, b, change):
+        (name, model), number = self.pick(b), self.fresh_number()
+        if change == "add":
+            sql(self.db[name], f"ALTER TABLE t ADD c{number} INTEGER")
+            model.names[number] = f"c{number}"
+        elif change == "rename":
+            sql(self.db[name], f"ALTER TABLE t RENAME {model.names[0]} TO a{number}")
+            model.names[0] = f"a{number}"
+        else:  # from here on, puts go through SQLite
+            sql(self.db[name], f"CREATE UNIQUE INDEX i{number} ON t (id, {model.names[0]})")
+
+    @rule()
+    def branch(self):
+        name, model = f"b{self.fresh_number()}", copy.deepcopy(self.branches["main"])
+        self.db.branch(name)
+        model.fork = copy.deepcopy(model)
+        self.branches[name] = model
+
+    @precondition(lambda self: len(self.branches) > 1)
+    @rule(b=numbers)
+    def merge_and_delete(self, b):
+        name, model = self.pick(b % (len(self.branches) - 1))
+        result, clashed = merged(model.fork, self.branches["main"], model)
+        if clashed:
+            with pytest.raises(pbranch.MergeConflict):
+                self.db.merge(name)
+        self.db.merge(name, resolve="theirs" if clashed else None)
+        self.db.delete_branch(name)
+        self.branches["main"] = result
+        del self.branches[name]
+
+    @rule()
+    def begin(self):
+        self.transactions.append((self.db.transaction(), copy.deepcopy(self.branches)))
+
+    @precondition(lambda self: self.transactions)
+    @rule(keep=st.booleans())
+    def end(self, keep):
+        transaction, before = self.transactions.pop()
+        transaction.commit() if keep else transaction.rollback()
+        self.branches = self.branches if keep else before
+
+    @precondition(lambda self: not self.transactions)
+    @rule(action=st.sampled_from(["switch", "switch", "gc", "reopen", "hold"]), b=numbers)
+    def housekeeping(self, action, b):
+        if action == "switch":
+            self.handles.reverse()
+        elif action == "gc":
+            self.db.gc()
+            assert self.db.check() == []
+        elif action == "hold":
+            name, model = self.pick(b)
+            cold = pbranch.open(self.path, readonly=True)
+            self.snapshots.append((cold, cold.at(name), model.shown()))
+        else:
+            self.db.close()
+            self.handles[0] = pbranch.open(self.path)
+
+    @precondition(lambda self: self.snapshots)
+    @rule()
+    def read_a_held_snapshot(self):
+        cold, snapshot, expected = self.snapshots.pop(0)
+        assert dict(snapshot["t"].items()) == expected
+        cold.close()
+
+    @rule(b=numbers, value=values)
+    def query(self, b, value):
+        name, model = self.pick(b)
+        expected = sorted(key for key, row in model.rows.items() if row.get(0) == value)
+        assert self.db[name]["t"].find(model.names[0], value) == expected
+        query = f"SELECT id FROM t WHERE {model.names[0]} IS ? ORDER BY id"
+        assert [key for (key,) in self.connection(name).execute(query, (value,))] == expected
+
+    @invariant()
+    def both_handles_agree_with_the_model(self):
+        committed = self.transactions[0][1] if self.transactions else self.branches
+        for db, branches in zip(self.handles, (self.branches, committed)):
+            found = {name: dict(branch["t"].items()) for name, branch in db.items()}
+            assert found == {name: model.shown() for name, model in branches.items()}
+
+
+TestEverything = Everything.TestCase
+TestEverything.settings = settings(stateful_step_count=40)
