@@ -76,6 +76,15 @@ def _refuse_foreign(path: str, readonly: bool) -> None:
         raise FormatError(f"{path} is empty")
 
 
+def _outline(path: str) -> object:
+    """Changes whenever someone writes the file."""
+    try:
+        found = os.stat(path)
+    except OSError:
+        return "absent"
+    return found.st_mtime_ns, found.st_size, os.path.exists(path + "-wal")
+
+
 def _why_unopened(path: str, error: sqlite3.Error) -> str:
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.isdir(folder):
@@ -94,12 +103,19 @@ class Connection:
         _refuse_foreign(path, readonly)
         self.path = path
         self.timeout = timeout
+        self.reconnections = 0
+        self._absolute = os.path.realpath(path)
+        self._readonly, self._durable = readonly, durable
         self._lock = RLock()
         self._closed = False
-        options = read_only_options(path) if readonly else "mode=rwc"
+        self._connect()
+
+    def _connect(self) -> None:
+        path, outline = self.path, _outline(self._absolute)
+        options = read_only_options(self._absolute) if self._readonly else "mode=rwc"
         try:
             self._sqlite = sqlite3.connect(
-                uri(path, options),
+                uri(self._absolute, options),
                 uri=True,
                 timeout=_SQLITE_WAIT,
                 isolation_level=None,
@@ -109,16 +125,25 @@ class Connection:
             raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None
         self._sqlite.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, 2 * MAX_PAYLOAD)
         self._cursor = self._sqlite.cursor()
+        self._frozen_as: object = None
         try:
-            self.run(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-            self.run(f"PRAGMA fullfsync = {durable}")
-            self.run(f"PRAGMA query_only = {readonly}")
+            self.run(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
+            self.run(f"PRAGMA fullfsync = {self._durable}")
+            self.run(f"PRAGMA query_only = {self._readonly}")
             self.run("PRAGMA trusted_schema = OFF")
             self.run("PRAGMA secure_delete = OFF")
             self.run(f"PRAGMA journal_size_limit = {8 << 20}")
         except BaseException:
             self.close()
             raise
+        self._frozen_as = outline if "immutable" in options else None
+
+    def _thaw(self) -> None:
+        """SQLite never looks at an immutable file again, but its owner may still write it."""
+        if not self._closed and _outline(self._absolute) != self._frozen_as:
+            self._sqlite.close()
+            self.reconnections += 1
+            self._connect()
 
     def run(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
         """Run one statement to its end, trying again while the file is locked."""
@@ -126,6 +151,8 @@ class Connection:
         while True:
             try:
                 with self._lock:
+                    if self._frozen_as:
+                        self._thaw()
                     return self._cursor.execute(sql, parameters).fetchall()
             except (sqlite3.Error, UnicodeDecodeError) as error:
                 translated = self._translate(error)

@@ -1,6 +1,5 @@
 """A pbranch file: append to the journal, write a checkpoint, read blobs back."""
 
-import os
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -91,16 +90,15 @@ class File:
         self.leases.close()
         self.connection.close()
 
-    def size(self) -> int:
-        return os.path.getsize(self.connection.path)
-
     def stamp(self) -> int:
         """A number that changes whenever another connection commits."""
-        stamp: int = self.connection.run("PRAGMA data_version")[0][0]
-        return stamp
+        version: int = self.connection.run("PRAGMA data_version")[0][0]
+        return version + (self.connection.reconnections << 32)
 
     def tail(self, after: int) -> Tail:
         """Read what follows record `after`. Zero asks for everything."""
+        if self.connection.reconnections:
+            self.leases.attach()
         while True:
             rows = self.connection.run("SELECT * FROM journal WHERE seq > ? ORDER BY seq", (after,))
             if not rows and after:

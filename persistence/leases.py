@@ -43,13 +43,21 @@ class Leases:
         self._holders: dict[int, int] = {}
         self._guard = RLock()
         self._log: FileIO | None = None
-        try:
-            if SHARED:
-                self._log = FileIO(os.path.realpath(path) + "-wal")
-        except FileNotFoundError:
-            pass  # a file opened as immutable has no log
-        except OSError as error:
-            raise StorageError(f"cannot open the log of {path}: {error.strerror}") from None
+        self._path = path
+        self.attach()
+
+    def attach(self) -> None:
+        """Find the log. A file opened as immutable has none until a writer comes."""
+        with self._guard:
+            try:
+                if SHARED and self._log is None:
+                    self._log = FileIO(os.path.realpath(self._path) + "-wal")
+            except FileNotFoundError:
+                return
+            except OSError as error:
+                raise StorageError(f"cannot open {error.filename}: {error.strerror}") from None
+            for byte in list(self._holders):
+                self._lock(byte, True)
 
     def take(self, subject: int | bytes) -> Lease:
         byte = _byte(subject)
@@ -81,7 +89,7 @@ class Leases:
                 log.close()
 
     def _lock(self, byte: int, held: bool) -> None:
-        if sys.platform == "linux" and self._log:
+        if sys.platform == "linux" and self._log and not self._log.closed:
             kind = fcntl.F_RDLCK if held else fcntl.F_UNLCK
             fcntl.fcntl(self._log, fcntl.F_OFD_SETLK, _FLOCK.pack(kind, os.SEEK_SET, byte, 1, 0))
 

@@ -49,7 +49,7 @@ def tamper(path, statement, *parameters):
             "missing",
         ),
         (
-            "UPDATE node SET data = x'004c80' WHERE length(data) > 150 AND links = x''",
+            "UPDATE node SET data = x'004c80' WHERE rowid IN (SELECT rowid FROM node WHERE links = x'' ORDER BY length(data) DESC LIMIT 1 OFFSET 3)",
             "table users",
         ),
         ("UPDATE node SET links = substr(links, 21) WHERE length(links) > 100", "node"),
@@ -82,14 +82,14 @@ def test_flipped_bits_and_truncation_never_give_a_wrong_row(crashed, path):
             damaged[used[0]] ^= 1 << rng.randrange(8)
         target = path.with_name(f"{trial}.db")
         target.write_bytes(damaged)
+        problems = None
         try:
             with pbranch.open(target, readonly=True) as db:
                 problems = db.check()
                 assert everything(db) == expected
         except pbranch.StorageError:
             refused += 1
-            assert locals().get("problems") != []
-        problems = None
+            assert problems != []
     assert refused > 200
 
 

@@ -87,6 +87,19 @@ def test_however_a_transaction_ends(db, users, path, end, kept):
     assert connection.execute("SELECT count(*) FROM users").fetchone() == (2 + kept,)
 
 
+def test_rolling_back_to_before_a_table_was_loaded(db, users):
+    sql(db["main"], "SAVEPOINT s; DELETE FROM users; ROLLBACK TO s; COMMIT")
+    counted = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT); INSERT INTO t VALUES (1)"
+    sql(db["main"], f"SAVEPOINT s; {counted}; ROLLBACK TO s; COMMIT")
+    assert (list(db["main"]), list(users)) == (["users"], [1, 2])
+
+
+def test_a_row_evicted_through_an_index_that_is_gone_by_the_commit(db, users):
+    evict = "CREATE UNIQUE INDEX i ON users (name); REPLACE INTO users VALUES (3, 'Ada', 0)"
+    sql(db["main"], f"BEGIN; {evict}; DROP INDEX i; COMMIT")
+    assert list(users) == [2, 3]
+
+
 def test_closing_drops_an_open_transaction(db, users):
     connection = db["main"].connect()
     connection.execute(INSERT)

@@ -7,8 +7,7 @@ The root links to each branch's head and snapshot, then to each tag's commit. It
 from msgspec.msgpack import Decoder, encode
 from pyrsistent import pmap
 
-from pbranch.errors import CorruptError
-from pbranch.library.nodes import NodeReader, NodeWriter, decode, require
+from pbranch.library.nodes import Malformed, NodeReader, NodeWriter, decode, require
 from pbranch.values.commit import CommitInfo, CommitValue
 from pbranch.values.state import BranchValue, State
 from persistence.file import CheckpointWriter, File
@@ -36,8 +35,10 @@ class StoredCommits:
             try:
                 require(links)
                 info = decode(_COMMIT, payload)
-            except CorruptError as error:
-                raise self._file.connection.damaged(f"commit {id.hex()[:12]} {error}") from None
+            except Malformed:
+                raise self._file.connection.damaged(
+                    f"commit {id.hex()[:12]} is malformed"
+                ) from None
             commit = CommitValue(id, tuple(links[1:]), self._nodes.snapshot(links[0]), info)
             if len(self._cache) > _CACHED_COMMITS:
                 self._cache.clear()
@@ -59,8 +60,8 @@ def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -
     try:
         branches, tags, sequences = decode(_ROOT, root.payload)
         require(len(root.links) == 2 * len(branches) + len(tags))
-    except CorruptError as error:
-        raise file.connection.damaged(f"the checkpoint {error}") from None
+    except Malformed:
+        raise file.connection.damaged("the checkpoint is malformed") from None
     links = iter(root.links)
     return State(
         pmap({name: BranchValue(next(links), nodes.snapshot(next(links))) for name in branches}),

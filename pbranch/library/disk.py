@@ -11,7 +11,7 @@ from pyrsistent import pmap
 from pbranch.errors import StorageError
 from pbranch.library import checkpoint, journal
 from pbranch.library.draft import Draft
-from pbranch.library.nodes import NodeReader, NodeWriter
+from pbranch.library.nodes import Malformed, NodeReader, NodeWriter
 from pbranch.values.state import State
 from persistence import garbage
 from persistence.file import CheckpointWriter, File
@@ -72,8 +72,8 @@ class Disk:
             state, weight = checkpoint.read_state(self.file, nodes, tail.root, tail.lease), 0
         try:
             state, added = journal.replay(state, tail.records)
-        except (KeyError, TypeError) as error:
-            raise self.file.connection.damaged(f"the journal does not apply: {error}") from None
+        except (Malformed, KeyError, TypeError):
+            raise self.file.connection.damaged("the journal is malformed") from None
         return _Position(state, tail.seq, weight + added)
 
     def begin(self) -> Draft:

@@ -16,7 +16,7 @@ from msgspec import DecodeError, Meta
 from msgspec.msgpack import Decoder, encode
 from pyrsistent import pmap
 
-from pbranch.errors import CorruptError, LimitError
+from pbranch.errors import LimitError
 from pbranch.limits import MAX_VALUE
 from pbranch.values.cells import sorted_keys
 from pbranch.values.rowmap import BITS, EMPTY, RowMap, Rows
@@ -38,19 +38,22 @@ _BUNDLE_FROM = 1 << 20
 _ROW_OVERHEAD = 1 << 16
 
 
+class Malformed(Exception):
+    """Digests catch damage. This is for a file that was made wrong, digests and all."""
+
+
 def decode(decoder: "Decoder[T]", payload: bytes, kind: bytes = b"") -> T:
-    """Digests catch damage. This catches a file that was made wrong on purpose."""
     try:
         if payload.startswith(kind):
             return decoder.decode(memoryview(payload)[len(kind) :])
     except (DecodeError, TypeError, ValueError, RecursionError):
         pass
-    raise CorruptError("is malformed")
+    raise Malformed
 
 
 def require(condition: object) -> None:
     if not condition:
-        raise CorruptError("is malformed")
+        raise Malformed
 
 
 class NodeReader:
@@ -104,8 +107,10 @@ class NodeReader:
             require(len(rows) == node.size)
             require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
             node.rows = rows
-        except CorruptError as error:
-            raise self._file.connection.damaged(f"node {node.name.hex()[:12]} {error}") from None
+        except Malformed:
+            raise self._file.connection.damaged(
+                f"node {node.name.hex()[:12]} is malformed"
+            ) from None
 
     def _load_snapshot(self, snapshot: SnapshotValue) -> None:
         assert snapshot.name is not None
@@ -115,9 +120,9 @@ class NodeReader:
             names = iter(links)
             catalog = self._catalog(next(names, b""))
             require(len(counts) == len(catalog.schemas))
-        except CorruptError as error:
+        except Malformed:
             what = f"snapshot {snapshot.name.hex()[:12]}"
-            raise self._file.connection.damaged(f"{what} {error}") from None
+            raise self._file.connection.damaged(f"{what} is malformed") from None
         tables = {
             schema.folded: TableValue(schema, self._rows(size, names), sequence)
             for schema, (size, sequence) in zip(catalog.schemas, counts)

@@ -31,7 +31,8 @@ class Capture:
         self._mirror = mirror
         self.touched: dict[int, set[Key]] = {}  # by table id
         self.inserted: dict[int, set[Key]] = {}
-        self.replaces = False  # some statement so far may have used REPLACE
+        self.replaces = False  # some statement or definition so far may have used REPLACE
+        self._evictable: set[int] = set()  # tables that have had a second unique key
         for name, notes in (("touched", self.touched), ("inserted", self.inserted)):
             raw.connection.create_function(OWN_PREFIX + name, -1, _noter(raw, notes))
 
@@ -41,6 +42,10 @@ class Capture:
 
     def watch(self, catalog: Catalog) -> None:
         """Give every table its triggers, and drop any that no longer fit."""
+        self.replaces = self.replaces or any("replace" in sql.lower() for sql in catalog.texts())
+        self._evictable.update(
+            s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
+        )
         wanted = dict(trigger for schema in catalog.schemas for trigger in _triggers(schema))
         present = dict(
             self._raw.run(
@@ -57,17 +62,17 @@ class Capture:
 
     def harvest(self, rewritten: frozenset[int]) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
-        snapshot = self._mirror.reflected.snapshot
+        snapshot, loaded, _ = self._mirror.reflected
         ids = self.touched.keys() | self.inserted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
-            if schema.id in ids:
+            if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
                 table = snapshot.tables[schema.folded]
                 if schema.id in rewritten:
                     rows = build(dict(read_rows(self._raw, schema)))
                     highest = max(rows.to_dict(), default=0) if schema.generates_keys else 0
                     now = TableValue(schema, rows, max(table.sequence, highest))
                 else:
-                    now = self._without_evicted(table.edited(self._edits(schema)), snapshot.catalog)
+                    now = self._without_evicted(table.edited(self._edits(schema)))
                 snapshot = snapshot if now is table else snapshot.with_rows(now)
         return snapshot
 
@@ -82,12 +87,10 @@ class Capture:
                 edits[found] = row
         return edits
 
-    def _without_evicted(self, table: TableValue, catalog: Catalog) -> TableValue:
+    def _without_evicted(self, table: TableValue) -> TableValue:
         """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
         schema = table.schema
-        if schema.integer_key and schema.folded not in catalog.guarded:
-            return table
-        if not (self.replaces or any("replace" in sql.lower() for sql in catalog.texts())):
+        if not (self.replaces and schema.id in self._evictable):
             return table
         name = self._mirror.name(schema)
         if self._raw.value(f"SELECT count(*) FROM {name}") == table.rows.size:

@@ -176,8 +176,11 @@ class WorkingCopy:
             with self.raw.unseen():
                 self._mirror.raise_sequences(wanted)
 
+    def _has_sequences(self) -> bool:
+        return any(s.autoincrement for s in self._mirror.reflected.snapshot.catalog.schemas)
+
     def _note_drawn(self) -> None:
-        if self._raised:
+        if self._has_sequences():
             schemas = self._mirror.reflected.snapshot.catalog.schemas
             current = self._mirror.sequences()
             self.drawn = self.drawn | {
@@ -255,10 +258,12 @@ class WorkingCopy:
 
     def _with_sequences(self, snapshot: SnapshotValue) -> SnapshotValue:
         """Keys drawn for rows that are gone again count too, as they do in SQLite."""
-        current = self._mirror.sequences() if self._raised else {}
+        current = self._mirror.sequences() if self._has_sequences() else {}
         for table in snapshot.in_order() if current else ():
             last = current.get(table.schema.name, 0)
-            if last > max(table.sequence, self._raised.get(table.schema.id, 0)):
+            if table.schema.autoincrement and last > max(
+                table.sequence, self._raised.get(table.schema.id, 0)
+            ):
                 snapshot = snapshot.with_rows(replace(table, sequence=last))
         return snapshot
 
