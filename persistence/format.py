@@ -14,9 +14,12 @@ journal     Numbered without gaps. The first record is empty and bears the numbe
 Every row carries a digest: a node's is its name. docs/format.md describes the payloads.
 """
 
-import zlib
+from _thread import _local
 from hashlib import sha256
 from typing import NamedTuple
+from zlib import crc32
+
+from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content_size
 
 from persistence.errors import CorruptError, LimitError
 
@@ -34,8 +37,19 @@ TABLES = (
     "CREATE TABLE journal (seq INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL)",
 )
 
-_PLAIN, _DEFLATED = b"\0", b"\1"
-_WORTH_DEFLATING = 160
+_PLAIN, _ZSTD = b"\0", b"\1"
+_WORTH_COMPRESSING = 160
+
+
+class _Codecs(_local):
+    """Setting one up costs more than a small node does, and threads cannot share them."""
+
+    def __init__(self) -> None:
+        self.compress = ZstdCompressor(level=1).compress
+        self.decompress = ZstdDecompressor().decompress
+
+
+_codecs = _Codecs()
 
 
 class Blob(NamedTuple):
@@ -44,13 +58,13 @@ class Blob(NamedTuple):
 
 
 def digest(blob: Blob, label: bytes = b"") -> bytes:
-    """Hash a blob before compression, so that its name does not depend on the zlib in use."""
+    """Hash a blob before compression, so that its name does not depend on the compressor."""
     head = len(blob.links).to_bytes(4, "big")
     return sha256(b"".join([label, head, *blob.links, blob.payload])).digest()[:NAME_SIZE]
 
 
 def crc(seq: int, record: bytes) -> int:
-    return zlib.crc32(record, seq & 0xFFFFFFFF)
+    return crc32(record, seq & 0xFFFFFFFF)
 
 
 def pack(blob: Blob) -> tuple[bytes, bytes]:
@@ -58,13 +72,10 @@ def pack(blob: Blob) -> tuple[bytes, bytes]:
     links, payload = b"".join(blob.links), blob.payload
     if len(payload) > MAX_PAYLOAD:
         raise LimitError(f"a row or schema is over the limit of {MAX_PAYLOAD >> 20} MiB a node")
-    if len(payload) >= _WORTH_DEFLATING:
-        # Most of the time for a small node goes into clearing zlib's tables: keep them small.
-        small = len(payload) < 8192
-        deflater = zlib.compressobj(1, zlib.DEFLATED, -12 if small else -15, 5 if small else 8)
-        deflated = deflater.compress(payload) + deflater.flush()
-        if len(deflated) < len(payload):
-            return links, _DEFLATED + deflated
+    if len(payload) >= _WORTH_COMPRESSING:
+        compressed = _codecs.compress(payload)
+        if len(compressed) < len(payload):
+            return links, _ZSTD + compressed
     return links, _PLAIN + payload
 
 
@@ -72,15 +83,14 @@ def unpack(links: object, data: object, expected: object, label: bytes = b"") ->
     """Undo `pack` and check the digest, without ever inflating past the limit."""
     if type(links) is not bytes or type(data) is not bytes:
         raise CorruptError("is not a blob")
-    if data[:1] == _PLAIN:
-        payload = data[1:]
-    else:
-        try:
-            payload = zlib.decompressobj(-15).decompress(data[1:], MAX_PAYLOAD + 1)
-        except zlib.error:
-            raise CorruptError("does not decompress") from None
-    if len(payload) > MAX_PAYLOAD:
-        raise CorruptError(f"is over the limit of {MAX_PAYLOAD >> 20} MiB")
+    payload = data[1:]
+    try:
+        if data[:1] != _PLAIN:
+            if not 0 <= frame_content_size(payload) <= MAX_PAYLOAD:
+                raise CorruptError(f"is over the limit of {MAX_PAYLOAD >> 20} MiB")
+            payload = _codecs.decompress(payload)  # into a buffer of the size that it declares
+    except ZstdError:
+        raise CorruptError("does not decompress") from None
     blob = Blob([links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)], payload)
     if digest(blob, label) != expected:
         raise CorruptError("does not match its digest")

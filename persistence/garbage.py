@@ -26,9 +26,10 @@ def is_due(file: File) -> bool:
     return not isinstance(live, int) or _bytes(file)[0] > live * _GROWTH + _SLACK
 
 
-def is_hollow(file: File) -> bool:
+def is_hollow(file: File, *, at_rest: bool) -> bool:
+    """Is it worth rewriting? A file in use soon fills its free pages again."""
     used, free = _bytes(file)
-    return free > used / 2 + _SLACK
+    return free > (used / 2 + _SLACK if at_rest else used * 4 + (64 << 20))
 
 
 @contextmanager

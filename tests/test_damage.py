@@ -5,10 +5,10 @@ import random
 import shutil
 import sqlite3
 import tracemalloc
-import zlib
 from contextlib import closing
 
 import pytest
+import zstandard
 
 import pbranch
 from pbranch import limits
@@ -123,7 +123,7 @@ def test_other_files_are_left_untouched(path, content):
 
 def test_a_node_never_inflates_past_the_limit(crashed, monkeypatch):
     monkeypatch.setattr(format, "MAX_PAYLOAD", 1 << 20)
-    bomb = b"\1" + zlib.compress(bytes(50 << 20), wbits=-15)
+    bomb = b"\1" + zstandard.compress(bytes(50 << 20))
     tamper(crashed[0], "UPDATE node SET data = ?", bomb)
     tracemalloc.start()
     with pytest.raises(pbranch.CorruptError, match="limit"):

@@ -74,6 +74,7 @@ def test_diff_and_merge_agree_with_dicts(first, left, right):
     found = list(rowdiff.changes(ours, theirs))
     assert len(found) == len(differing)
     assert {k: (a, b) for k, a, b in found} == {k: (mine.get(k), other.get(k)) for k in differing}
+    assert not any(rowdiff.changes(ours.update(rowdiff.edits(ours, theirs)), theirs))
     assert not any(rowdiff.share_row(ours, theirs, key) for key in list(differing)[:20])
 
     merged = rowdiff.merge(base[0], ours, theirs, lambda key, old, a, b: ("both",))

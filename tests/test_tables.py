@@ -63,6 +63,12 @@ def test_a_large_batch_treats_each_value_as_put_does(db, users, column, odd):
     assert outcome(lambda: users.put_many(pairs)) == outcome(lambda: [users.put(*p) for p in pairs])
 
 
+def test_an_iterable_may_reuse_its_dict(users):
+    row = {"name": "x"}
+    users.put_many((n, row.update(age=n) or row) for n in range(100))
+    assert [found["age"] for found in users.values()] == list(range(100))
+
+
 def test_an_iterable_may_write_too(users):
     users.put_many((users.put(9) or n, {}) for n in (3, 4))
     assert list(users) == [1, 2, 3, 4, 9]

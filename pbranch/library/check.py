@@ -91,7 +91,8 @@ class _Audit:
             for slot, child in enumerate(node.children):
                 start, stop = low + (slot << node.shift), low + (slot + 1 << node.shift)
                 yield from self._rows(schema, child, max(first, start), min(last, stop - 1))
-        for key, row in (node.rows or {}).items():
+            return
+        for key, row in node.entries().items():
             shape = len(key_cells(key)), len(row)
             if shape != (len(schema.key_columns), len(schema.value_columns)):
                 yield f"row {key!r} does not fit the table's columns"

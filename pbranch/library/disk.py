@@ -145,7 +145,7 @@ class Disk:
         with garbage.sight_of_all_leases(self.file):
             self._checkpoint_now(sweep=False)
             self._checkpoint_now(sweep=True)
-            if shrink or garbage.is_hollow(self.file):
+            if shrink:
                 with self._lock:
                     garbage.shrink(self.file)
 
@@ -159,8 +159,9 @@ class Disk:
                 self._checkpoint_now(sweep=False)
             if garbage.is_due(self.file):
                 self.collect(shrink=False)
-            elif closing and garbage.is_hollow(self.file):
-                garbage.shrink(self.file)
+            if garbage.is_hollow(self.file, at_rest=closing):
+                with self._lock:
+                    garbage.shrink(self.file)
 
     def close(self) -> None:
         try:

@@ -1,6 +1,5 @@
 """A state on its way to being stored, with the effects that lead to it."""
 
-from itertools import islice
 from typing import TypeAlias
 
 from pbranch.library import journal
@@ -67,10 +66,7 @@ class Draft:
             if self.weight <= journal.MAX_WEIGHT:
                 before = old.snapshot.tables[table.schema.folded]
                 if before is not table:
-                    changes = islice(
-                        rowdiff.changes(before.rows, table.rows), journal.MAX_WEIGHT + 1
-                    )
-                    edits = {key: row for key, _, row in changes}
+                    edits = rowdiff.edits(before.rows, table.rows, journal.MAX_WEIGHT)
                     effect = journal.Rows(branch, table.schema.folded, edits, table.sequence)
                     self._record(effect, len(edits) or 1)
         self.state = state

@@ -63,7 +63,7 @@ class Indexes:
             self._indexes.clear()
 
     def find(
-        self, owner: str | None, table: TableValue, keep: object, column: Column, cell: Cell
+        self, owner: str, table: TableValue, keep: object, column: Column, cell: Cell
     ) -> list[Key]:
         """O(matches plus changes since the last call). Each branch is an `owner` of its own."""
         schema = table.schema

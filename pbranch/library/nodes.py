@@ -168,8 +168,7 @@ class NodeWriter:
                 sizes = [child.size for child in node.children]
                 blob = Blob(links, b"I" + encode((node.low, node.shift, sizes)))
             else:
-                assert node.rows is not None
-                blob = self._leaf(node.rows)
+                blob = self._leaf(node.entries())
             name = self.names[node] = self._store(blob)
         return name
 

@@ -12,15 +12,15 @@ from collections.abc import (
 from typing import Any
 
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
+from pbranch.library.bulk import Batch, fitted, paused_gc
 from pbranch.library.core import Core, Held
 from pbranch.library.draft import Draft
-from pbranch.values.cells import Cell, Key, Row, cast, to_cell
+from pbranch.library.store import Transaction
+from pbranch.values.cells import Key, Row, cast, to_cell
 from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
 
 Values = Mapping[str, object]
-Fitted = Iterable[tuple[Key, dict[int, Cell] | None]]
-"""Checked writes: a key with cells by their place in the row, or None to remove the row."""
 
 
 class Table(MutableMapping[Any, dict[str, Any]]):
@@ -31,19 +31,20 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def __init__(self, core: Core, source: str | Held, table: TableValue) -> None:
         self._core = core
-        self._source = source  # a branch's name, or a snapshot
+        self._branch = source if isinstance(source, str) else ""
+        self._fixed = None if isinstance(source, str) else source  # a snapshot's
         self._name = table.schema.name
         # The last lookup, good while the map of branches is the same object.
         self._found: tuple[object, TableValue] = (None, table)
 
     def _held(self) -> tuple[TableValue, object]:
         """The table as it is now, and what keeps its nodes from the collector."""
-        if not isinstance(self._source, str):
-            return self._found[1], self._source
+        if self._fixed:
+            return self._found[1], self._fixed
         state = self._core.store.read()
         branches, table = self._found
         if branches is not state.branches:
-            table = state.branch(self._source).snapshot.table(self._name)
+            table = state.branch(self._branch).snapshot.table(self._name)
             self._found = state.branches, table
         return table, state.archive
 
@@ -63,16 +64,21 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return tuple(schema.columns[place].name for place in schema.key)
 
     def __repr__(self) -> str:
-        where = f"branch {self._source!r}" if isinstance(self._source, str) else "a snapshot"
+        where = f"branch {self._branch!r}" if self._branch else "a snapshot"
         return f"<Table {self._name!r} of {where}>"
 
     def __len__(self) -> int:
         return self._held()[0].rows.size
 
     def __getitem__(self, key: object) -> dict[str, Any]:
-        table, _keep = self._held()
+        if self._fixed:
+            table = self._found[1]
+        else:
+            table, _keep = self._held()
         schema = table.schema
-        row = table.rows.get(lookup_key(schema, key))
+        row = table.rows.get(
+            key if type(key) is int and schema.integer_key else lookup_key(schema, key)
+        )
         if row is None:
             raise self._no_row(key)
         return dict(zip(schema.value_names, row))
@@ -105,70 +111,88 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         table, keep = self._held()
         found = table.schema.column(column)
         cell = cast(to_cell(value), found.affinity)
-        owner = self._source if isinstance(self._source, str) else None
-        return self._core.indexes.find(owner, table, keep, found, cell)
+        return self._core.indexes.find(self._branch, table, keep, found, cell)
 
     def put(self, key: object, values: Values | None = None) -> None:
         """Add or change a row. Columns left out keep their values, or take their defaults."""
-        self._write(lambda table: _fitted(table.schema, [(key, {} if values is None else values)]))
+
+        def change(draft: Draft) -> None:
+            table, guarded = self._target(draft)
+            schema = table.schema
+            stored = fit_key(schema, key)
+            cells = {} if values is None else fit_cells(schema, stored, values)
+            if guarded:
+                self._core.writer.write(self._branch, schema, [(stored, cells)])
+            else:
+                row = with_cells(schema, table.rows.get(stored), cells)
+                draft.edit(self._branch, table, {stored: row})
+
+        self._core.store.write(change)
 
     def put_many(self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values]) -> None:
         """Put (key, values) pairs as one atomic batch."""
         if not isinstance(rows, Iterable):
             raise InputError(f"put_many takes (key, values) pairs, not {brief(rows)}")
-        pairs = rows.items() if isinstance(rows, Mapping) else rows
-        self._write(lambda table: _fitted(table.schema, pairs))
+        self._put_all(rows.items() if isinstance(rows, Mapping) else rows, whole=False)
 
     def __setitem__(self, key: object, values: Values) -> None:
         """Replace a row. Unlike with `put`, columns left out are reset to their defaults."""
-        self._write(lambda table: _fitted(table.schema, [(key, values)]), whole=True)
+        self._put_all([(key, values)], whole=True)
 
     def update(self, *others: Any, **rows: Any) -> None:
         """Replace several rows as one atomic batch."""
-        pairs = dict(*others, **rows).items()
-        self._write(lambda table: _fitted(table.schema, pairs), whole=True)
+        self._put_all(dict(*others, **rows).items(), whole=True)
+
+    def _put_all(self, pairs: Iterable[Any], whole: bool) -> None:
+        def change(draft: Draft) -> None:
+            table, guarded = self._target(draft)
+            if guarded:
+                writes = [fitted(table.schema, pair) for pair in pairs]
+                self._core.writer.write(self._branch, table.schema, writes, whole)
+            else:
+                batch = Batch(table.schema, whole)
+                batch.add(pairs)
+                table, _ = self._target(draft)
+                draft.edit(self._branch, table, batch.edits(table))
+
+        with paused_gc():
+            self._core.store.write(change)
 
     def __delitem__(self, key: object) -> None:
-        def removal(table: TableValue) -> Fitted:
-            stored = lookup_key(table.schema, key)
-            if table.rows.get(stored) is None:
-                raise self._no_row(key)
-            return [(stored, None)]
+        self._remove(lambda table: [self._existing(table, key)])
 
-        self._write(removal)
+    def pop(self, key: object, /, *default: Any) -> Any:
+        """Remove a row and return it, in one step."""
+        with Transaction(self._core.store):
+            return super().pop(key, *default)
 
     def clear(self) -> None:
-        self._write(lambda table: [(key, None) for key in table.rows.to_dict()])
+        self._remove(lambda table: table.rows.to_dict())
 
-    def _write(self, writes: Callable[[TableValue], Fitted], whole: bool = False) -> None:
-        branch = self._source
-        if not isinstance(branch, str):
-            raise ReadOnlyError("a snapshot cannot be changed: branch from it instead")
+    def _existing(self, table: TableValue, key: object) -> Key:
+        stored = lookup_key(table.schema, key)
+        if table.rows.get(stored) is None:
+            raise self._no_row(key)
+        return stored
 
+    def _remove(self, keys: Callable[[TableValue], Iterable[Key]]) -> None:
         def change(draft: Draft) -> None:
-            snapshot = draft.state.branch(branch).snapshot
-            table = snapshot.table(self._name)
-            if table.schema.folded in snapshot.catalog.guarded:
-                self._core.writer.write(branch, table.schema, list(writes(table)), whole)
-                return
-            state, schema = draft.state, table.schema
-            edits: dict[Key, Row | None] = {}
-            fitted = list(writes(table))
-            if draft.state is not state:  # the caller's iterable wrote to the database too
-                table = draft.state.branch(branch).snapshot.table(self._name)
-                if table.schema != schema:
-                    raise InputError(f"table {self._name!r} was altered during the batch")
-            for key, cells in fitted:
-                if cells is None:
-                    edits[key] = None
-                elif whole:
-                    edits[key] = with_cells(schema, None, cells)
-                else:
-                    old = edits[key] if key in edits else table.rows.get(key)
-                    edits[key] = with_cells(schema, old, cells)
-            draft.edit(branch, table, edits)
+            table, guarded = self._target(draft)
+            if guarded:
+                writes = [(key, None) for key in keys(table)]
+                self._core.writer.write(self._branch, table.schema, writes)
+            else:
+                draft.edit(self._branch, table, dict.fromkeys(keys(table)))
 
         self._core.store.write(change)
+
+    def _target(self, draft: Draft) -> tuple[TableValue, bool]:
+        """The table to write to, and whether its writes must go through SQLite."""
+        if not self._branch:
+            raise ReadOnlyError("a snapshot cannot be changed: branch from it instead")
+        snapshot = draft.state.branch(self._branch).snapshot
+        table = snapshot.table(self._name)
+        return table, table.schema.folded in snapshot.catalog.guarded
 
 
 def schema_of(table: Table) -> Schema:
@@ -177,17 +201,8 @@ def schema_of(table: Table) -> Schema:
 
 def is_guarded(table: Table) -> bool:
     """Do its writes go through SQLite?"""
-    source = table._source
-    held = table._core.held(source) if isinstance(source, str) else source
+    held = table._fixed or table._core.held(table._branch)
     return schema_of(table).folded in held.snapshot.catalog.guarded
-
-
-def _fitted(schema: Schema, pairs: Iterable[Any]) -> Fitted:
-    for pair in pairs:
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError(f"expected a (key, values) pair, not {brief(pair)}")
-        key = fit_key(schema, pair[0])
-        yield key, fit_cells(schema, key, pair[1])
 
 
 class _Items(ItemsView[Any, dict[str, Any]]):

@@ -1,7 +1,8 @@
 """Walking two or three row maps together, past every node that they share."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import compress
+from itertools import chain, compress, starmap
+from math import inf
 from operator import is_not
 from typing import TypeAlias
 
@@ -9,12 +10,11 @@ from pbranch.values.cells import Key, Row, same_row
 from pbranch.values.rowmap import (
     Frame,
     RowMap,
-    Rows,
     children_in,
-    edit_leaf,
     enclosing,
     frame_of,
     join,
+    patch_leaf,
     position,
     span,
 )
@@ -30,20 +30,42 @@ def shared(a: RowMap, b: RowMap) -> bool:
     return a is b or (a.name is not None and a.name == b.name)
 
 
-def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
-    """The rows that differ, in no stated order. O(changes times depth)."""
-    pending = [(before, after)]
+def _leaf_pairs(before: RowMap, after: RowMap) -> Iterator[tuple[RowMap, RowMap]]:
+    """The loaded leaves that cover the same keys and are not shared. O(changes times depth)."""
+    pending = [(before, after)] if before is not after else []
     while pending:
-        a, b = pending.pop()
+        a, b = pair = pending.pop()
         if a.name is not None and a.name == b.name:
             continue
-        if a.rows is not None and b.rows is not None:
-            yield from _leaf_changes(a.rows, b.rows)
-        elif aligned := _align(a, b):
+        if (a.rows is None or b.rows is None) and (aligned := _align(a, b)):
             left, right = aligned[1]
             pending += compress(zip(left, right), map(is_not, left, right))
         else:
-            pending.append((a, b))  # two leaves, now loaded
+            yield pair
+
+
+def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
+    """The rows that differ, in no stated order."""
+    return chain.from_iterable(starmap(_leaf_changes, _leaf_pairs(before, after)))
+
+
+def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
+    """Edits that turn one map into the other, stopping once there are more than `limit`.
+
+    Cheaper than `changes`, as it seldom reads an old row. So a few edits may change nothing.
+    """
+    found: dict[Key, Row | None] = {}
+    for a, b in _leaf_pairs(before, after):
+        if a.rows is b.rows and a.patch.keys() <= b.patch.keys():
+            old = a.patch
+            for key, row in b.patch.items():
+                if key not in old or old[key] is not row:
+                    found[key] = row
+        else:
+            found.update([(key, row) for key, _, row in _leaf_changes(a, b)])
+        if len(found) > limit:
+            break
+    return found
 
 
 def equal(a: RowMap, b: RowMap) -> bool:
@@ -71,24 +93,43 @@ def merge(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
         return ours
     if shared(base, ours):
         return theirs
-    aligned = _align(base, ours, theirs)
+    leaves = base.rows is not None and ours.rows is not None and theirs.rows is not None
+    aligned = None if leaves else _align(base, ours, theirs)
     if aligned is None:
-        assert base.rows is not None and ours.rows is not None and theirs.rows is not None
-        edits = {}
-        for key, old, new in _leaf_changes(base.rows, theirs.rows):
-            mine = ours.rows.get(key)
-            edits[key] = new if same_row(old, mine) else settle(key, old, mine, new)
-        return edit_leaf(ours, edits)
+        changed, size = {}, ours.size
+        for key, old, new in _leaf_changes(base, theirs):
+            mine = ours.get(key)
+            if mine is not old and not same_row(old, mine):
+                new = settle(key, old, mine, new)
+                if same_row(mine, new):
+                    continue
+            changed[key] = new
+            size += (mine is None) - (new is None)
+        return patch_leaf(ours, changed, size) if changed else ours
     frame, (bases, own, others) = aligned
     merged = list(own)
     for slot in compress(range(len(merged)), map(is_not, bases, others)):
-        merged[slot] = merge(bases[slot], own[slot], others[slot], settle)
+        was, other = bases[slot], others[slot]
+        untouched = was is own[slot] and not shared(was, other)
+        merged[slot] = other if untouched else merge(was, own[slot], other, settle)
     return ours if merged == own else join(frame, merged)
 
 
-def _leaf_changes(before: Rows, after: Rows) -> list[Change]:
-    old_row = before.get
+def _leaf_changes(a: RowMap, b: RowMap) -> list[Change]:
     found: list[Change] = []
+    rows = a.rows
+    if rows is b.rows and rows is not None:
+        first, second = a.patch, b.patch
+        for key, new in second.items():
+            old = first[key] if key in first else rows.get(key)
+            if old is not new and (old != new or not same_row(old, new)):
+                found.append((key, old, new))
+        for key in first:
+            if key not in second and not same_row(first[key], rows.get(key)):
+                found.append((key, first[key], rows.get(key)))
+        return found
+    before, after = a.entries(), b.entries()
+    old_row = before.get
     added = 0
     for key, row in after.items():
         old = old_row(key)
@@ -102,12 +143,17 @@ def _leaf_changes(before: Rows, after: Rows) -> list[Change]:
 
 def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]] | None:
     """Load the nodes and spread them over one frame, or return None if all are leaves."""
-    frames = set()
+    model = nodes[0]
+    lists = []
     for node in nodes:
         node.load()
-        frames.add(None if node.children is None else frame_of(node))
-    frame = frames.pop()
-    if frames:
-        firsts, lasts = zip(*(span(node) for node in nodes if node.size))
-        frame = enclosing(min(firsts), max(lasts))
-    return None if frame is None else (frame, [children_in(node, frame) for node in nodes])
+        children = node.children
+        if children and model.children and frame_of(node) == frame_of(model):
+            lists.append(children)
+    if len(lists) == len(nodes):
+        return frame_of(model), lists
+    if all(node.children is None for node in nodes):
+        return None
+    firsts, lasts = zip(*(span(node) for node in nodes if node.size))
+    frame = enclosing(min(firsts), max(lasts))
+    return frame, [children_in(node, frame) for node in nodes]

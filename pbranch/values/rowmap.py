@@ -8,6 +8,10 @@ in slots of `1 << shift` each. It stands at the first group of bits in which its
 sparse keys do not make the trie deep. It has 32 slots, or fewer if all its children then still
 fit in leaves, which keeps leaves well filled at every size of table.
 
+An edited leaf shares its ancestor's dict and lays a small *patch* over it. So a write does not
+copy the other rows, and diff and merge do not read them: leaves with one dict can differ only in
+their patches. A patch that grows too long is folded into a new dict.
+
 No node changes once it is shared. A stored node has a name, and loads when first touched.
 """
 
@@ -22,8 +26,9 @@ from msgspec.msgpack import encode
 
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Key, Row, same_row, sorted_keys
 
-LEAF_SIZE = 48
+LEAF_SIZE = 64
 BITS = 5
+_PATCH_SIZE = 12
 
 Rows: TypeAlias = dict[Key, Row]
 Edits: TypeAlias = Mapping[Key, Row | None]
@@ -32,12 +37,16 @@ Frame: TypeAlias = tuple[int, int, int]
 """The `low`, `shift` and number of slots of an inner node."""
 
 _size = attrgetter("size")
+_NO_PATCH: dict[Key, Row | None] = {}
 
 
 class RowMap:
     """A node, and the map of all rows below it. Loaded, it has either `rows` or `children`."""
 
-    __slots__ = ("__weakref__", "children", "loader", "low", "name", "rows", "shift", "size")
+    __slots__ = (
+        *("__weakref__", "size", "rows", "patch", "children"),
+        *("low", "shift", "name", "loader"),
+    )
 
     low: int
     shift: int
@@ -48,6 +57,7 @@ class RowMap:
         self.rows = rows
         self.children: Sequence[RowMap] | None = None
         self.name = name
+        self.patch = _NO_PATCH
 
     def load(self) -> None:
         if self.rows is None and self.children is None:
@@ -63,20 +73,25 @@ class RowMap:
                 # A key outside the range lands in some leaf that does not have it.
                 node = children[((at - node.low) >> node.shift) % len(children)]
             elif node.rows is not None:
-                return node.rows.get(key)
+                return node.patch[key] if key in node.patch else node.rows.get(key)
             else:
                 node.loader(node)
 
+    def entries(self) -> Rows:
+        """The rows of a loaded leaf. The caller must not change them."""
+        assert self.rows is not None
+        return _patched(self.rows, self.patch) if self.patch else self.rows
+
     def leaves(self) -> Iterator[Rows]:
-        """The leaves' own dicts, in order of position. The caller must not change them."""
+        """The `entries` of each leaf, in order of position."""
         pending = [self]
         while pending:
             node = pending.pop()
             node.load()
             if node.children is not None:
                 pending += reversed(node.children)
-            elif node.rows:
-                yield node.rows
+            elif node.size:
+                yield node.entries()
 
     def to_dict(self) -> Rows:
         rows: Rows = {}
@@ -104,15 +119,13 @@ class RowMap:
                 return self.update({key: row})
             path.append((node, node.children, slot))
             node = node.children[slot]
-        old = node.rows.get(key)
+        old = node.patch[key] if key in node.patch else node.rows.get(key)
         if same_row(old, row):
             return self
-        if row is None or (old is None and node.size >= LEAF_SIZE):  # the shape may change
-            return self.update({key: row})
-        rows = node.rows.copy()
-        rows[key] = row
         grown = old is None
-        node = RowMap(len(rows), rows)
+        if row is None or (grown and node.size >= LEAF_SIZE):  # the shape may change
+            return self.update({key: row})
+        node = patch_leaf(node, {key: row}, node.size + grown)
         for parent, children, slot in reversed(path):
             copied = [*children]
             copied[slot] = node
@@ -122,13 +135,15 @@ class RowMap:
     def update(self, edits: Edits) -> "RowMap":
         """Apply a batch, copying each touched node once. No change returns the same map."""
         if not self.size:
+            if len(edits) > LEAF_SIZE and None not in edits.values():
+                return build(edits)  # type: ignore[arg-type]  # it keeps only a small dict
             return build({key: row for key, row in edits.items() if row is not None})
         keys, positions = _by_position(edits)
 
         def visit(node: RowMap, start: int, stop: int) -> RowMap:
             node.load()
             if node.rows is not None:
-                return edit_leaf(node, {key: edits[key] for key in keys[start:stop]})
+                return _edit_leaf(node, {key: edits[key] for key in keys[start:stop]})
             frame = frame_of(node)
             first, last = span(node)
             if positions[start] < first or positions[stop - 1] > last:
@@ -188,7 +203,7 @@ def build(rows: Rows) -> RowMap:
     if len(rows) <= LEAF_SIZE:
         return leaf(rows)
     keys, positions = _by_position(rows)
-    values = list(map(rows.__getitem__, keys))
+    values = list(rows.values() if keys == list(rows) else map(rows.__getitem__, keys))
 
     def visit(start: int, stop: int) -> RowMap:
         if stop - start <= LEAF_SIZE or positions[start] == positions[stop - 1]:
@@ -202,19 +217,35 @@ def build(rows: Rows) -> RowMap:
     return visit(0, len(keys))
 
 
-def edit_leaf(node: RowMap, edits: Edits) -> RowMap:
-    assert node.rows is not None
-    rows = node.rows.copy()
-    changed = False
+def _edit_leaf(node: RowMap, edits: Edits) -> RowMap:
+    changed, size = {}, node.size
     for key, row in edits.items():
-        if same_row(rows.get(key), row):
-            continue
-        changed = True
+        old = node.get(key)
+        if not same_row(old, row):
+            changed[key] = row
+            size += (old is None) - (row is None)
+    return patch_leaf(node, changed, size) if changed else node
+
+
+def patch_leaf(node: RowMap, changed: dict[Key, Row | None], size: int) -> RowMap:
+    """A loaded leaf with these changes, which leave it `size` rows. It may outgrow a leaf."""
+    assert node.rows is not None
+    patch = node.patch | changed
+    if len(patch) > _PATCH_SIZE or not (node.size and 0 < size <= LEAF_SIZE):
+        return build(_patched(node.rows, patch))
+    made = RowMap(size, node.rows)
+    made.patch = patch
+    return made
+
+
+def _patched(rows: Rows, patch: Edits) -> Rows:
+    rows = rows.copy()
+    for key, row in patch.items():
         if row is None:
-            del rows[key]
+            rows.pop(key, None)
         else:
             rows[key] = row
-    return build(rows) if changed else node
+    return rows
 
 
 def frame_of(node: RowMap) -> Frame:
@@ -225,7 +256,7 @@ def frame_of(node: RowMap) -> Frame:
 def span(node: RowMap) -> tuple[int, int]:
     """The first and last position that a loaded, non-empty node may hold."""
     if node.rows is not None:
-        positions = list(map(position, node.rows))
+        positions = list(map(position, node.entries()))
         return min(positions), max(positions)
     low, shift, slots = frame_of(node)
     return low, low + (slots << shift) - 1

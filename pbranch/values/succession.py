@@ -29,7 +29,7 @@ def replacing(state: State, old: TableValue | None, new: TableValue) -> TableVal
         new = _numbered(old, new, last_key)
     if not (old and same_key(old.schema, new.schema) and same_layout(old.schema, new.schema)):
         return new
-    edits = {key: row for key, _, row in rowdiff.changes(old.rows, new.rows)}
+    edits = rowdiff.edits(old.rows, new.rows)
     return TableValue(new.schema, old.rows.update(edits), max(old.sequence, new.sequence))
 
 

@@ -2,11 +2,12 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import pbranch
-from pbranch.errors import BusyError, Error, InputError, brief
+from pbranch.errors import BusyError, Error, InputError, NotFoundError, brief
 from pbranch.frontends.protocol import syntax
 from pbranch.frontends.protocol.serve import Unreadable
 from pbranch.frontends.protocol.syntax import error_line, read_text, show_key, show_row, show_text
@@ -205,8 +206,8 @@ class BranchProtocol:
     @_command("branch table pk")
     def _del(self, branch: str, name: str, key: str) -> None:
         table = self._db[branch][read_text(name)]
-        with self._db.transaction():
-            table.pop(_key(table, key), None)
+        with suppress(NotFoundError):
+            del table[_key(table, key)]
 
     @_command("ref table pk")
     def _get(self, ref: str, name: str, key: str) -> str:

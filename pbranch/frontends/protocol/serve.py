@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedWriter, FileIO
 from typing import Protocol
 
 from pbranch.errors import InputError
@@ -103,7 +103,7 @@ def silence_closed_pipe() -> None:
 
 def serve(shell: Shell) -> int:
     """Run a session on stdin and stdout, and return the exit status."""
-    out = sys.stdout.buffer
+    out = BufferedWriter(FileIO(sys.stdout.fileno(), "w", closefd=False))  # even under python -u
     try:
         try:
             typed = sys.stdin.isatty() and sys.stdout.isatty()

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Sequence
 
 from pbranch.errors import ConstraintError, Error
+from pbranch.library.bulk import Write
 from pbranch.library.core import Core
 from pbranch.library.sql.connection import connect
 from pbranch.library.sql.mirror import by_key
@@ -28,8 +29,8 @@ class GuardedWriter:
         self,
         branch: str,
         schema: Schema,
-        writes: Sequence[tuple[Key, dict[int, Cell] | None]],
-        whole: bool,
+        writes: Sequence[Write],
+        whole: bool = False,
     ) -> None:
         """Runs inside the caller's transaction of the store."""
         connection = self._connection
