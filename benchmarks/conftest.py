@@ -1,0 +1,70 @@
+"""Collects the ratios, and prints them as one table. A missed target is reported, not failed."""
+
+import compileall
+import json
+import shutil
+
+import pytest
+
+import pbranch
+from benchmarks.measuring import MILLION, ROOT, fill
+
+RESULTS = []
+UNITS = {
+    "time": [(1, "s"), (1e-3, "ms"), (1e-6, "µs")],
+    "bytes": [(1e9, "GB"), (1e6, "MB"), (1e3, "KB"), (1, "B")],
+}
+
+
+def shown(value, unit):
+    scale, name = next((step for step in UNITS[unit] if value >= step[0]), UNITS[unit][-1])
+    return f"{value / scale:.3g} {name}"
+
+
+@pytest.fixture(scope="session")
+def report():
+    def report(work, ours, other, against, at_most=None, unit="time"):
+        ratio = ours / other
+        verdict = "" if at_most is None else f"≤ {at_most:.2g}" + " **missed**" * (ratio > at_most)
+        row = [work, shown(ours, unit), f"{against}: {shown(other, unit)}", f"{ratio:.2f}", verdict]
+        RESULTS.append({"work": work, "against": against, "ratio": ratio, "row": row})
+
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """An installed package has its bytecode, and start-up times should be those of one."""
+    for package in ("pbranch", "persistence"):
+        compileall.compile_dir(ROOT / package, quiet=1)
+
+
+@pytest.fixture(scope="session")
+def originals(tmp_path_factory):
+    paths = {size: tmp_path_factory.mktemp("rows") / "rows.db" for size in (10_000, MILLION)}
+    for size, path in paths.items():
+        with pbranch.open(path) as db:
+            fill(db, size)
+    return paths
+
+
+@pytest.fixture
+def file_of(originals, tmp_path):
+    """Gives a fresh copy of a file with this many rows."""
+    return lambda size: shutil.copy(originals[size], tmp_path / f"{size}.db")
+
+
+@pytest.fixture(autouse=True)
+def emptied(tmp_path):
+    yield
+    shutil.rmtree(tmp_path)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if RESULTS:
+        terminalreporter.section("ratios (lower is better)")
+        head = [["Work", "pbranch", "Against", "Ratio", "Target"], ["---"] * 5]
+        for row in [*head, *(result["row"] for result in RESULTS)]:
+            terminalreporter.line(f"| {' | '.join(row)} |")
+        (ROOT / ".benchmarks").mkdir(exist_ok=True)
+        (ROOT / ".benchmarks" / "ratios.json").write_text(json.dumps(RESULTS))

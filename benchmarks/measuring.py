@@ -1,0 +1,60 @@
+"""The rows, clocks and gauges that the benchmarks share."""
+
+import json
+import random
+import re
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+MILLION = 1_000_000
+COLUMNS = {"id": "INTEGER", "name": "TEXT", "n": "INTEGER"}
+CREATE = "CREATE TABLE t (id {} PRIMARY KEY, name TEXT, n INTEGER)"
+ROOT = Path(__file__).parents[1]
+
+
+def make_rows(count, key=int):
+    rng = random.Random(1)
+    for number in range(count):
+        yield key(number), f"name {rng.randrange(10**8)}", rng.randrange(10**6)
+
+
+def as_pairs(rows):
+    return ((key, {"name": name, "n": n}) for key, name, n in rows)
+
+
+def fill(db, count):
+    table = db["main"].create_table("t", COLUMNS)
+    table.put_many(as_pairs(make_rows(count)))
+    db["main"].commit("Fill")
+    return table
+
+
+def timed(action, *arguments):
+    start = time.perf_counter()
+    result = action(*arguments)
+    return time.perf_counter() - start, result
+
+
+def median_time(action, rounds):
+    return statistics.median(timed(action)[0] for _ in range(rounds))
+
+
+def taking_turns(first, second, rounds):
+    """The median times of two actions, alternated so that the machine's moods hit both."""
+    times = [(timed(first)[0], timed(second)[0]) for _ in range(rounds)]
+    return [statistics.median(side) for side in zip(*times)]
+
+
+def memory(gauge="VmRSS"):
+    """This process's resident bytes now, or with VmHWM at their peak. Linux only."""
+    return int(re.search(rf"{gauge}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+
+
+def in_own_process(module, function, *arguments):
+    """Call a function of this package in a fresh interpreter. Arguments go as strings."""
+    command = [sys.executable, "-m", "benchmarks.worker", module, function, *map(str, arguments)]
+    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
