@@ -180,21 +180,19 @@ def point_operations(folder):
     rng = random.Random(3)
     snapshot, execute = ours.db.at("main")["t"], stock.connection.execute
     assert sum(1 for _ in snapshot) == MILLION  # warm, as the page cache is for SQLite
-    gets = {"branch": [], "snapshot": [], "stock": []}
+    query = "SELECT name, n FROM t WHERE id = ?"
+    readers = {
+        "branch": lambda keys, table=ours.table: all(table[k] for k in keys),
+        "snapshot": lambda keys, table=snapshot: all(table[k] for k in keys),
+        "stock": lambda keys: all(execute(query, (k,)).fetchone() for k in keys),
+    }
+    gets = {name: [] for name in readers}
     for _ in range(9):
-        for name, found in gets.items():
-            keys, table = (
-                rng.sample(range(MILLION), 20_000),
-                snapshot if name == "snapshot" else ours.table,
-            )
-            query = "SELECT name, n FROM t WHERE id = ?"
-            if name == "stock":
-                found.append(
-                    timed(lambda: any(not execute(query, (k,)).fetchone() for k in keys))[0]
-                )  # noqa: B023
-            else:
-                found.append(timed(lambda: any(not table[k] for k in keys))[0])  # noqa: B023
-    del snapshot, table
+        for name, read in readers.items():
+            seconds, found = timed(read, rng.sample(range(MILLION), 20_000))
+            assert found
+            gets[name].append(seconds)
+    del snapshot, readers, read
     puts = [[], []]
     for round in range(30):
         keys = rng.sample(range(MILLION), 10_000)

@@ -7,7 +7,7 @@ from persistence import leases
 from persistence.errors import BusyError
 from persistence.file import File
 
-_GROWTH = 1.5
+_GROWTH = 0.5
 _SLACK = 64 << 10
 
 
@@ -20,10 +20,11 @@ def _bytes(file: File) -> tuple[int, int]:
     return (total - free) * page, free * page
 
 
-def is_due(file: File) -> bool:
+def is_due(file: File, *, at_rest: bool) -> bool:
     """Has the file grown enough to pay for a collection, which reads all of it?"""
     live = file.connection.value("SELECT live FROM checkpoint ORDER BY seq DESC LIMIT 1")
-    return not isinstance(live, int) or _bytes(file)[0] > live * _GROWTH + _SLACK
+    growth = _GROWTH if at_rest else 4 * _GROWTH
+    return not isinstance(live, int) or _bytes(file)[0] > live * (1 + growth) + _SLACK
 
 
 def is_hollow(file: File, *, at_rest: bool) -> bool:

@@ -35,6 +35,7 @@ SAVED = {
     "tabs": SEMICOLONS.replace(";", "\t").encode("utf-16"),
     "sep=": b"sep=;\r\n" + SEMICOLONS.encode(),
     "title": b"Prices, in euros;;;\n" + SEMICOLONS.encode(),
+    "title  ": b"Stock, May\n\n" + SEMICOLONS.encode(),
     "title ": b'The "new" list\nExported:,today\n\n' + CLEAN.encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n").encode(),
 }
@@ -104,6 +105,7 @@ def test_a_column_is_a_number_only_if_nothing_is_lost(load, cells, expected):
         ("id;v\n1;1,234\n", 2, "--decimal"),
         ("id;v\n1;1.234\n", 2, "--decimal"),
         ("a,b;c\n1,2;3\n", 1, "--delimiter"),
+        ("Details,,More\nid,a,b\n1,2,3\n", 1, "--header-line"),
         ("1,2\n3,4\n", 1, "--header-line"),
         ("id,v\n1,a\n2,Привет\n".encode("cp1251"), 3, "--encoding"),
         ("id,v\n1,é\n".encode() + b"2,\xe9\n", 3, "--encoding"),
@@ -113,6 +115,18 @@ def test_a_refusal_names_the_line_and_the_way_out(load, content, line, way_out):
     message = load(content, status=2).splitlines()[-1]
     assert f"line {line}" in message and way_out in message
     assert os.listdir() == ["t.csv"]
+
+
+def test_keys_and_notes_on_odd_columns(load):
+    notes = load("id;n;m\n1,0;1.090.872;1\n2,0;66.740;n/a\n3,0;5;3\n")
+    assert "'m' stays text, because of 'n/a' on line 3" in notes
+    assert (
+        repr([(key, row["n"]) for key, row in table().items()])
+        == "[(1, 1090872), (2, 66740), (3, 5)]"
+    )
+    assert "line 4 looks like a total" in load("v,n\n1.1,1\n1.10,2\nTotal,3\n", name="u.csv")
+    assert list(table("u")) == ["1.1", "1.10", "Total"]
+    assert "'data' may hold" in load('{"data": [{"id": 1}]}', name="v.json", status=2)
 
 
 def test_flags_override_what_is_detected(load):

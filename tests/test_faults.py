@@ -93,7 +93,8 @@ def each_point(fresh, operation, inject, stride=1):
             assert other.check() == []
         db.close()
         if not came:
-            return point
+            break
+    return point
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -131,8 +132,7 @@ def test_an_error_at_each_statement(fresh, monkeypatch, name, moment):
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize(
     ("name", "stride"),
-    [("put", 1), ("transaction", 3), ("merge", 7), ("gc", 17), ("checkpoint", 53), ("import", 41)]
-    + [("sql", 13), ("guarded put", 13)],
+    list(zip(OPERATIONS, [1, 7, 41, 53, 17, 13, 13, 3], strict=True)),
 )
 def test_ctrl_c_at_each_step(fresh, name, stride):
     def inject(point, run):

@@ -15,7 +15,7 @@ KILLS = int(os.environ.get("PBRANCH_KILLS", 8))
 HURRIED = """
 import pbranch.__main__, pbranch.library.journal as journal, persistence.garbage as garbage
 journal.MAX_WEIGHT = 40
-garbage._SLACK, garbage._GROWTH = 0, 1.05
+garbage._SLACK, garbage._GROWTH = 0, 0.01
 pbranch.__main__.main()
 """
 

@@ -1,8 +1,6 @@
 """Turning a user's (key, values) pairs into edits, with a short way for large, clean batches."""
 
-import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from itertools import islice, repeat
 from operator import itemgetter
 from typing import Any, TypeAlias
@@ -18,18 +16,6 @@ Write: TypeAlias = tuple[Key, dict[int, Cell] | None]
 _CHUNK = 4096
 _WORTH_A_SWEEP = 32
 _SMALL = 4096
-
-
-@contextmanager
-def paused_gc() -> Iterator[None]:
-    """Python's cycle collector would walk the rows again and again as they pile up, in vain."""
-    enabled = gc.isenabled()
-    try:
-        gc.disable()
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def fitted(schema: Schema, pair: Any) -> tuple[Key, dict[int, Cell]]:

@@ -9,6 +9,7 @@ from pbranch.errors import InputError, brief, not_found
 from pbranch.library import journal, merging
 from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.core import Core, check_text, default_author
+from pbranch.library.cycles import paused_gc
 from pbranch.library.disk import Disk
 from pbranch.library.draft import Draft
 from pbranch.library.merging import By, Options
@@ -158,7 +159,8 @@ class Database(Mapping[str, Branch]):
     def diff(self, a: str, b: str) -> Diff:
         """What turns ref `a` into ref `b`. O(changes)."""
         state = self._store.read()
-        return diff(state.resolve(a).snapshot, state.resolve(b).snapshot)
+        with paused_gc():
+            return diff(state.resolve(a).snapshot, state.resolve(b).snapshot)
 
     def merge(
         self,

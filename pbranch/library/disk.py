@@ -157,7 +157,7 @@ class Disk:
         with suppress(StorageError), self.file.connection.impatient():
             if closing and self._position.weight:
                 self._checkpoint_now(sweep=False)
-            if garbage.is_due(self.file):
+            if garbage.is_due(self.file, at_rest=closing):
                 self.collect(shrink=False)
             if garbage.is_hollow(self.file, at_rest=closing):
                 with self._lock:

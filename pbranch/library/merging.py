@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.library.core import Core, Held, check_text
+from pbranch.library.cycles import paused_gc
 from pbranch.library.draft import Draft
 from pbranch.library.results import MergeResult, public
 from pbranch.values.commit import CommitValue, fork_base, is_ancestor
@@ -119,7 +120,8 @@ def _run(core: Core, dst: str, plan: Callable[[State], _Job], options: Options) 
     if options.dry_run:
         _, ours, merged = work_out(core.store.read())
         return MergeResult(ours, merged, None, in_order(referee.open))
-    return core.store.write(change)
+    with paused_gc():
+        return core.store.write(change)
 
 
 def _brings_history(state: State, src: str | None, dst: str) -> bool:

@@ -19,7 +19,7 @@ from pyrsistent import pmap
 from pbranch.errors import LimitError
 from pbranch.limits import MAX_VALUE
 from pbranch.values.cells import sorted_keys
-from pbranch.values.rowmap import BITS, EMPTY, RowMap, Rows
+from pbranch.values.rowmap import EMPTY, RowMap, Rows, is_frame
 from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.table import TableValue
@@ -33,7 +33,8 @@ _LEAF = Decoder(dict[Any, tuple[Any, ...]])
 _INNER = Decoder(tuple[int, Annotated[int, Meta(ge=0, le=64)], list[_Count]])
 _CATALOG = Decoder(Catalog)
 _SNAPSHOT = Decoder(list[tuple[_Count, int]])
-_CELL_TYPES = {int, float, str, bytes, type(None)}
+_KEY_TYPES = {int, float, str, bytes}
+_CELL_TYPES = {*_KEY_TYPES, type(None)}
 _BUNDLE_FROM = 1 << 20
 _ROW_OVERHEAD = 1 << 16
 
@@ -96,7 +97,8 @@ class NodeReader:
         try:
             if payload[:1] == b"I":
                 node.low, node.shift, sizes = decode(_INNER, payload, b"I")
-                require(len(sizes) <= 1 << BITS and sum(sizes) == node.size > max(sizes))
+                require(is_frame(node.low, node.shift, len(sizes)))
+                require(sum(sizes) == node.size > max(sizes))
                 names = iter(links)
                 node.children = [self._rows(size, names) for size in sizes]
                 return
@@ -106,6 +108,9 @@ class NodeReader:
                 rows = rows | decode(_LEAF, leaf, b"L") if rows else decode(_LEAF, leaf, b"L")
             require(len(rows) == node.size)
             require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
+            if not _KEY_TYPES.issuperset(map(type, rows)):
+                require(set(map(type, rows)) == {tuple})
+                require(_KEY_TYPES.issuperset(map(type, chain.from_iterable(rows))))
             node.rows = rows
         except Malformed:
             raise self._file.connection.damaged(

@@ -12,8 +12,9 @@ from collections.abc import (
 from typing import Any
 
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
-from pbranch.library.bulk import Batch, fitted, paused_gc
+from pbranch.library.bulk import Batch, fitted
 from pbranch.library.core import Core, Held
+from pbranch.library.cycles import paused_gc
 from pbranch.library.draft import Draft
 from pbranch.library.store import Transaction
 from pbranch.values.cells import Key, Row, cast, to_cell

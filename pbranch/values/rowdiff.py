@@ -124,16 +124,20 @@ def _leaf_changes(a: RowMap, b: RowMap) -> list[Change]:
             old = first[key] if key in first else rows.get(key)
             if old is not new and (old != new or not same_row(old, new)):
                 found.append((key, old, new))
-        for key in first:
+        for key in () if first.keys() <= second.keys() else first:
             if key not in second and not same_row(first[key], rows.get(key)):
                 found.append((key, first[key], rows.get(key)))
         return found
     before, after = a.entries(), b.entries()
     old_row = before.get
+    # Only a real can be equal to a cell of another type.
+    reals = (
+        float in map(type, chain(*before.values(), *after.values())) if before and after else False
+    )
     added = 0
     for key, row in after.items():
         old = old_row(key)
-        if old is not row and not same_row(old, row):
+        if old is not row and (old != row or (reals and not same_row(old, row))):
             found.append((key, old, row))
             added += old is None
     if len(before) + added != len(after):

@@ -253,6 +253,12 @@ def frame_of(node: RowMap) -> Frame:
     return node.low, node.shift, len(node.children)
 
 
+def is_frame(low: int, shift: int, slots: int) -> bool:
+    """Could `build` have made it?"""
+    widest = enclosing(low, low + (slots << shift) - 1)
+    return 1 < slots <= 1 << BITS and (low, slots << shift) == (widest[0], widest[2] << widest[1])
+
+
 def span(node: RowMap) -> tuple[int, int]:
     """The first and last position that a loaded, non-empty node may hold."""
     if node.rows is not None:
@@ -277,12 +283,12 @@ def children_in(node: RowMap, frame: Frame) -> Sequence[RowMap]:
     children = [EMPTY] * slots
     if node.size:
         first, last = ((at - low) >> shift for at in span(node))
-        if first == last:
+        if 0 <= first == last < slots:
             children[first] = node
         else:  # a leaf, or a narrow node of leaves
             parts: list[Rows] = [{} for _ in children]
             for key, row in node.to_dict().items():
-                parts[(position(key) - low) >> shift][key] = row
+                parts[((position(key) - low) >> shift) % slots][key] = row
             return list(map(leaf, parts))
     return children
 

@@ -17,7 +17,7 @@ from pbranch.frontends.cli.output import counted, note, print_json, progress_bar
 from pbranch.frontends.formats import plain, transfer
 from pbranch.frontends.formats.sheet import Reading
 from pbranch.library.branch import held, keep_uncommitted
-from pbranch.library.bulk import paused_gc
+from pbranch.library.cycles import paused_gc
 from pbranch.values.diff import tally
 
 _format = click.option(

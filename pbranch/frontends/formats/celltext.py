@@ -13,6 +13,7 @@ from pbranch.values.jsontext import real_text
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _BLOB = re.compile(r"x'((?:[0-9a-f]{2})*+)'")
 _SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_SHORT_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]{1,6})?")
 _SPACED = re.compile(r"[0-9] [0-9]")
 _NUMBER = {
     mark: re.compile(
@@ -70,20 +71,14 @@ class Numbers:
     def __init__(self, sheet: Sheet, reading: Reading) -> None:
         self._sheet = sheet
         self._reading = reading
-        self._columns = list(sheet.columns)
         self._noted = False
-
-    def release(self, place: int) -> None:
-        """Forget a column's text, once nothing more can be learnt from it."""
-        self._evidence  # noqa: B018
-        self._columns[place] = []
 
     @cached_property
     def _evidence(self) -> set[str]:
         """The marks that some column of numbers cannot be read without, such as `,` for 12,5."""
         found = set()
-        for cells in self._columns:
-            sample = [text for text in cells[:2000] if text and text.strip()]
+        for place in range(len(self._sheet.names)):
+            sample = [text for text in self._sheet.cells(place, chunks=1) if text and text.strip()]
             marks = [m for m in ".," if all(to_number(text, m) is not None for text in sample)]
             if len(marks) == 1 and any(marks[0] in text for text in sample):
                 found.add(marks[0])
@@ -93,7 +88,7 @@ class Numbers:
         """The decimal mark of a column. An ambiguous one, as in 1,234, is an error."""
         if self._reading.decimal:
             return self._reading.decimal
-        cells = self._columns[place]
+        cells = self._sheet.cells(place)
         possible, doubtful = {".", ","}, None
         for row, text in enumerate(cells):
             if text and ("," in text or "." in text):
@@ -119,21 +114,25 @@ class Numbers:
                     " (or --text to keep it as written)",
                 )
         # Dotted groups alone may be an address, and 1,2 beside 1.5 a list.
-        plausible = "," in self._evidence or has_comma
+        addresses = all(text.count(".") == 3 for text in cells if text)
+        plausible = has_comma or (not addresses and (semicolons or "," in self._evidence))
         if "." in possible or not plausible or ("." in self._evidence and not semicolons):
             return "."
         return ","
 
     def read(self, place: int) -> Sequence[Cell] | None:
         """The whole column as integers or as reals, or None if anything would be lost."""
-        cells = self._columns[place]
+        cells = self._sheet.cells(place)
         if all(map(_SHORT_INTEGER.fullmatch, filter(None, cells))):
             return [int(text) if text else None for text in cells] if any(cells) else None
+        if all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells))) and self.mark(place) == ".":
+            return [float(text) if text else None for text in cells]
         mark = self.mark(place)
         numbers: list[int | float | None] = []
-        for text in cells:
+        for row, text in enumerate(cells):
             number = to_number(text, mark) if text else None
             if number is None and text and text.strip():
+                self._explain(place, row, mark)
                 return None
             numbers.append(number)
         if float in map(type, numbers):
@@ -146,6 +145,14 @@ class Numbers:
             return None  # with no fraction in sight, 555 123 456 is a telephone number
         self.used(mark)
         return numbers
+
+    def _explain(self, place: int, row: int, mark: str) -> None:
+        """One n/a keeps a whole column of numbers as text, which would otherwise be a surprise."""
+        sheet = self._sheet
+        sample = [text for text in sheet.cells(place)[:200] if text]
+        if sum(to_number(text, mark) is not None for text in sample) > len(sample) / 2:
+            odd = f"{brief(sheet.cells(place)[row])} on line {sheet.lines[row]}"
+            self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
     def used(self, mark: str) -> None:
         if mark == "," and not self._noted and not self._reading.decimal:

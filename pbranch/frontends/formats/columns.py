@@ -22,14 +22,8 @@ class Converter:
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
         self._noted = False
 
-    def release(self, place: int) -> None:
-        """Free a column's text once it has been converted."""
-        if self._numbers:
-            self._numbers.release(place)
-        self._sheet.columns[place] = []
-
     def _texts(self, place: int) -> list[Any]:
-        cells = self._sheet.columns[place]
+        cells = self._sheet.cells(place)
         if self._reading.verbatim or not any(text and text[0] == "'" for text in cells):
             return cells
         texts = [text and unguarded(text) for text in cells]
@@ -40,22 +34,23 @@ class Converter:
 
     def inferred(self, place: int, is_key: bool) -> tuple[str, Sequence[Any]]:
         """The type that loses nothing of a column, and its cells."""
-        cells: Sequence[Any] = self._sheet.columns[place]
+        cells: Sequence[Any] = self._sheet.cells(place)
         if self._numbers is None:
             cells = [None if cell is ABSENT else cell for cell in cells]
             if self._reading.text:
                 return "TEXT", list(map(to_text, cells))
-            numbers = [cell for cell in cells if cell is not None]
-            if set(map(type, numbers)) == {int, float} and all(n == float(n) for n in numbers):
+            filled = [cell for cell in cells if cell is not None]
+            if set(map(type, filled)) == {int, float} and all(n == float(n) for n in filled):
                 cells = [cast(cell, "REAL") for cell in cells]
         elif self._reading.text:
             return "TEXT", self._texts(place)
         elif any(cells) and all(to_blob(text) is not None for text in cells if text):
             cells = [to_blob(text) if text else None for text in cells]
         else:
-            # As keys, 1.1 and 1.10 are two names.
-            dotted = is_key and any(text and ("." in text or "," in text) for text in cells)
-            cells = (not dotted and self._numbers.read(place)) or self._texts(place)
+            numbers = self._numbers.read(place)
+            if is_key and numbers and float in map(type, numbers):
+                numbers = _whole_keys(numbers)
+            cells = numbers or self._texts(place)
         kinds = set(map(type, cells)) - {type(None)} or {str}
         return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
 
@@ -65,7 +60,7 @@ class Converter:
         `old` has each row's present cell, or ABSENT. One that would be exported as the file has
         it stays as it is, so an export always reads back unchanged, odd values included.
         """
-        raw = self._sheet.columns[place]
+        raw = self._sheet.cells(place)
         if self._numbers is None:
             cells = [_fit(cell, column) for cell in raw]
         elif column.holds is str:
@@ -92,6 +87,12 @@ class Converter:
         if self._numbers is None:
             return same_cell(cell, raw)
         return raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
+
+
+def _whole_keys(numbers: Sequence[Any]) -> list[Cell] | None:
+    """1.0 is the key 1, but 1.1 and 1.10 are two names."""
+    keys = [cast(number, "INTEGER") for number in numbers]
+    return None if float in map(type, keys) else keys
 
 
 def _fit(cell: Any, column: Column) -> Any:

@@ -74,19 +74,30 @@ def _sample(lines: Sequence[str], delimiter: str) -> list[Record]:
     return found
 
 
-def _delimiter(lines: Sequence[str], usual: str, skip: int) -> str:
-    """The one that gives the most rows the same width."""
+def _is_known(cells: Sequence[str], known: Collection[str]) -> bool:
+    names = {loosely(unguarded(cell)) for cell in cells if cell.strip()}
+    return bool(known) and names == set(map(loosely, known))
+
+
+def _delimiter(lines: Sequence[str], usual: str, skip: int, known: Collection[str]) -> str:
+    """The one that gives the table's header, or else the most rows of one width."""
     scores = {}
-    for delimiter in DELIMITERS:
-        records = [r for r in _sample(lines, delimiter) if _filled(r[1]) and r[0] > skip]
-        widths = Counter(len(cells) for _, cells, _ in records)
-        width = max(widths, key=lambda width: (widths[width], width), default=1)
-        in_first = bool(records) and len(records[0][1]) > 1
-        scores[delimiter] = (widths[width] if width > 1 else 0, in_first)
+    for delimiter in sorted(DELIMITERS, key=lambda delimiter: delimiter != usual):
+        rows = [cells for _, cells, _ in _sample(lines, delimiter) if _filled(cells)]
+        if any(_is_known(cells, known) for cells in rows[: 20 if len(known) > 1 else 1]):
+            return delimiter
+        widths = list(map(len, rows))
+        counts = Counter(widths)
+        width = max(counts, key=lambda width: (counts[width], width), default=1)
+        # Rows of another width count against it, unless they stand above the first, as a title.
+        fit = 2 * counts[width] - len(widths[widths.index(width) :]) if width > 1 else 0
+        in_first = bool(rows) and widths[0] > 1
+        stray_quotes = sum('"' in cell for cells in rows for cell in cells)
+        scores[delimiter] = (max(fit, 0), in_first, -stray_quotes * (fit > 0 or in_first))
     best = [delimiter for delimiter in scores if scores[delimiter] == max(scores.values())]
     if len(best) == 1:
         return best[0]
-    if scores[best[0]] == (0, False) or (usual == "\t" and usual in best):
+    if scores[best[0]] == (0, False, 0) or (usual == "\t" and usual in best):
         return usual
     both = " or ".join(DELIMITERS[delimiter] for delimiter in best)
     raise InputError(f"line {skip + 1}: the columns may be separated by {both}: give --delimiter")
@@ -98,9 +109,7 @@ def _header_line(records: Sequence[Record], known: Collection[str]) -> int:
     if not rows:
         return 1
     for line, cells in rows[:20]:
-        if known and {loosely(unguarded(c)) for c in cells if c.strip()} == set(
-            map(loosely, known)
-        ):
+        if _is_known(cells, known):
             return line
     counts = [_filled(cells) for _, cells in rows]
     blank = {line for line, cells, _ in records if not _filled(cells)}
@@ -148,7 +157,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
     skip = (reading.header_line or 1) - 1
     head[:skip] = ["\n"] * len(head[:skip])
     if delimiter is None:
-        delimiter = _delimiter(head, usual, skip)
+        delimiter = _delimiter(head, usual, skip, known)
         if delimiter != usual:
             reading.note(
                 f"detected {DELIMITERS[delimiter]} between columns (--delimiter overrides this)"
@@ -166,9 +175,13 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
     if header is None:
         raise InputError("the file is empty: it needs at least a header line")
     sheet = Sheet(delimiter)
+    last = None
     for chunk in _chunks(sheet, header, records, reading):
-        _append(sheet, chunk)
+        last = chunk[-1] if chunk else last
+        sheet.add_texts(chunk)
         reading.progress(file.tell(), size)
+    if last and last[0] and loosely(last[0]).rstrip(":") in ("total", "totals", "grandtotal"):
+        reading.note(f"line {sheet.lines[-1]} looks like a total, and is imported as a row")
     _name_columns(sheet, header[0], reading)
     return sheet
 
@@ -222,20 +235,19 @@ def _chunks(
         reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
 
 
-def _append(sheet: Sheet, chunk: list[list[Any]]) -> None:
-    for column, cells in zip(sheet.columns, zip(*chunk)):
-        shared: dict[object, object] = {}  # one object for a text that repeats
-        column += map(shared.setdefault, cells, cells)
-
-
 def _name_columns(sheet: Sheet, line: int, reading: Reading) -> None:
     seen: dict[str, int] = {}
     names, columns = [], []
-    for number, (name, cells) in enumerate(zip(sheet.names, sheet.columns), 1):
+    for number, name in enumerate(sheet.names, 1):
         name = name.strip() if reading.verbatim else unguarded(name.strip())
         if not name:
-            if not any(cell and cell.strip() for cell in cells):
+            if not any(cell and cell.strip() for cell in sheet.cells(number - 1)):
                 continue
+            if number > 1 and reading.header_line is None:  # pandas leaves the first one blank
+                raise InputError(
+                    f"line {line}: column {number} has values but no header: name it, or give the"
+                    " header's line with --header-line"
+                )
             name = f"column{number}"
             reading.note(f"column {number} has no header: calling it {name}")
         if seen.setdefault(fold(name), number) != number:
@@ -244,8 +256,8 @@ def _name_columns(sheet: Sheet, line: int, reading: Reading) -> None:
                 f" {brief(name)}: rename one"
             )
         names.append(name)
-        columns.append(cells)
-    sheet.names, sheet.columns = names, columns
+        columns.append(sheet.chunks[number - 1])
+    sheet.names, sheet.chunks = names, columns
 
 
 def write(

@@ -119,7 +119,7 @@ class SheetImport:
         for place in range(len(sheet.names)):
             if place not in cells:
                 types[place], cells[place] = self._convert(place, olds)
-            self._converter.release(place)
+        sheet.clear()
         schema = self._schema(types)
         by_name = {self._column_name(place): column for place, column in cells.items()}
         columns = [self._completed(c, by_name.get(c.name), olds) for c in schema.value_columns]
@@ -151,7 +151,7 @@ class SheetImport:
                 row = cells.index(UNFIT)
                 raise self._sheet.error(
                     row,
-                    f"{brief(self._sheet.columns[place][row])} does not fit column"
+                    f"{brief(self._sheet.cells(place)[row])} does not fit column"
                     f" {column.name!r}, which is {column.type}: fix it, or give --replace for the"
                     " column to change its type",
                 )
@@ -165,7 +165,7 @@ class SheetImport:
             for cell in {key_cells(key)[at] for leaf in old.rows.leaves() for key in leaf}
             for form in self._converter.forms(cell)
         }
-        return [known.get(raw, ABSENT) for raw in self._sheet.columns[place]]
+        return [known.get(raw, ABSENT) for raw in self._sheet.cells(place)]
 
     def _keys(self, parts: list[Sequence[Any]]) -> list[Key]:
         sheet, old = self._sheet, self._old
@@ -190,8 +190,8 @@ class SheetImport:
     def _way_out(self) -> str:
         unique = [
             name
-            for name, cells in zip(self._sheet.names, self._sheet.columns)
-            if len(set(cells) - {None, "", ABSENT}) == len(cells)
+            for place, name in enumerate(self._sheet.names)
+            if len(set(self._sheet.cells(place)) - {None, "", ABSENT}) == len(self._sheet.lines)
         ]
         hint = f" (unique: {listed(unique)})" if unique else ""
         return f"fix the row, choose the key with one --key or more{hint}, or give --no-key"
@@ -206,8 +206,9 @@ class SheetImport:
                 holders.setdefault(form, []).append(key)
         found: list[Row | None] = []
         taken, last = set(), self._last_key
+        columns = [self._sheet.cells(at) for at, _ in shared]
         for number in range(len(keys)):
-            waiting = holders.get(tuple(self._sheet.columns[at][number] for at, _ in shared), [])
+            waiting = holders.get(tuple(cells[number] for cells in columns), [])
             while waiting and waiting[-1] in taken:
                 waiting.pop()
             key = waiting.pop() if waiting else (last := last + 1)

@@ -82,8 +82,13 @@ class _Stream:
 
     def rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
         if not self.take("["):
+            first = True
             while self.peek():
-                yield self.row()
+                line, row = self.row()
+                if first and not self.peek():
+                    _refuse_wrapper(row)
+                first = False
+                yield line, row
             return
         while not self.take("]"):
             yield self.row()
@@ -91,6 +96,15 @@ class _Stream:
                 raise InputError(f"line {self.line}: expected a comma or the end of the array")
         if self.peek():
             raise InputError(f"line {self.line}: something follows the array")
+
+
+def _refuse_wrapper(only: dict[str, Any]) -> None:
+    for name, value in only.items():
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            raise InputError(
+                f"the file is one object, whose {brief(name)} may hold the rows: import that array"
+                " alone, or put the object in [ ] to make it one row"
+            )
 
 
 def _cell(value: object) -> Cell:
@@ -116,8 +130,9 @@ def read(file: BinaryIO, reading: Reading) -> Sheet:
                 if name not in columns:
                     if fold(name) in map(fold, columns):
                         raise InputError(f"{brief(name)} differs from another name only in case")
-                    sheet.add_column(name, ABSENT)
-                    columns[name] = sheet.columns[-1]
+                    sheet.add_column(name)
+                    columns[name] = sheet.cells(-1)
+                    columns[name] += [ABSENT] * len(sheet.lines)
             for name, cells in columns.items():
                 cells.append(_cell(row[name]) if name in row else ABSENT)
         except InputError as error:

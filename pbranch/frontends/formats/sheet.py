@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from io import TextIOWrapper
 from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
+from msgspec import msgpack
+
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_COLUMNS
 
@@ -28,19 +30,44 @@ class Reading(NamedTuple):
 
 
 class Sheet:
-    """Cells by column, which is compact and lets a column be converted in one sweep."""
+    """Cells by column, so that a column can be converted in one sweep.
+
+    Text is kept packed, and unpacked one column at a time: as objects, the digits of a large file
+    would take more memory than the table made from them.
+    """
 
     def __init__(self, delimiter: str | None) -> None:
         self.delimiter = delimiter  # None where the cells come with their types, as in JSON
         self.names: list[str] = []
-        self.columns: list[list[Any]] = []
+        self.chunks: list[list[Any]] = []  # for each column, its packed texts, or else its cells
         self.lines = array("q")  # where each row starts
+        self._unpacked: tuple[object, list[Any]] = None, []
 
-    def add_column(self, name: str, filler: object = None) -> None:
+    def add_column(self, name: str) -> None:
         if len(self.names) >= MAX_COLUMNS:
             raise LimitError(f"the file is over the limit of {MAX_COLUMNS} columns")
         self.names.append(name)
-        self.columns.append([filler] * len(self.lines))
+        self.chunks.append([])
+
+    def add_texts(self, rows: list[list[str | None]]) -> None:
+        for chunks, texts in zip(self.chunks, zip(*rows)):
+            chunks.append(msgpack.encode(texts))
+
+    def cells(self, place: int, chunks: int | None = None) -> list[Any]:
+        """A whole column, or its first few chunks."""
+        if self.delimiter is None:
+            return self.chunks[place]
+        if chunks is None and self._unpacked[0] is self.chunks[place]:
+            return self._unpacked[1]
+        cells: list[Any] = []
+        for texts in map(msgpack.decode, self.chunks[place][:chunks]):
+            cells += map({}.setdefault, texts, texts)  # one object for a text that repeats
+        if chunks is None:
+            self._unpacked = self.chunks[place], cells
+        return cells
+
+    def clear(self) -> None:
+        self.chunks, self._unpacked = [], (None, [])
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"line {self.lines[row]}: {message}")

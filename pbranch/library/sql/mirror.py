@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from pbranch.library.cycles import paused_gc
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
@@ -129,7 +130,7 @@ class Mirror:
         snapshot, loaded, keep = self.reflected
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
-            with self.raw.unseen(), self._without_triggers(missing):
+            with paused_gc(), self.raw.unseen(), self._without_triggers(missing):
                 for table in (snapshot.tables[name] for name in missing):
                     self._insert(table.schema, lambda: table.rows.items(table.schema.integer_key))  # noqa: B023
             self.reflected = Reflected(snapshot, loaded.union(missing), keep)

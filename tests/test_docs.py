@@ -1,0 +1,74 @@
+"""The manual's examples run, and it leaves nothing public out."""
+
+import doctest
+import os
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import pbranch
+from pbranch.frontends.cli.main import VERBS
+from pbranch.frontends.protocol.branches import COMMANDS
+from tests.helpers import COMMAND, run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def examples(language):
+    found = {
+        page.stem: "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+        for page in PAGES
+    }
+    return [pytest.param(text, id=name) for name, text in found.items() if text]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("text", examples("pycon"))
+def test_python_examples(text):
+    results = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "", "", 0))
+    assert results.attempted and not results.failed
+
+
+@pytest.mark.parametrize("text", examples("console"))
+def test_terminal_examples(text):
+    def without_ids(output):
+        return re.sub(r"\b[0-9a-f]{8}\]", "ID]", output).strip()
+
+    for command, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
+        script = f'pbranch() {{ {shlex.join(COMMAND)} "$@"; }}; {command}'
+        done = subprocess.run(["sh", "-c", script], capture_output=True, text=True)
+        assert (done.returncode, without_ids(done.stdout)) == (0, without_ids(expected)), (
+            done.stderr
+        )
+
+
+@pytest.mark.parametrize("text", examples("protocol"))
+def test_protocol_examples(text):
+    commands, replies = zip(*(re.split(" {2,}", line) for line in text.splitlines()))
+    assert run(stdin="\n".join(commands).encode()).stdout.decode().splitlines() == list(replies)
+
+
+def test_everything_public_is_documented():
+    names = [f"pbranch {verb}" for verb in VERBS] + [*COMMANDS, *pbranch.__all__]
+    for name in pbranch.__all__:
+        names += [member for member in vars(getattr(pbranch, name)) if not member.startswith("_")]
+    code = " ".join(re.findall(r"```.*?```|`[^`]*`", MANUAL, re.DOTALL))
+    mapping_methods = {"items", "values", "pop", "clear"}
+    assert {name for name in names if not re.search(rf"\b{name}\b", code)} <= mapping_methods
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert os.path.exists(path)
+        assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", path.read_text())
