@@ -230,3 +230,93 @@ def test_generated_columns_follow_merged_cells(diverge):
         "INSERT INTO g VALUES (1, 1, 2)",
     )
     assert sql(merge(), "SELECT s FROM g") == [(30,)]
+
+
+KEYLESS = "CREATE TABLE t (name, n); INSERT INTO t VALUES ('x', 0), ('ann', 0), ('bob', 0); DELETE FROM t WHERE name = 'x';"
+WIDER = "CREATE TABLE new (name, n, c); INSERT INTO new SELECT *, NULL FROM t; DROP TABLE t; ALTER TABLE new RENAME TO t;"
+
+
+@pytest.mark.parametrize(
+    "remake",
+    [
+        WIDER,
+        f"BEGIN; {WIDER} COMMIT",
+        "DROP TABLE t; CREATE TABLE t (name, n); INSERT INTO t VALUES ('bob', 0), ('ann', 0)",
+        "ALTER TABLE t RENAME TO o; CREATE TABLE t (n, name); INSERT INTO t SELECT n, name FROM o; DROP TABLE o",
+    ],
+)
+def test_rows_without_a_key_keep_their_identity_when_the_table_is_remade(diverge, remake):
+    merge = diverge(remake, "UPDATE t SET n = 1 WHERE name = 'ann'", KEYLESS)
+    assert sorted(sql(merge(), "SELECT name, n FROM t")) == [("ann", 1), ("bob", 0)]
+
+
+def test_a_new_row_never_takes_the_place_of_a_deleted_one(db, diverge):
+    swap = "BEGIN; DELETE FROM t WHERE name = 'bob'; INSERT INTO t VALUES ('new', 0); ALTER TABLE t ADD c; COMMIT"
+    merge = diverge(swap, "UPDATE t SET n = 9 WHERE name = 'bob'", KEYLESS)
+    assert "deleted" in conflicts(db, merge)[0].reason
+
+
+def test_a_rebuilt_table_draws_from_the_same_counter(diverge):
+    create = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, v);"
+    rebuild = f"BEGIN; ALTER TABLE t RENAME TO o; {create} INSERT INTO t SELECT * FROM o; DROP TABLE o; COMMIT;"
+    merge = diverge(
+        "INSERT INTO t (v) VALUES (1)", rebuild + "INSERT INTO t (v) VALUES (2)", create
+    )
+    assert sql(merge(), "SELECT v FROM t") == [(1,), (2,)]
+
+
+@pytest.mark.parametrize(
+    ("start", "first", "second"),
+    [
+        (
+            "CREATE TABLE t (id INT PRIMARY KEY, a)",
+            rebuilt("id INTEGER PRIMARY KEY, a"),
+            "INSERT INTO t VALUES ('x', 1)",
+        ),
+        (
+            START,
+            "CREATE TABLE new (id INTEGER PRIMARY KEY, a INTEGER, b TEXT AS (a));"
+            "INSERT INTO new SELECT id, a FROM t; DROP TABLE t; ALTER TABLE new RENAME TO t",
+            "UPDATE t SET b = 'edited'",
+        ),
+        (
+            START + "CREATE TABLE log (x)",
+            "ALTER TABLE log ADD y",
+            "CREATE TRIGGER g AFTER UPDATE ON t BEGIN INSERT INTO log VALUES (NEW.a); END",
+        ),
+        (START + "CREATE VIEW v AS SELECT 1", "DROP VIEW v", "CREATE VIEW w AS SELECT * FROM v"),
+        (START, "ALTER TABLE t RENAME a TO c", "ALTER TABLE t ADD c; CREATE INDEX i ON t (c)"),
+        (
+            START,
+            "ALTER TABLE t DROP a",
+            "CREATE TRIGGER g AFTER UPDATE ON t BEGIN SELECT NEW.a; END",
+        ),
+        (START, "ALTER TABLE t ADD c DEFAULT 1", "ALTER TABLE t ADD c DEFAULT 2"),
+    ],
+)
+def test_what_would_be_lost_or_broken_is_a_conflict(db, diverge, start, first, second):
+    merge = diverge(first, second, start)
+    assert conflicts(db, merge)[0].kind == "schema"
+    alone = pbranch.open()["main"]
+    sql(alone, f"{start}; {first}")
+    found, expected = (dump(branch.connect()) for branch in (merge(1), alone))
+    assert [row[:3] for row in found.pop("")] == [row[:3] for row in expected.pop("")]
+    assert found == expected
+
+
+def test_a_foreign_key_that_loses_its_index(db, diverge):
+    start = START + "CREATE UNIQUE INDEX u ON t (a)"
+    merge = diverge("DROP INDEX u", "CREATE TABLE child (a REFERENCES t (a))", start)
+    assert "foreign key mismatch" in conflicts(db, merge)[0].reason
+
+
+def test_a_default_that_differs_each_time(diverge):
+    wider = (
+        "CREATE TABLE new (id INTEGER PRIMARY KEY, a INTEGER, b TEXT, u DEFAULT (randomblob(9)));"
+    )
+    merge = diverge(
+        wider
+        + "INSERT INTO new (id, a, b) SELECT * FROM t; DROP TABLE t; ALTER TABLE new RENAME TO t",
+        "INSERT INTO t (id) VALUES (4), (5)",
+    )
+    assert sql(merge(), "SELECT count(DISTINCT u) FROM t") == [(5,)]

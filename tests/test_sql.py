@@ -338,3 +338,49 @@ def test_sqlalchemy(db, users, path):
         query = sqlalchemy.select(metadata.tables["users"].c.name).join(pets).order_by(pets.c.id)
         assert list(connection.execute(query).scalars()) == ["Lin", "Ada"]
     assert stored(path, "pets") == {1: {"owner": 2}, 2: {"owner": 1}}
+
+
+@pytest.mark.parametrize(
+    "statement", ["PRAGMA temp_store = MEMORY", "EXPLAIN PRAGMA temp_store = 1"]
+)
+def test_emptying_temp_loses_no_write(db, users, statement):
+    db["main"].connect().executescript(f"SELECT * FROM users; {statement}; {INSERT}")
+    assert 3 in users
+
+
+def test_an_index_on_an_expression_is_a_constraint(db, users):
+    sql(db["main"], "UPDATE users SET name = '{}'; CREATE INDEX i ON users (name ->> 'x')")
+    with pytest.raises(pbranch.ConstraintError, match="JSON"):
+        users.put(1, {"name": "{"})
+
+
+def test_temporary_triggers_write_and_outlive_changes_elsewhere(db, users):
+    connection = db["main"].connect(isolation_level=None)
+    connection.executescript(
+        """CREATE TEMP TABLE names (name); CREATE TEMP TRIGGER seen AFTER INSERT ON users BEGIN SELECT 1; END;
+        CREATE TEMP TRIGGER copy AFTER INSERT ON names BEGIN REPLACE INTO users VALUES (9, NEW.name, 0); END"""
+    )
+    sql(db["main"], "CREATE UNIQUE INDEX i ON users (name)")
+    connection.execute("INSERT INTO names VALUES ('Ada')")
+    assert list(users) == [2, 9]
+    assert connection.execute("SELECT 1 FROM sqlite_temp_master WHERE name = 'seen'").fetchall()
+
+
+def test_an_open_cursor_holds_back_a_change_of_schema(db, users):
+    connection = db["main"].connect()
+    reading = connection.execute("SELECT * FROM users")
+    sql(db["main"], "ALTER TABLE users ADD note")
+    with connection:
+        connection.execute(INSERT)
+    assert reading.fetchall()[0] == (1, "Ada", 36)
+    assert connection.execute("SELECT * FROM users WHERE id = 3").fetchall() == [
+        (3, "Max", 1, None)
+    ]
+
+
+def test_autocommit_keeps_the_rows_before_a_python_error(db, users):
+    connection = db["main"].connect(isolation_level=None)
+    with pytest.raises(OverflowError):
+        connection.executemany("INSERT INTO users (id) VALUES (?)", [(3,), (2**70,)])
+    connection.executescript("""SAVEPOINT 'a''b'; DELETE FROM users; ROLLBACK TO "a'b"; COMMIT""")
+    assert list(users) == [1, 2, 3]

@@ -115,3 +115,16 @@ def test_rows_print_as_the_sqlite_shell_prints_them(cli):
     change("source.db", SCRIPT)
     assert cli("source.db", "SELECT 1, NULL, 0.1 + 0.2, 'a b', 2.0").out == "1||0.3|a b|2.0\n"
     assert cli("source.db '.schema lines'").out == "CREATE VIEW lines AS SELECT line FROM log;\n"
+
+
+def test_one_table_comes_without_triggers_that_need_the_others(cli):
+    change("source.db", SCRIPT)
+    assert "trigger 'noted'" in cli("import our.db source.db --table", 'odd "name').err
+    cli("our.db", '-- a comment\nINSERT INTO "odd ""name" (any) VALUES (1)')
+
+
+def test_attach_cannot_write(cli):
+    change("source.db", SCRIPT)
+    attach = "ATTACH 'source.db' AS again;"
+    assert cli("source.db", f"{attach} SELECT count(*) FROM again.log").out == "4\n"
+    assert "only for reading" in cli("source.db", f"{attach} DELETE FROM again.log", status=2).err

@@ -145,7 +145,7 @@ class Branch(_Tables):
             snapshot = draft.state.branch(self._name).snapshot
             if schema.folded in snapshot.tables:
                 raise InputError(f"table {name!r} already exists on branch {self._name!r}")
-            table = TableValue(draft.state.identified(schema, snapshot))
+            table = TableValue(draft.state.identified(schema, snapshot.catalog.ids))
             draft.replace(self._name, snapshot.with_table(table))
 
         self._core.store.write(change)

@@ -98,6 +98,11 @@ class Referee:
             )
         return answer
 
+    def stuck(self, table: str, cause: object) -> MergeConflict:
+        """The end of a merge that no answer can save."""
+        reason = f"the two schemas do not combine ({cause}): change one of them first"
+        return MergeConflict(in_order([*self.open, Conflict("schema", table, None, (), reason)]))
+
     def side(self, conflict: Conflict) -> Side:
         answer = self.answer(conflict)
         if not isinstance(answer, str):

@@ -1,11 +1,17 @@
 """The first step of merging schemas: which tables and columns remain, and under what names."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from pbranch.values.conflict import Conflict, Referee, Side
-from pbranch.values.schema import Named, counterparts
+from pbranch.values.schema import Column, Named, Schema, counterparts
 from pbranch.values.sqltext import fold
+from pbranch.values.table import TableValue
+
+BASE, OURS, THEIRS = range(3)
+PLACE = {"ours": OURS, "theirs": THEIRS}
+SPARE = "pbranch spare "
+"""Starts the name that a table or column has while another takes its place."""
 
 
 class Trio(Generic[Named]):
@@ -26,6 +32,14 @@ class Trio(Generic[Named]):
 
     def on(self, side: Side) -> Named | None:
         return self.ours if side == "ours" else self.theirs
+
+
+class TablePlan(NamedTuple):
+    """A table that remains. A side whose rows take no part in it has None among the `tables`."""
+
+    trio: Trio[Schema]
+    tables: Sequence[TableValue | None]
+    columns: list[Trio[Column]]
 
 
 def trios(

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from pbranch.errors import InputError, LimitError, brief, not_found
 from pbranch.limits import MAX_NAME
 from pbranch.values.cells import Affinity, Cell, Key, Row, cast, key_cells, to_cell
-from pbranch.values.sqltext import fold
+from pbranch.values.sqltext import fold, keywords
 
 
 def new_id() -> int:
@@ -148,6 +148,14 @@ class SchemaObject(Struct, frozen=True, array_like=True):
     def id(self) -> tuple[str, str]:
         return self.kind, fold(self.name)
 
+    @property
+    def guards(self) -> bool:
+        """May it refuse or follow up a write? An expression in an index can fail, as on bad JSON."""
+        if self.kind != "index":
+            return self.kind == "trigger"
+        said = keywords(self.sql)
+        return said[1] == "unique" or said.count("(") > 1 or ">" in said
+
 
 class Catalog(Struct, frozen=True, array_like=True, dict=True):
     """All definitions of a snapshot. Snapshots that differ only in rows share one."""
@@ -160,12 +168,12 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True):
         """The tables whose writes must go through SQLite. All others take the fast path."""
         names = {schema.folded for schema in self.schemas if schema.constrained}
         names.update(parent for schema in self.schemas for parent in schema.parents)
-        names.update(
-            item.table
-            for item in self.objects
-            if item.kind == "trigger" or item.sql.upper().startswith("CREATE UNIQUE")
-        )
+        names.update(item.table for item in self.objects if item.guards)
         return frozenset(names)
+
+    @cached_property
+    def ids(self) -> frozenset[int]:
+        return frozenset(schema.id for schema in self.schemas)
 
     def indexes(self, schema: Schema) -> list[SchemaObject]:
         return [o for o in self.objects if o.kind == "index" and o.table == schema.folded]

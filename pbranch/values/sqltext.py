@@ -56,6 +56,10 @@ def names(sql: str) -> set[str]:
     return {fold(_unquote(match[1])) for match in tokens(sql)}
 
 
+def last_name(sql: str) -> str:
+    return fold(_unquote([match[1] for match in tokens(sql) if match[1] != ";"][-1]))
+
+
 def verb(sql: str) -> str:
     """The first keyword of a statement, or nothing if there is no statement."""
     return next((fold(match[1]) for match in tokens(sql) if match[1] != ";"), "")

@@ -1,5 +1,6 @@
 """A whole database as one value: branches, tags and commits."""
 
+from collections.abc import Container
 from typing import Protocol
 
 from msgspec import Struct
@@ -120,14 +121,13 @@ class State(Struct, frozen=True):
         """The highest key that any branch has generated in this table."""
         return max(table.sequence, self.sequences.get(table.schema.id, 0))
 
-    def identified(self, schema: Schema, snapshot: SnapshotValue) -> Schema:
-        """Give a new table the identity that another branch has for a table of its name.
+    def identified(self, schema: Schema, taken: Container[int]) -> Schema:
+        """Give a new table the identity that another branch has for its name, unless `taken`.
 
         A table that two branches each create then draws its keys from one sequence. O(branches).
         """
-        taken = {other.id for other in snapshot.catalog.schemas if other.id != schema.id}
         for branch in self.branches.values():
             table = branch.snapshot.tables.get(schema.folded)
-            if table is not None and table.schema.id not in taken:
+            if table is not None and table.schema.id != schema.id and table.schema.id not in taken:
                 return schema.identified_as(table.schema)
         return schema

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from pbranch.values import rowdiff
-from pbranch.values.cells import Row, same_row
+from pbranch.values.cells import Row
 from pbranch.values.rowmap import build
 from pbranch.values.schema import Schema, counterparts, same_key
 from pbranch.values.snapshot import SnapshotValue
@@ -18,7 +18,7 @@ def succeeding(
     state: State, snapshot: SnapshotValue, old: TableValue | None, new: TableValue
 ) -> TableValue:
     """Give an imported table the old one's identity, so that a diff shows only what changed."""
-    schema = _identified(old, new) if old else state.identified(new.schema, snapshot)
+    schema = _identified(old, new) if old else state.identified(new.schema, snapshot.catalog.ids)
     return replacing(state, old, TableValue(schema, new.rows, new.sequence))
 
 
@@ -26,7 +26,7 @@ def replacing(state: State, old: TableValue | None, new: TableValue) -> TableVal
     """The new table, made of the old one's nodes wherever rows stayed. O(rows)."""
     if not new.schema.key:
         last_key = max(state.last_key(table) for table in (old, TableValue(new.schema)) if table)
-        new = _numbered(old, new, last_key)
+        new = _numbered(old if old and not old.schema.key else None, new, last_key)
     if not (old and same_key(old.schema, new.schema) and same_layout(old.schema, new.schema)):
         return new
     edits = rowdiff.edits(old.rows, new.rows)
@@ -53,32 +53,28 @@ def _identified(old: TableValue, new: TableValue) -> Schema:
                 ids[fold(column.name)] = other.id
                 gone.remove(other)
                 break
-    return schema.with_ids(schema.id, ids) if gone or pairs else schema
+    return schema.with_ids(schema.id, ids) if pairs else schema
 
 
 def _numbered(old: TableValue | None, new: TableValue, last_key: int) -> TableValue:
-    """Number a fresh copy of a table without a key so that it differs least from the old one.
+    """Without a key, a row is known by what it holds in the columns that both tables have.
 
-    An equal row keeps its number, as does a changed row whose own number is still free. The rest
-    are numbered after `last_key`.
+    One that the old table has keeps its number there. The rest are numbered after `last_key`: to
+    pair them by position would let a merge apply an edit to the wrong row.
     """
-    rows = dict(new.rows.items(integers=True))
-    before = dict(old.rows.items(integers=True)) if old and not old.schema.key else {}
-    if not (before or last_key):
+    if not (old or last_key):
         return new
+    holders: dict[Row, list[int]] = {}
+    places: list[int] = []
+    if old:
+        matched = counterparts(new.schema.value_columns, old.schema.value_columns)
+        columns = [column for column in new.schema.value_columns if column.id in matched]
+        places = [new.schema.places[column.name][0] for column in columns]
+        shared = old.projected(columns, [matched[column.id] for column in columns])
+        for key, row in reversed(list(shared.items(integers=True))) if columns else ():
+            holders.setdefault(row, []).append(key)
     numbered = {}
-    if old and same_layout(old.schema, new.schema):
-        for key in [key for key, row in rows.items() if same_row(row, before.get(key))]:
-            numbered[key] = rows.pop(key)
-            del before[key]
-        holders: dict[Row, list[int]] = {}
-        for key in reversed(before):
-            holders.setdefault(before[key], []).append(key)
-        for key, row in list(rows.items()):
-            if holders.get(row):
-                numbered[holders[row].pop()] = rows.pop(key)
-    for key, row in rows.items():
-        if key not in before or key in numbered:
-            key = last_key = last_key + 1
-        numbered[key] = row
+    for _, row in new.rows.items(integers=True):
+        waiting = holders.get(tuple([row[place] for place in places]))
+        numbered[waiting.pop() if waiting else (last_key := last_key + 1)] = row
     return TableValue(new.schema, build(numbered), max([old.sequence if old else 0, *numbered]))

@@ -15,13 +15,13 @@ from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.library.sql.statement import only_reads
 from pbranch.values.cells import Cell, cast
 from pbranch.values.jsontext import to_json
-from pbranch.values.sqltext import fold, statements
+from pbranch.values.sqltext import fold, statements, verb
 
 Result = tuple[list[str], Iterable[Sequence[Cell]]]
 _OWN = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"
 
 
-@click.command()
+@click.command(context_settings={"ignore_unknown_options": True})  # SQL may start with --
 @options.file
 @click.argument("sql")
 @options.ref
@@ -43,6 +43,10 @@ def query(file: str, sql: str, ref: str, attach: Sequence[str], as_json: bool) -
     ctx = click.get_current_context()
     script = [] if sql.lstrip().startswith(".") else list(statements(sql))
     writes = not all(map(only_reads, script))
+    if writes and "attach" in map(verb, script):
+        raise InputError(
+            "ATTACH is only for reading here: `pbranch import` brings a file's rows in"
+        )
     kind = plain.kind_of(file)
     if kind is None:
         raise StorageError(f"{file} is not an SQLite file: `pbranch import` reads CSV and JSON")

@@ -7,13 +7,15 @@ from contextlib import closing, contextmanager, suppress
 
 from pbranch.errors import InputError, not_found
 from pbranch.frontends.formats.sheet import Progress
-from pbranch.library.sql.mirror import Mirror, Raw, read_rows
+from pbranch.library.sql.mirror import Mirror, read_rows
+from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl
 from pbranch.values.cells import key_cells
+from pbranch.values.flaws import flaws
 from pbranch.values.rowmap import Rows, build
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, names, quote
+from pbranch.values.sqltext import fold, quote
 from pbranch.values.table import TableValue
 from persistence.connection import read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
@@ -52,12 +54,13 @@ def read(
         connection.execute("BEGIN")  # one consistent view
         raw = Raw(connection)
         texts, objects = ddl.read_definitions(raw.run)
+        every = set(map(fold, texts)) | {item.table for item in objects}
         if only is not None:
             if fold(only) not in map(fold, texts):
                 raise not_found("table", only, texts)
             texts = {name: sql for name, sql in texts.items() if fold(name) == fold(only)}
             objects = [o for o in objects if o.table == fold(only) and o.kind != "pragma"]
-        catalog = _portable(raw, texts, objects, note)
+        catalog = _working(_portable(raw, texts, objects, note), every, note)
         if only is not None and not catalog.schemas:
             raise InputError(f"table {only!r} cannot be carried")
         counts = [raw.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
@@ -92,9 +95,9 @@ def _rows(raw: Raw, schema: Schema, done: int, total: int, progress: Progress) -
 def _portable(
     raw: Raw, texts: dict[str, str], objects: list[SchemaObject], note: Callable[[str], None]
 ) -> Catalog:
-    """What stock SQLite can create anywhere, less whatever depends on the rest."""
+    """What stock SQLite can create anywhere."""
     shadows = {row[1] for row in raw.run("PRAGMA main.table_list") if row[2] == "shadow"}
-    schemas, kept, lost = [], [], set()
+    schemas, kept = [], []
     for name, sql in texts.items():
         try:
             if name in shadows:
@@ -103,28 +106,37 @@ def _portable(
                 raise InputError("it is a virtual table")
             schemas.append(ddl.describe(sql))
         except InputError as error:
-            lost.add(fold(name))
             note(f"left out table {name!r}: {error}")
     with ddl.scratch(Catalog(tuple(schemas))) as scratch:
         for item in ddl.in_creation_order(objects):
             try:
-                if item.kind != "index" and (needed := lost & names(item.sql)):
-                    raise InputError(f"it uses {min(needed)!r}")
                 scratch.execute(ddl.definition(item))
                 kept.append(item)
             except (InputError, sqlite3.Error) as error:
-                lost.update([item.table] * (item.kind == "view"))
                 note(f"left out {item.kind} {item.name!r}: {error}")
     if raw.run("SELECT 1 FROM sqlite_master WHERE name LIKE 'sqlite!_stat%' ESCAPE '!'"):
         note("left out the statistics in sqlite_stat1: ANALYZE makes them again")
     return Catalog(tuple(schemas), tuple(item for item in objects if item in kept))
 
 
+def _working(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
+    """Without the views and triggers that need something that stays behind."""
+    behind = every - {schema.folded for schema in catalog.schemas}
+    found, kept = flaws(catalog), []
+    for item in catalog.objects:
+        missing = fold(found.get(item.id, "")).removeprefix("no such table: ").removeprefix("main.")
+        if missing in behind:
+            note(f"left out {item.kind} {item.name!r}: it uses {missing!r}")
+        else:
+            kept.append(item)
+    return Catalog(catalog.schemas, tuple(kept))
+
+
 def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
     """Fill a new, empty file."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute("PRAGMA journal_mode = MEMORY")
-        mirror = Mirror(Raw.over(connection))
+        mirror = Mirror(Raw(connection).furnish())
         mirror.follow(snapshot)
         done, total = 0, sum(table.rows.size for table in snapshot.in_order())
         for table in snapshot.in_order():

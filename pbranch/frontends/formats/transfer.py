@@ -127,7 +127,10 @@ def database_import(
                 why = "another definition" if old.schema.key else "no key to update it by"
                 raise InputError(f"table {old.schema.name!r} exists, with {why}: give --replace")
             else:
-                tables[new.schema.folded] = old.edited(new.rows.to_dict())
+                rows = old.rows.update(new.rows.to_dict())
+                tables[new.schema.folded] = TableValue(
+                    old.schema, rows, max(old.sequence, new.sequence)
+                )
         for gone in snapshot.by_name():
             if gone.schema.folded not in tables:
                 reading.note(f"dropped table {gone.schema.name!r}, which the file lacks")

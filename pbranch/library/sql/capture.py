@@ -2,15 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from pbranch.library.sql.mirror import (
-    OWN_PREFIX,
-    Mirror,
-    Raw,
-    as_stored,
-    by_key,
-    read_rows,
-    split_row,
-)
+from pbranch.library.sql.mirror import Mirror, as_stored, by_key, read_rows, split_row
+from pbranch.library.sql.raw import OWN_PREFIX, Raw
 from pbranch.values import ddl
 from pbranch.values.cells import Cell, Key, Row, key_cells
 from pbranch.values.rowmap import build

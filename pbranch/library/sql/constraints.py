@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from pbranch.errors import ConstraintError, brief
 from pbranch.library.core import Held
-from pbranch.library.sql.mirror import Mirror, Raw, as_stored, split_row
+from pbranch.library.sql.mirror import Mirror, as_stored, split_row
+from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
@@ -72,7 +73,7 @@ class Checker:
         mirror, self._mirror = self._mirror, None
         if mirror is None:
             connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-            mirror = Mirror(Raw.over(connection))
+            mirror = Mirror(Raw(connection).furnish())
         mirror.follow(_bare(list(start.values()), after.catalog), before.keep)
         mirror.load(tried | _involved(children))
         mirror.raw.run("BEGIN")
@@ -93,11 +94,8 @@ class Checker:
 def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableValue:
     """The old table if its rules are the same. Otherwise an empty one: every row must be tried."""
     was, schema = old.tables.get(name), new.tables[name].schema
-    if (
-        was
-        and was.schema.sql == schema.sql
-        and old.catalog.indexes(schema) == new.catalog.indexes(schema)
-    ):
+    rules = [[i.sql for i in side.catalog.indexes(schema) if i.guards] for side in (old, new)]
+    if was and was.schema.sql == schema.sql and set(rules[0]) >= set(rules[1]):
         return TableValue(schema, was.rows)
     return TableValue(schema)
 

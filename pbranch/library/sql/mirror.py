@@ -2,85 +2,20 @@
 
 import sqlite3
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pbranch.library.cycles import paused_gc
+from pbranch.library.sql.raw import OWN_PREFIX, Raw
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import create_in, fold, quote
+from pbranch.values.table import TableValue
 
-OWN_PREFIX = "pbranch_"
 _CELLS_AT_ONCE = 900
-
-
-class Raw:
-    """A connection as SQLite has it, whatever subclass and factories its user sees."""
-
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self.connection = connection
-        self.cursor = sqlite3.Cursor(connection)
-        self.busy = False  # the writes are ours, not the user's
-        self.own_changes = 0
-
-    def run(self, sql: str, parameters: Any = ()) -> list[Any]:
-        factory, self.connection.text_factory = self.connection.text_factory, str
-        try:
-            return self.cursor.execute(sql, parameters).fetchall()
-        finally:
-            self.connection.text_factory = factory
-
-    def value(self, sql: str) -> Any:
-        return self.run(sql)[0][0]
-
-    @contextmanager
-    def setting(self, pragma: str, wanted: int) -> Iterator[None]:
-        """Only changed if need be: changing a pragma can end a query that is being read."""
-        old = self.value(f"PRAGMA {pragma}")
-        try:
-            if old != wanted:
-                self.run(f"PRAGMA {pragma} = {wanted}")
-            yield
-        finally:
-            if old != wanted:
-                self.run(f"PRAGMA {pragma} = {old}")
-
-    @contextmanager
-    def savepoint(self) -> Iterator[None]:
-        self.run(f"SAVEPOINT {OWN_PREFIX}own")
-        try:
-            yield
-        except BaseException:
-            if self.connection.in_transaction:
-                self.run(f"ROLLBACK TO {OWN_PREFIX}own")
-            raise
-        finally:
-            if self.connection.in_transaction:
-                self.run(f"RELEASE {OWN_PREFIX}own")
-
-    @contextmanager
-    def unseen(self) -> Iterator[None]:
-        """Write wholly or not at all, and leave the user's counters and settings as they were."""
-        rowid, changes = self.run("SELECT last_insert_rowid(), total_changes()")[0]
-        try:
-            self.busy = True
-            with self.setting("query_only", 0), self.setting("foreign_keys", 0), self.savepoint():
-                yield
-                if rowid and self.value("SELECT last_insert_rowid()") != rowid:
-                    self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
-                    self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
-        finally:
-            self.busy = False
-            self.own_changes += self.value("SELECT total_changes()") - changes
-
-    @classmethod
-    def over(cls, connection: sqlite3.Connection) -> "Raw":
-        raw = cls(connection)
-        raw.run(f"CREATE TEMP TABLE {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")
-        return raw
 
 
 class Reflected(NamedTuple):
@@ -106,7 +41,8 @@ class Mirror:
         if not snapshot.shares(old):
             with self.raw.unseen():
                 if snapshot.catalog != old.catalog:
-                    loaded -= self._redefine(old.catalog, snapshot.catalog)
+                    with self._keeping_temporary_triggers():
+                        loaded -= self._redefine(old.catalog, snapshot.catalog)
                 stale = [name for name in loaded if old.tables[name] is not snapshot.tables[name]]
                 with self._without_triggers(stale):
                     for name in stale:
@@ -135,9 +71,10 @@ class Mirror:
                     self._insert(table.schema, lambda: table.rows.items(table.schema.integer_key))  # noqa: B023
             self.reflected = Reflected(snapshot, loaded.union(missing), keep)
 
-    def clear(self) -> None:
-        """Drop everything, for when what the database holds is no longer known."""
-        with self.raw.unseen():
+    def reset(self) -> None:
+        """Go back to the reflected definitions and no rows, when what is there is not known."""
+        snapshot = self.reflected.snapshot
+        with self.raw.unseen(), self._keeping_temporary_triggers():
             for kind, name in self.raw.run(
                 f"SELECT type, name FROM {quote(self.database)}.sqlite_master"
                 " WHERE type IN ('table', 'view') AND name NOT LIKE 'sqlite!_%' ESCAPE '!'"
@@ -145,7 +82,9 @@ class Mirror:
                 self._drop(kind, name)
             for pragma in ddl.HEADER_PRAGMAS:
                 self._drop("pragma", pragma)
-        self.reflected = Reflected(SnapshotValue.of(), frozenset())
+            self._redefine(Catalog(), snapshot.catalog)
+        empty = [TableValue(schema) for schema in snapshot.catalog.schemas]
+        self.reflected = Reflected(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
 
     def _drop(self, kind: str, name: str) -> None:
         qualified = f"{quote(self.database)}.{quote(name)}"
@@ -171,6 +110,18 @@ class Mirror:
             if item.kind != "index" or item.table not in kept:
                 self.raw.run(ddl.definition(item, self.database))
         return before.keys() - kept
+
+    @contextmanager
+    def _keeping_temporary_triggers(self) -> Iterator[None]:
+        """Dropping a table takes the user's temporary triggers along, even to make it again."""
+        listing = (
+            "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger' AND name NOT GLOB ?"
+        )
+        before = self.raw.run(listing, (OWN_PREFIX + "*",))
+        yield
+        for _, sql in before:
+            with suppress(sqlite3.OperationalError):  # it is still there, or its table is not
+                self.raw.run(create_in("temp", sql))
 
     @contextmanager
     def _without_triggers(self, tables: Collection[str]) -> Iterator[None]:
@@ -241,7 +192,12 @@ def by_key(schema: Schema) -> str:
 
 def as_stored(columns: Sequence[str]) -> str:
     """A select list that no converter of the user's applies to."""
-    return ", ".join(f"+{column} AS c" for column in columns)
+    return ", ".join(f"+{column} AS {_label(column)}" for column in columns)
+
+
+def _label(column: str) -> str:
+    """Errors show it, and `name [type]` would ask for a converter."""
+    return quote(column.replace('"', "").replace("[", "("))
 
 
 def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:

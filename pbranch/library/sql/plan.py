@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from pbranch.library.sql.mirror import Mirror, Raw
+from pbranch.library.sql.mirror import Mirror
+from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl
 from pbranch.values.sqltext import fold, keywords, names, quote, verb
 

@@ -23,7 +23,7 @@ class Work(NamedTuple):
     base: SnapshotValue
     result: SnapshotValue
     inserted: Mapping[int, Collection[Key]]
-    rewritten: Collection[int]
+    fresh: Collection[int]  # made anew, so their row numbers say nothing
     floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
     foreign_keys: bool
 
@@ -34,7 +34,7 @@ def publish(core: Core, branch: str, work: Work) -> None:
     def change(draft: Draft) -> None:
         state = draft.state
         current = state.branch(branch).snapshot
-        result = _with_final_rows(state, work)
+        result = _with_final_rows(state, branch, work)
         if not current.shares(work.base):
             referee = Referee()
             result = combine(
@@ -61,7 +61,7 @@ def _retry(cause: str) -> sqlite3.Error:
     return sqlite3.OperationalError(f"{cause}: the transaction was rolled back, so try it again")
 
 
-def _with_final_rows(state: State, work: Work) -> SnapshotValue:
+def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
     """Keys are final only now that no other writer can generate any."""
     result = work.result
     for old, new in paired_tables(work.base, work.result):
@@ -69,7 +69,15 @@ def _with_final_rows(state: State, work: Work) -> SnapshotValue:
             continue
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
-        if schema.id in work.rewritten:
+        refilled = (
+            not schema.key
+            and 0 < new.rows.size <= len(inserted)
+            and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
+        )
+        if schema.id in work.fresh or refilled:
+            if not (schema.key or (old and old.rows.size)):  # it was dropped or emptied earlier
+                committed = state.commit(state.branch(branch).head).snapshot
+                old = committed.tables.get(schema.folded) or old
             table = replacing(state, old, new)
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))

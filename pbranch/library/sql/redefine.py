@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pbranch.errors import InputError
-from pbranch.library.sql.mirror import Raw, Reflected
+from pbranch.library.sql.mirror import Reflected
+from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
@@ -15,8 +16,11 @@ from pbranch.values.table import TableValue, same_layout
 
 
 class Redefined(NamedTuple):
+    """What a transaction's DDL has done so far. Tables go by id."""
+
     reflected: Reflected
-    rewritten: frozenset[int]  # the ids of the tables whose rows must be read whole at commit
+    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
+    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
 
 
 def redefined(raw: Raw, before: Redefined, state: State, branch: str) -> Redefined:
@@ -25,7 +29,8 @@ def redefined(raw: Raw, before: Redefined, state: State, branch: str) -> Redefin
     old, loaded, keep = before.reflected
     texts, objects = ddl.read_definitions(raw.run)
     gone = [table for table in old.in_order() if table.schema.name not in texts]
-    tables, now_loaded, rewritten = [], set(), set(before.rewritten)
+    taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
+    tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)
     for name, sql in texts.items():
         if sql.upper().startswith("CREATE VIRTUAL"):
             raise sqlite3.NotSupportedError(
@@ -33,17 +38,20 @@ def redefined(raw: Raw, before: Redefined, state: State, branch: str) -> Redefin
             )
         was = old.tables.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
-            table = TableValue(state.identified(_described(sql), old))
-            rewritten.add(table.schema.id)
-        elif was.schema.sql == sql:
-            table = was
+            table = TableValue(state.identified(_described(sql), taken))
         else:
-            schema = _successor(was.schema, _described(sql))
-            if schema.name != was.schema.name and _is_uncommitted(state, branch, was.schema):
-                schema = state.identified(schema, old)  # the last step of rebuilding a table
-            table = TableValue(schema, was.rows, was.sequence)
-            if schema.id != was.schema.id or not same_layout(was.schema, schema):
-                rewritten.add(schema.id)
+            schema = (
+                was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
+            )
+            if gone and _is_uncommitted(state, branch, schema):
+                schema = state.identified(schema, taken)  # the last step of rebuilding a table
+            table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
+        taken.add(table.schema.id)
+        if was is None or table.schema.id != was.schema.id:
+            fresh.add(table.schema.id)
+            rewritten.add(table.schema.id)
+        elif not same_layout(was.schema, table.schema):
+            rewritten.add(table.schema.id)
         if was is None or was.schema.folded in loaded:
             now_loaded.add(table.schema.folded)
         tables.append(table)
@@ -55,7 +63,8 @@ def redefined(raw: Raw, before: Redefined, state: State, branch: str) -> Redefin
     snapshot = SnapshotValue.of(tables, objects)
     if snapshot.catalog == old.catalog:
         return before
-    return Redefined(Reflected(snapshot, frozenset(now_loaded), keep), frozenset(rewritten))
+    reflected = Reflected(snapshot, frozenset(now_loaded), keep)
+    return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
 
 
 def _described(sql: str) -> Schema:
@@ -87,5 +96,4 @@ def _successor(old: Schema, new: Schema) -> Schema:
 
 
 def _is_uncommitted(state: State, branch: str, schema: Schema) -> bool:
-    committed = state.commit(state.branch(branch).head).snapshot
-    return all(other.id != schema.id for other in committed.catalog.schemas)
+    return schema.id not in state.commit(state.branch(branch).head).snapshot.catalog.ids

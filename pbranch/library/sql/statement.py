@@ -3,15 +3,17 @@
 import sqlite3
 
 from pbranch.library.database import Database
-from pbranch.values.sqltext import keywords, verb
+from pbranch.values.ddl import HEADER_PRAGMAS
+from pbranch.values.sqltext import keywords, names, verb
 
 
 def only_reads(sql: str) -> bool:
     if verb(sql) == "with":
         return {"insert", "update", "delete", "into"}.isdisjoint(keywords(sql))
     if verb(sql) == "pragma":
-        return {"user_version", "application_id"}.isdisjoint(keywords(sql)) or "=" not in sql
-    return verb(sql) in ("select", "values", "explain", "")
+        said = names(sql)
+        return said.isdisjoint(HEADER_PRAGMAS) or said.isdisjoint("=(")
+    return verb(sql) in ("select", "values", "explain", "attach", "detach", "")
 
 
 def run_atomically(db: Database, connection: sqlite3.Connection, sql: str) -> sqlite3.Cursor:

@@ -7,20 +7,28 @@ So it does not matter how a transaction ended.
 
 import sqlite3
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
 from pbranch.library.core import Core, Held
 from pbranch.library.sql.capture import Capture
-from pbranch.library.sql.mirror import Mirror, Raw, Reflected
+from pbranch.library.sql.mirror import Mirror, Reflected
 from pbranch.library.sql.plan import DML, Plan, Planner
 from pbranch.library.sql.publish import Work, publish
+from pbranch.library.sql.raw import Raw
 from pbranch.library.sql.redefine import Redefined, redefined
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, keywords, quote, words
+from pbranch.values.sqltext import keywords, last_name, quote
 
 _READY = 1024
+
+
+class _Savepoint(NamedTuple):
+    name: str | None  # None for the start of the transaction
+    reflected: list[Reflected]
+    rewritten: frozenset[int]
+    fresh: frozenset[int]
 
 
 class WorkingCopy:
@@ -32,7 +40,7 @@ class WorkingCopy:
         attached: Mapping[str, Held],
     ) -> None:
         self.source = source  # a branch's name, or a snapshot
-        self.raw = raw = Raw.over(connection)
+        self.raw = raw = Raw(connection).furnish()
         self._core = core
         self._connection = connection
         self._mirror = Mirror(raw)
@@ -51,7 +59,8 @@ class WorkingCopy:
         self._base = self._mirror.reflected.snapshot
         self._wrote = False
         self._rewritten: frozenset[int] = frozenset()
-        self._savepoints: list[tuple[str | None, list[Reflected], frozenset[int]]] = []
+        self._fresh: frozenset[int] = frozenset()
+        self._savepoints: list[_Savepoint] = []
         self._floors: dict[int, int] = {}
         self._raised: dict[int, int] = {}
         self.drawn: dict[int, int] = {}  # AUTOINCREMENT keys in use, for other connections to skip
@@ -92,10 +101,10 @@ class WorkingCopy:
             else:
                 execute(plan)
             self._track(plan, sql)
-        except sqlite3.Error:
+        except Exception:
             if in_transaction and not self._connection.in_transaction:
                 self._roll_back_to(None)
-            self._settle()  # OR FAIL keeps the rows before the error
+            self._settle()  # OR FAIL and executemany keep the rows before the error
             raise
         except BaseException:
             self._lost = self._lost or not self._connection.in_transaction
@@ -105,22 +114,31 @@ class WorkingCopy:
     def catch_up(self) -> None:
         if self._lost:
             self._end_transaction()
-            self._mirror.clear()
+            self._mirror.reset()
             self._forget()
+            self._watch()
+            self._lost = False
         if isinstance(self.source, str):
             state = self._core.store.read()
             branches, held = state.branches, Held(state.branch(self.source).snapshot, state.archive)
         else:
             branches, held = None, self.source
         old = self._mirror.reflected.snapshot
+        if held.snapshot.catalog != old.catalog and old.tables and self.raw.is_reading():
+            self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
+            return
         self._lost = True
         self._mirror.follow(*held)
         if held.snapshot.catalog != old.catalog:
             self._forget()
-            if self._capture:
-                with self.raw.unseen():
-                    self._capture.watch(held.snapshot.catalog)
+            self._watch()
         self._base, self._branches, self._lost = held.snapshot, branches, False
+
+    def _watch(self) -> None:
+        self.raw.furnish()
+        if self._capture:
+            with self.raw.unseen():
+                self._capture.watch(self._mirror.reflected.snapshot.catalog)
 
     def load_all(self) -> None:
         if not self._connection.in_transaction:
@@ -150,9 +168,10 @@ class WorkingCopy:
                 children = [s for s in self._base.catalog.schemas if s.parents]
                 self._mirror.load({n for s in children for n in (s.folded, *s.parents)})
             self._savepoints = [self._savepoint(None)]
+        if self._capture:
+            self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
         if self._capture and plan.writes:
             self._wrote = True
-            self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
             self._skip_used_keys()
 
     def _skip_used_keys(self) -> None:
@@ -191,21 +210,22 @@ class WorkingCopy:
 
     def _redefine(self, execute: Callable[[], object]) -> None:
         assert self._capture is not None and isinstance(self.source, str)
-        before = Redefined(self._mirror.reflected, self._rewritten)
+        before = Redefined(self._mirror.reflected, self._rewritten, self._fresh)
         self._forget()
         with self.raw.savepoint():
             execute()
             after = redefined(self.raw, before, self._core.store.read(), self.source)
             self._capture.watch(after.reflected.snapshot.catalog)
-        self._mirror.reflected, self._rewritten = after
+        self._mirror.reflected, self._rewritten, self._fresh = after
 
-    def _savepoint(self, name: str | None) -> tuple[str | None, list[Reflected], frozenset[int]]:
-        return name, [mirror.reflected for mirror in self._mirrors], self._rewritten
+    def _savepoint(self, name: str | None) -> _Savepoint:
+        reflected = [mirror.reflected for mirror in self._mirrors]
+        return _Savepoint(name, reflected, self._rewritten, self._fresh)
 
     def _track(self, plan: Plan, sql: str) -> None:
         """Loads and definitions are undone by a rollback, so keep step with SQLite's savepoints."""
         if plan.verb in ("savepoint", "release", "rollback"):
-            name = fold([word for word in words(sql) if word != ";"][-1].strip("'"))
+            name = last_name(sql)
             if plan.verb == "savepoint":
                 self._savepoints.append(self._savepoint(name))
             elif plan.verb == "release":
@@ -216,17 +236,19 @@ class WorkingCopy:
             if len(self._ready) >= _READY:
                 self._ready.clear()
             self._ready.add(sql)
-        elif plan.verb not in (*DML, "with", "begin", "commit", "end", "explain", ""):
+        elif plan.verb not in (*DML, "with", "begin", "commit", "end", ""):
             self._forget()
+            if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
+                self._watch()
         if plan.writes:
             self._note_drawn()
 
     def _find(self, name: str | None) -> int:
-        return max(place for place, saved in enumerate(self._savepoints) if saved[0] == name)
+        return max(place for place, saved in enumerate(self._savepoints) if saved.name == name)
 
     def _roll_back_to(self, name: str | None) -> None:
         del self._savepoints[self._find(name) + 1 :]
-        _, reflected, self._rewritten = self._savepoints[-1]
+        _, reflected, self._rewritten, self._fresh = self._savepoints[-1]
         for mirror, old in zip(self._mirrors, reflected):
             if mirror.reflected is not old:
                 mirror.reflected = old
@@ -253,7 +275,7 @@ class WorkingCopy:
         if result is not self._base:
             foreign_keys = bool(self.raw.value("PRAGMA foreign_keys"))
             inserted = self._capture.inserted
-            work = Work(self._base, result, inserted, self._rewritten, self._floors, foreign_keys)
+            work = Work(self._base, result, inserted, self._fresh, self._floors, foreign_keys)
             publish(self._core, self.source, work)
 
     def _with_sequences(self, snapshot: SnapshotValue) -> SnapshotValue:
@@ -268,7 +290,7 @@ class WorkingCopy:
         return snapshot
 
     def _end_transaction(self) -> None:
-        self._wrote, self._rewritten = False, frozenset()
+        self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()
         self._savepoints, self._floors, self._raised, self.drawn = [], {}, {}, {}
         if self._capture:
             self._capture.clear()

@@ -1,0 +1,83 @@
+"""Running statements of our own on a connection that may be the user's."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+OWN_PREFIX = "pbranch_"
+
+
+class Raw:
+    """A connection as SQLite has it, whatever subclass and factories its user sees."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.connection = connection
+        self.cursor = sqlite3.Cursor(connection)
+        self.busy = False  # the writes are ours, not the user's
+        self.own_changes = 0
+
+    def run(self, sql: str, parameters: Any = ()) -> list[Any]:
+        factory, self.connection.text_factory = self.connection.text_factory, str
+        try:
+            return self.cursor.execute(sql, parameters).fetchall()
+        finally:
+            self.connection.text_factory = factory
+
+    def value(self, sql: str) -> Any:
+        return self.run(sql)[0][0]
+
+    @contextmanager
+    def setting(self, pragma: str, wanted: int) -> Iterator[None]:
+        """Only changed if need be: changing a pragma can end a query that is being read."""
+        old = self.value(f"PRAGMA {pragma}")
+        try:
+            if old != wanted:
+                self.run(f"PRAGMA {pragma} = {wanted}")
+            yield
+        finally:
+            if old != wanted:
+                self.run(f"PRAGMA {pragma} = {old}")
+
+    @contextmanager
+    def savepoint(self) -> Iterator[None]:
+        self.run(f"SAVEPOINT {OWN_PREFIX}own")
+        try:
+            yield
+        except BaseException:
+            if self.connection.in_transaction:
+                self.run(f"ROLLBACK TO {OWN_PREFIX}own")
+            raise
+        finally:
+            if self.connection.in_transaction:
+                self.run(f"RELEASE {OWN_PREFIX}own")
+
+    @contextmanager
+    def unseen(self) -> Iterator[None]:
+        """Write wholly or not at all, and leave the user's counters and settings as they were."""
+        rowid, changes = self.run("SELECT last_insert_rowid(), total_changes()")[0]
+        try:
+            self.busy = True
+            with self.setting("query_only", 0), self.setting("foreign_keys", 0), self.savepoint():
+                yield
+                if rowid and self.value("SELECT last_insert_rowid()") != rowid:
+                    self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
+                    self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
+        finally:
+            self.busy = False
+            self.own_changes += self.value("SELECT total_changes()") - changes
+
+    def furnish(self) -> "Raw":
+        """Create the table through which `unseen` restores last_insert_rowid()."""
+        with self.setting("query_only", 0):
+            self.run(f"CREATE TEMP TABLE IF NOT EXISTS {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")
+        return self
+
+    def is_reading(self) -> bool:
+        """Is some cursor half read? SQLite tells only by refusing to replace a function."""
+        try:
+            for _ in range(2):
+                self.connection.create_function(f"{OWN_PREFIX}probe", 0, int)
+        except sqlite3.OperationalError:
+            return True
+        return False
