@@ -16,11 +16,14 @@ OLD += "R2,Rooibos,3.8,0\nS9,Sencha,6,75\n"
 NEW = "sku,name,price,stock\nA1,Assam,4.9,120\nD4,Darjeeling,7.25,32\n"
 NEW += "O7,Oolong,8.4,25\nS9,Sencha,6,75\n"
 # Rich's own template fetches a web font.
-TEMPLATE = """<svg viewBox="0 0 {width} {height}" width="720" xml:space="preserve"
+TEMPLATE = """\
+<svg viewBox="0 0 {width} {height}" width="720" xml:space="preserve"
 xmlns="http://www.w3.org/2000/svg">
-<style>.{unique_id}-matrix {{ font: {char_height}px "DejaVu Sans Mono", monospace }}
+<style>.{unique_id}-matrix
+{{ font: {char_height}px "DejaVu Sans Mono", monospace }}
 {styles}</style><defs>{lines}</defs>{chrome}
-<g transform="translate({terminal_x}, {terminal_y})" class="{unique_id}-matrix">{matrix}</g></svg>"""
+<g transform="translate({terminal_x}, {terminal_y})" class="{unique_id}-matrix">
+{matrix}</g></svg>"""
 
 
 def run(command):

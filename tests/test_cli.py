@@ -162,7 +162,7 @@ def test_fifty_columns_fit_in_eighty(cli):
         db.branch("b")["t"].put("a", {"column_40": "other"})
     for arguments, expected in [
         (("diff", "wide.db", "main", "b"), "value → other"),
-        (("diff", "wide.db", "main~1", "main"), "column_49"),
+        (("diff", "wide.db", "main~1", "main"), "43 more"),
         (("wide.db", "SELECT * FROM t"), "column_49"),
     ]:
         shown = uncoloured(Terminal(*arguments).read())
@@ -230,3 +230,28 @@ def test_a_closed_pipe_and_ctrl_c_give_no_traceback(shop):
                 process.stdout.read()
             assert process.stderr.read().strip() in (b"", b"interrupted")
             assert process.wait() == status
+
+
+@pytest.mark.parametrize(
+    ("command", "hint"),
+    [
+        ("diff users.csv users.csv", "pbranch import data.db"),
+        ("checkout fix", "--branch"),
+        ("shop.db log", "pbranch log shop.db"),
+        ("diff shop.db HEAD~1", "main~1"),
+        ("history shop.db users 1 -b fix", "--ref"),
+        ("import shop.db users.csv --key id,name", "once for each"),
+        ("import shop.db users.csv --header-line 99", "no line 99"),
+        ("kv new.db --branch x", "no branch"),
+    ],
+)
+def test_first_tries_get_a_hint(shop, command, hint):
+    assert hint in shop(command, status=2).err
+    assert sorted(os.listdir()) == ["shop.db", "users.csv"]
+
+
+def test_export_to_a_stream_appends(shop):
+    Path("out").write_text("before\n")
+    with open("out", "a") as out:
+        subprocess.run([*COMMAND, "export", "shop.db", "/dev/stdout", "--as", "csv"], stdout=out)
+    assert Path("out").read_text().startswith("before\nid,name,age\n")

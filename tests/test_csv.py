@@ -105,7 +105,12 @@ def test_a_column_is_a_number_only_if_nothing_is_lost(load, cells, expected):
         ("id;v\n1;1,234\n", 2, "--decimal"),
         ("id;v\n1;1.234\n", 2, "--decimal"),
         ("a,b;c\n1,2;3\n", 1, "--delimiter"),
-        ("Details,,More\nid,a,b\n1,2,3\n", 1, "--header-line"),
+        ("Details,,More\nid,a,b\nx,y,z\n", 1, "--header-line"),
+        ("id;day;v\n1;24.12;1,250\n", 2, "--decimal"),
+        ("1,Ada,36\n2,Lin,20\n", 1, "--header-line"),
+        ("Stock, May\nid,name\n1,Ada\n", 2, "--header-line"),
+        ("email\na@x.org;b@x.org\nc@x.org;d@x.org\n", 2, "--header-line"),
+        ("name,note,\nAda,x,\n\nLin,y,z\nBob,q,r\n", 4, "--header-line"),
         ("1,2\n3,4\n", 1, "--header-line"),
         ("id,v\n1,a\n2,Привет\n".encode("cp1251"), 3, "--encoding"),
         ("id,v\n1,é\n".encode() + b"2,\xe9\n", 3, "--encoding"),
@@ -149,14 +154,96 @@ def test_an_import_updates_by_key_all_or_nothing(load):
 
 def test_replace_shows_only_what_really_changed(load, cli):
     load("id,name,n,gone\n1,a,1,\n2,b,2,\n3,c,3,\n", name="v1.csv")
-    notes = load("n,id,title,new\n1,1,a,\n2.5,2,b,\n4,4,d,x\n", "--replace", name="v2.csv")
-    assert "replacing" not in notes  # other columns: not evidently the same table
-    cli("our.db 'DROP TABLE v2'")
-    cli("import our.db v2.csv --replace --table v1")
-    assert cli("diff our.db").out.splitlines()[-3:] == [
-        *("~ v1 2 n: 2 -> 2.5", "- v1 3 name=c|n=3|gone=NULL", "+ v1 4 n=4.0|title=d|new=x")
+    assert "--table v1 --replace" in load("id,name,n\n", "--replace", name="other.csv")
+    load("n,id,title,new\n1,1,a,\n2.5,2,b,\n4,4,d,x\n", "--replace --table v1")
+    lines = cli("diff our.db").out.splitlines()
+    assert "  ~ name renamed to title" in lines
+    assert lines[-3:] == [
+        "~ v1 2 n: 2 -> 2.5",
+        "- v1 3 name=c|n=3|gone=NULL",
+        "+ v1 4 n=4.0|title=d|new=x",
     ]
-    assert "replacing table 'v1'" in load("n,id,title,new\n", "--replace", name="v3.csv")
+
+
+@pytest.mark.parametrize(
+    ("first", "options", "second", "counts"),
+    [
+        ("id,p\n1,a\n2,b\n", "", "id,p\n1,a\n2,b\n2a,c\n", "1 added, 0 removed, 0 modified"),
+        (
+            "id,p\n1,2.50\n2,3.00\n3,4\n",
+            "",
+            "id,p\n1,2.50\n2,3.00\n3,n/a\n",
+            "0 added, 0 removed, 1 modified",
+        ),
+        ("id,p\n1,7\n2,8\n", "", "id,p\n1,007\n2,8\n", "0 added, 0 removed, 1 modified"),
+        ("n,sku\n1,a\n2,b\n", "--key sku", "n,code\n1,a\n3,b\n", "0 added, 0 removed, 1 modified"),
+        (
+            "a,b\nx,1\ny,2\n",
+            "--no-key",
+            "a,b,c\nw,0,\nx,1,\ny,2,\n",
+            "1 added, 0 removed, 0 modified",
+        ),
+    ],
+)
+def test_a_change_of_form_is_no_change_of_rows(load, cli, first, options, second, counts):
+    load(first, f"{options} -m First")
+    load(second, "--replace")
+    assert cli("diff our.db --stat").out.splitlines()[-1] == f"t: {counts}"
+
+
+def test_a_file_without_a_key_imported_twice(load):
+    for _ in range(2):
+        load("a,b\nx,2.50\ny,3\ny,3\n", "--no-key")
+    assert len(table()) == 3
+
+
+def test_an_empty_column_takes_its_type_later(load):
+    load("id,n\n")
+    load("id,n\n1,5\n", "--replace")
+    assert table() == {1: {"n": 5}}
+    assert "--decimal" in load("id\tn\n1\t5.000\n", status=2)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Exported:,2024-05-01\n",
+        "Stock, May\n\n",
+        "# made by x, v1\n",
+        ",Report\n",
+        "Report,May 2024,\n",
+    ],
+)
+def test_titles_of_several_cells(load, title):
+    extra = "," * (title.count(",") > 1)
+    load(f"{title}id,name{extra and ',age'}\n1,Ada{extra}\n2,Lin{extra}\n")
+    assert [row["name"] for row in table().values()] == ["Ada", "Lin"]
+
+
+def test_a_word_in_the_first_row_of_numbers_is_no_header(load):
+    load("name,score\n\nAda,n/a\nBob,3\nCy,4\n")
+    assert list(table()) == ["Ada", "Bob", "Cy"]
+
+
+@pytest.mark.parametrize("word", ["JOSÉ\u2019S", "„Fuß“", "«\xa0déjà mangé\xa0»"])
+def test_windows_1252_that_happens_to_hold_utf_8(load, word):
+    load(f"id,v\n1,{word}\n2,é!\n".encode("cp1252"))
+    assert table()[1]["v"] == word
+
+
+def test_tabs_without_quoting(load):
+    content = 'id\tv\n1\t"Heroes\n2\tx\n3\t12 inch"\n'
+    assert "--no-quotes" in load(content, name="t.tsv")
+    load(content, "--no-quotes --replace", name="t.tsv")
+    assert [row["v"] for row in table().values()] == ['"Heroes', "x", '12 inch"']
+
+
+def test_json_that_is_no_list_of_rows_or_would_be_rounded(load):
+    load('[{"id": 1, "v": 12345678901234567890.5}]', name="t")
+    assert table() == {1: {"v": "12345678901234567890.5"}}
+    assert "records" in load('{"id": {"0": 1}, "v": {"0": 2}}', name="t.json", status=2)
+    assert "empty" in load("", "--replace", name="t.json", status=2)
+    load('{"id": 2, "v": [{"a": 1}]}', name="t.jsonl")
 
 
 def test_constraints_hold_and_stay(load, cli):
@@ -175,7 +262,9 @@ def test_formulas_stay_text(load, cli):
     assert cli("export our.db - --verbatim").out.startswith("k,=v,n\na,=1+1,")
 
 
-texts = st.text(" ,;\t\"'\n\r=-+@0159.xé|", max_size=5) | st.sampled_from(["NULL", "x'00'", "k"])
+texts = st.text(" ,;\t\"'\n\r=-+@0159.xé|", max_size=5) | st.sampled_from(
+    ["NULL", "x'00'", "k", "1,234"]
+)
 cells = st.none() | texts | st.integers(-5, 5) | st.floats(allow_nan=False) | st.binary(max_size=1)
 
 

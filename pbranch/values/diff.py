@@ -1,20 +1,24 @@
 """What turns one snapshot into another."""
 
+import re
 from collections.abc import Iterator
 from itertools import zip_longest
 from operator import itemgetter
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from pbranch.values import rowdiff
 from pbranch.values.cells import Cell, Key, Row, cast, key_order, same_cell
 from pbranch.values.jsontext import to_json
-from pbranch.values.rowmap import EMPTY
+from pbranch.values.rowmap import EMPTY, build
 from pbranch.values.schema import Column, Schema, counterparts, same_key
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import words
 from pbranch.values.table import TableValue
+
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 
 
 class Comparison:
@@ -54,7 +58,10 @@ class Comparison:
 
 def _only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
     """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
-    return same_cell(cast(a, new.affinity), b) and same_cell(cast(b, old.affinity), a)
+    spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None  # 2.50
+    return (spelled_out or same_cell(cast(a, new.affinity), b)) and same_cell(
+        cast(b, old.affinity), a
+    )
 
 
 class RowChange:
@@ -106,6 +113,7 @@ class SchemaChange(Struct, frozen=True):
     name: str
     before: str | None
     after: str | None
+    renamed: tuple[tuple[str, str], ...] = ()  # a table's columns, by their old and new names
 
 
 class Diff(Struct, frozen=True):
@@ -166,12 +174,29 @@ def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
         return result
     pairs = paired_tables(before, after)
     for old, new in pairs:
+        old = _with_converted_keys(old, new.schema) if old and new else old
         rekeyed = old and new and not same_key(old.schema, new.schema)
         for pair in [(old, None), (None, new)] if rekeyed else [(old, new)]:
             _add_row_changes(result, *pair)
     if before.catalog is not after.catalog:
         result.schema.extend(schema_changes(before, after))
     return result
+
+
+def _with_converted_keys(old: TableValue, new: Schema) -> TableValue:
+    """When the key's column becomes TEXT, row 1 is still row '1'."""
+    schema = old.schema
+    if len(schema.key) != 1 or len(new.key) != 1 or same_key(schema, new):
+        return old
+    (was,), (now,) = schema.key_columns, new.key_columns
+    converted = replace(was, affinity=now.affinity)
+    schema = replace(schema, columns=tuple(converted if c is was else c for c in schema.columns))
+    if not same_key(schema, new):
+        return old
+    rows = old.rows.to_dict()
+    if not all(_only_converted(key, was, cast(key, now.affinity), now) for key in rows):
+        return old
+    return TableValue(schema, build({cast(key, now.affinity): row for key, row in rows.items()}))
 
 
 def counts_by_table(found: Diff) -> dict[str, list[int]]:
@@ -225,12 +250,21 @@ def schema_changes(before: SnapshotValue, after: SnapshotValue) -> Iterator[Sche
         assert table is not None
         texts = (old.schema.sql if old else None, new.schema.sql if new else None)
         if _differ(*texts) or (old and new and _spelling(old.schema) != _spelling(new.schema)):
-            yield SchemaChange("table", table.schema.name, *texts)
+            renamed = _renamed(old.schema, new.schema) if old and new else ()
+            yield SchemaChange("table", table.schema.name, *texts, renamed)
     old_items, new_items = ({o.id: o for o in s.catalog.objects} for s in (before, after))
     for id, item in sorted((old_items | new_items).items()):
         was, now = (items[id].sql if id in items else None for items in (old_items, new_items))
         if _differ(was, now):
             yield SchemaChange(item.kind, item.name, was, now)
+
+
+def _renamed(old: Schema, new: Schema) -> tuple[tuple[str, str], ...]:
+    matched = counterparts(old.columns, new.columns)
+    names = [
+        (column.name, matched[column.id].name) for column in old.columns if column.id in matched
+    ]
+    return tuple(pair for pair in names if pair[0] != pair[1])
 
 
 def _differ(a: str | None, b: str | None) -> bool:

@@ -150,7 +150,7 @@ class SchemaObject(Struct, frozen=True, array_like=True):
 
     @property
     def guards(self) -> bool:
-        """May it refuse or follow up a write? An expression in an index can fail, as on bad JSON."""
+        """May it refuse or follow up a write? An indexed expression can fail, as on bad JSON."""
         if self.kind != "index":
             return self.kind == "trigger"
         said = keywords(self.sql)

@@ -93,6 +93,10 @@ class State(Struct, frozen=True):
                 raise InputError(f"several commits start with {name}: give more of the id")
             if found:
                 return found.pop()
+        if name == "HEAD" or "^" in name or ".." in name:
+            raise NotFoundError(
+                f"no ref {brief(name)}: a ref is a branch, tag or id, such as main~1"
+            )
         raise not_found("branch, tag or commit", name, [*self.branches, *self.tags])
 
     def with_branch(self, name: str, branch: BranchValue | None) -> "State":

@@ -13,6 +13,7 @@ from pbranch.frontends.cli.screen import cell, console, left, text
 from pbranch.values.cells import Cell
 
 _SHOWN = 500
+_GLIMPSE = 6  # cells of an added or removed row, where each takes a line
 _COLOURS = {"+": "green", "-": "red", "~": "yellow"}
 Change = pbranch.RowChange | pbranch.Revision
 
@@ -54,14 +55,16 @@ def _rows(title: str, labels: Sequence[Text], found: Sequence[Change]) -> None:
             if hidden := len(every) - len(names):
                 console().print(text(f"{counted(hidden, 'unchanged column')} not shown", "dim"))
             return
-    screen.table(
-        ["", title, "column", "value"],
-        [
-            [*(lead if not at else (Text(), Text())), text(name, "cyan"), row.get(name, Text())]
-            for lead, row, names in zip(leads, rows, telling)
-            for at, name in enumerate(names or [""])
-        ],
-    )
+    lines = []
+    for lead, row, names, change in zip(leads, rows, telling, found):
+        shown = names if change.cells or len(names) <= _GLIMPSE + 1 else names[:_GLIMPSE]
+        for at, name in enumerate(shown or [""]):
+            lines.append(
+                [*((Text(), Text()) if at else lead), text(name, "cyan"), row.get(name, Text())]
+            )
+        if len(shown) < len(names):
+            lines.append([Text(), Text(), text(f"… {len(names) - len(shown)} more", "dim"), Text()])
+    screen.table(["", title, "column", "value"], lines)
 
 
 def _rest(count: int, noun: str) -> None:
@@ -98,6 +101,9 @@ def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
         labels = [screen.key(change.key, _COLOURS[_sign(change)]) for change in shown]
         _rows(", ".join(keys[name]) or "row", labels, shown)
         _rest(len(rows), "row")
+    if sum(map(len, (found.added, found.removed, found.modified))) > console().height / 2:
+        console().print()  # the counts at the top have scrolled away
+        stat(list(counts.values()))
 
 
 def revision(found: pbranch.Revision, title: Text) -> None:

@@ -1,7 +1,6 @@
 """Showing diffs and conflicts: as plain lines, or as tables at a terminal."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from difflib import ndiff
 from typing import Any
 
 import pbranch
@@ -9,7 +8,7 @@ from pbranch.frontends.cli.output import fancy, say
 from pbranch.frontends.protocol.syntax import show_cell, show_key, show_text
 from pbranch.values.cells import Cell, key_order
 from pbranch.values.diff import counts_by_table
-from pbranch.values.sqltext import split_table
+from pbranch.values.sqltext import fold, split_table, words
 
 _KINDS = ("added", "removed", "modified")
 
@@ -37,19 +36,20 @@ def summary(counts: Mapping[str, int]) -> str:
 
 
 def definition_lines(change: pbranch.SchemaChange) -> Iterator[str]:
-    """The lines that differ, each after its + or -. A table's lines are its columns and rules."""
+    """What differs, after +, - or ~. A table's lines are its name, columns and rules."""
+    renamed = {fold(old): fold(new) for old, new in change.renamed}
+    yield from (f"~ {show_text(old)} renamed to {show_text(new)}" for old, new in change.renamed)
 
     def lines(sql: str | None) -> list[str]:
         if sql and change.kind == "table":
             parts, options = split_table(sql)
-            return [
-                sql[: sql.find("(")].strip().replace('"', ""),
-                *parts,
-                *[options] * bool(options),
-            ]
+            return [sql[: sql.find("(")].strip().replace('"', ""), *parts, *filter(None, [options])]
         return [line.strip() for line in (sql or "").splitlines()]
 
-    return (line for line in ndiff(lines(change.before), lines(change.after)) if line[0] in "+-")
+    before = {tuple(renamed.get(w, w) for w in words(line)): line for line in lines(change.before)}
+    after = {words(line): line for line in lines(change.after)}
+    yield from (f"- {line}" for id, line in before.items() if id not in after)
+    yield from (f"+ {line}" for id, line in after.items() if id not in before)
 
 
 def by_table(diff: pbranch.Diff) -> dict[str, list[pbranch.RowChange]]:

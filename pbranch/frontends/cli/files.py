@@ -1,12 +1,13 @@
 """The import and export commands."""
 
 import os
+import re
 import sqlite3
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from io import StringIO
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -20,12 +21,10 @@ from pbranch.library.branch import held, keep_uncommitted
 from pbranch.library.cycles import paused_gc
 from pbranch.values.diff import tally
 
-_format = click.option(
-    "--as",
-    "format",
-    type=click.Choice(transfer.FORMATS),
-    help="The file's format, if its extension does not tell.",
-)
+
+def _format(*names: str) -> options.Decorator:
+    help = "The file's format, if its extension does not tell."
+    return click.option(*names, "format", type=click.Choice(transfer.FORMATS), help=help)
 
 
 def _delimiter(ctx: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
@@ -33,22 +32,6 @@ def _delimiter(ctx: click.Context, parameter: click.Parameter, value: str | None
     if value is not None and (len(value) != 1 or value in '"\r\n '):
         raise click.BadParameter("give one character, or tab")
     return value
-
-
-@contextmanager
-def _target(path: str) -> Iterator[pbranch.Database]:
-    """A failed import leaves no new file behind, unless someone else has written to it."""
-    unused = not os.path.exists(path)
-    db = pbranch.open(path)
-    try:
-        yield db
-        unused = False
-    finally:
-        unused = unused and list(db) == ["main"] and not db["main"]
-        db.close()
-        if unused and not os.path.exists(path + "-wal"):
-            with suppress(OSError):
-                os.remove(path)
 
 
 @contextmanager
@@ -70,13 +53,14 @@ def _blaming(source: str) -> Iterator[None]:
     "--replace", is_flag=True, help="Take the file's rows and columns, and drop the rest."
 )
 @click.option("--message", "-m", help="Also commit, with this message.")
-@_format
+@_format("--as")
 @click.option("--encoding", metavar="NAME", help="Such as utf-8 or cp1251.")
 @click.option("--delimiter", metavar="CHAR", callback=_delimiter, help="Such as ';' or tab.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 @click.option(
     "--header-line", type=click.IntRange(1, 10**6), metavar="N", help="Skip the lines above."
 )
+@click.option("--no-quotes", is_flag=True, help="Take quotation marks as part of the values.")
 @click.option("--text", is_flag=True, help="Keep every column as text.")
 @click.option("--verbatim", is_flag=True, help="Keep the ' that guards a formula.")
 @options.as_json
@@ -112,12 +96,12 @@ def import_(
             f"{source} is a pbranch file: the order is `pbranch import FILE SOURCE`, and"
             " `pbranch export` makes a plain copy"
         )
-    format = kind or format or transfer.format_of(source) or "csv"
+    format = kind or format or transfer.format_of(source)
     if format == "sqlite" and kind is None:
         raise InputError(f"{source} is not an SQLite file")
     if (key and no_key) or (kind and (key or no_key)):
         raise click.UsageError("give one of --key and --no-key, and neither for an SQLite file")
-    with paused_gc(), _target(file) as db, progress_bar("Importing") as progress:
+    with paused_gc(), options.created(file) as db, progress_bar("Importing") as progress:
         current = db[branch]
         reading = Reading(**overrides, note=note, progress=progress)
         with _blaming(source):
@@ -148,10 +132,29 @@ def import_(
 
 
 class _Terminal(StringIO):
-    """Stands for stdout where control characters must not get through."""
+    """Stands for a terminal, which control characters must not reach."""
+
+    def __init__(self, terminal: TextIO) -> None:
+        super().__init__()
+        self._terminal = terminal
 
     def write(self, text: str) -> int:
-        return sys.stdout.write(safe(text, layout=True))
+        return self._terminal.write(safe(text, layout=True))
+
+
+def _is_stream(target: str) -> bool:
+    is_device = os.path.exists(target) and not os.path.isfile(target)
+    return target == "-" or is_device or bool(re.match(r"/dev/(std|fd/)|/proc/", target))
+
+
+@contextmanager
+def _text_output(target: str) -> Iterator[TextIO]:
+    with ExitStack() as stack:
+        out = sys.stdout
+        if target != "-":
+            path = target if _is_stream(target) else stack.enter_context(transfer.replacing(target))
+            out = stack.enter_context(open(path, "a", encoding="utf-8", newline=""))
+        yield _Terminal(out) if out.isatty() else out
 
 
 @click.command()
@@ -159,7 +162,7 @@ class _Terminal(StringIO):
 @click.argument("target", type=click.Path(allow_dash=True))
 @options.ref
 @options.table("Needed for CSV and JSON if there are several.")
-@_format
+@_format("--as", "--format")
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
 def export(
@@ -187,27 +190,22 @@ def export(
         raise InputError(
             f"cannot tell the format of {target}: give --as {'|'.join(transfer.FORMATS)}"
         )
-    if target != "-":
+    stream = _is_stream(target)
+    if not stream:
         _refuse_to_destroy(target, force)
-    with progress_bar("Exporting", target != "-" or not sys.stdout.isatty()) as progress:
+    with progress_bar("Exporting", not (stream and sys.stdout.isatty())) as progress:
         if format == "sqlite":
-            if target == "-" or (os.path.exists(target) and not os.path.isfile(target)):
+            if stream:
                 raise InputError("an SQLite database can only be written to a file")
             transfer.export_database(snapshot, target, table, progress)
             written = counted(len(snapshot) if table is None else 1, "table")
         else:
             found = transfer.table_to_export(snapshot, target, table)
-            if target == "-":
-                out = _Terminal() if sys.stdout.isatty() else sys.stdout
+            with _text_output(target) as out:
                 transfer.export_table(found, out, format, verbatim, progress)
-                return
-            with (
-                transfer.replacing(target) as path,
-                open(path, "w", encoding="utf-8", newline="") as f,
-            ):
-                transfer.export_table(found, f, format, verbatim, progress)
             written = counted(found.rows.size, "row")
-    note(f"wrote {written} to {target}")
+    if not stream:
+        note(f"wrote {written} to {target}")
 
 
 def _refuse_to_destroy(target: str, force: bool) -> None:

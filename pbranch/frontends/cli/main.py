@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from importlib import import_module
 
 import click
+from click.shell_completion import CompletionItem
 
 import pbranch
 from pbranch.errors import Error
@@ -54,11 +55,25 @@ class _Verbs(click.Group):
         first = args[0]
         if first in VERBS or first.startswith("-"):
             return super().resolve_command(ctx, args)
-        if not (os.path.exists(first) or "." in first or os.sep in first or ctx.resilient_parsing):
+        if ctx.resilient_parsing:
+            return first, _command("query", "query"), args
+        if first == "help" and len(args) > 1:
+            return self.resolve_command(ctx, [args[1], "--help"])
+        if first == "help":
+            print(ctx.get_help())
+            ctx.exit()
+        if not (os.path.exists(first) or "." in first or os.sep in first):
             close = get_close_matches(first, VERBS, 1)
             hint = f"; did you mean {close[0]!r}?" if close else ""
+            if first in ("checkout", "switch"):
+                hint = ": there is no current branch, so give --branch or --ref"
             raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
+        if len(args) > 1 and args[1] in VERBS:
+            raise click.UsageError(f"the command comes first: pbranch {args[1]} {first} ...", ctx)
         return "", _command("query", "query"), args
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        return super().shell_complete(ctx, incomplete) or [CompletionItem(incomplete, type="file")]
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, verbs in SECTIONS.items():

@@ -1,14 +1,15 @@
 """The arguments and options that commands share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from typing import Any
 
 import click
 
 import pbranch
-from pbranch.errors import Error, StorageError
+from pbranch.errors import Error, FormatError, StorageError
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -27,8 +28,35 @@ def existing(path: str, *, write: bool = False) -> pbranch.Database:
     require_file(path)
     if os.path.isfile(path) and not os.path.getsize(path):
         raise StorageError(f"{path} is empty: fill it with `pbranch import`")
-    db = pbranch.open(os.path.abspath(path) if path == ":memory:" else path, readonly=not write)
-    return click.get_current_context().with_resource(db)
+    return click.get_current_context().with_resource(_open(path, readonly=not write))
+
+
+def _open(path: str, readonly: bool = False) -> pbranch.Database:
+    try:
+        return pbranch.open(f"./{path}" if path == ":memory:" else path, readonly=readonly)
+    except FormatError as error:
+        if not path.lower().endswith((".csv", ".tsv", ".json", ".jsonl")):
+            raise
+        raise FormatError(
+            f"{error}: a pbranch file comes first, as in `pbranch import data.db {path}`"
+        ) from None
+
+
+@contextmanager
+def created(path: str) -> Iterator[pbranch.Database]:
+    """Open or create a file. A failure leaves no new one behind, unless it has been written to."""
+    is_new, unused = not os.path.exists(path), False
+    db = _open(path)
+    try:
+        yield db
+    except BaseException:
+        unused = is_new and list(db) == ["main"] and not db["main"]
+        raise
+    finally:
+        db.close()
+        if unused and not os.path.exists(path + "-wal"):
+            with suppress(OSError):
+                os.remove(path)
 
 
 def _completer(names: Callable[[pbranch.Database], list[str]]) -> Callable[..., list[str]]:

@@ -21,7 +21,14 @@ Result = tuple[list[str], Iterable[Sequence[Cell]]]
 _OWN = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"
 
 
-@click.command(context_settings={"ignore_unknown_options": True})  # SQL may start with --
+class _WithoutVerb(click.Command):
+    def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        formatter.write_usage("pbranch", "FILE SQL [OPTIONS]")
+
+
+@click.command(
+    cls=_WithoutVerb, context_settings={"ignore_unknown_options": True}
+)  # SQL may start with --
 @options.file
 @click.argument("sql")
 @options.ref

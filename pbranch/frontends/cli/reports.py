@@ -1,5 +1,6 @@
 """The commands that only look: status, diff, log and history."""
 
+import re
 from collections.abc import Sequence
 
 import click
@@ -37,15 +38,24 @@ def status(file: str, branch: str, as_json: bool) -> None:
 
 @click.command()
 @options.file
-@options.ref_argument("a", default="main~0")
-@options.ref_argument("b", default="main")
+@options.ref_argument("a", required=False)
+@options.ref_argument("b", required=False)
+@options.branch
 @click.option("--stat", is_flag=True, help="Only count the changes.")
 @options.table("Only this table.")
 @options.as_json
-def diff(file: str, a: str, b: str, stat: bool, table: str | None, as_json: bool) -> None:
+def diff(
+    file: str,
+    a: str | None,
+    b: str | None,
+    branch: str,
+    stat: bool,
+    table: str | None,
+    as_json: bool,
+) -> None:
     """Show what turns ref A into ref B.
 
-    B is main by default. Without either, show what is uncommitted on main.
+    B is the --branch by default. Without either, show what is uncommitted there.
 
     \b
     Examples:
@@ -53,6 +63,7 @@ def diff(file: str, a: str, b: str, stat: bool, table: str | None, as_json: bool
       pbranch diff shop.db main~1 main --stat
     """
     db = options.existing(file)
+    a, b = f"{branch}~0" if a is None else a, branch if b is None else b
     found = db.diff(a, b)
     keys = {name: item.key for ref in (a, b) for name, item in db.at(ref).items()}
     if table is not None:
@@ -128,6 +139,8 @@ def history(file: str, table: str, key: Sequence[str], ref: str, as_json: bool) 
     Example:
       pbranch history shop.db users 1
     """
+    if len(key) > 1 and (odd := [word for word in key if re.match(r"-\D", word)]):
+        raise click.UsageError(f"no option {odd[0]}: a branch goes with --ref")
     snapshot = options.existing(file).at(ref)
     names = snapshot[table].key or ("row number",) if table in snapshot else key
     if len(key) != len(names):

@@ -25,10 +25,10 @@ def shell(file: str) -> int:
     Example:
       echo "DUMP main" | pbranch shell shop.db
     """
-    protocol = BranchProtocol(pbranch.open(file))
-    if sys.stdin.isatty():
-        note(f"{file} is open. HELP lists the commands, Tab completes, and QUIT leaves.")
-    return serve(protocol)
+    with options.created(file) as db:
+        if sys.stdin.isatty():
+            note(f"{file} is open. HELP lists the commands, Tab completes, and QUIT leaves.")
+        return serve(BranchProtocol(db))
 
 
 @click.command()
@@ -50,7 +50,7 @@ def kv(file: str | None, branch: str, dialect: str) -> int:
     Example:
       printf 'SET a 1\\nGET a\\n' | pbranch kv settings.db
     """
-    with pbranch.open(file) as db:
+    with pbranch.open() if file is None else options.created(file) as db:
         return serve(KeyValueShell(db, branch, dialect))
 
 

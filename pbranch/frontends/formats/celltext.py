@@ -84,17 +84,18 @@ class Numbers:
                 found.add(marks[0])
         return found
 
-    def mark(self, place: int) -> str:
-        """The decimal mark of a column. An ambiguous one, as in 1,234, is an error."""
+    def mark(self, place: int, cells: Sequence[str | None], whole: bool = False) -> str:
+        """The decimal mark of a column's cells. An ambiguous one, as in 1,234, is an error.
+
+        `whole` says that the table has integers there, which casts doubt on 1.000 too.
+        """
         if self._reading.decimal:
             return self._reading.decimal
-        cells = self._sheet.cells(place)
         possible, doubtful = {".", ","}, None
         for row, text in enumerate(cells):
             if text and ("," in text or "." in text):
-                fits = {mark for mark in ".," if to_number(text, mark) is not None}
+                possible &= {mark for mark in ".," if to_number(text, mark) is not None}
                 doubtful = row if doubtful is None else doubtful
-                possible &= fits
                 if len(possible) < 2:
                     break
         if doubtful is None or not possible:
@@ -104,9 +105,12 @@ class Numbers:
         if len(possible) == 2:
             if any(text and text.strip() and to_number(text, ".") is None for text in cells):
                 return "."  # not a column of numbers
-            if len(self._evidence) == 1:
+            # Beside semicolons, another column's 24.12 is as likely a date as a number.
+            if len(self._evidence) == 1 and not (
+                semicolons and has_comma and "." in self._evidence
+            ):
                 possible = self._evidence
-            elif has_comma or semicolons:
+            elif has_comma or semicolons or whole:
                 raise self._sheet.error(
                     doubtful,
                     f"{brief(cells[doubtful])} in column {self._sheet.names[place]!r} may have a"
@@ -125,9 +129,9 @@ class Numbers:
         cells = self._sheet.cells(place)
         if all(map(_SHORT_INTEGER.fullmatch, filter(None, cells))):
             return [int(text) if text else None for text in cells] if any(cells) else None
-        if all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells))) and self.mark(place) == ".":
+        mark = self.mark(place, cells)
+        if mark == "." and all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells))):
             return [float(text) if text else None for text in cells]
-        mark = self.mark(place)
         numbers: list[int | float | None] = []
         for row, text in enumerate(cells):
             number = to_number(text, mark) if text else None
@@ -143,7 +147,7 @@ class Numbers:
             return None
         elif any(text and _SPACED.search(text) for text in cells):
             return None  # with no fraction in sight, 555 123 456 is a telephone number
-        self.used(mark)
+        self.report(place, cells, mark)
         return numbers
 
     def _explain(self, place: int, row: int, mark: str) -> None:
@@ -154,7 +158,18 @@ class Numbers:
             odd = f"{brief(sheet.cells(place)[row])} on line {sheet.lines[row]}"
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
-    def used(self, mark: str) -> None:
-        if mark == "," and not self._noted and not self._reading.decimal:
+    def report(self, place: int, cells: Sequence[str | None], mark: str) -> None:
+        """Say how a column was read, if it had anything but plain numbers."""
+        group = "," if mark == "." else "."
+        if self._reading.decimal:
+            return
+        if mark == "," and not self._noted and any(text and mark in text for text in cells):
             self._noted = True
             self._reading.note("detected decimal commas (--decimal . overrides this)")
+        for text in cells:
+            if text and group in text and (number := to_number(text, mark)) is not None:
+                self._reading.note(
+                    f"detected thousands separators in column {self._sheet.names[place]!r}:"
+                    f" {brief(text)} is {number} (--decimal or --text overrides this)"
+                )
+                break

@@ -22,8 +22,7 @@ class Converter:
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
         self._noted = False
 
-    def _texts(self, place: int) -> list[Any]:
-        cells = self._sheet.cells(place)
+    def _texts(self, cells: Sequence[Any]) -> Sequence[Any]:
         if self._reading.verbatim or not any(text and text[0] == "'" for text in cells):
             return cells
         texts = [text and unguarded(text) for text in cells]
@@ -43,41 +42,47 @@ class Converter:
             if set(map(type, filled)) == {int, float} and all(n == float(n) for n in filled):
                 cells = [cast(cell, "REAL") for cell in cells]
         elif self._reading.text:
-            return "TEXT", self._texts(place)
+            return "TEXT", self._texts(cells)
         elif any(cells) and all(to_blob(text) is not None for text in cells if text):
             cells = [to_blob(text) if text else None for text in cells]
         else:
             numbers = self._numbers.read(place)
             if is_key and numbers and float in map(type, numbers):
                 numbers = _whole_keys(numbers)
-            cells = numbers or self._texts(place)
+            cells = numbers or self._texts(cells)
         kinds = set(map(type, cells)) - {type(None)} or {str}
         return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
 
-    def fitted(self, place: int, column: Column, old: Sequence[Any] | None) -> Sequence[Any]:
+    def fitted(
+        self, place: int, column: Column, old: Sequence[Any] | None, only: Sequence[bool] = ()
+    ) -> Sequence[Any]:
         """The cells for an existing column, with UNFIT for those that it cannot hold.
 
         `old` has each row's present cell, or ABSENT. One that would be exported as the file has
-        it stays as it is, so an export always reads back unchanged, odd values included.
+        it stays as it is, so an export always reads back unchanged, odd values included. `only`
+        picks the rows to read.
         """
         raw = self._sheet.cells(place)
+        cells: Sequence[Any]
+        if only:
+            raw = [text if wanted else None for wanted, text in zip(only, raw)]
+        if old is not None:
+            stays = [
+                was is not ABSENT and self._exports_as(was, text) for was, text in zip(old, raw)
+            ]
+            raw = [None if same else text for same, text in zip(stays, raw)]
         if self._numbers is None:
             cells = [_fit(cell, column) for cell in raw]
         elif column.holds is str:
-            cells = self._texts(place)
+            cells = self._texts(raw)
         else:
-            mark = self._numbers.mark(place)
-            cells = [_parse(*texts, mark, column) for texts in zip(raw, self._texts(place))]
-            if float in map(type, cells):
-                self._numbers.used(mark)
+            mark = self._numbers.mark(place, raw, whole=column.holds is int)
+            cells = [_parse(*texts, mark, column) for texts in zip(raw, self._texts(raw))]
+            if UNFIT not in cells and not only:
+                self._numbers.report(place, raw, mark)
         if old is None:
             return cells
-        return [
-            cell
-            if was is ABSENT or same_cell(was, cell) or not self._exports_as(was, text)
-            else was
-            for cell, was, text in zip(cells, old, raw)
-        ]
+        return [was if same else cell for cell, was, same in zip(cells, old, stays)]
 
     def forms(self, cell: Cell) -> tuple[object, ...]:
         """What the sheet would hold for this cell if it had been exported."""
@@ -86,7 +91,7 @@ class Converter:
     def _exports_as(self, cell: Cell, raw: object) -> bool:
         if self._numbers is None:
             return same_cell(cell, raw)
-        return raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
+        return raw == cell or raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
 
 
 def _whole_keys(numbers: Sequence[Any]) -> list[Cell] | None:

@@ -2,20 +2,20 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError, brief
-from pbranch.frontends.formats.celltext import to_number, to_text, unguarded
+from pbranch.frontends.formats.celltext import to_text, unguarded
+from pbranch.frontends.formats.layout import DELIMITERS, Sample, filled, find_delimiter, find_header
 from pbranch.frontends.formats.sheet import Reading, Sheet, decoded, loosely
 from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
 from pbranch.values.cells import Cell
 from pbranch.values.sqltext import fold
 
-DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _SAMPLE = 200
 _CHUNK = 2000
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
@@ -31,11 +31,13 @@ def _lines(text: TextIOWrapper) -> Iterator[str]:
         number += 1
         if len(line) > MAX_LINE:
             raise LimitError(f"line {number} is over the limit of {MAX_LINE >> 20} MiB")
-        if line != "\x1a":  # the end-of-file mark of DOS
-            yield line.lstrip("\ufeff") if number == 1 else line
+        line = line.removesuffix("\x1a")  # the end-of-file mark of DOS
+        yield line.lstrip("\ufeff") if number == 1 else line
 
 
-def _records(lines: Iterable[str], delimiter: str, spaced: bool = False) -> Iterator[Record]:
+def _records(
+    lines: Iterable[str], delimiter: str, reading: Reading, spaced: bool
+) -> Iterator[Record]:
     pending: list[str] = []
 
     def kept() -> Iterator[str]:
@@ -44,9 +46,13 @@ def _records(lines: Iterable[str], delimiter: str, spaced: bool = False) -> Iter
             yield line
 
     csv.field_size_limit(MAX_VALUE)
+    quoting: Any = csv.QUOTE_NONE if reading.no_quotes else csv.QUOTE_MINIMAL
+    reader = csv.reader(
+        kept(), delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=spaced
+    )
     start = 1
     try:
-        for cells in csv.reader(kept(), delimiter=delimiter, strict=True, skipinitialspace=spaced):
+        for cells in reader:
             yield start, cells, "".join(pending)
             start += len(pending)
             pending.clear()
@@ -55,88 +61,27 @@ def _records(lines: Iterable[str], delimiter: str, spaced: bool = False) -> Iter
             raise LimitError(f"line {start}: a value is over {MAX_VALUE >> 20} MiB") from None
         raise InputError(
             f"line {start}: a quoted value does not end where it should: close its quote, and"
-            ' write a quote inside it as ""'
+            ' write a quote inside it as "" (or give --no-quotes)'
         ) from None
 
 
-def _filled(cells: Sequence[str]) -> int:
-    return sum(1 for cell in cells if cell.strip())
-
-
-def _sample(lines: Sequence[str], delimiter: str) -> list[Record]:
+def _sample(lines: Sequence[str], delimiter: str, reading: Reading) -> Sample:
     """The records that parse. The rest may be cut off, or have another delimiter."""
-    found: list[Record] = []
-    try:
-        for record in _records(lines, delimiter, spaced=True):
-            found.append(record)
-    except InputError:
-        pass
+    found = []
+    with suppress(InputError):
+        for line, cells, _ in _records(lines, delimiter, reading, spaced=True):
+            found.append((line, cells))
     return found
 
 
-def _is_known(cells: Sequence[str], known: Collection[str]) -> bool:
-    names = {loosely(unguarded(cell)) for cell in cells if cell.strip()}
-    return bool(known) and names == set(map(loosely, known))
-
-
-def _delimiter(lines: Sequence[str], usual: str, skip: int, known: Collection[str]) -> str:
-    """The one that gives the table's header, or else the most rows of one width."""
-    scores = {}
-    for delimiter in sorted(DELIMITERS, key=lambda delimiter: delimiter != usual):
-        rows = [cells for _, cells, _ in _sample(lines, delimiter) if _filled(cells)]
-        if any(_is_known(cells, known) for cells in rows[: 20 if len(known) > 1 else 1]):
-            return delimiter
-        widths = list(map(len, rows))
-        counts = Counter(widths)
-        width = max(counts, key=lambda width: (counts[width], width), default=1)
-        # Rows of another width count against it, unless they stand above the first, as a title.
-        fit = 2 * counts[width] - len(widths[widths.index(width) :]) if width > 1 else 0
-        in_first = bool(rows) and widths[0] > 1
-        stray_quotes = sum('"' in cell for cells in rows for cell in cells)
-        scores[delimiter] = (max(fit, 0), in_first, -stray_quotes * (fit > 0 or in_first))
-    best = [delimiter for delimiter in scores if scores[delimiter] == max(scores.values())]
-    if len(best) == 1:
-        return best[0]
-    if scores[best[0]] == (0, False, 0) or (usual == "\t" and usual in best):
-        return usual
-    both = " or ".join(DELIMITERS[delimiter] for delimiter in best)
-    raise InputError(f"line {skip + 1}: the columns may be separated by {both}: give --delimiter")
-
-
-def _header_line(records: Sequence[Record], known: Collection[str]) -> int:
-    """Pass over a title: rows with only a first cell, or narrow ones above a blank row."""
-    rows = [(line, cells) for line, cells, _ in records if _filled(cells)]
-    if not rows:
-        return 1
-    for line, cells in rows[:20]:
-        if _is_known(cells, known):
-            return line
-    counts = [_filled(cells) for _, cells in rows]
-    blank = {line for line, cells, _ in records if not _filled(cells)}
-    gaps = [line - 1 in blank for line, _ in rows]
-    at = 0
-    if max(counts) > 1:
-        while counts[at] == 1 and rows[at][1][0].strip():
-            at += 1
-        if not all(gaps[at + 1 :]):  # or the file is just double-spaced
-            for later in range(at + 1, min(len(rows), 20)):
-                narrow = max(counts[at:later]) < counts[later] == max(counts)
-                if gaps[later] and narrow and _could_be_header(rows[later][1]):
-                    at = later
-                    break
-    line, cells = rows[at]
-    lone_title = max(counts) == 1 and gaps[1:3] == [True, False]
-    all_numbers = all(to_number(cell, ".") is not None for cell in cells if cell.strip())
-    if lone_title or all_numbers or (at and not _could_be_header(cells)):
-        raise InputError(
-            f"line {line} may or may not be the header: give its line with --header-line,"
-            " or add one"
-        )
-    return line
-
-
-def _could_be_header(cells: Sequence[str]) -> bool:
-    return to_number(cells[0], ".") is None
+def _head(lines: Iterator[str], count: int) -> list[str]:
+    head, length = [], 0
+    for line in islice(lines, count):
+        head.append(line)
+        length += len(line)
+        if length > 1 << 20:
+            break
+    return head
 
 
 def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = ()) -> Sheet:
@@ -144,43 +89,37 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
     size = file.seek(0, 2)
     text = decoded(file, reading)  # it closes the file when it goes
     lines = _lines(text)
-    head, length = [], 0
-    for line in lines:
-        head.append(line)
-        length += len(line)
-        if len(head) >= _SAMPLE + (reading.header_line or 0) or length > 1 << 20:
-            break
+    head = _head(lines, _SAMPLE + (reading.header_line or 0))
     delimiter = reading.delimiter
     if head and (declared := _SEP_LINE.fullmatch(head[0])) and declared[1] not in '"\r':
         head[0], delimiter = "\n", delimiter or declared[1]
         reading.note(f"detected a sep={declared[1]} line")
     skip = (reading.header_line or 1) - 1
-    head[:skip] = ["\n"] * len(head[:skip])
+    if skip and skip >= len(head):
+        raise InputError(f"there is no line {reading.header_line} near the start of the file")
+    head[:skip] = ["\n"] * skip
     if delimiter is None:
-        delimiter = _delimiter(head, usual, skip, known)
+        delimiter = find_delimiter(lambda mark: _sample(head, mark, reading), usual, known)
         if delimiter != usual:
-            reading.note(
-                f"detected {DELIMITERS[delimiter]} between columns (--delimiter overrides this)"
-            )
-    first = reading.header_line or _header_line(_sample(head, delimiter), known)
+            found = DELIMITERS[delimiter]
+            reading.note(f"detected {found} between columns (--delimiter overrides this)")
+    first = reading.header_line or find_header(_sample(head, delimiter, reading), known)
     if any(line.strip(f'{delimiter}" \t\r\n') for line in head[: first - 1]):
-        reading.note(
-            f"skipped a title: the header is on line {first} (--header-line overrides this)"
-        )
-    head[: first - 1] = ["\n"] * len(head[: first - 1])
+        where = f"the header is on line {first}"
+        reading.note(f"skipped a title: {where} (--header-line overrides this)")
+    head[: first - 1] = ["\n"] * (first - 1)
     outside_quotes = re.sub(r'"[^"]*"', "q", "".join(head[first - 1 : first]))
     spaced = 0 < outside_quotes.count(delimiter + " ") == outside_quotes.count(delimiter)
-    records = _records(chain(head, lines), delimiter, spaced)
-    header = next((record for record in records if _filled(record[1])), None)
+    records = _records(chain(head, lines), delimiter, reading, spaced)
+    header = next((record for record in records if filled(record[1])), None)
     if header is None:
         raise InputError("the file is empty: it needs at least a header line")
-    sheet = Sheet(delimiter)
-    last = None
+    sheet, last = Sheet(delimiter), None
     for chunk in _chunks(sheet, header, records, reading):
-        last = chunk[-1] if chunk else last
         sheet.add_texts(chunk)
+        last = chunk[-1][0] if chunk else last
         reading.progress(file.tell(), size)
-    if last and last[0] and loosely(last[0]).rstrip(":") in ("total", "totals", "grandtotal"):
+    if last and loosely(last).rstrip(":") in ("total", "totals", "grandtotal"):
         reading.note(f"line {sheet.lines[-1]} looks like a total, and is imported as a row")
     _name_columns(sheet, header[0], reading)
     return sheet
@@ -200,22 +139,32 @@ def _chunks(
     delimiter = re.escape(sheet.delimiter or "")
     fields = re.compile(rf' *("(?:[^"]|"")*+"|[^{delimiter}]*){delimiter}?')
     quotes_all = all(name[:1] == '"' for name in fields.findall(header_text)[:named])
-    width, blank = None, 0
+    width, blank, swallowed = None, 0, False
     while batch := list(islice(records, _CHUNK)):
         chunk: list[list[Any]] = []
         for line, cells, text in batch:
-            if not (cells and cells[0].strip()) and not _filled(cells):
-                is_value = len(names) == 1 and text[:1] == '"' and not quotes_all
-                if not is_value:
-                    blank += 1
-                    continue
+            # Quotes around nothing are a value, unless the writer quoted everything.
+            if (
+                not (cells and cells[0].strip())
+                and not filled(cells)
+                and (quotes_all or '"' not in text)
+            ):
+                blank += 1
+                continue
+            if sheet.delimiter == "\t" and '"' in text and not swallowed:
+                swallowed = _swallows_rows(text, len(names))
+                if swallowed:
+                    reading.note(
+                        f"line {line}: a quoted value spans lines that look like rows"
+                        " (--no-quotes reads them as rows)"
+                    )
             if width is None:  # every row may end in a delimiter that the header lacks, or not
-                loose = len(cells) >= named and not _filled(cells[len(names) :])
+                loose = len(cells) >= named and not filled(cells[len(names) :])
                 width = len(cells) if loose else len(names)
-            if len(cells) != width or (width > len(names) and _filled(cells[len(names) :])):
+            if len(cells) != width or (width > len(names) and filled(cells[len(names) :])):
                 raise InputError(
-                    f"line {line} has {len(cells)} values, but the header on line {header_line} has"
-                    f" {len(names)}: fix the line, and quote any value that holds"
+                    f"line {line} has {len(cells)} value(s), but the header on line {header_line}"
+                    f" has {len(names)}: fix the line, and quote any value that holds"
                     f" {sheet.delimiter!r} (or give --delimiter or --header-line)"
                 )
             if (
@@ -226,13 +175,23 @@ def _chunks(
                 raise InputError(f"line {line} repeats the header: remove it")
             row: list[Any] = cells
             if "" in cells and not reading.text:
-                raw = fields.findall(text) if '""' in text and not quotes_all else [""] * width
+                raw = (
+                    fields.findall(text)
+                    if '""' in text and not (quotes_all or reading.no_quotes)
+                    else [""] * width
+                )
                 row = [cell or ("" if was == '""' else None) for cell, was in zip(cells, raw)]
             chunk.append(row)
             sheet.lines.append(line)
         yield chunk
     if blank:
         reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
+
+
+def _swallows_rows(text: str, width: int) -> bool:
+    """Many TSV files do not quote, and then a value may well start with a quotation mark."""
+    lines = text.splitlines()
+    return len(lines) > 1 and width > 1 and all(line.count("\t") == width - 1 for line in lines)
 
 
 def _name_columns(sheet: Sheet, line: int, reading: Reading) -> None:

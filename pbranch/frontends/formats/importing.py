@@ -1,7 +1,7 @@
 """Working out what a table becomes when a sheet is imported into it."""
 
 from collections.abc import Sequence
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any
 
 from pbranch.errors import InputError, brief, not_found
@@ -13,7 +13,9 @@ from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.rowmap import build
 from pbranch.values.schema import Column, Schema, check_name
 from pbranch.values.sqltext import fold
-from pbranch.values.table import TableValue
+from pbranch.values.table import TableValue, lookup_key
+
+_DROPS = "drops the rows and columns that the file lacks"
 
 
 def _find(name: str, names: Sequence[str]) -> int | None:
@@ -67,8 +69,8 @@ class SheetImport:
         unknown = [name for name, column in zip(names, matched) if column is None]
         if unknown and not self._replace:
             raise InputError(
-                f"table {self._name!r} has no column {listed(unknown)}: give --replace for the"
-                " table to take the file's columns, or --table for another table"
+                f"table {self._name!r} has no column {listed(unknown)}: give --table for another"
+                f" table, or --replace, which takes the file's columns and {_DROPS}"
             )
         return matched
 
@@ -85,25 +87,37 @@ class SheetImport:
             key = []
             for name in asked:
                 if (place := _find(name, names)) is None:
+                    if "," in name:
+                        raise InputError(
+                            f"no column {brief(name)}: give --key once for each column"
+                        )
                     raise not_found("column", name, names, " in the file")
                 key.append(place)
         if self._old and not self._replace and (own is None or key != own):
             keyed = [column.name for column in self._old.schema.key_columns]
             raise InputError(
                 f"table {self._name!r} is keyed by {listed(keyed)}: the file needs the same key,"
-                " or give --replace"
+                f" or give --replace, which {_DROPS}"
             )
         self._same_key = key == own
         return self._evident_key() if key is None else key
 
     def _evident_key(self) -> list[int]:
-        """A column called id, or else the first."""
+        """The old key under a new header, a column called id, or else the first."""
         sheet = self._sheet
         called = ("id", loosely(self._name) + "id", loosely(self._name).rstrip("s") + "id")
-        place = next((at for at, name in enumerate(sheet.names) if loosely(name) in called), 0)
+        named = (at for at, name in enumerate(sheet.names) if loosely(name) in called)
+        place = next(chain(filter(self._holds_old_keys, range(len(sheet.names))), named), 0)
         self._reading.note(f"using {sheet.names[place]!r} as the key (--key overrides this)")
         self._same_key = False
         return [place]
+
+    def _holds_old_keys(self, place: int) -> bool:
+        if self._old is None or len(self._old.schema.key) != 1 or self._existing[place]:
+            return False
+        keys = {lookup_key(self._old.schema, cell) for cell in self._sheet.cells(place, 1)[:200]}
+        known = sum(self._old.rows.get(key) is not None for key in keys)
+        return known > min(len(self._sheet.lines), self._old.rows.size, 200) / 2
 
     def table(self) -> TableValue:
         """With --replace, a table of the file's rows. Without, the old one updated."""
@@ -136,8 +150,7 @@ class SheetImport:
 
     def _convert(self, place: int, olds: Sequence[Row | None] | None) -> tuple[str, Sequence[Any]]:
         column, old = self._existing[place], self._old
-        retyped = self._reading.text and self._replace
-        if column and old and not (retyped and column.holds is not str):
+        if column and old and not (self._replace and self._retyped(place, old, column)):
             present = None
             if olds is not None and column.name in old.schema.places:
                 at = old.schema.places[column.name][0]
@@ -152,10 +165,19 @@ class SheetImport:
                 raise self._sheet.error(
                     row,
                     f"{brief(self._sheet.cells(place)[row])} does not fit column"
-                    f" {column.name!r}, which is {column.type}: fix it, or give --replace for the"
-                    " column to change its type",
+                    f" {column.name!r}, which is {column.type}: fix it, or import a complete file"
+                    f" with --replace, which changes the type and {_DROPS}",
                 )
         return self._converter.inferred(place, place in self._key)
+
+    def _retyped(self, place: int, old: TableValue, column: Column) -> bool:
+        """--text asks for it, or the column is TEXT only because it never had a value."""
+        if self._reading.text or column.holds is not str:
+            return self._reading.text and column.holds is not str
+        at = old.schema.places[column.name][0] if column.name in old.schema.places else None
+        rows = (row for leaf in old.rows.leaves() for row in leaf.values())
+        unused = not old.schema.constrained and all(at is not None and r[at] is None for r in rows)
+        return unused and any(cell not in (None, ABSENT) for cell in self._sheet.cells(place))
 
     def _present_keys(self, place: int, old: TableValue, column: Column) -> list[Any]:
         """For each row, the cell of some existing key that is exported as the row has it."""
@@ -197,18 +219,23 @@ class SheetImport:
         return f"fix the row, choose the key with one --key or more{hint}, or give --no-key"
 
     def _equal_rows(self, old: TableValue, keys: list[Key]) -> list[Row | None]:
-        """Without a key, a row of the file is the table's row that exports the same."""
-        shared = [(at, old.schema.places[c.name][0]) for at, c in enumerate(self._existing) if c]
-        forms = self._converter.forms
+        """Without a key, a row of the file is the table's row that exports or reads the same."""
+        shared = [(at, column) for at, column in enumerate(self._existing) if column]
         holders: dict[object, list[Key]] = {}
         for key, row in reversed(list(old.rows.items(integers=True))):
-            for form in {tuple(forms(row[at])[side] for _, at in shared) for side in (0, -1)}:
+            cells = tuple(row[old.schema.places[column.name][0]] for _, column in shared)
+            forms = {("text", form) for form in zip(*map(self._converter.forms, cells))}
+            for form in [*forms, ("cells", cells)]:
                 holders.setdefault(form, []).append(key)
+        texts = list(zip(*(self._sheet.cells(at) for at, _ in shared))) or [()] * len(keys)
+        # Reading may find a doubt, so it is only for the rows that are not exported as they stand.
+        new = [("text", form) not in holders for form in texts]
+        read = [self._converter.fitted(at, column, None, only=new) for at, column in shared]
         found: list[Row | None] = []
         taken, last = set(), self._last_key
-        columns = [self._sheet.cells(at) for at, _ in shared]
-        for number in range(len(keys)):
-            waiting = holders.get(tuple(cells[number] for cells in columns), [])
+        for number, form in enumerate(texts):
+            cells = tuple(column[number] for column in read)
+            waiting = holders.get(("cells", cells) if new[number] else ("text", form), [])
             while waiting and waiting[-1] in taken:
                 waiting.pop()
             key = waiting.pop() if waiting else (last := last + 1)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError, brief
+from pbranch.frontends.formats.celltext import to_number
 from pbranch.frontends.formats.sheet import Reading, Sheet, decoded
 from pbranch.limits import MAX_LINE
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
@@ -29,6 +30,11 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
+def _real(text: str) -> float | str:
+    """One with more digits than a real keeps stays text."""
+    return float(text) if len(text) <= 15 or to_number(text, ".") is not None else text
+
+
 class _Stream:
     """Reads one value at a time, holding little more than that value's text."""
 
@@ -36,7 +42,7 @@ class _Stream:
         self._text = text
         self._buffer = ""
         self._at = 0
-        self._decode = json.JSONDecoder(object_pairs_hook=_object).raw_decode
+        self._decode = json.JSONDecoder(object_pairs_hook=_object, parse_float=_real).raw_decode
         self.line = 1
 
     def _more(self) -> bool:
@@ -80,9 +86,11 @@ class _Stream:
                 self._advance(end)
                 return line, value
 
-    def rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
+    def rows(self, lines: bool) -> Iterator[tuple[int, dict[str, Any]]]:
         if not self.take("["):
-            first = True
+            first = not lines
+            if first and not self.peek():
+                raise InputError("the file is empty: write [] for no rows")
             while self.peek():
                 line, row = self.row()
                 if first and not self.peek():
@@ -99,6 +107,11 @@ class _Stream:
 
 
 def _refuse_wrapper(only: dict[str, Any]) -> None:
+    if only and all(isinstance(value, dict | list) for value in only.values()) and len(only) > 1:
+        raise InputError(
+            "the file is one object of columns or of rows: write an array of objects instead"
+            ' (in pandas, orient="records")'
+        )
     for name, value in only.items():
         if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
             raise InputError(
@@ -119,12 +132,12 @@ def _cell(value: object) -> Cell:
     return to_cell(value)
 
 
-def read(file: BinaryIO, reading: Reading) -> Sheet:
+def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
     size = file.seek(0, 2)
     sheet = Sheet(None)
     columns: dict[str, list[Any]] = {}
     text = decoded(file, reading)
-    for line, row in _Stream(text).rows():
+    for line, row in _Stream(text).rows(lines):
         try:
             for name in row if not row.keys() <= columns.keys() else ():
                 if name not in columns:

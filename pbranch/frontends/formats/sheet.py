@@ -25,6 +25,7 @@ class Reading(NamedTuple):
     header_line: int | None = None
     text: bool = False
     verbatim: bool = False
+    no_quotes: bool = False
     note: Callable[[str], None] = lambda message: None
     progress: Progress = lambda done, total: None
 
@@ -97,7 +98,7 @@ _BINARY = {
     b"\x1f\x8b": "compressed: unpack it first",
     b"%PDF-": "a PDF document",
 }
-_UTF8_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe1-\xef][\x80-\xbf]{2}")
+_UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")  # Latin ones
 # Western text has single accents among plain letters, and no quotation marks inside a word.
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\x82-\x84\x86-\x89\x8b\x94\x9b][a-z]"
@@ -142,8 +143,8 @@ def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
     for chunk in _chunks(file):
         if _NOT_WESTERN.search(chunk) or _UTF8_CHARACTER.search(chunk):
             raise InputError(
-                f"line {line} is not UTF-8, and the file does not look like Windows-1252 either:"
-                " name its encoding with --encoding"
+                f"line {line} is not UTF-8, and the encoding is in doubt: name it with --encoding,"
+                " such as cp1252, cp1251 or shift_jis"
             )
     note(f"line {line} is not UTF-8: reading Windows-1252 (--encoding overrides this)")
     return "cp1252"

@@ -1,6 +1,8 @@
 """Import and export, in whatever format. Both happen wholly or not at all."""
 
 import os
+import re
+import shlex
 import shutil
 import sys
 import tempfile
@@ -53,7 +55,7 @@ def _seekable(path: str) -> Iterator[BinaryIO]:
 def sheet_import(
     branch: pbranch.Branch,
     path: str,
-    format: str,
+    format: str | None,
     reading: Reading,
     table: str | None,
     key: Sequence[str] | None,
@@ -65,12 +67,15 @@ def sheet_import(
     name = table or _stem(path)
     known = branch[name].columns if name in branch else ()
     with _seekable(path) as file:
+        if format is None:
+            file.seek(0)
+            format = "json" if re.match(rb'\s*(\[\s*)?\{\s*"', file.read(200)) else "csv"
         if format in ("json", "jsonl"):
-            sheet = jsonfile.read(file, reading)
+            sheet = jsonfile.read(file, reading, lines=format == "jsonl")
         else:
             sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
     if table is None and name not in branch:
-        name = _table_like(branch, sheet, replace, reading) or name
+        _point_to_similar(branch, name, sheet, reading)
 
     def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         old = snapshot.tables.get(fold(name))
@@ -83,21 +88,17 @@ def sheet_import(
     return lambda: rewrite(branch, change)
 
 
-def _table_like(
-    branch: pbranch.Branch, sheet: Sheet, replace: bool, reading: Reading
-) -> str | None:
+def _point_to_similar(branch: pbranch.Branch, name: str, sheet: Sheet, reading: Reading) -> None:
     """A newer version of a spreadsheet often has another file name."""
     header = set(map(loosely, sheet.names))
-    alike = [name for name in branch if set(map(loosely, branch[name].columns)) == header]
-    if len(alike) != 1:
-        return None
-    if replace:
-        reading.note(
-            f"replacing table {alike[0]!r}, which has these columns (--table overrides this)"
-        )
-        return alike[0]
-    reading.note(f"making a new table; to update {alike[0]!r} instead, give --table")
-    return None
+    for other, table in branch.items():
+        columns = set(map(loosely, table.columns))
+        if len(header & columns) > len(header | columns) / 2:
+            reading.note(
+                f"making a new table {name!r}; if the file is a newer version of {other!r},"
+                f" give --table {shlex.quote(other)} --replace"
+            )
+            return
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:
@@ -150,9 +151,6 @@ def database_import(
 @contextmanager
 def replacing(path: str) -> Iterator[str]:
     """Give a path to write, which takes the target's place only once it is whole."""
-    if os.path.exists(path) and not os.path.isfile(path):  # such as /dev/null
-        yield path
-        return
     path = os.path.realpath(path)
     temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
     try:
