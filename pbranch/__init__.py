@@ -17,8 +17,8 @@ from pbranch.library.database import Database, open
 from pbranch.library.kv import KeyValueStore
 from pbranch.library.mvcc import MVCCTable
 from pbranch.library.results import Commit, MergeResult, Revision
-from pbranch.library.store import Transaction
 from pbranch.library.table import Table
+from pbranch.library.transaction import Transaction
 from pbranch.values.conflict import Conflict, MergeConflict
 from pbranch.values.diff import Diff, RowChange, SchemaChange
 

@@ -5,6 +5,11 @@ import sys
 
 
 def main() -> None:
+    if sys.stdin is None:
+        sys.stdin = open(os.devnull)  # noqa: SIM115
+    if sys.stdout is None:
+        sys.stderr.write("error: standard output is closed\n")
+        sys.exit(2)
     # Imported only where needed: the protocol must start fast, without click or rich.
     if len(sys.argv) > 1 or "_PBRANCH_COMPLETE" in os.environ:
         from pbranch.frontends.cli.main import run

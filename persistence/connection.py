@@ -16,7 +16,8 @@ _SQLITE_WAIT = 0.005
 
 
 def uri(path: str, options: str) -> str:
-    escaped = os.path.abspath(path).replace("%", "%25").replace("?", "%3f").replace("#", "%23")
+    raw = os.fsencode(os.path.abspath(path))
+    escaped = "".join(f"%{byte:02x}" if byte > 127 or byte in b"%?#" else chr(byte) for byte in raw)
     return f"file://{'/' * (os.sep != '/')}{escaped}?{options}"
 
 
@@ -98,7 +99,7 @@ class Connection:
     """One SQLite connection that threads may share, and that raises only our errors."""
 
     def __init__(self, path: str, *, readonly: bool, durable: bool, timeout: float) -> None:
-        if not path or "\0" in path:
+        if not path or "\0" in path or any("\ud800" <= c < "\udc80" for c in path):
             raise StorageError(f"{path!r} is not a file name")
         _refuse_foreign(path, readonly)
         self.path = path

@@ -10,6 +10,10 @@ from persistence.format import Blob
 from persistence.leases import Lease, Leases
 
 _BATCH_BYTES = 1 << 20
+# A stored node of the same name may be damaged, and new rows must not depend on that.
+_STORE_NODE = """
+    INSERT INTO node VALUES (?1, ?2, ?3) ON CONFLICT (name) DO UPDATE SET links = ?2, data = ?3
+    WHERE links IS NOT ?2 OR data IS NOT ?3"""
 
 
 class Tail(NamedTuple):
@@ -43,7 +47,7 @@ class CheckpointWriter:
         self._connection.run("INSERT INTO commits VALUES (?, ?, ?, ?)", row)
 
     def flush(self) -> None:
-        self._connection.run_many("INSERT OR IGNORE INTO node VALUES (?, ?, ?)", self._nodes)
+        self._connection.run_many(_STORE_NODE, self._nodes)
         self._nodes.clear()
         self._bytes = 0
 

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import pbranch
+from pbranch.values.state import State
 
 SIZE = 60_000
 PATH = 4  # nodes from the root to a leaf at this size
@@ -77,3 +78,20 @@ def test_the_protocol_starts_without_the_heavy_imports():
         "print(*{'click', 'rich', 'pbranch.library.sql'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code]) == b"\n"
+
+
+@pytest.mark.parametrize("both_ways", [False, True])
+def test_merging_again_reads_only_the_commits_since(monkeypatch, both_ways):
+    db = pbranch.open()
+    tables = db["main"].create_table("t", {"id": "INTEGER"}), db.branch("b")["t"]
+    read, commit = [], State.commit
+    monkeypatch.setattr(State, "commit", lambda state, id: read.append(id) or commit(state, id))
+    for round in range(100):
+        read.clear()
+        for side, table in enumerate(tables):
+            table.put(2 * round + side)
+        head = db["main"].commit("Work").id
+        db.merge("b", "main")
+        if both_ways:
+            db.merge(head, "b")
+    assert len(tables[0]) == 200 and len(read) < 80

@@ -154,3 +154,17 @@ def test_limits(db, path):
     with pbranch.open(path) as db:
         assert [row["a"] == half for row in db["main"]["t"].values()] == [True] * 3
         assert len(db["main"].connect().execute("SELECT * FROM u").fetchone()) == limits.MAX_COLUMNS
+
+
+def test_rows_that_are_loaded_again_replace_their_damaged_nodes(path):
+    for name in ("first", "again"):
+        with pbranch.open(path) as db:
+            db["main"].create_table(name, {"id": "INTEGER"}).put_many((n, {}) for n in range(60))
+        if name == "first":
+            tamper(
+                path, "UPDATE node SET data = x'00' WHERE rowid = (SELECT max(rowid) - 1 FROM node)"
+            )
+            with pbranch.open(path) as db:
+                assert "table first" in db.check()[0]
+    with pbranch.open(path) as db:
+        assert (len(list(db["main"]["again"])), db.check()) == (60, [])

@@ -152,7 +152,7 @@ class Everything(RuleBasedStateMachine):
 
     @rule()
     def begin(self):
-        self.transactions.append((self.db.transaction(), copy.deepcopy(self.branches)))
+        self.transactions.append((self.db.begin(), copy.deepcopy(self.branches)))
 
     @precondition(lambda self: self.transactions)
     @rule(keep=st.booleans())

@@ -132,9 +132,11 @@ def test_an_error_at_each_statement(fresh, monkeypatch, name, moment):
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize(
     ("name", "stride"),
-    list(zip(OPERATIONS, [1, 7, 41, 53, 17, 13, 13, 3], strict=True)),
+    list(zip(OPERATIONS, [1, 7, 41, 53, 17, 13, 13, 1], strict=True)),
 )
 def test_ctrl_c_at_each_step(fresh, name, stride):
+    last = []
+
     def inject(point, run):
         steps = count()
 
@@ -148,8 +150,8 @@ def test_ctrl_c_at_each_step(fresh, name, stride):
             sys.setprofile(interrupt)
             run()
             failed = False
-        except (KeyboardInterrupt, sqlite3.OperationalError, pbranch.Error):
-            failed = True
+        except (KeyboardInterrupt, sqlite3.OperationalError, pbranch.Error) as error:
+            failed, last[:] = True, [error]  # its traceback keeps the frames alive, as in a REPL
         finally:
             sys.setprofile(None)
         return next(steps) > point, failed

@@ -8,7 +8,10 @@ from tests import fuzz
 
 FOUND = {
     fuzz.protocol: [],
-    fuzz.csv: [b'sep=,\na,"b;c"\n1,"2;3"\n'],  # its export reads two ways
+    fuzz.csv: [
+        b'sep=,\na,"b;c"\n1,"2;3"\n',
+        b"i\0;\0;\0\n\0\n\0\0\0;\0",
+    ],  # exports that read two ways
     fuzz.node: [b"I\x93\x05\x06\x92\x40\x06"],  # a frame that is not aligned
 }
 

@@ -125,3 +125,24 @@ def test_a_database_in_memory_drops_unreachable_commits():
         db.branch("b").commit("Soon gone")
         db.delete_branch("b")
     assert len(db._store.read().commits) < 1500
+
+
+def test_a_commit_that_was_brought_back_stays_for_its_readers(filled):
+    with pbranch.open(filled) as db:
+        start, lost = db["main"].head.id, db["main"].commit("Lost").id
+        db["main"].reset(start)
+    with pbranch.open(filled) as db, pbranch.open(filled) as other:
+        db.branch("back", lost)
+        reading = iter(other["back"]["t"])
+        db.delete_branch("back")
+        db.gc()
+        assert len(list(reading)) == 3000
+
+
+def test_removed_rows_are_reclaimed_unasked(filled):
+    with pbranch.open(filled) as db:
+        fill(db["main"]["t"], "new", 50_000)
+    size = filled.stat().st_size
+    with pbranch.open(filled) as db:
+        db["main"]["t"].clear()
+    assert filled.stat().st_size < size / 4

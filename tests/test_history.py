@@ -112,6 +112,8 @@ def test_revert_and_cherry_pick(db, users):
     users.put(1, {"age": 50})
     with pytest.raises(pbranch.MergeConflict):
         main.cherry_pick(birthday.id)
+    with pytest.raises(pbranch.InputError, match="uncommitted"):
+        other.cherry_pick("main")
 
 
 def test_reset(db, users):

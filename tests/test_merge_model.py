@@ -60,17 +60,15 @@ def test_random_histories(path, seed):
         db.branch(name)
 
     def order(commit):  # with three bases or more, the order of combining them can matter
-        return -depths[commit], -list(ids).index(commit)
+        return -list(ids).index(commit)
 
     def add(name, rows, *parents):
         heads[name] = commit = Commit(rows, *parents)
         ids[commit] = db[name].head.id
-        depths[commit] = 1 + max(depths[parent] for parent in parents)
 
     def rows_of(name):
         return dict(db[name]["t"])
 
-    depths = dict.fromkeys(ids, 0)
     several = 0
     for _ in range(150):
         name = rng.choice(NAMES)

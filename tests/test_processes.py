@@ -113,7 +113,7 @@ def test_a_read_only_file(unwritable):
     with pbranch.open(unwritable, readonly=True) as db:
         assert (len(rows(db["main"])["users"]), db.check()) == (2, [])
         assert db["main"].connect().execute("SELECT count(*) FROM users").fetchall() == [(2,)]
-        for write in (lambda: db.branch("b"), db.gc, db.transaction):
+        for write in (lambda: db.branch("b"), db.gc, db.begin):
             with pytest.raises(pbranch.ReadOnlyError):
                 write()
     assert (unwritable.read_bytes(), os.listdir(unwritable.parent)) == (before, [unwritable.name])

@@ -101,6 +101,11 @@ def test_names_and_case(client):
     assert client.send("GET main select 1") == [""]
 
 
+def test_a_name_does_not_end_a_list(client):
+    client.ok("BRANCH END main", "SCHEMA END id:INTEGER")
+    assert client.send("BRANCHES", "TABLES END") == ['"END"', "main", "END", '"END"', "pets", "END"]
+
+
 def test_a_failed_init_keeps_the_open_file(client, tmp_path):
     (tmp_path / "notes.txt").write_text("hello")
     assert "not a pbranch file" in client.send(f"INIT {tmp_path}/notes.txt")[0]

@@ -1,6 +1,7 @@
 """Nested transactions."""
 
 import threading
+from contextlib import ExitStack
 
 import pytest
 
@@ -36,7 +37,7 @@ def test_a_failed_write_leaves_the_transaction_open(db, users):
 
 
 def test_ending_one_ends_those_inside(db, users):
-    outer, inner = db.transaction(), db.transaction()
+    outer, inner = db.begin(), db.begin()
     users.put(3)
     outer.commit()
     with db.transaction(), db.transaction(), pytest.raises(pbranch.InputError, match="ended"):
@@ -45,7 +46,7 @@ def test_ending_one_ends_those_inside(db, users):
 
 
 def test_one_that_is_dropped_rolls_back(db, users, path):
-    transaction = db.transaction()
+    transaction = db.begin()
     users.put(3)
     del transaction
     users.put(4)
@@ -71,3 +72,22 @@ def test_other_threads_read_what_is_committed_and_wait_to_write(path, in_memory)
         thread.start()
         thread.join()
     assert (seen, list(table)) == ([[], "busy"], [1])
+
+
+def test_a_thread_that_ends_takes_its_transaction_along(db, users, path):
+    kept = []
+    for work in (lambda: (kept.append(db.begin()), users.put(3)), lambda: users.put(4)):
+        thread = threading.Thread(target=work)
+        thread.start()
+        thread.join()
+    assert list(pbranch.open(path)["main"]["users"]) == [1, 2, 4]
+
+
+def test_with_an_exit_stack(db, users):
+    with pytest.raises(ZeroDivisionError), ExitStack() as stack:
+        stack.enter_context(db.transaction())
+        users.put(3)
+        raise ZeroDivisionError
+    with db.begin():
+        users.put(4)
+    assert list(users) == [1, 2, 4]

@@ -1,6 +1,7 @@
 """Branches, and read-only snapshots. Both map names to tables."""
 
 import sqlite3
+import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
@@ -28,13 +29,14 @@ class _Tables(Mapping[str, Table]):
 
     _core: Core
     _source: str | Held
+    _name: str  # the ref
 
     @abstractmethod
     def _at(self) -> tuple[State, BranchValue]: ...
 
     def __getitem__(self, name: str) -> Table:
         _state, at = self._at()
-        return Table(self._core, self._source, at.snapshot.table(name))
+        return Table(self._core, self._source, self._name, at.snapshot.table(name))
 
     def __contains__(self, name: object) -> bool:
         _state, at = self._at()
@@ -55,7 +57,7 @@ class _Tables(Mapping[str, Table]):
 
     def log(self, limit: int | None = None) -> list[Commit]:
         """The head and its ancestors, merged ones included. None comes before a child of it."""
-        if limit is not None and (not isinstance(limit, int) or limit < 0):
+        if limit is not None and (not isinstance(limit, int) or not 0 <= limit <= sys.maxsize):
             raise InputError(f"limit must be a count, not {brief(limit)}")
         state, at = self._at()
         return list(map(public, islice(ancestry(state.commit, at.head), limit)))
@@ -84,6 +86,8 @@ class _Tables(Mapping[str, Table]):
         from pbranch.library.sql.connection import connect
 
         self._at()
+        if not isinstance(attach, Mapping | None):
+            raise InputError(f"attach must map names to refs, not be {brief(attach)}")
         others = {name: held(Snapshot(self._core, ref)) for name, ref in (attach or {}).items()}
         return connect(
             self._core, self._source, others, isolation_level, detect_types, check_same_thread
@@ -95,17 +99,16 @@ class Snapshot(_Tables):
 
     def __init__(self, core: Core, ref: str) -> None:
         self._core = core
-        self._ref = ref
+        self._name = ref
         self._state = state = core.store.read()
         self._value = state.resolve(ref)
-        keep = state.archive and (state.archive, state.archive.keep(self._value.head))
-        self._source = Held(self._value.snapshot, keep)
+        self._source = Held(self._value.snapshot, state.archive)
 
     def _at(self) -> tuple[State, BranchValue]:
         return self._state, self._value
 
     def __repr__(self) -> str:
-        return f"<Snapshot of {self._ref!r}>"
+        return f"<Snapshot of {self._name!r}>"
 
 
 def held(tables: _Tables) -> Held:

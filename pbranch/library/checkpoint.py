@@ -25,7 +25,7 @@ class StoredCommits:
     def __init__(self, file: File, nodes: NodeReader, lease: Lease | None) -> None:
         self._file = file
         self._nodes = nodes
-        self._lease = lease
+        self._kept: dict[bytes | None, Lease | None] = {None: lease}
         self._cache: dict[bytes, CommitValue] = {}
 
     def commit(self, id: bytes) -> CommitValue:
@@ -51,9 +51,9 @@ class StoredCommits:
         low, high = (bytes.fromhex(prefix.ljust(2 * NAME_SIZE, digit)) for digit in "0f")
         return self._file.commits_between(low, high, limit=2)
 
-    def keep(self, id: bytes) -> Lease:
-        """Keep a commit from the collector even if no branch or tag leads to it."""
-        return self._file.leases.take(id)
+    def keep(self, id: bytes) -> None:
+        if id not in self._kept:
+            self._kept[id] = self._file.leases.take(id)
 
 
 def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -> State:

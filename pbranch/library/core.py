@@ -1,6 +1,7 @@
 """What all handles on one open database share."""
 
 import os
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakSet
@@ -10,6 +11,7 @@ from pbranch.library.indexes import Indexes
 from pbranch.library.store import Store
 from pbranch.limits import MAX_MESSAGE
 from pbranch.values.cells import to_cell
+from pbranch.values.merge import Remembered
 from pbranch.values.snapshot import SnapshotValue
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ class Core:
     def __init__(self, store: Store, author: str) -> None:
         self.store = store
         self.indexes = Indexes()
+        self.bases: Remembered = {}
         self.working_copies: WeakSet[WorkingCopy] = WeakSet()
         self.author = author
 
@@ -53,14 +56,20 @@ class Core:
     def forget_derived(self) -> None:
         """Let go of the old snapshots that derived state reflects."""
         self.indexes.clear()
+        self.bases.clear()
         vars(self).pop("checker", None)
         if writer := vars(self).pop("writer", None):
             writer.close()
 
 
 def default_author() -> str:
-    found = (os.environ.get(name) for name in ("PBRANCH_AUTHOR", "USER", "USERNAME", "LOGNAME"))
-    return next(filter(None, found), "unknown").encode(errors="replace").decode()
+    name = next(filter(None, map(os.environ.get, ("PBRANCH_AUTHOR", "USER", "USERNAME"))), "")
+    if not name.strip():
+        with suppress(ImportError, KeyError):
+            import pwd
+
+            name = pwd.getpwuid(os.getuid()).pw_name
+    return name.encode(errors="replace").decode().strip() or "unknown"
 
 
 def check_text(what: str, text: object) -> str:

@@ -14,7 +14,8 @@ from pbranch.library.disk import Disk
 from pbranch.library.draft import Draft
 from pbranch.library.merging import By, Options
 from pbranch.library.results import MergeResult
-from pbranch.library.store import Store, Transaction
+from pbranch.library.store import Store
+from pbranch.library.transaction import Transaction
 from pbranch.values.commit import new_commit
 from pbranch.values.conflict import Resolve
 from pbranch.values.diff import Diff, diff
@@ -99,8 +100,15 @@ class Database(Mapping[str, Branch]):
         return Snapshot(self._core, ref)
 
     def transaction(self) -> Transaction:
-        """Open a transaction over all branches, inside any that this thread has open. O(1)."""
+        """For a `with` block: one transaction over all branches, rolled back on an exception.
+
+        It nests inside any that this thread has open. O(1).
+        """
         return Transaction(self._store)
+
+    def begin(self) -> Transaction:
+        """Open such a transaction now, to be ended by its `commit` or `rollback`."""
+        return Transaction(self._store).__enter__()
 
     def branch(self, name: str, ref: str = MAIN) -> Branch:
         """Create a branch from a ref, first committing what is uncommitted there. O(1)."""

@@ -17,6 +17,8 @@ from persistence import garbage
 from persistence.file import CheckpointWriter, File
 from persistence.format import Blob
 
+_MANY_ROWS = 1000
+
 
 class _Position(NamedTuple):
     """The state after journal record `seq`. One value, so that no interrupt can tear it."""
@@ -44,6 +46,7 @@ class Disk:
         self._lock = RLock()
         self._position = _Position(initial, 0, 0)
         self._stamp: int | None = None
+        self._removed = 0
         try:
             self.current()
         except BaseException:
@@ -90,6 +93,7 @@ class Disk:
             if draft.state is self._position.state:
                 self.file.rollback()
                 return False
+            self._removed += max(draft.removed, 0)
             record = encode(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
             weight = draft.weight + len(record) // journal.BYTES_PER_WEIGHT
             if weight > journal.MAX_WEIGHT:
@@ -145,6 +149,7 @@ class Disk:
         with garbage.sight_of_all_leases(self.file):
             self._checkpoint_now(sweep=False)
             self._checkpoint_now(sweep=True)
+            self._removed = 0
             if shrink:
                 with self._lock:
                     garbage.shrink(self.file)
@@ -157,7 +162,9 @@ class Disk:
         with suppress(StorageError), self.file.connection.impatient():
             if closing and self._position.weight:
                 self._checkpoint_now(sweep=False)
-            if garbage.is_due(self.file, at_rest=closing):
+            if (closing and self._removed > _MANY_ROWS) or garbage.is_due(
+                self.file, at_rest=closing
+            ):
                 self.collect(shrink=False)
             if garbage.is_hollow(self.file, at_rest=closing):
                 with self._lock:

@@ -21,11 +21,12 @@ class Draft:
     checkpoint and effects are no longer kept. A database in memory starts there.
     """
 
-    __slots__ = ("effects", "state", "weight")
+    __slots__ = ("effects", "removed", "state", "weight")
 
     def __init__(self, state: State, weight: int) -> None:
         self.state = state
         self.weight = weight
+        self.removed = 0  # roughly how many rows went, as a hint that there is garbage
         self.effects: list[Effect] = []
 
     def mark(self) -> Mark:
@@ -50,6 +51,7 @@ class Draft:
         edited = table.edited(edits)
         if edited is not table:
             self.state = self.state.with_rows(branch, edited)
+            self.removed += table.rows.size - edited.rows.size
             effect = journal.Rows(branch, table.schema.folded, edits, edited.sequence)
             self._record(effect, len(edits))
 
@@ -60,9 +62,11 @@ class Draft:
             return
         if snapshot.catalog != old.snapshot.catalog:
             self.weight = journal.MAX_WEIGHT + 1  # the journal holds no definitions
+        self.removed += sum(table.rows.size for table in old.snapshot.in_order())
         state = self.state.with_branch(branch, BranchValue(old.head, snapshot))
         for table in snapshot.in_order():
             state = state.with_sequence(table)
+            self.removed -= table.rows.size
             if self.weight <= journal.MAX_WEIGHT:
                 before = old.snapshot.tables[table.schema.folded]
                 if before is not table:

@@ -63,9 +63,9 @@ class Indexes:
             self._indexes.clear()
 
     def find(
-        self, owner: str, table: TableValue, keep: object, column: Column, cell: Cell
+        self, owner: Hashable, table: TableValue, keep: object, column: Column, cell: Cell
     ) -> list[Key]:
-        """O(matches plus changes since the last call). Each branch is an `owner` of its own."""
+        """O(matches plus changes since the last call). Each ref is an `owner` of its own."""
         schema = table.schema
         in_key = column.name not in schema.places
         place = schema.key_columns.index(column) if in_key else schema.places[column.name][0]

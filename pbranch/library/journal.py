@@ -42,6 +42,8 @@ class Committed(Struct, tag=1, array_like=True):
 
     def apply(self, state: State) -> State:
         snapshot = state.branch(self.branch).snapshot
+        for merged in self.parents[1:]:
+            state.kept(merged)
         return state.with_commit(
             self.branch, CommitValue(self.id, self.parents, snapshot, self.info)
         )
@@ -56,7 +58,7 @@ class Pointed(Struct, tag=2, array_like=True):
     def apply(self, state: State) -> State:
         if self.commit is None:
             return state.with_branch(self.branch, None)
-        snapshot = state.commit(self.commit).snapshot
+        snapshot = state.commit(state.kept(self.commit)).snapshot
         return state.with_branch(self.branch, BranchValue(self.commit, snapshot))
 
 
@@ -75,7 +77,7 @@ class Tagged(Struct, tag=4, array_like=True):
     commit: bytes | None
 
     def apply(self, state: State) -> State:
-        return state.with_tag(self.tag, self.commit)
+        return state.with_tag(self.tag, self.commit and state.kept(self.commit))
 
 
 Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged

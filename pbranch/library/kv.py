@@ -4,12 +4,14 @@ from collections.abc import Iterator, MutableMapping
 
 from pbranch.errors import InputError, brief
 from pbranch.library.database import Database, open
-from pbranch.library.store import Transaction
 from pbranch.library.table import Table
+from pbranch.library.transaction import Transaction
 
 
 def table_of(db: Database, branch: str, name: str, columns: dict[str, str]) -> Table:
     """Find or create a table, and refuse one that was declared differently."""
+    if not isinstance(db, Database):
+        raise InputError(f"expected a database from pbranch.open, not {brief(db)}")
     if name not in db[branch]:
         with db.transaction():
             if name not in db[branch]:  # or another process got there first
@@ -32,7 +34,7 @@ class TransactionStack:
         return len(self._open)
 
     def begin(self) -> None:
-        self._open.append(self._db.transaction())
+        self._open.append(self._db.begin())
 
     def rollback(self) -> None:
         if not self._open:
@@ -70,6 +72,9 @@ class KeyValueStore(MutableMapping[str, str]):
 
     def __len__(self) -> int:
         return len(self._table)
+
+    def clear(self) -> None:
+        self._table.clear()
 
     def find(self, value: str) -> list[str]:
         """The names that hold a value, sorted."""

@@ -61,7 +61,7 @@ def merge_branch(core: Core, src: str, dst: str, base: str, options: Options) ->
         if src == dst:
             return _Job(Base(ours.snapshot), ours.snapshot, "")
         if base == "latest":
-            found = latest_base(state.commit, ours.head, theirs.head, options.by)
+            found = latest_base(state.commit, ours.head, theirs.head, options.by, core.bases)
         else:
             heads = state.commit(ours.head), state.commit(theirs.head)
             found = Base(fork_base(state.commit, *heads).snapshot)
@@ -74,7 +74,12 @@ def apply_commit(core: Core, ref: str, dst: str, undo: bool, options: Options) -
     """Bring in, or undo, what a commit changed from its first parent."""
 
     def job(state: State) -> _Job:
-        commit = state.commit(state.resolve(ref).head)
+        found = state.resolve(ref)
+        commit = state.commit(found.head)
+        if not commit.snapshot.equals(found.snapshot):
+            raise InputError(
+                f"{ref} has uncommitted changes: commit them, or name its head as {ref}~0"
+            )
         if not commit.parents:
             raise InputError(f"{ref} is the first commit, which changed nothing")
         parent = state.commit(commit.parents[0]).snapshot

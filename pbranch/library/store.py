@@ -1,22 +1,33 @@
 """The one mutable pointer, and the one path by which it moves: compute, store, swap."""
 
-from _thread import RLock, get_ident
+from _thread import RLock, _local, get_ident
 from collections.abc import Callable
 from contextlib import suppress
-from types import TracebackType
-from typing import TypeVar
+from typing import Any, TypeVar
+from weakref import finalize, ref
 
 from msgspec.structs import replace
 from pyrsistent import pmap
 
 from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
 from pbranch.library.disk import Disk
-from pbranch.library.draft import Draft, Mark
+from pbranch.library.draft import Draft
 from pbranch.library.journal import MAX_WEIGHT
 from pbranch.values.commit import Walk
 from pbranch.values.state import State
 
 T = TypeVar("T")
+
+
+class _Life:
+    """Lives as long as one thread does."""
+
+
+def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
+    """Runs in the thread. A later one may get the same id, and must not inherit its turn."""
+    store = store_ref()
+    if store is not None and thread == get_ident():
+        store.rollback(0)
 
 
 class Store:
@@ -31,7 +42,9 @@ class Store:
         self._turn = RLock()
         self._writer: int | None = None  # the thread that has the turn
         self._draft: Draft | None = None
-        self._marks: list[Mark] = []  # one for each open transaction
+        # For each open transaction, the draft's mark. A user's also has its ticket and guard.
+        self._marks: list[tuple[Any, ...]] = []
+        self._thread = _local()
 
     def read(self) -> State:
         draft = self._draft
@@ -64,7 +77,7 @@ class Store:
         if self._draft is None or self._writer != get_ident():
             self._take_turn()
             self._draft = self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1)
-        self._marks.append(self._draft.mark())
+        self._marks.append((self._draft.mark(),))
         return self._draft
 
     def _take_turn(self) -> None:
@@ -74,11 +87,19 @@ class Store:
             raise BusyError(f"another thread kept the database for over {self._timeout:g} s")
         self._writer = get_ident()
 
-    def is_open(self, depth: int, mark: Mark) -> bool:
-        return depth < self.depth and self._marks[depth] is mark
+    def begin_for(self, holder: object) -> object:
+        """Open a transaction that ends with `holder` or the thread, and return its ticket."""
+        if not hasattr(self._thread, "life"):
+            self._thread.life = life = _Life()
+            finalize(life, _thread_ended, ref(self), get_ident()).atexit = False
+        depth, ticket = self.depth, object()
+        self.begin()
+        guard = ref(holder, lambda _: self.rollback(depth) if self.is_open(depth, ticket) else None)
+        self._marks[depth] += (ticket, guard)
+        return ticket
 
-    def innermost(self) -> Mark:
-        return self._marks[-1]
+    def is_open(self, depth: int, ticket: object) -> bool:
+        return depth < self.depth and ticket is not None and ticket in self._marks[depth][1:]
 
     def commit(self, depth: int) -> None:
         """Keep and close all but `depth` transactions. If this fails, the caller rolls back."""
@@ -102,7 +123,7 @@ class Store:
         """Undo and close all but `depth` transactions. Safe after an interrupt at any point."""
         if depth:
             if self._draft is not None and len(self._marks) > depth:
-                self._draft.restore(self._marks[depth])
+                self._draft.restore(self._marks[depth][0])
                 del self._marks[depth:]
         elif self._writer == get_ident():
             try:
@@ -154,64 +175,3 @@ class Store:
                 disk.close()
         finally:
             self._turn.release()
-
-
-class Transaction:
-    """An open transaction. Use it in a `with` block, or end it with `commit` or `rollback`.
-
-    Ending one ends those opened inside it. Only the outermost commit reaches the file.
-    """
-
-    __slots__ = ("_depth", "_mark", "_store")
-
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._depth = store.depth
-        try:
-            store.begin()
-            self._mark = store.innermost()
-        except BaseException:
-            store.rollback(self._depth)
-            raise
-
-    def commit(self) -> None:
-        """If the file cannot take the changes, they are rolled back and the error is raised."""
-        self._require_open()
-        try:
-            self._store.commit(self._depth)
-        except BaseException:
-            self._store.rollback(self._depth)
-            raise
-        finally:
-            del self._mark  # it holds a whole old state
-
-    def rollback(self) -> None:
-        self._require_open()
-        self._store.rollback(self._depth)
-        del self._mark
-
-    def _is_open(self) -> bool:
-        return hasattr(self, "_mark") and self._store.is_open(self._depth, self._mark)
-
-    def _require_open(self) -> None:
-        if not self._is_open():
-            raise InputError("the transaction has ended, or belongs to another thread")
-
-    def __enter__(self) -> "Transaction":
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        if kind is None and hasattr(self, "_mark"):
-            self.commit()
-        elif self._is_open():
-            self.rollback()
-
-    def __del__(self) -> None:
-        """One that is dropped while open must not swallow every later write."""
-        if self._is_open():
-            self.rollback()

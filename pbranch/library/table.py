@@ -9,6 +9,7 @@ from collections.abc import (
     MutableMapping,
     ValuesView,
 )
+from itertools import chain
 from typing import Any
 
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
@@ -16,7 +17,6 @@ from pbranch.library.bulk import Batch, fitted
 from pbranch.library.core import Core, Held
 from pbranch.library.cycles import paused_gc
 from pbranch.library.draft import Draft
-from pbranch.library.store import Transaction
 from pbranch.values.cells import Key, Row, cast, to_cell
 from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
@@ -30,8 +30,9 @@ class Table(MutableMapping[Any, dict[str, Any]]):
     On a branch it always shows the current rows, and an iteration those of when it began.
     """
 
-    def __init__(self, core: Core, source: str | Held, table: TableValue) -> None:
+    def __init__(self, core: Core, source: str | Held, ref: str, table: TableValue) -> None:
         self._core = core
+        self._ref = ref
         self._branch = source if isinstance(source, str) else ""
         self._fixed = None if isinstance(source, str) else source  # a snapshot's
         self._name = table.schema.name
@@ -65,8 +66,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return tuple(schema.columns[place].name for place in schema.key)
 
     def __repr__(self) -> str:
-        where = f"branch {self._branch!r}" if self._branch else "a snapshot"
-        return f"<Table {self._name!r} of {where}>"
+        return f"<Table {self._name!r} of {'snapshot' if self._fixed else 'branch'} {self._ref!r}>"
 
     def __len__(self) -> int:
         return self._held()[0].rows.size
@@ -112,7 +112,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         table, keep = self._held()
         found = table.schema.column(column)
         cell = cast(to_cell(value), found.affinity)
-        return self._core.indexes.find(self._branch, table, keep, found, cell)
+        return self._core.indexes.find((self._ref, not self._fixed), table, keep, found, cell)
 
     def put(self, key: object, values: Values | None = None) -> None:
         """Add or change a row. Columns left out keep their values, or take their defaults."""
@@ -132,9 +132,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def put_many(self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values]) -> None:
         """Put (key, values) pairs as one atomic batch."""
-        if not isinstance(rows, Iterable):
-            raise InputError(f"put_many takes (key, values) pairs, not {brief(rows)}")
-        self._put_all(rows.items() if isinstance(rows, Mapping) else rows, whole=False)
+        self._put_all(_pairs(rows), whole=False)
 
     def __setitem__(self, key: object, values: Values) -> None:
         """Replace a row. Unlike with `put`, columns left out are reset to their defaults."""
@@ -142,7 +140,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def update(self, *others: Any, **rows: Any) -> None:
         """Replace several rows as one atomic batch."""
-        self._put_all(dict(*others, **rows).items(), whole=True)
+        self._put_all(chain(*map(_pairs, (*others, rows))), whole=True)
 
     def _put_all(self, pairs: Iterable[Any], whole: bool) -> None:
         def change(draft: Draft) -> None:
@@ -164,8 +162,18 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def pop(self, key: object, /, *default: Any) -> Any:
         """Remove a row and return it, in one step."""
-        with Transaction(self._core.store):
-            return super().pop(key, *default)
+        pop = super().pop
+        return self._core.store.write(lambda _: pop(key, *default))
+
+    def popitem(self) -> tuple[Any, dict[str, Any]]:
+        """Remove some row and return it with its key."""
+
+        def change(draft: Draft) -> tuple[Any, dict[str, Any]]:
+            for leaf in self._target(draft)[0].rows.leaves():
+                return (key := next(iter(leaf))), self.pop(key)
+            raise NotFoundError(f"table {self._name!r} is empty")
+
+        return self._core.store.write(change)
 
     def clear(self) -> None:
         self._remove(lambda table: table.rows.to_dict())
@@ -194,6 +202,12 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         snapshot = draft.state.branch(self._branch).snapshot
         table = snapshot.table(self._name)
         return table, table.schema.folded in snapshot.catalog.guarded
+
+
+def _pairs(rows: object) -> Iterable[Any]:
+    if not isinstance(rows, Iterable):
+        raise InputError(f"expected (key, values) pairs, not {brief(rows)}")
+    return rows.items() if isinstance(rows, Mapping) else rows
 
 
 def schema_of(table: Table) -> Schema:

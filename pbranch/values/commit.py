@@ -16,7 +16,7 @@ class CommitInfo(Struct, frozen=True, array_like=True):
     message: str
     author: str
     time: int  # microseconds since 1970, UTC
-    generation: int  # more than any parent's, so walks can go newest first and stop early
+    generation: int  # the time, but more than any parent's: walks go newest first, and stop early
 
 
 class CommitValue(Struct, frozen=True):
@@ -32,8 +32,9 @@ Lookup: TypeAlias = Callable[[bytes], CommitValue]
 def new_commit(
     parents: Sequence[CommitValue], snapshot: SnapshotValue, message: str, author: str
 ) -> CommitValue:
-    generation = 1 + max([parent.info.generation for parent in parents], default=0)
-    info = CommitInfo(message, author, time.time_ns() // 1000, generation)
+    now = time.time_ns() // 1000
+    generation = max([now, *(parent.info.generation + 1 for parent in parents)])
+    info = CommitInfo(message, author, now, generation)
     return CommitValue(os.urandom(NAME_SIZE), tuple([p.id for p in parents]), snapshot, info)
 
 
@@ -43,7 +44,7 @@ class Walk:
     def __init__(self, lookup: Lookup, start: Iterable[bytes]) -> None:
         self._lookup = lookup
         self._seen: set[bytes] = set()
-        self._heap: list[tuple[int, int, bytes, CommitValue]] = []
+        self._heap: list[tuple[int, bytes, CommitValue]] = []
         self.add(start)
 
     def add(self, ids: Iterable[bytes]) -> None:
@@ -51,11 +52,11 @@ class Walk:
             if id not in self._seen:
                 self._seen.add(id)
                 commit = self._lookup(id)
-                heappush(self._heap, (-commit.info.generation, -commit.info.time, id, commit))
+                heappush(self._heap, (-commit.info.generation, id, commit))
 
     def __iter__(self) -> Iterator[CommitValue]:
         while self._heap:
-            yield heappop(self._heap)[3]
+            yield heappop(self._heap)[2]
 
 
 def ancestry(lookup: Lookup, head: bytes) -> Iterator[CommitValue]:

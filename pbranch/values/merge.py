@@ -17,6 +17,11 @@ class Base(NamedTuple):
     disputed: frozenset[Hashable] = frozenset()
 
 
+Remembered = dict[tuple[Rule, tuple[bytes, ...]], Base]
+"""Bases that earlier merges combined. Without them, each would go through all earlier rounds."""
+_REMEMBERED = 16
+
+
 class Merged(NamedTuple):
     snapshot: SnapshotValue
     # By folded name, the base, our and their rows in the layout of the merged table.
@@ -57,13 +62,15 @@ def merge(
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)
 
 
-def latest_base(lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule) -> Base:
+def latest_base(
+    lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule, remembered: Remembered
+) -> Base:
     """The nearest common ancestor, or several of them merged into one.
 
     Combining two needs their own base first. That nests once for every round of criss-cross
     merges, so it runs on a stack of its own, and each set of bases is combined only once.
     """
-    combined: dict[tuple[bytes, ...], Base] = {}
+    combined = {ids: base for (by, ids), base in remembered.copy().items() if by == rule}
 
     def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
         ids = tuple([commit.id for commit in bases])
@@ -82,6 +89,10 @@ def latest_base(lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule) -> Base:
             pending += missing
         elif pending.pop() not in combined:
             combined[ids] = _combine(combined[older], combined[first], lookup(last).snapshot, rule)
+    if len(goal) > 1:
+        remembered[rule, goal] = combined[goal]
+        for old in list(remembered)[:-_REMEMBERED]:
+            remembered.pop(old, None)
     return combined[goal]
 
 

@@ -29,7 +29,7 @@ class Archive(Protocol):
 
     def matching(self, prefix: str) -> list[bytes]: ...
 
-    def keep(self, id: bytes) -> object: ...
+    def keep(self, id: bytes) -> None: ...
 
 
 class State(Struct, frozen=True):
@@ -92,12 +92,18 @@ class State(Struct, frozen=True):
             if len(found) > 1:
                 raise InputError(f"several commits start with {name}: give more of the id")
             if found:
-                return found.pop()
+                return self.kept(found.pop())
         if name == "HEAD" or "^" in name or ".." in name:
             raise NotFoundError(
                 f"no ref {brief(name)}: a ref is a branch, tag or id, such as main~1"
             )
         raise not_found("branch, tag or commit", name, [*self.branches, *self.tags])
+
+    def kept(self, id: bytes) -> bytes:
+        """Keep a commit as the checkpoint is kept, which need not lead to one named by its id."""
+        if self.archive is not None and id not in self.commits:
+            self.archive.keep(id)
+        return id
 
     def with_branch(self, name: str, branch: BranchValue | None) -> "State":
         branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)

@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from pbranch.errors import InputError, brief
+from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_VALUE
 from pbranch.values.cells import (
     MAX_INTEGER,
@@ -134,4 +134,10 @@ def with_cells(schema: Schema, row: Row | None, cells: Mapping[int, Cell]) -> Ro
     merged: list[Cell] = [None] * len(schema.value_columns) if row is None else list(row)
     for place, cell in cells.items():
         merged[place] = cell
+    size = 0
+    for cell in merged:
+        if type(cell) is str or type(cell) is bytes:
+            size += len(cell)
+    if size > MAX_VALUE:
+        raise LimitError(f"a row of {size} bytes is over the limit of {MAX_VALUE >> 20} MiB")
     return tuple(merged)

@@ -260,11 +260,11 @@ class BranchProtocol:
 
     @_command(ends=True)
     def _branches(self) -> Iterable[str]:
-        return self._db
+        return map(_not_end, self._db)
 
     @_command("ref", ends=True)
     def _tables(self, ref: str) -> Iterable[str]:
-        return map(show_text, self._db.at(ref))
+        return (_not_end(show_text(name)) for name in self._db.at(ref))
 
     @_command("ref", ends=True)
     def _log(self, ref: str) -> Iterator[str]:
@@ -305,6 +305,10 @@ class BranchProtocol:
     @_command()
     def _quit(self) -> None:
         self.finished = True
+
+
+def _not_end(name: str) -> str:
+    return '"END"' if name == "END" else name
 
 
 def _key(table: pbranch.Table, text: str) -> object:
