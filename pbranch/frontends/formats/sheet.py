@@ -134,11 +134,10 @@ def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
             note(f"detected {encoding.upper()} with a byte-order mark")
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
-    wide = "utf-16-le" if odd > even else "utf-16-be"
-    lopsided = max(even, odd) > len(start) / 8 + 4 * min(even, odd)
-    if lopsided and re.match(r"[^\n]{0,9}[ -~]{2}|.*[,;\t]", start.decode(wide, "ignore")):
+    in_header = 0 in start.lstrip(b"\r\n").partition(b"\n")[0]  # a name cannot hold a NUL
+    if in_header and max(even, odd) > len(start) / 8 + 4 * min(even, odd):
         note("detected UTF-16")
-        return wide
+        return "utf-16-le" if odd > even else "utf-16-be"
     line = _first_error(file, "utf-8")
     if line is None:
         return "utf-8"
