@@ -11,6 +11,7 @@ FOUND = {
     fuzz.csv: [
         b'sep=,\na,"b;c"\n1,"2;3"\n',
         b"i\0;\0;\0\n\0\n\0\0\0;\0",
+        b";sep=[",
         b"\xfeu0\nu0\0003\0",
     ],  # exports that read two ways
     fuzz.node: [b"I\x93\x05\x06\x92\x40\x06"],  # a frame that is not aligned

@@ -16,7 +16,7 @@ from pbranch.values.snapshot import SnapshotValue
 
 if TYPE_CHECKING:
     from pbranch.library.sql.constraints import Checker
-    from pbranch.library.sql.working_copy import WorkingCopy
+    from pbranch.library.sql.sequences import Sequences
     from pbranch.library.sql.writer import GuardedWriter
 
 
@@ -34,7 +34,7 @@ class Core:
         self.store = store
         self.indexes = Indexes()
         self.bases: Remembered = {}
-        self.working_copies: WeakSet[WorkingCopy] = WeakSet()
+        self.sequences: WeakSet[Sequences] = WeakSet()  # one for each SQL connection
         self.author = author
 
     def held(self, branch: str) -> Held:

@@ -162,9 +162,8 @@ class Disk:
         with suppress(StorageError), self.file.connection.impatient():
             if closing and self._position.weight:
                 self._checkpoint_now(sweep=False)
-            if (closing and self._removed > _MANY_ROWS) or garbage.is_due(
-                self.file, at_rest=closing
-            ):
+            emptied = closing and self._removed > _MANY_ROWS
+            if emptied or garbage.is_due(self.file, at_rest=closing):
                 self.collect(shrink=False)
             if garbage.is_hollow(self.file, at_rest=closing):
                 with self._lock:

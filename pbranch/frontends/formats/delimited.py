@@ -91,7 +91,8 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
     lines = _lines(text)
     head = _head(lines, _SAMPLE + (reading.header_line or 0))
     delimiter = reading.delimiter
-    if head and (declared := _SEP_LINE.fullmatch(head[0])) and declared[1] not in '"\r':
+    declared = _SEP_LINE.fullmatch(head[0]) if head else None
+    if declared and declared[1] not in '"\r' and declared[0].strip('"\r\n') not in known:
         head[0], delimiter = "\n", delimiter or declared[1]
         reading.note(f"detected a sep={declared[1]} line")
     skip = (reading.header_line or 1) - 1

@@ -9,8 +9,6 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from msgspec.structs import replace
-
 from pbranch.library.core import Core, Held
 from pbranch.library.sql.capture import Capture
 from pbranch.library.sql.mirror import Mirror, Reflected
@@ -18,6 +16,7 @@ from pbranch.library.sql.plan import DML, Plan, Planner
 from pbranch.library.sql.publish import Work, publish
 from pbranch.library.sql.raw import Raw
 from pbranch.library.sql.redefine import Redefined, redefined
+from pbranch.library.sql.sequences import Sequences
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import keywords, last_name, quote
 
@@ -61,10 +60,7 @@ class WorkingCopy:
         self._rewritten: frozenset[int] = frozenset()
         self._fresh: frozenset[int] = frozenset()
         self._savepoints: list[_Savepoint] = []
-        self._floors: dict[int, int] = {}
-        self._raised: dict[int, int] = {}
-        self.drawn: dict[int, int] = {}  # AUTOINCREMENT keys in use, for other connections to skip
-        core.working_copies.add(self)
+        self._sequences = Sequences(core, self._mirror)
 
     def move_to(self, branch: str) -> None:
         if branch != self.source:
@@ -172,41 +168,7 @@ class WorkingCopy:
             self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
         if self._capture and plan.writes:
             self._wrote = True
-            self._skip_used_keys()
-
-    def _skip_used_keys(self) -> None:
-        """Make AUTOINCREMENT pass every key that any branch or open transaction has drawn."""
-        snapshot = self._mirror.reflected.snapshot
-        schemas = [schema for schema in snapshot.catalog.schemas if schema.autoincrement]
-        if not schemas:
-            return
-        state = self._core.store.read()
-        others = [copy.drawn for copy in list(self._core.working_copies) if copy is not self]
-        current, wanted = self._mirror.sequences(), {}
-        for schema in schemas:
-            last = state.last_key(snapshot.tables[schema.folded])
-            floor = max([last, *(drawn.get(schema.id, 0) for drawn in others)])
-            if floor > current.get(schema.name, 0):
-                wanted[schema.name] = floor
-            self._floors.setdefault(schema.id, floor)
-            if schema.name in wanted or schema.id not in self._raised:
-                self._raised[schema.id] = max(floor, current.get(schema.name, 0))
-        if wanted:
-            with self.raw.unseen():
-                self._mirror.raise_sequences(wanted)
-
-    def _has_sequences(self) -> bool:
-        return any(s.autoincrement for s in self._mirror.reflected.snapshot.catalog.schemas)
-
-    def _note_drawn(self) -> None:
-        if self._has_sequences():
-            schemas = self._mirror.reflected.snapshot.catalog.schemas
-            current = self._mirror.sequences()
-            self.drawn = self.drawn | {
-                schema.id: current[schema.name]
-                for schema in schemas
-                if current.get(schema.name, 0) > self._raised.get(schema.id, 0)
-            }
+            self._sequences.before_write()
 
     def _redefine(self, execute: Callable[[], object]) -> None:
         assert self._capture is not None and isinstance(self.source, str)
@@ -241,7 +203,7 @@ class WorkingCopy:
             if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
                 self._watch()
         if plan.writes:
-            self._note_drawn()
+            self._sequences.after_write()
 
     def _find(self, name: str | None) -> int:
         return max(place for place, saved in enumerate(self._savepoints) if saved.name == name)
@@ -269,28 +231,18 @@ class WorkingCopy:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
         assert self._capture is not None and isinstance(self.source, str)
         self._lost, self._branches = True, None
-        result = self._with_sequences(self._capture.harvest(self._rewritten))
+        result = self._sequences.counted(self._capture.harvest(self._rewritten))
         self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
         self._lost = False
         if result is not self._base:
             foreign_keys = bool(self.raw.value("PRAGMA foreign_keys"))
-            inserted = self._capture.inserted
-            work = Work(self._base, result, inserted, self._fresh, self._floors, foreign_keys)
+            inserted, floors = self._capture.inserted, self._sequences.floors
+            work = Work(self._base, result, inserted, self._fresh, floors, foreign_keys)
             publish(self._core, self.source, work)
-
-    def _with_sequences(self, snapshot: SnapshotValue) -> SnapshotValue:
-        """Keys drawn for rows that are gone again count too, as they do in SQLite."""
-        current = self._mirror.sequences() if self._has_sequences() else {}
-        for table in snapshot.in_order() if current else ():
-            last = current.get(table.schema.name, 0)
-            if table.schema.autoincrement and last > max(
-                table.sequence, self._raised.get(table.schema.id, 0)
-            ):
-                snapshot = snapshot.with_rows(replace(table, sequence=last))
-        return snapshot
 
     def _end_transaction(self) -> None:
         self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()
-        self._savepoints, self._floors, self._raised, self.drawn = [], {}, {}, {}
+        self._savepoints = []
+        self._sequences.clear()
         if self._capture:
             self._capture.clear()
