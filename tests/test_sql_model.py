@@ -106,6 +106,11 @@ def test_a_branch_behaves_as_sqlite(first, script, level):
         ours = db["main"].connect(isolation_level=level)
         for statement in [*script, "COMMIT", "reopen"]:
             note(statement)
+            if (
+                "foreign_keys" in statement
+                and outcome(stock, "PRAGMA foreign_key_check")[0] != "[]"
+            ):
+                continue  # with a trigger on the table, SQLite lets a mended orphan offset a new one
             if statement != "reopen":
                 assert outcome(ours, statement) == outcome(stock, statement), statement
                 pass_every_key(stock)
