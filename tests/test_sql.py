@@ -384,3 +384,12 @@ def test_autocommit_keeps_the_rows_before_a_python_error(db, users):
         connection.executemany("INSERT INTO users (id) VALUES (?)", [(3,), (2**70,)])
     connection.executescript("""SAVEPOINT 'a''b'; DELETE FROM users; ROLLBACK TO "a'b"; COMMIT""")
     assert list(users) == [1, 2, 3]
+
+
+def test_writes_are_noted_after_loading_a_large_table(db, users):
+    users.put_many((key, {}) for key in range(10, 6000))
+    sql(
+        db["main"],
+        f"BEGIN; SELECT count(*) FROM users; ROLLBACK; {INSERT}; DELETE FROM users WHERE id > 3",
+    )
+    assert list(users) == [1, 2, 3]

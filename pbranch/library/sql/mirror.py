@@ -16,6 +16,7 @@ from pbranch.values.sqltext import create_in, fold, quote
 from pbranch.values.table import TableValue
 
 _CELLS_AT_ONCE = 900
+_LARGE = 5000
 
 
 class Reflected(NamedTuple):
@@ -66,7 +67,10 @@ class Mirror:
         snapshot, loaded, keep = self.reflected
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
-            with paused_gc(), self.raw.unseen(), self._without_triggers(missing):
+            # Our own triggers slow a load, but dropping one would end a query that is being read.
+            large = sum(snapshot.tables[name].rows.size for name in missing) > _LARGE
+            ours_too = large and not self.raw.is_reading()
+            with paused_gc(), self.raw.unseen(), self._without_triggers(missing, ours_too):
                 for table in (snapshot.tables[name] for name in missing):
                     self._insert(table.schema, lambda: table.rows.items(table.schema.integer_key))  # noqa: B023
             self.reflected = Reflected(snapshot, loaded.union(missing), keep)
@@ -124,7 +128,7 @@ class Mirror:
                 self.raw.run(create_in("temp", sql))
 
     @contextmanager
-    def _without_triggers(self, tables: Collection[str]) -> Iterator[None]:
+    def _without_triggers(self, tables: Collection[str], ours_too: bool = False) -> Iterator[None]:
         """The user's triggers have had their effect already, and SQLite has no switch for them."""
         found = [
             (database, name, sql)
@@ -133,7 +137,8 @@ class Mirror:
                 f"SELECT name, tbl_name, sql FROM {quote(database)}.sqlite_master"
                 " WHERE type = 'trigger' ORDER BY rowid"
             )
-            if fold(table) in tables and not (database == "temp" and name.startswith(OWN_PREFIX))
+            if fold(table) in tables
+            and (ours_too or not (database == "temp" and name.startswith(OWN_PREFIX)))
         ]
         for database, name, _ in found:
             self.raw.run(f"DROP TRIGGER {quote(database)}.{quote(name)}")
