@@ -8,7 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.measuring import CREATE, MILLION, in_own_process, make_rows, taking_turns
+from benchmarks.measuring import (
+    CREATE,
+    MILLION,
+    in_own_process,
+    in_own_processes,
+    make_rows,
+    taking_turns,
+)
 
 COMMAND = Path(sys.executable).with_name("pbranch")
 VERSIONING = [
@@ -32,9 +39,8 @@ JUST_OPENED = [
 
 @pytest.mark.parametrize("key_type", ["INTEGER", "TEXT"])
 def test_against_doltlite(tmp_path, report, key_type):
-    ours, peer = (
-        in_own_process("sides", "versioning", side, tmp_path, key_type)
-        for side in ("pbranch", "doltlite")
+    ours, peer = in_own_processes(
+        *(("sides", "versioning", side, tmp_path, key_type) for side in ("pbranch", "doltlite"))
     )
     assert ours["answer"] == peer["answer"]
     for key, work, times_faster in VERSIONING:

@@ -26,7 +26,13 @@ def report():
     def report(work, ours, other, against, at_most=None, unit="time"):
         ratio = ours / other
         verdict = "" if at_most is None else f"≤ {at_most:.2g}" + " **missed**" * (ratio > at_most)
-        row = [work, shown(ours, unit), f"{against}: {shown(other, unit)}", f"{ratio:.2f}", verdict]
+        row = [
+            work,
+            shown(ours, unit),
+            f"{against}: {shown(other, unit)}",
+            f"{ratio:.{2 if ratio >= 0.01 else 4}f}",
+            verdict,
+        ]
         RESULTS.append({"work": work, "against": against, "ratio": ratio, "row": row})
 
     return report

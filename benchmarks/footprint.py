@@ -2,6 +2,7 @@
 
 import random
 import sys
+from contextlib import redirect_stdout
 
 import pbranch
 from benchmarks.measuring import fill, median_time, memory, timed
@@ -21,7 +22,8 @@ def of_command(*arguments):
     from pbranch.frontends.cli import main
 
     sys.argv[1:] = arguments
-    seconds, status = timed(main.status)
+    with redirect_stdout(sys.stderr):
+        seconds, status = timed(main.status)
     assert status == 0
     return {"seconds": seconds, "peak": memory("VmHWM")}
 

@@ -53,8 +53,28 @@ def memory(gauge="VmRSS"):
     return int(re.search(rf"{gauge}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
 
 
-def in_own_process(module, function, *arguments):
-    """Call a function of this package in a fresh interpreter. Arguments go as strings."""
-    command = [sys.executable, "-m", "benchmarks.worker", module, function, *map(str, arguments)]
-    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(output.splitlines()[-1])
+def in_own_processes(*calls):
+    """Make each call of (module, function, *arguments) in a fresh interpreter.
+
+    They run one at a time, changing over at each `give_way`, so that the machine's moods hit all.
+    """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    command = [sys.executable, "-m", "benchmarks.worker"]
+    workers = [subprocess.Popen([*command, *map(str, call)], **pipes) for call in calls]
+    results = {}
+    while len(results) < len(workers):
+        for worker in (worker for worker in workers if worker not in results):
+            print(file=worker.stdin, flush=True)
+            if (line := worker.stdout.readline()) != "\n":
+                worker.communicate()
+                results[worker] = json.loads(line)
+    return [results[worker] for worker in workers]
+
+
+def in_own_process(*call):
+    return in_own_processes(call)[0]
+
+
+def give_way():
+    print(flush=True)
+    input()

@@ -6,7 +6,7 @@ import random
 import sqlite3
 import statistics
 
-from benchmarks.measuring import COLUMNS, CREATE, MILLION, as_pairs, make_rows, median_time, timed
+from benchmarks.measuring import COLUMNS, CREATE, MILLION, as_pairs, give_way, make_rows, timed
 
 SCAN = "SELECT count(*), sum(n) FROM t WHERE name LIKE '%7%'"
 
@@ -127,6 +127,7 @@ def versioning(name, folder, key_type):
             side.close()
         path = os.path.join(folder, f"{name}-{key_type}-{round}.db")
         seconds, side = _loaded(kind, path, key_type, key)
+        give_way()
         times.setdefault("load", []).append(seconds)
     serial = iter(range(-1, -MILLION, -1))
 
@@ -148,20 +149,28 @@ def versioning(name, folder, key_type):
             assert step == "merge" or sorted(row[0] for row in result) == sorted(changed)
         assert all(side.get(k) == n for k in keys)
 
-    for _ in range(301):
+    for round in range(301):
+        if round % 30 == 0:
+            give_way()
         n, k = next(serial), key(rng.randrange(MILLION))
         times.setdefault("put", []).append(timed(side.put, k, n)[0])
         assert side.get(k) == n
     side.commit()
     for count, rounds in ((1, 51), (10_000, 7)):
-        for _ in range(rounds):
+        for round in range(rounds):
+            if count > 1 or round % 10 == 0:
+                give_way()
             diverge_and_merge(count, count)
     answer = side.query(SCAN)
-    times["scan"] = [median_time(lambda: side.query(SCAN), 7)]
+    for _ in range(9):
+        give_way()
+        times.setdefault("scan", []).append(timed(side.query, SCAN)[0])
     for count, rounds in ((1, 7), (10_000, 3)):
         for _ in range(rounds):
+            give_way()
             diverge_and_merge(count, f"{count} cold", reopen=True)
     for _ in range(3):
+        give_way()
         side.close()
         side = kind(path)
         times.setdefault("scan cold", []).append(timed(side.query, SCAN)[0])

@@ -1,4 +1,4 @@
-"""The other end of `measuring.in_own_process`."""
+"""The other end of `measuring.in_own_processes`."""
 
 import json
 import sys
@@ -7,4 +7,5 @@ from importlib import import_module
 module, function, *arguments = sys.argv[1:]
 if "doltlite" in arguments:
     import_module("doltlite")  # it replaces SQLite for the whole process, so it must come first
+input()  # wait for the first turn
 print(json.dumps(getattr(import_module(f"benchmarks.{module}"), function)(*arguments)))
