@@ -70,15 +70,18 @@ class BranchProtocol:
         self._opened = None if db is None else (db, TransactionStack(db))
         self._connections: dict[str, sqlite3.Connection] = {}
 
-    @property
-    def _session(self) -> tuple[pbranch.Database, TransactionStack]:
+    def _require_open(self) -> tuple[pbranch.Database, TransactionStack]:
         if self._opened is None:
             raise InputError("no file is open: send INIT <path> first")
         return self._opened
 
     @property
     def _db(self) -> pbranch.Database:
-        return self._session[0]
+        return self._require_open()[0]
+
+    @property
+    def _transactions(self) -> TransactionStack:
+        return self._require_open()[1]
 
     def close(self) -> None:
         for connection in self._connections.values():
@@ -173,7 +176,7 @@ class BranchProtocol:
 
     @_command(rest="<path>")
     def _init(self, path: str) -> None:
-        if self._opened is not None and self._session[1]:
+        if self._opened is not None and self._transactions:
             raise InputError("a transaction is open: COMMIT or ROLLBACK first")
         db = pbranch.open(path)  # first, so that a failure changes nothing
         self.close()
@@ -240,15 +243,15 @@ class BranchProtocol:
 
     @_command()
     def _begin(self) -> None:
-        self._session[1].begin()
+        self._transactions.begin()
 
     @_command()
     def _rollback(self) -> None:
-        self._session[1].rollback()
+        self._transactions.rollback()
 
     @_command()
     def _commit(self) -> None:
-        self._session[1].commit()
+        self._transactions.commit()
 
     @_command("branch", "<message>")
     def _save(self, branch: str, message: str) -> str:
