@@ -12,8 +12,9 @@ from persistence.leases import Lease, Leases
 _BATCH_BYTES = 1 << 20
 # A stored node of the same name may be damaged, and new rows must not depend on that.
 _STORE_NODE = """
-    INSERT INTO node VALUES (?1, ?2, ?3) ON CONFLICT (name) DO UPDATE SET links = ?2, data = ?3
-    WHERE links IS NOT ?2 OR data IS NOT ?3"""
+    INSERT INTO node VALUES (?, ?, ?)
+    ON CONFLICT (name) DO UPDATE SET links = excluded.links, data = excluded.data
+    WHERE links IS NOT excluded.links OR data IS NOT excluded.data"""
 
 
 class Tail(NamedTuple):
@@ -130,7 +131,7 @@ class File:
         return self._unpack("checkpoint", seq, rows, seq.to_bytes(8, "big"))
 
     def node(self, name: bytes) -> Blob:
-        rows = self.connection.run("SELECT links, data, ?1 FROM node WHERE name = ?1", (name,))
+        rows = self.connection.run("SELECT links, data, ? FROM node WHERE name = ?", (name, name))
         return self._unpack("node", name, rows, b"")
 
     def stored_commit(self, name: bytes) -> Blob:

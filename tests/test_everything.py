@@ -106,7 +106,7 @@ class Everything(RuleBasedStateMachine):
         column, title = sorted(model.names.items())[c % len(model.names)]
         if by_sql:
             with self.connection(name) as connection:
-                upsert = f"VALUES (?1, ?2) ON CONFLICT DO UPDATE SET {title} = ?2"
+                upsert = f"VALUES (?, ?) ON CONFLICT DO UPDATE SET {title} = excluded.{title}"
                 connection.execute(f"INSERT INTO t (id, {title}) {upsert}", (key, value))
         else:
             self.db[name]["t"].put(key, {title: value})
