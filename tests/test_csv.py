@@ -334,3 +334,9 @@ def test_thirty_versions_of_the_sp500(cli, data):
     )
     story = cli("history our.db companies AOS").out
     assert '+ AOS Name="A.O. Smith Corp"' in story and "CIK: 91142 -> 4343243243432434" in story
+
+
+@pytest.mark.parametrize("mark, options", [(b"\xef\xbb\xbf", ""), (b"", "--encoding utf-8")])
+def test_a_file_that_claims_an_encoding_is_still_checked(load, mark, options):
+    error = load(mark + b"id,name\n1,Ada\n2,Zo\xeb\n", options, status=2)
+    assert "line 3 is not utf-8" in error
