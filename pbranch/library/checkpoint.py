@@ -25,7 +25,8 @@ class StoredCommits:
     def __init__(self, file: File, nodes: NodeReader, lease: Lease | None) -> None:
         self._file = file
         self._nodes = nodes
-        self._kept: dict[bytes | None, Lease | None] = {None: lease}
+        self._lease = lease  # held for as long as the checkpoint may be read
+        self._kept: dict[bytes, Lease | None] = {}
         self._cache: dict[bytes, CommitValue] = {}
 
     def commit(self, id: bytes) -> CommitValue:

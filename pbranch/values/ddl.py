@@ -14,6 +14,7 @@ from pbranch.values.schema import Catalog, Column, Schema, SchemaObject, check_n
 from pbranch.values.sqltext import create_in, fold, join_table, keywords, quote, split_table, tokens
 
 HEADER_PRAGMAS = ("application_id", "user_version")
+NOT_INTERNAL = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"  # a condition on sqlite_master
 _NEEDS_SQLITE = {"check", "unique", "references", "default", "strict", "as", "conflict"}
 
 
@@ -176,7 +177,7 @@ def read_definitions(
     tables, objects = {}, []
     for kind, name, table, sql in run(
         "SELECT type, name, tbl_name, sql FROM main.sqlite_master"
-        " WHERE sql IS NOT NULL AND name NOT LIKE 'sqlite!_%' ESCAPE '!' ORDER BY rowid"
+        f" WHERE sql IS NOT NULL AND {NOT_INTERNAL} ORDER BY rowid"
     ):
         if kind == "table":
             tables[name] = sql

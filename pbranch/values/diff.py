@@ -133,7 +133,7 @@ class Diff(Struct, frozen=True):
             "added": [{"table": c.table, "pk": c.key, "row": c.after} for c in self.added],
             "removed": [{"table": c.table, "pk": c.key, "row": c.before} for c in self.removed],
             "modified": [
-                {"table": c.table, "pk": c.key, **before_and_after(c.cells)} for c in self.modified
+                {"table": c.table, "pk": c.key, **_before_and_after(c.cells)} for c in self.modified
             ],
         }
         if self.schema:
@@ -144,7 +144,7 @@ class Diff(Struct, frozen=True):
         return to_json(document)
 
 
-def before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str, Cell]]:
+def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str, Cell]]:
     return {
         side: {name: pair[place] for name, pair in cells.items()}
         for place, side in enumerate(("before", "after"))

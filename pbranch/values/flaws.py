@@ -29,9 +29,8 @@ def flaws(catalog: Catalog) -> dict[tuple[str, str], str]:
             attempt(item.id, f"SELECT * FROM {quote(item.name)} LIMIT 0")
         for schema in children:
             attempt(("table", schema.folded), f"PRAGMA foreign_key_check({quote(schema.name)})")
-        for number, item in enumerate(
-            triggers
-        ):  # one at a time, so that each is blamed only for itself
+        # One at a time, so that each is blamed only for itself.
+        for number, item in enumerate(triggers):
             if ("view", item.table) in found:
                 found[item.id] = found["view", item.table]
                 continue
@@ -43,7 +42,8 @@ def flaws(catalog: Catalog) -> dict[tuple[str, str], str]:
                 f"INSERT INTO {table} DEFAULT VALUES",
                 f"UPDATE {table} SET {changes}",
                 f"DELETE FROM {table}",
-            ):  # the number keeps it out of the statement cache
+            ):
+                # The number keeps it out of the statement cache.
                 attempt(item.id, f"EXPLAIN /* {number} */ {use}")
             connection.execute(f"DROP TRIGGER {quote(item.name)}")
     return found

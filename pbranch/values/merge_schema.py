@@ -161,9 +161,8 @@ class SchemaMerge:
             for id, rule in (their_rules | our_rules).items()
             if id not in old_rules or (id in our_rules and id in their_rules)
         ]
-        if any(
-            "primary" in keywords(part) for part in parts
-        ):  # the key was declared in both styles
+        if any("primary" in keywords(part) for part in parts):
+            # The key was declared in both styles.
             rules = [rule for rule in rules if "primary" not in keywords(rule)]
         rules = _one_primary_key(rules)
         options = split[OURS if texts[OURS] else THEIRS][1]

@@ -6,6 +6,7 @@ from functools import cache
 
 from pbranch.errors import InputError, brief
 
+TRANSACTION_VERBS = ("begin", "commit", "end", "rollback", "savepoint", "release")
 _ASCII_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
 _QUOTES = "\"'`["
 

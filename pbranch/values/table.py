@@ -17,7 +17,7 @@ from pbranch.values.cells import (
     key_cells,
     to_cell,
 )
-from pbranch.values.rowmap import EMPTY, Edits, RowMap, build
+from pbranch.values.rowmap import EMPTY, Edits, RowMap, Rows, build
 from pbranch.values.schema import Column, Schema, counterparts
 
 
@@ -25,6 +25,13 @@ class TableValue(Struct, frozen=True):
     schema: Schema
     rows: RowMap = EMPTY
     sequence: int = 0  # the highest key it ever had, where keys are generated
+
+    @staticmethod
+    def of(schema: Schema, rows: Rows, sequence: int = 0) -> "TableValue":
+        """A table of a dict that the caller gives up, with a sequence no lower than its keys."""
+        if schema.generates_keys:
+            sequence = max(sequence, max(rows, default=0))
+        return TableValue(schema, build(rows), sequence)
 
     def edited(self, edits: Edits) -> "TableValue":
         if len(edits) == 1:

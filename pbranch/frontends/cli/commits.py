@@ -25,6 +25,11 @@ def subject(commit: pbranch.Commit) -> str:
     return commit.message.strip().partition("\n")[0]
 
 
+def announced(commit: pbranch.Commit, branch: str) -> str:
+    """The line that says a commit was made."""
+    return f"[{branch} {commit.id[:SHORT]}] {subject(commit)}"
+
+
 def _when(commit: pbranch.Commit) -> str:
     return f"{commit.time.astimezone():%Y-%m-%d %H:%M}"
 

@@ -125,7 +125,7 @@ def import_(
         print_json({"commit": made and commits.as_json(made)} | counts)
         return
     if made:
-        say(f"[{branch} {made.id[: commits.SHORT]}] {commits.subject(made)}")
+        say(commits.announced(made, branch))
     changes.show_stat(counts)
     if not any(counts.values()):
         note("nothing changed")

@@ -57,7 +57,7 @@ def _report(
         changes.show_conflicts(conflicts, ours, theirs)
     else:
         if made:
-            say(f"[{ours} {made.id[: commits.SHORT]}] {commits.subject(made)}")
+            say(commits.announced(made, ours))
         elif settings["dry_run"] and diff:
             say(f"No conflicts. {ours} would change:")
         else:

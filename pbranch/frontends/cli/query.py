@@ -14,11 +14,11 @@ from pbranch.frontends.formats.celltext import to_text
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.library.sql.statement import only_reads
 from pbranch.values.cells import Cell, cast
+from pbranch.values.ddl import NOT_INTERNAL
 from pbranch.values.jsontext import to_json
 from pbranch.values.sqltext import fold, statements, verb
 
 Result = tuple[list[str], Iterable[Sequence[Cell]]]
-_OWN = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"
 
 
 class _WithoutVerb(click.Command):
@@ -26,9 +26,8 @@ class _WithoutVerb(click.Command):
         formatter.write_usage("pbranch", "FILE SQL [OPTIONS]")
 
 
-@click.command(
-    cls=_WithoutVerb, context_settings={"ignore_unknown_options": True}
-)  # SQL may start with --
+# SQL may start with --, which is then no option.
+@click.command(cls=_WithoutVerb, context_settings={"ignore_unknown_options": True})
 @options.file
 @click.argument("sql")
 @options.ref
@@ -132,8 +131,8 @@ def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> No
 
 
 def _tables(connection: sqlite3.Connection) -> list[str]:
-    sql = f"SELECT name FROM sqlite_master WHERE type IN ('table', 'view') AND {_OWN} ORDER BY name"
-    return [name for (name,) in connection.execute(sql)]
+    sql = f"SELECT name FROM sqlite_master WHERE type IN ('table', 'view') AND {NOT_INTERNAL}"
+    return [name for (name,) in connection.execute(f"{sql} ORDER BY name")]
 
 
 def _describe(
@@ -145,7 +144,7 @@ def _describe(
         lines = list(map(safe, names)) if fancy() else [safe(" ".join(names))]
     elif command == ".schema":
         name = name.strip("\"'")
-        listed = connection.execute(f"SELECT tbl_name, sql FROM sqlite_master WHERE {_OWN}")
+        listed = connection.execute(f"SELECT tbl_name, sql FROM sqlite_master WHERE {NOT_INTERNAL}")
         found = texts = [sql for table, sql in listed if fold(name) in ("", fold(table))]
         if name and not texts:
             raise not_found("table", name, _tables(connection))

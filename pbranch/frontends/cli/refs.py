@@ -25,7 +25,7 @@ def commit(file: str, message: str, branch: str, author: str | None, as_json: bo
     if as_json:
         print_json(commits.as_json(made))
     else:
-        say(f"[{branch} {made.id[:SHORT]}] {commits.subject(made)}")
+        say(commits.announced(made, branch))
 
 
 @click.command()

@@ -10,7 +10,6 @@ from pbranch.frontends.formats.jsonfile import ABSENT
 from pbranch.frontends.formats.sheet import Reading, Sheet, listed, loosely
 from pbranch.values import ddl
 from pbranch.values.cells import Key, Row, key_cells
-from pbranch.values.rowmap import build
 from pbranch.values.schema import Column, Schema, check_name
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue, lookup_key
@@ -141,8 +140,7 @@ class SheetImport:
         del cells, by_name, columns, keys
         if old and not self._replace:
             return old.edited(rows)
-        highest = max(rows, default=0) if schema.generates_keys else 0
-        return TableValue(schema, build(rows), highest)
+        return TableValue.of(schema, rows)
 
     def _column_name(self, place: int) -> str:
         column = self._existing[place]

@@ -12,7 +12,7 @@ from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl
 from pbranch.values.cells import key_cells
 from pbranch.values.flaws import flaws
-from pbranch.values.rowmap import Rows, build
+from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, quote
@@ -68,10 +68,7 @@ def read(
         tables = []
         for place, schema in enumerate(catalog.schemas):
             rows = _rows(raw, schema, sum(counts[:place]), sum(counts), progress)
-            highest = max(rows, default=0) if schema.generates_keys else 0
-            tables.append(
-                TableValue(schema, build(rows), max(highest, drawn.get(schema.name, 0), 0))
-            )
+            tables.append(TableValue.of(schema, rows, max(drawn.get(schema.name, 0), 0)))
     return SnapshotValue.of(tables, catalog.objects)
 
 

@@ -13,7 +13,7 @@ from pbranch.frontends.protocol.serve import Unreadable
 from pbranch.frontends.protocol.syntax import error_line, read_text, show_key, show_row, show_text
 from pbranch.library.kv import TransactionStack
 from pbranch.library.table import is_guarded, schema_of
-from pbranch.values.sqltext import fold, verb
+from pbranch.values.sqltext import TRANSACTION_VERBS, fold, verb
 from pbranch.values.table import fit_key
 
 _TYPES = ("INTEGER", "TEXT", "REAL", "BLOB")
@@ -285,7 +285,7 @@ class BranchProtocol:
     def _sql(self, ref: str, statement: str) -> list[str]:
         from pbranch.library.sql.statement import run_atomically
 
-        if verb(statement) in ("begin", "commit", "end", "rollback", "savepoint", "release"):
+        if verb(statement) in TRANSACTION_VERBS:
             raise InputError("use the protocol's own BEGIN, COMMIT and ROLLBACK")
         db = self._db
         id = ref if ref in db else db.at(ref).head.id + "~0"

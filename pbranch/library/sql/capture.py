@@ -6,7 +6,6 @@ from pbranch.library.sql.mirror import Mirror, as_stored, by_key, read_rows, spl
 from pbranch.library.sql.raw import OWN_PREFIX, Raw
 from pbranch.values import ddl
 from pbranch.values.cells import Cell, Key, Row, key_cells
-from pbranch.values.rowmap import build
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import quote
@@ -61,9 +60,7 @@ class Capture:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
                 table = snapshot.tables[schema.folded]
                 if schema.id in rewritten:
-                    rows = build(dict(read_rows(self._raw, schema)))
-                    highest = max(rows.to_dict(), default=0) if schema.generates_keys else 0
-                    now = TableValue(schema, rows, max(table.sequence, highest))
+                    now = TableValue.of(schema, dict(read_rows(self._raw, schema)), table.sequence)
                 else:
                     now = self._without_evicted(table.edited(self._edits(schema)))
                 snapshot = snapshot if now is table else snapshot.with_rows(now)

@@ -81,7 +81,7 @@ class Mirror:
         with self.raw.unseen(), self._keeping_temporary_triggers():
             for kind, name in self.raw.run(
                 f"SELECT type, name FROM {quote(self.database)}.sqlite_master"
-                " WHERE type IN ('table', 'view') AND name NOT LIKE 'sqlite!_%' ESCAPE '!'"
+                f" WHERE type IN ('table', 'view') AND {ddl.NOT_INTERNAL}"
             ):
                 self._drop(kind, name)
             for pragma in ddl.HEADER_PRAGMAS:

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 from pbranch.library.sql.mirror import Mirror
 from pbranch.library.sql.raw import Raw
 from pbranch.values import ddl
-from pbranch.values.sqltext import fold, keywords, names, quote, verb
+from pbranch.values.sqltext import TRANSACTION_VERBS, fold, keywords, names, quote, verb
 
 QUERIES = ("select", "values")
 DML = ("insert", "update", "delete", "replace")
 _DDL = ("create", "alter", "drop")
-_CONTROL = ("begin", "commit", "end", "rollback", "savepoint", "release")
 _READ_EVERYTHING = {"foreign_key_check", "integrity_check", "quick_check", "page_count", "dbstat"}
 _CACHED = 1024
 _ROOT_IS_REGISTER = 0x10
@@ -55,7 +54,7 @@ class Planner:
 
     def _work_out(self, sql: str, parameters: Any) -> Plan:
         first = verb(sql)
-        if first in ("", "explain", "attach", "detach", *_CONTROL):
+        if first in ("", "explain", "attach", "detach", *TRANSACTION_VERBS):
             return Plan(first)
         if first == "vacuum":
             return Plan(first, None if "into" in keywords(sql) else frozenset())

@@ -107,11 +107,8 @@ def _refuse_collisions(
     state: State, old: TableValue, new: TableValue, inserted: Collection[Key], floor: int
 ) -> None:
     """Another process may have drawn the same key since this transaction learnt the last one."""
-    suspects = [
-        key
-        for key in inserted
-        if floor < key <= state.last_key(old) and new.rows.get(key) is not None
-    ]
+    last = state.last_key(old)
+    suspects = [key for key in inserted if floor < key <= last and new.rows.get(key) is not None]
     for name, branch in state.branches.items() if suspects else ():
         for table in branch.snapshot.in_order():
             if table.schema.id == new.schema.id and any(
