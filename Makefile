@@ -24,7 +24,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m pytest benchmarks $(ARGS)
 
 crash: $(VENV)/.with-test
-	PBRANCH_KILLS=1000 $(BIN)/python -m pytest tests/test_kill.py
+	PBRANCH_KILLS=1000 $(BIN)/python -m pytest tests/storage/test_kill.py
 
 fuzz: $(VENV)/.with-fuzz
 	for target in protocol csv node; do \

@@ -19,7 +19,7 @@ from pbranch.library.mvcc import MVCCTable
 from pbranch.library.results import Commit, MergeResult, Revision
 from pbranch.library.table import Table
 from pbranch.library.transaction import Transaction
-from pbranch.values.conflict import Conflict, MergeConflict
+from pbranch.merge.conflict import Conflict, MergeConflict
 from pbranch.values.diff import Diff, RowChange, SchemaChange
 
 __version__ = "0.1.0"

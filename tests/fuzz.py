@@ -36,14 +36,14 @@ def protocol(data):
 
 def csv(data):
     import pbranch
-    from pbranch.frontends.formats import delimited, jsonfile, transfer
-    from pbranch.frontends.formats.importing import SheetImport
-    from pbranch.frontends.formats.sheet import Reading
+    from pbranch.formats import delimited, importing, json_file
+    from pbranch.formats.sheet import Reading
+    from pbranch.formats.sheet_import import SheetImport
 
     def imported(data, as_json, old):
         file = io.BytesIO(data)
         if as_json:
-            sheet = jsonfile.read(file, Reading())
+            sheet = json_file.read(file, Reading())
         else:
             known = [column.name for column in old.schema.columns] if old else ()
             sheet = delimited.read(file, ",", Reading(), known)
@@ -55,7 +55,7 @@ def csv(data):
         return
     for format in ("csv", "json"):
         out = io.StringIO()
-        transfer.export_table(table, out, format, False, lambda done, total: None)
+        importing.export_table(table, out, format, False, lambda done, total: None)
         assert imported(out.getvalue().encode(), format == "json", table) is table
 
 
@@ -78,7 +78,7 @@ def sample_file():
 def node(data):
     """Put the data in the place of one node, as if its digest were right."""
     import pbranch
-    from pbranch.library.nodes import NodeReader
+    from pbranch.storage.nodes import NodeReader
     from pbranch.values.diff import diff
     from pbranch.values.snapshot import SnapshotValue
     from persistence import format
@@ -126,7 +126,7 @@ if __name__ == "__main__":
     import atheris
 
     with atheris.instrument_imports(include=["pbranch", "persistence"]):
-        import pbranch.frontends.formats.transfer
+        import pbranch.formats.importing
         import pbranch.frontends.protocol.branches  # noqa: F401
     chosen = {"protocol": protocol, "csv": csv, "node": node}[sys.argv[1]]
     with tempfile.TemporaryDirectory() as corpus:

@@ -65,7 +65,7 @@ def merged(base, ours, theirs):
 class Everything(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.patch = patch("pbranch.library.journal.MAX_WEIGHT", 20)
+        self.patch = patch("pbranch.storage.journal.MAX_WEIGHT", 20)
         self.patch.start()
         self.path = Path(tempfile.mkdtemp(), "all.db")
         self.handles = [pbranch.open(self.path), pbranch.open(self.path)]

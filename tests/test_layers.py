@@ -8,10 +8,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     ("persistence",),
-    ("pbranch.errors", "pbranch.limits"),
+    ("pbranch.errors", "pbranch.limits", "pbranch.cycle_collector"),
     ("pbranch.values",),
-    ("pbranch.library",),
-    ("pbranch.frontends.formats", "pbranch.frontends.protocol"),
+    ("pbranch.merge", "pbranch.storage", "pbranch.sql", "pbranch.library"),
+    ("pbranch.formats", "pbranch.frontends.protocol"),
     ("pbranch.frontends", "pbranch.__main__"),
 ]
 LIBRARY = 3

@@ -1,1 +1,1 @@
-"""The only mutable state: databases, branches and tables, and SQL working copies."""
+"""The public handles: databases, branches, tables and transactions."""

@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 
 from pbranch.errors import InputError, brief
-from pbranch.library import journal, merging
-from pbranch.library.core import Core, Held, check_text
-from pbranch.library.draft import Draft
+from pbranch.library import merging
 from pbranch.library.merging import By, Options
+from pbranch.library.open_database import Core, Held, check_text
 from pbranch.library.results import Commit, MergeResult, Revision, public
 from pbranch.library.table import Table
+from pbranch.merge.conflict import Resolve
+from pbranch.storage import journal
+from pbranch.storage.draft import Draft
 from pbranch.values import ddl
 from pbranch.values.commit import ancestry
-from pbranch.values.conflict import Resolve
 from pbranch.values.diff import Diff, diff
 from pbranch.values.history import row_history
 from pbranch.values.snapshot import SnapshotValue
@@ -83,7 +84,7 @@ class _Tables(Mapping[str, Table]):
         `attach` maps schema names to refs, which a query can then join, as they are now. The
         other arguments are those of `sqlite3.connect`.
         """
-        from pbranch.library.sql.connection import connect
+        from pbranch.sql.connection import connect
 
         self._at()
         if not isinstance(attach, Mapping | None):

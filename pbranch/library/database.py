@@ -5,19 +5,20 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief, not_found
-from pbranch.library import journal, merging
+from pbranch.library import merging
 from pbranch.library.branch import Branch, Snapshot
-from pbranch.library.core import Core, check_text, default_author
-from pbranch.library.cycles import paused_gc
-from pbranch.library.disk import Disk
-from pbranch.library.draft import Draft
 from pbranch.library.merging import By, Options
+from pbranch.library.open_database import Core, check_text, default_author
 from pbranch.library.results import MergeResult
-from pbranch.library.store import Store
 from pbranch.library.transaction import Transaction
+from pbranch.merge.conflict import Resolve
+from pbranch.storage import journal
+from pbranch.storage.disk import Disk
+from pbranch.storage.draft import Draft
+from pbranch.storage.store import Store
 from pbranch.values.commit import new_commit
-from pbranch.values.conflict import Resolve
 from pbranch.values.diff import Diff, diff
 from pbranch.values.schema import check_name
 from pbranch.values.snapshot import SnapshotValue
@@ -197,7 +198,7 @@ class Database(Mapping[str, Branch]):
 
     def check(self) -> list[str]:
         """Verify every reachable node, commit and ref in the file, and describe what is damaged."""
-        from pbranch.library.check import problems
+        from pbranch.storage.check import problems
 
         self._store.read()
         return problems(self._store.disk) if self._store.disk else []

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
-from pbranch.library.core import Core, Held, check_text
-from pbranch.library.cycles import paused_gc
-from pbranch.library.draft import Draft
+from pbranch.library.open_database import Core, Held, check_text
 from pbranch.library.results import MergeResult, public
+from pbranch.merge.conflict import MergeConflict, Referee, Resolve, in_order
+from pbranch.merge.rows import Rule
+from pbranch.merge.snapshots import Base, latest_base, merge
+from pbranch.storage.draft import Draft
 from pbranch.values.commit import CommitValue, fork_base, is_ancestor
-from pbranch.values.conflict import MergeConflict, Referee, Resolve, in_order
-from pbranch.values.merge import Base, latest_base, merge
-from pbranch.values.merge_rows import Rule
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
 
@@ -47,7 +47,7 @@ def combine(
     merged = merge(base, ours, theirs, rule, referee)
     if merged.snapshot is ours or not merged.snapshot.catalog.guarded:
         return merged.snapshot
-    from pbranch.library.sql.enforcing import enforce
+    from pbranch.sql.checked_merge import enforce
 
     return enforce(core.checker, Held(ours, state.archive), merged, referee, foreign_keys)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from pbranch.library.core import Held
+from pbranch.library.open_database import Held
+from pbranch.merge.conflict import Conflict
 from pbranch.values.commit import CommitValue
-from pbranch.values.conflict import Conflict
 from pbranch.values.diff import Diff, diff
 from pbranch.values.snapshot import SnapshotValue
 

@@ -12,11 +12,11 @@ from collections.abc import (
 from itertools import chain
 from typing import Any
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
-from pbranch.library.bulk import Batch, fitted
-from pbranch.library.core import Core, Held
-from pbranch.library.cycles import paused_gc
-from pbranch.library.draft import Draft
+from pbranch.library.open_database import Core, Held
+from pbranch.storage.draft import Draft
+from pbranch.values.batch import Batch, fitted
 from pbranch.values.cells import Key, Row, cast, to_cell
 from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells

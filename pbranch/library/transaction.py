@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from weakref import ref
 
 from pbranch.errors import InputError
-from pbranch.library.store import Store
+from pbranch.storage.store import Store
 
 _ENDED = "the transaction has ended, was never opened, or belongs to another thread"
 

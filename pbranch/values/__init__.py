@@ -1,1 +1,1 @@
-"""Immutable values and the pure functions on them: rows, tables, snapshots, diff and merge."""
+"""Immutable values and the pure functions on them: rows, tables, snapshots, commits and diff."""

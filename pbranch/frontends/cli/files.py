@@ -12,19 +12,19 @@ from typing import Any, TextIO
 import click
 
 import pbranch
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError
+from pbranch.formats import importing, sqlite_file
+from pbranch.formats.sheet import Reading
 from pbranch.frontends.cli import changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
-from pbranch.frontends.formats import plain, transfer
-from pbranch.frontends.formats.sheet import Reading
 from pbranch.library.branch import held, keep_uncommitted
-from pbranch.library.cycles import paused_gc
 from pbranch.values.diff import tally
 
 
 def _format(*names: str) -> options.Decorator:
     help = "The file's format, if its extension does not tell."
-    return click.option(*names, "format", type=click.Choice(transfer.FORMATS), help=help)
+    return click.option(*names, "format", type=click.Choice(importing.FORMATS), help=help)
 
 
 def _delimiter(ctx: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
@@ -90,13 +90,13 @@ def import_(
     """
     if source != "-":
         options.require_file(source)
-    kind = plain.kind_of(source)
+    kind = sqlite_file.kind_of(source)
     if kind == "pbranch":
         raise InputError(
             f"{source} is a pbranch file: the order is `pbranch import FILE SOURCE`, and"
             " `pbranch export` makes a plain copy"
         )
-    format = kind or format or transfer.format_of(source)
+    format = kind or format or importing.format_of(source)
     if format == "sqlite" and kind is None:
         raise InputError(f"{source} is not an SQLite file")
     if (key and no_key) or (kind and (key or no_key)):
@@ -106,10 +106,10 @@ def import_(
         reading = Reading(**overrides, note=note, progress=progress)
         with _blaming(source):
             if kind:
-                apply = transfer.database_import(current, source, reading, table, replace)
+                apply = importing.database_import(current, source, reading, table, replace)
             else:
                 keys = () if no_key else key or None
-                apply = transfer.sheet_import(
+                apply = importing.sheet_import(
                     current, source, format, reading, table, keys, replace
                 )
         with db.transaction():
@@ -152,7 +152,9 @@ def _text_output(target: str) -> Iterator[TextIO]:
     with ExitStack() as stack:
         out = sys.stdout
         if target != "-":
-            path = target if _is_stream(target) else stack.enter_context(transfer.replacing(target))
+            path = (
+                target if _is_stream(target) else stack.enter_context(importing.replacing(target))
+            )
             out = stack.enter_context(open(path, "a", encoding="utf-8", newline=""))
         yield _Terminal(out) if out.isatty() else out
 
@@ -185,10 +187,10 @@ def export(
       pbranch export shop.db plain.sqlite
     """
     snapshot = options.existing(file).at(ref)
-    format = format or ("csv" if target == "-" else transfer.format_of(target))
+    format = format or ("csv" if target == "-" else importing.format_of(target))
     if format is None:
         raise InputError(
-            f"cannot tell the format of {target}: give --as {'|'.join(transfer.FORMATS)}"
+            f"cannot tell the format of {target}: give --as {'|'.join(importing.FORMATS)}"
         )
     stream = _is_stream(target)
     if not stream:
@@ -197,19 +199,19 @@ def export(
         if format == "sqlite":
             if stream:
                 raise InputError("an SQLite database can only be written to a file")
-            transfer.export_database(snapshot, target, table, progress)
+            importing.export_database(snapshot, target, table, progress)
             written = counted(len(snapshot) if table is None else 1, "table")
         else:
-            found = transfer.table_to_export(snapshot, target, table)
+            found = importing.table_to_export(snapshot, target, table)
             with _text_output(target) as out:
-                transfer.export_table(found, out, format, verbatim, progress)
+                importing.export_table(found, out, format, verbatim, progress)
             written = counted(found.rows.size, "row")
     if not stream:
         note(f"wrote {written} to {target}")
 
 
 def _refuse_to_destroy(target: str, force: bool) -> None:
-    kind = plain.kind_of(target)
+    kind = sqlite_file.kind_of(target)
     if kind == "pbranch":
         raise InputError(f"{target} is a pbranch file, and its history would be lost")
     if kind and not force:

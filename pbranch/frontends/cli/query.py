@@ -7,12 +7,12 @@ from contextlib import closing, nullcontext
 import click
 
 from pbranch.errors import InputError, StorageError, not_found
+from pbranch.formats import sqlite_file
+from pbranch.formats.celltext import to_text
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
-from pbranch.frontends.formats import plain
-from pbranch.frontends.formats.celltext import to_text
 from pbranch.frontends.protocol.syntax import safe_json
-from pbranch.library.sql.statement import only_reads
+from pbranch.sql.statement import only_reads
 from pbranch.values.cells import Cell, cast
 from pbranch.values.ddl import NOT_INTERNAL
 from pbranch.values.jsontext import to_json
@@ -53,13 +53,13 @@ def query(file: str, sql: str, ref: str, attach: Sequence[str], as_json: bool) -
         raise InputError(
             "ATTACH is only for reading here: `pbranch import` brings a file's rows in"
         )
-    kind = plain.kind_of(file)
+    kind = sqlite_file.kind_of(file)
     if kind is None:
         raise StorageError(f"{file} is not an SQLite file: `pbranch import` reads CSV and JSON")
     if kind == "sqlite":
         if ref != "main" or attach:
             raise InputError(f"{file} is a plain SQLite file, so it has no refs")
-        db, connection = None, ctx.with_resource(plain.opened(file))
+        db, connection = None, ctx.with_resource(sqlite_file.opened(file))
     else:
         if not all("=" in pair for pair in attach):
             raise click.BadParameter("give NAME=REF", param_hint="--attach")

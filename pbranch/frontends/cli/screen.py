@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pbranch.formats.celltext import to_text
 from pbranch.frontends.cli.output import safe
-from pbranch.frontends.formats.celltext import to_text
 from pbranch.values.cells import Cell, Key, key_cells
 
 _NARROWEST = 14  # a column is folded down to this before the table is turned

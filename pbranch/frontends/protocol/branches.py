@@ -283,7 +283,7 @@ class BranchProtocol:
 
     @_command("ref", "<statement>", ends=True)
     def _sql(self, ref: str, statement: str) -> list[str]:
-        from pbranch.library.sql.statement import run_atomically
+        from pbranch.sql.statement import run_atomically
 
         if verb(statement) in TRANSACTION_VERBS:
             raise InputError("use the protocol's own BEGIN, COMMIT and ROLLBACK")

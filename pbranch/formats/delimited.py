@@ -1,0 +1,238 @@
+"""CSV and TSV, as people really save them."""
+
+import csv
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from io import TextIOWrapper
+from itertools import chain, islice
+from typing import Any, BinaryIO, TextIO
+
+from pbranch.errors import InputError, LimitError, brief
+from pbranch.formats.celltext import to_text, unguarded
+from pbranch.formats.header_detection import DELIMITERS, Sample, filled, find_delimiter, find_header
+from pbranch.formats.sheet import Reading, Sheet, decoded, loosely
+from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
+from pbranch.values.cells import Cell
+from pbranch.values.sqltext import fold
+
+_SAMPLE = 200
+_CHUNK = 2000
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+_NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)
+
+Record = tuple[int, list[str], str]
+"""The line on which it starts, its cells, and its text."""
+
+
+def _lines(text: TextIOWrapper) -> Iterator[str]:
+    number = 0
+    while line := text.readline(MAX_LINE + 1):
+        number += 1
+        if len(line) > MAX_LINE:
+            raise LimitError(f"line {number} is over the limit of {MAX_LINE >> 20} MiB")
+        line = line.removesuffix("\x1a")  # the end-of-file mark of DOS
+        yield line.lstrip("\ufeff") if number == 1 else line
+
+
+def _records(
+    lines: Iterable[str], delimiter: str, reading: Reading, spaced: bool
+) -> Iterator[Record]:
+    pending: list[str] = []
+
+    def kept() -> Iterator[str]:
+        for line in lines:
+            pending.append(line)
+            yield line
+
+    csv.field_size_limit(MAX_VALUE)
+    quoting: Any = csv.QUOTE_NONE if reading.no_quotes else csv.QUOTE_MINIMAL
+    reader = csv.reader(
+        kept(), delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=spaced
+    )
+    start = 1
+    try:
+        for cells in reader:
+            yield start, cells, "".join(pending)
+            start += len(pending)
+            pending.clear()
+    except csv.Error as error:
+        if "field limit" in str(error):
+            raise LimitError(f"line {start}: a value is over {MAX_VALUE >> 20} MiB") from None
+        raise InputError(
+            f"line {start}: a quoted value does not end where it should: close its quote, and"
+            ' write a quote inside it as "" (or give --no-quotes)'
+        ) from None
+
+
+def _sample(lines: Sequence[str], delimiter: str, reading: Reading) -> Sample:
+    """The records that parse. The rest may be cut off, or have another delimiter."""
+    found = []
+    with suppress(InputError):
+        for line, cells, _ in _records(lines, delimiter, reading, spaced=True):
+            found.append((line, cells))
+    return found
+
+
+def _head(lines: Iterator[str], count: int) -> list[str]:
+    head, length = [], 0
+    for line in islice(lines, count):
+        head.append(line)
+        length += len(line)
+        if length > 1 << 20:
+            break
+    return head
+
+
+def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = ()) -> Sheet:
+    """`usual` is the delimiter that the extension suggests, and `known` the table's columns."""
+    size = file.seek(0, 2)
+    text = decoded(file, reading)  # it closes the file when it goes
+    lines = _lines(text)
+    head = _head(lines, _SAMPLE + (reading.header_line or 0))
+    delimiter = reading.delimiter
+    declared = _SEP_LINE.fullmatch(head[0]) if head else None
+    if declared and declared[1] not in '"\r' and declared[0].strip('"\r\n') not in known:
+        head[0], delimiter = "\n", delimiter or declared[1]
+        reading.note(f"detected a sep={declared[1]} line")
+    skip = (reading.header_line or 1) - 1
+    if skip and skip >= len(head):
+        raise InputError(f"there is no line {reading.header_line} near the start of the file")
+    head[:skip] = ["\n"] * skip
+    if delimiter is None:
+        delimiter = find_delimiter(lambda mark: _sample(head, mark, reading), usual, known)
+        if delimiter != usual:
+            found = DELIMITERS[delimiter]
+            reading.note(f"detected {found} between columns (--delimiter overrides this)")
+    first = reading.header_line or find_header(_sample(head, delimiter, reading), known)
+    if any(line.strip(f'{delimiter}" \t\r\n') for line in head[: first - 1]):
+        where = f"the header is on line {first}"
+        reading.note(f"skipped a title: {where} (--header-line overrides this)")
+    head[: first - 1] = ["\n"] * (first - 1)
+    outside_quotes = re.sub(r'"[^"]*"', "q", "".join(head[first - 1 : first]))
+    spaced = 0 < outside_quotes.count(delimiter + " ") == outside_quotes.count(delimiter)
+    records = _records(chain(head, lines), delimiter, reading, spaced)
+    header = next((record for record in records if filled(record[1])), None)
+    if header is None:
+        raise InputError("the file is empty: it needs at least a header line")
+    sheet, last = Sheet(delimiter), None
+    for chunk in _chunks(sheet, header, records, reading):
+        sheet.add_texts(chunk)
+        last = chunk[-1][0] if chunk else last
+        reading.progress(file.tell(), size)
+    if last and loosely(last).rstrip(":") in ("total", "totals", "grandtotal"):
+        reading.note(f"line {sheet.lines[-1]} looks like a total, and is imported as a row")
+    _name_columns(sheet, header[0], reading)
+    return sheet
+
+
+def _chunks(
+    sheet: Sheet, header: Record, records: Iterator[Record], reading: Reading
+) -> Iterator[list[list[Any]]]:
+    """Check each row's shape. An empty cell is NULL, and `""` is the empty string, unless the
+    writer quoted everything."""
+    header_line, names, header_text = header
+    if len(names) > MAX_COLUMNS:
+        raise LimitError(f"line {header_line} is over the limit of {MAX_COLUMNS} columns")
+    for name in names:
+        sheet.add_column(name)
+    named = max(place for place, name in enumerate(names) if name.strip()) + 1
+    delimiter = re.escape(sheet.delimiter or "")
+    fields = re.compile(rf' *("(?:[^"]|"")*+"|[^{delimiter}]*){delimiter}?')
+    quotes_all = all(name[:1] == '"' for name in fields.findall(header_text)[:named])
+    width, blank, swallowed = None, 0, False
+    while batch := list(islice(records, _CHUNK)):
+        chunk: list[list[Any]] = []
+        for line, cells, text in batch:
+            # Quotes around nothing are a value, unless the writer quoted everything.
+            if (
+                not (cells and cells[0].strip())
+                and not filled(cells)
+                and (quotes_all or '"' not in text)
+            ):
+                blank += 1
+                continue
+            if sheet.delimiter == "\t" and '"' in text and not swallowed:
+                swallowed = _swallows_rows(text, len(names))
+                if swallowed:
+                    reading.note(
+                        f"line {line}: a quoted value spans lines that look like rows"
+                        " (--no-quotes reads them as rows)"
+                    )
+            if width is None:  # every row may end in a delimiter that the header lacks, or not
+                loose = len(cells) >= named and not filled(cells[len(names) :])
+                width = len(cells) if loose else len(names)
+            if len(cells) != width or (width > len(names) and filled(cells[len(names) :])):
+                raise InputError(
+                    f"line {line} has {len(cells)} value(s), but the header on line {header_line}"
+                    f" has {len(names)}: fix the line, and quote any value that holds"
+                    f" {sheet.delimiter!r} (or give --delimiter or --header-line)"
+                )
+            if (
+                cells[0].lstrip("\ufeff") == names[0]
+                and named > 1
+                and cells[1:named] == names[1:named]
+            ):
+                raise InputError(f"line {line} repeats the header: remove it")
+            row: list[Any] = cells
+            if "" in cells and not reading.text:
+                raw = (
+                    fields.findall(text)
+                    if '""' in text and not (quotes_all or reading.no_quotes)
+                    else [""] * width
+                )
+                row = [cell or ("" if was == '""' else None) for cell, was in zip(cells, raw)]
+            chunk.append(row)
+            sheet.lines.append(line)
+        yield chunk
+    if blank:
+        reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
+
+
+def _swallows_rows(text: str, width: int) -> bool:
+    """Many TSV files do not quote, and then a value may well start with a quotation mark."""
+    lines = text.splitlines()
+    return len(lines) > 1 and width > 1 and all(line.count("\t") == width - 1 for line in lines)
+
+
+def _name_columns(sheet: Sheet, line: int, reading: Reading) -> None:
+    seen: dict[str, int] = {}
+    names, columns = [], []
+    for number, name in enumerate(sheet.names, 1):
+        name = name.strip() if reading.verbatim else unguarded(name.strip())
+        if not name:
+            if not any(cell and cell.strip() for cell in sheet.cells(number - 1)):
+                continue
+            if number > 1 and reading.header_line is None:  # pandas leaves the first one blank
+                raise InputError(
+                    f"line {line}: column {number} has values but no header: name it, or give the"
+                    " header's line with --header-line"
+                )
+            name = f"column{number}"
+            reading.note(f"column {number} has no header: calling it {name}")
+        if seen.setdefault(fold(name), number) != number:
+            raise InputError(
+                f"line {line}: columns {seen[fold(name)]} and {number} are both called"
+                f" {brief(name)}: rename one"
+            )
+        names.append(name)
+        columns.append(sheet.chunks[number - 1])
+    sheet.names, sheet.chunks = names, columns
+
+
+def write(
+    out: TextIO,
+    names: Sequence[str],
+    rows: Iterable[Iterable[Cell]],
+    delimiter: str,
+    verbatim: bool,
+) -> None:
+    """The csv module cannot write NULL and the empty string apart before Python 3.12."""
+
+    def field(cell: Cell) -> str:
+        text = to_text(cell, verbatim)
+        if text is None:
+            return ""
+        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+    out.writelines(delimiter.join(map(field, row)) + "\n" for row in chain([names], rows))

@@ -1,0 +1,117 @@
+"""Telling a delimited file's delimiter and header from its first lines."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+
+from pbranch.errors import InputError
+from pbranch.formats.celltext import to_number, unguarded
+from pbranch.formats.sheet import loosely
+
+DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_TITLE_ROWS = 20
+
+Sample = Sequence[tuple[int, list[str]]]
+"""The first records, each with the line on which it starts."""
+
+
+def filled(cells: Sequence[str]) -> int:
+    return sum(1 for cell in cells if cell.strip())
+
+
+def _is_known(cells: Sequence[str], known: Collection[str]) -> bool:
+    names = {loosely(unguarded(cell)) for cell in cells if cell.strip()}
+    return bool(known) and names == set(map(loosely, known))
+
+
+def _is_number(text: str) -> bool:
+    return any(to_number(text, mark) is not None for mark in ".,")
+
+
+def find_delimiter(sample: Callable[[str], Sample], usual: str, known: Collection[str]) -> str:
+    """The one that gives the table's header, or else the most rows of one width."""
+    scores, first_line = {}, 1
+    for delimiter in sorted(DELIMITERS, key=lambda delimiter: delimiter != usual):
+        records = [record for record in sample(delimiter) if filled(record[1])]
+        rows = [cells for _, cells in records]
+        if any(_is_known(cells, known) for cells in rows[: _TITLE_ROWS if len(known) > 1 else 1]):
+            return delimiter
+        first_line = records[0][0] if records else first_line
+        widths = list(map(len, rows))
+        counts = Counter(widths)
+        width = max(counts, key=lambda width: (counts[width], width), default=1)
+        # Rows of another width count against it, unless they stand above the first, as a title.
+        fit = 2 * counts[width] - len(widths[widths.index(width) :]) if width > 1 else 0
+        in_first = bool(rows) and widths[0] > 1
+        stray_quotes = sum('"' in cell for cells in rows for cell in cells)
+        scores[delimiter] = (max(fit, 0), in_first, -stray_quotes * (fit > 0 or in_first))
+    best = [delimiter for delimiter in scores if scores[delimiter] == max(scores.values())]
+    if len(best) == 1:
+        return best[0]
+    if scores[best[0]] == (0, False, 0) or (usual == "\t" and usual in best):
+        return usual
+    both = " or ".join(DELIMITERS[delimiter] for delimiter in best)
+    raise InputError(f"line {first_line}: the columns may be separated by {both}: give --delimiter")
+
+
+def find_header(sample: Sample, known: Collection[str]) -> int:
+    """The header's line, below any title."""
+    records = [record for record in sample if filled(record[1])]
+    for line, cells in records[:_TITLE_ROWS]:
+        if _is_known(cells, known):
+            return line
+    if not records:
+        return 1
+    lines, rows = [line for line, _ in records], [cells for _, cells in records]
+    blank = {line for line, cells in sample if not filled(cells)}
+    gaps = [line - 1 in blank for line in lines]
+    if len(gaps) > 2 and all(gaps[1:]):  # the file is just double-spaced
+        gaps = [False] * len(gaps)
+    at, sure = _header_row(rows, gaps)
+    first_is_data = _is_number(rows[at][0]) and (at or len(rows) < 2 or _is_number(rows[1][0]))
+    if first_is_data or not sure:
+        raise InputError(
+            f"line {lines[at]} may or may not be the header: give the header's line with"
+            " --header-line (and for a single column, --delimiter ,), or add one"
+        )
+    return lines[at]
+
+
+def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, bool]:
+    """The likeliest row, and whether that is more than a guess."""
+    counts = list(map(filled, rows))
+    width = max(counts)
+    if width == 1:
+        return 0, gaps[1:3] != [True, False]
+
+    def is_title(at: int) -> bool:
+        first = rows[at][0].strip()
+        return (counts[at] == 1 and bool(first)) or first.endswith(":") or first.startswith("# ")
+
+    start = next((at for at in range(len(rows) - 1) if not is_title(at)), len(rows) - 1)
+    for at in range(start, min(len(rows), _TITLE_ROWS)):
+        numeric = _heads_numbers(rows, at)
+        narrower = max(counts[start:at], default=0) < counts[at]
+        if at == start and numeric:
+            return at, True
+        if at > start and numeric and narrower and at - start < 2:
+            return at, True
+        if at > start and 0 in numeric:  # such as id, above 1, 2, 3
+            return at, gaps[at]
+        if at > start and gaps[at] and narrower and counts[at] == width:
+            return at, at - start < 2 or bool(numeric) or len(rows[start]) < len(rows[at])
+    # With no other sign, a lone word above a list of things is as likely the only column's name.
+    lone_word = start == 1 and not gaps[1] and rows[0][0].isidentifier() and len(rows[0]) == 1
+    return start, not (lone_word and rows[0][0].islower())
+
+
+def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:
+    """If a row is all words, the columns that hold nothing but numbers below it."""
+    cells = [cell.strip() for cell in rows[at]]
+    while not cells[-1]:
+        cells.pop()
+    if not all(cells) or any(map(_is_number, cells)):
+        return []
+    below = [
+        [row[n] for row in rows[at + 1 :] if row[n:] and row[n].strip()] for n in range(len(cells))
+    ]
+    return [place for place, column in enumerate(below) if column and all(map(_is_number, column))]

@@ -1,0 +1,166 @@
+"""JSON and JSON Lines: one object a row, in an array or one after another."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, BinaryIO, TextIO
+
+from pbranch.errors import InputError, LimitError, brief
+from pbranch.formats.celltext import to_number
+from pbranch.formats.sheet import Reading, Sheet, decoded
+from pbranch.limits import MAX_LINE
+from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
+from pbranch.values.jsontext import to_json
+from pbranch.values.sqltext import fold
+
+ABSENT = object()
+"""The cell of a row whose object lacks the column."""
+
+_SPACE = re.compile(r"[ \t\r\n\ufeff]*")
+_HEX = re.compile(r"(?:[0-9a-f]{2})*+")
+_CHUNK = 1 << 16
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        names = [name for name, _ in pairs]
+        repeated = next(name for at, name in enumerate(names) if name in names[:at])
+        raise InputError(f"an object has {brief(repeated)} twice: remove one")
+    return found
+
+
+def _real(text: str) -> float | str:
+    """One with more digits than a real keeps stays text."""
+    return float(text) if len(text) <= 15 or to_number(text, ".") is not None else text
+
+
+class _Stream:
+    """Reads one value at a time, holding little more than that value's text."""
+
+    def __init__(self, text: TextIO) -> None:
+        self._text = text
+        self._buffer = ""
+        self._at = 0
+        self._decode = json.JSONDecoder(object_pairs_hook=_object, parse_float=_real).raw_decode
+        self.line = 1
+
+    def _more(self) -> bool:
+        rest = self._buffer[self._at :]
+        if len(rest) > MAX_LINE:
+            raise LimitError(f"line {self.line}: a row is over the limit of {MAX_LINE >> 20} MiB")
+        chunk = self._text.read(max(_CHUNK, min(len(rest), MAX_LINE + 1 - len(rest))))
+        self._buffer, self._at = rest + chunk, 0
+        return bool(chunk)
+
+    def _advance(self, to: int) -> None:
+        self.line += self._buffer.count("\n", self._at, to)
+        self._at = to
+
+    def peek(self) -> str:
+        while True:
+            self._advance(_SPACE.match(self._buffer, self._at).end())  # type: ignore[union-attr]
+            if self._at < len(self._buffer) or not self._more():
+                return self._buffer[self._at : self._at + 1]
+
+    def take(self, mark: str) -> bool:
+        found = self.peek() == mark
+        self._at += found
+        return found
+
+    def row(self) -> tuple[int, dict[str, Any]]:
+        if self.peek() != "{":
+            raise InputError(f"line {self.line}: expected an object, as each row must be one")
+        line = self.line
+        while True:
+            try:
+                value, end = self._decode(self._buffer, self._at)
+            except json.JSONDecodeError as error:
+                where = line + self._buffer.count("\n", self._at, error.pos)
+                cut_off = "Unterminated" in error.msg or len(self._buffer) - error.pos < 16
+                if not (cut_off and self._more()):
+                    raise InputError(f"line {where} is not valid JSON: {error.msg}") from None
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"line {line}: {error}") from None
+            else:
+                self._advance(end)
+                return line, value
+
+    def rows(self, lines: bool) -> Iterator[tuple[int, dict[str, Any]]]:
+        if not self.take("["):
+            first = not lines
+            if first and not self.peek():
+                raise InputError("the file is empty: write [] for no rows")
+            while self.peek():
+                line, row = self.row()
+                if first and not self.peek():
+                    _refuse_wrapper(row)
+                first = False
+                yield line, row
+            return
+        while not self.take("]"):
+            yield self.row()
+            if not self.take(",") and self.peek() != "]":
+                raise InputError(f"line {self.line}: expected a comma or the end of the array")
+        if self.peek():
+            raise InputError(f"line {self.line}: something follows the array")
+
+
+def _refuse_wrapper(only: dict[str, Any]) -> None:
+    if only and all(isinstance(value, dict | list) for value in only.values()) and len(only) > 1:
+        raise InputError(
+            "the file is one object of columns or of rows: write an array of objects instead"
+            ' (in pandas, orient="records")'
+        )
+    for name, value in only.items():
+        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+            raise InputError(
+                f"the file is one object, whose {brief(name)} may hold the rows: import that array"
+                " alone, or put the object in [ ] to make it one row"
+            )
+
+
+def _cell(value: object) -> Cell:
+    """What SQLite has no type for is kept as its JSON text."""
+    if isinstance(value, dict) and value.keys() == {"hex"}:
+        digits = value["hex"]
+        if isinstance(digits, str) and _HEX.fullmatch(digits):
+            return bytes.fromhex(digits)
+    too_big = isinstance(value, int) and not MIN_INTEGER <= value <= MAX_INTEGER
+    if too_big or isinstance(value, dict | list):
+        value = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return to_cell(value)
+
+
+def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
+    size = file.seek(0, 2)
+    sheet = Sheet(None)
+    columns: dict[str, list[Any]] = {}
+    text = decoded(file, reading)
+    for line, row in _Stream(text).rows(lines):
+        try:
+            for name in row if not row.keys() <= columns.keys() else ():
+                if name not in columns:
+                    if fold(name) in map(fold, columns):
+                        raise InputError(f"{brief(name)} differs from another name only in case")
+                    sheet.add_column(name)
+                    columns[name] = sheet.cells(-1)
+                    columns[name] += [ABSENT] * len(sheet.lines)
+            for name, cells in columns.items():
+                cells.append(_cell(row[name]) if name in row else ABSENT)
+        except InputError as error:
+            raise InputError(f"line {line}: {error}") from None
+        sheet.lines.append(line)
+        if not len(sheet.lines) % 2000:
+            reading.progress(file.tell(), size)
+    return sheet
+
+
+def write(out: TextIO, names: Sequence[str], rows: Iterable[Iterable[Cell]], lines: bool) -> None:
+    objects = (to_json(dict(zip(names, row))) for row in rows)
+    if lines:
+        out.writelines(text + "\n" for text in objects)
+    else:
+        out.write("[")
+        out.writelines(",\n"[not number :] + text for number, text in enumerate(objects))
+        out.write("\n]\n")

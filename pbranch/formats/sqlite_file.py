@@ -1,0 +1,142 @@
+"""Plain SQLite files: reading one without changing it, and writing a snapshot as one."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+
+from pbranch.errors import InputError, not_found
+from pbranch.formats.sheet import Progress
+from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.mirror import Mirror, read_rows
+from pbranch.values import ddl
+from pbranch.values.broken_definitions import flaws
+from pbranch.values.cells import key_cells
+from pbranch.values.rowmap import Rows
+from pbranch.values.schema import Catalog, Schema, SchemaObject
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold, quote
+from pbranch.values.table import TableValue
+from persistence.connection import read_header, read_only_options, uri
+from persistence.format import APPLICATION_ID
+
+
+def kind_of(path: str) -> str | None:
+    """Is this an existing "pbranch" file, another "sqlite" file, or neither?"""
+    header = read_header(path) if os.path.isfile(path) else None
+    if header is None:
+        return None
+    return "pbranch" if header[0] == APPLICATION_ID else "sqlite"
+
+
+@contextmanager
+def opened(path: str) -> Iterator[sqlite3.Connection]:
+    log = os.path.realpath(path) + "-wal"
+    had_log, options = os.path.exists(log), read_only_options(path)
+    try:
+        target = uri(path, options.replace("mode=rw", "mode=ro"))
+        with closing(sqlite3.connect(target, uri=True, isolation_level=None)) as connection:
+            yield connection
+    finally:
+        if not had_log and os.path.exists(log):  # only a connection that could write removes it
+            with (
+                suppress(sqlite3.Error),
+                closing(sqlite3.connect(uri(path, options), uri=True)) as c,
+            ):
+                c.execute("PRAGMA user_version")
+
+
+def read(
+    path: str, only: str | None, note: Callable[[str], None], progress: Progress
+) -> SnapshotValue:
+    """Read a whole database, or one table of it. `note` is told of all that is left out."""
+    with opened(path) as connection:
+        connection.execute("BEGIN")  # one consistent view
+        raw = Raw(connection)
+        texts, objects = ddl.read_definitions(raw.run)
+        every = set(map(fold, texts)) | {item.table for item in objects}
+        if only is not None:
+            if fold(only) not in map(fold, texts):
+                raise not_found("table", only, texts)
+            texts = {name: sql for name, sql in texts.items() if fold(name) == fold(only)}
+            objects = [o for o in objects if o.table == fold(only) and o.kind != "pragma"]
+        catalog = _working(_portable(raw, texts, objects, note), every, note)
+        if only is not None and not catalog.schemas:
+            raise InputError(f"table {only!r} cannot be carried")
+        counts = [raw.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
+        drawn = Mirror(raw).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
+        tables = []
+        for place, schema in enumerate(catalog.schemas):
+            rows = _rows(raw, schema, sum(counts[:place]), sum(counts), progress)
+            tables.append(TableValue.of(schema, rows, max(drawn.get(schema.name, 0), 0)))
+    return SnapshotValue.of(tables, catalog.objects)
+
+
+def _rows(raw: Raw, schema: Schema, done: int, total: int, progress: Progress) -> Rows:
+    rows: Rows = {}
+    try:
+        for key, row in read_rows(raw, schema):
+            if None in key_cells(key):
+                raise InputError(
+                    f"table {schema.name!r} has a row whose primary key is NULL: give it a key in"
+                    " a copy of the file, or import the other tables with --table"
+                )
+            rows[key] = row
+            if not len(rows) % 10_000:
+                progress(done + len(rows), total)
+    except sqlite3.Error as error:
+        raise InputError(f"cannot read table {schema.name!r}: {error}") from None
+    return rows
+
+
+def _portable(
+    raw: Raw, texts: dict[str, str], objects: list[SchemaObject], note: Callable[[str], None]
+) -> Catalog:
+    """What stock SQLite can create anywhere."""
+    shadows = {row[1] for row in raw.run("PRAGMA main.table_list") if row[2] == "shadow"}
+    schemas, kept = [], []
+    for name, sql in texts.items():
+        try:
+            if name in shadows:
+                raise InputError("it belongs to a virtual table")
+            if sql.upper().startswith("CREATE VIRTUAL"):
+                raise InputError("it is a virtual table")
+            schemas.append(ddl.describe(sql))
+        except InputError as error:
+            note(f"left out table {name!r}: {error}")
+    with ddl.scratch(Catalog(tuple(schemas))) as scratch:
+        for item in ddl.in_creation_order(objects):
+            try:
+                scratch.execute(ddl.definition(item))
+                kept.append(item)
+            except (InputError, sqlite3.Error) as error:
+                note(f"left out {item.kind} {item.name!r}: {error}")
+    if raw.run("SELECT 1 FROM sqlite_master WHERE name LIKE 'sqlite!_stat%' ESCAPE '!'"):
+        note("left out the statistics in sqlite_stat1: ANALYZE makes them again")
+    return Catalog(tuple(schemas), tuple(item for item in objects if item in kept))
+
+
+def _working(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
+    """Without the views and triggers that need something that stays behind."""
+    behind = every - {schema.folded for schema in catalog.schemas}
+    found, kept = flaws(catalog), []
+    for item in catalog.objects:
+        missing = fold(found.get(item.id, "")).removeprefix("no such table: ").removeprefix("main.")
+        if missing in behind:
+            note(f"left out {item.kind} {item.name!r}: it uses {missing!r}")
+        else:
+            kept.append(item)
+    return Catalog(catalog.schemas, tuple(kept))
+
+
+def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
+    """Fill a new, empty file."""
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.execute("PRAGMA journal_mode = MEMORY")
+        mirror = Mirror(Raw(connection).furnish())
+        mirror.follow(snapshot)
+        done, total = 0, sum(table.rows.size for table in snapshot.in_order())
+        for table in snapshot.in_order():
+            progress(done, total)
+            mirror.load([table.schema.folded])
+            done += table.rows.size

@@ -1,0 +1,1 @@
+"""Merging, as pure functions: three snapshots in, one out."""

@@ -1,0 +1,120 @@
+"""Merging the rows of one table, once all three sides have the same columns."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, TypeAlias
+
+from pbranch.errors import InputError
+from pbranch.merge.conflict import Conflict, Disputed, Referee
+from pbranch.values import rowdiff
+from pbranch.values.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
+from pbranch.values.rowmap import RowMap
+from pbranch.values.schema import Schema
+from pbranch.values.table import fit_cells, with_cells
+
+Rule: TypeAlias = Literal["row", "cell", "exclusive"]
+"""What two sides may not both change. "exclusive" is by cell, but equal changes clash too: two
+transactions that each added one to a counter must not pass for one."""
+
+
+class RowMerge:
+    """`only_ours` and `only_theirs` are the places of the columns that just that side has."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        rule: Rule,
+        referee: Referee,
+        only_ours: Collection[int] = (),
+        only_theirs: Collection[int] = (),
+    ) -> None:
+        self._schema = schema
+        self._rule = rule
+        self._referee = referee
+        self._only_ours = only_ours
+        self._only_theirs = only_theirs
+
+    def merge(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        clashes: dict[Key, tuple[Row | None, Row | None, Row | None]] = {}
+
+        def settle(key: Key, old: Row | None, mine: Row | None, other: Row | None) -> Row | None:
+            if same_row(mine, other) and (self._rule != "exclusive" or mine is None):
+                return mine
+            row, places = self._combine(old, mine, other)
+            if places is not None:
+                clashes[key] = old, mine, other
+            return row
+
+        merged = rowdiff.merge(base, ours, theirs, settle)
+        if not clashes:
+            return merged
+        return merged.update(
+            {key: self._decide(key, *clashes[key]) for key in sorted_keys(clashes)}
+        )
+
+    def _combine(
+        self, base: Row | None, ours: Row | None, theirs: Row | None
+    ) -> tuple[Row | None, list[int] | None]:
+        """Return the row with our cells where the sides clash, and the places that do."""
+        if ours is None or theirs is None:
+            return ours, _differing(base or (), ours or theirs or ())
+        if self._rule == "row" or (base is None and self._rule == "exclusive"):
+            return ours, _differing(ours, theirs)
+        row, places = list(ours), []
+        for place, (mine, other) in enumerate(zip(ours, theirs)):
+            if base is None:
+                we_kept, they_kept = place in self._only_theirs, place in self._only_ours
+            else:
+                we_kept, they_kept = same_cell(base[place], mine), same_cell(base[place], other)
+            if we_kept:
+                row[place] = other
+            elif not they_kept and (self._rule == "exclusive" or not same_cell(mine, other)):
+                places.append(place)
+        return tuple(row), places or None
+
+    def _decide(self, key: Key, base: Row | None, ours: Row | None, theirs: Row | None) -> Any:
+        schema = self._schema
+        row, places = self._combine(base, ours, theirs)
+        assert places is not None
+        whole = ours is None or theirs is None
+        if self._referee.combining:
+            older = base or (None,) * len(schema.value_columns)
+            if whole or self._rule == "row":
+                return tuple(map(Disputed, older))
+            return with_cells(schema, row, {place: Disputed(older[place]) for place in places})  # type: ignore[misc]
+        columns = tuple(schema.value_names[place] for place in places)
+        old, mine, other = (shown(schema, side) for side in (base, ours, theirs))
+        reason = _reason(base, ours, theirs)
+        conflict = Conflict("row", schema.name, key, columns, reason, old, mine, other)
+        answer = self._referee.answer(conflict)
+        if answer is None:
+            return None
+        if isinstance(answer, Mapping):
+            cells = fit_cells(schema, key, answer)
+            if whole:
+                return with_cells(schema, ours or theirs, cells)
+            if not cells.keys() >= set(places):
+                raise InputError(f"resolve must give a value for each of {columns} in {conflict}")
+            return with_cells(schema, row, {place: cells[place] for place in places})
+        chosen = ours if answer == "ours" else theirs
+        if whole or chosen is None:
+            return chosen
+        return with_cells(schema, row, {place: chosen[place] for place in places})
+
+
+def _differing(a: Row, b: Row) -> list[int]:
+    return [place for place, pair in enumerate(zip(a, b)) if not same_cell(*pair)]
+
+
+def _reason(base: Row | None, ours: Row | None, theirs: Row | None) -> str:
+    if ours is None:
+        return "we deleted the row and they changed it"
+    if theirs is None:
+        return "we changed the row and they deleted it"
+    return f"both sides {'added' if base is None else 'changed'} the row"
+
+
+def shown(schema: Schema, row: tuple[Any, ...] | None) -> dict[str, Cell] | None:
+    """A row for a conflict. Where several bases disagree, it shows what they started from."""
+    if row is None:
+        return None
+    return schema.named(tuple(cell.older if type(cell) is Disputed else cell for cell in row))

@@ -1,0 +1,244 @@
+"""Merging definitions.
+
+Names are settled first. SQLite then renames each side's definitions to match, so that an index or
+CHECK follows a column that the other side renamed. What is left is compared as text, part by part.
+"""
+
+from collections.abc import Sequence
+
+from pbranch.errors import InputError
+from pbranch.merge.columns import Prepared, prepare, values_changed
+from pbranch.merge.conflict import Referee, Side
+from pbranch.merge.names import (
+    BASE,
+    OURS,
+    PLACE,
+    SPARE,
+    THEIRS,
+    Chooser,
+    TablePlan,
+    Trio,
+    separate,
+    trios,
+)
+from pbranch.merge.objects import merged_objects
+from pbranch.values import ddl, rowdiff
+from pbranch.values.schema import Column, Named, Schema, SchemaObject, same_key
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold, join_table, keywords, names, quote, split_table, words
+from pbranch.values.table import TableValue
+
+
+class SchemaMerge:
+    def __init__(self, sides: Sequence[SnapshotValue], referee: Referee) -> None:
+        self._sides = sides
+        self._referee = referee
+        self._trios = trios(*(side.catalog.schemas for side in sides))
+        for trio in self._trios:
+            self._chooser(trio).name(trio, "table", self._table_changed)
+        separate(self._trios, "table", self._chooser)
+        self._plans = [self._plan(trio) for trio in self._trios if trio.name is not None]
+
+    def result(self) -> tuple[list[Prepared], list[SchemaObject]]:
+        subject = ""
+        try:
+            renamed = [self._renamed(place) for place in range(3)]
+            tables = []
+            for plan in self._plans:
+                subject = plan.trio.name or ""
+                texts = [r[0][subject] if t else None for t, r in zip(plan.tables, renamed)]
+                tables.append(prepare(plan, self._define(plan, texts)))
+        except InputError as error:
+            raise self._referee.stuck(subject, error) from None
+        objects = merged_objects(
+            tuple(table.schema for table in tables),
+            self._plans,
+            [found for _, found in renamed],
+            [side.catalog for side in self._sides],
+            self._referee,
+        )
+        return tables, objects
+
+    def _chooser(self, trio: Trio[Schema]) -> Chooser:
+        return Chooser(self._referee, trio.name or trio.newest.name)
+
+    def _table(self, trio: Trio[Schema], place: int) -> TableValue | None:
+        schema = trio.sides[place]
+        return self._sides[place].tables[schema.folded] if schema else None
+
+    def _uses(self, place: int, table: Schema, name: str) -> int:
+        """How often a side's definitions that concern a table mention a name."""
+        texts = self._sides[place].catalog.texts()
+        return sum(words(sql).count(fold(name)) for sql in texts if table.folded in names(sql))
+
+    def _table_changed(self, trio: Trio[Schema], side: Side) -> bool:
+        old, new = self._table(trio, BASE), self._table(trio, PLACE[side])
+        assert old and new
+        return (
+            words(old.schema.sql) != words(new.schema.sql)
+            or not rowdiff.equal(old.rows, new.rows)
+            or self._uses(PLACE[side], new.schema, new.schema.name)
+            > self._uses(BASE, old.schema, old.schema.name)
+        )
+
+    def _plan(self, trio: Trio[Schema]) -> TablePlan:
+        base, ours, theirs = (self._table(trio, place) for place in range(3))
+        chooser = self._chooser(trio)
+        if ours and theirs and not _keys_agree(ours, theirs):
+            subjects = trio.subjects("key")
+            changed = [
+                not base or chooser.disputed(subjects) or self._table_changed(trio, side)
+                for side in ("ours", "theirs")
+            ]
+            side = "ours" if changed[0] else "theirs"
+            if all(changed):
+                side = chooser.ask(subjects, "both sides changed it, and their keys differ", ())
+            ours, theirs = (ours, None) if side == "ours" else (None, theirs)
+        if not (base and ours and theirs and same_key(base.schema, ours.schema)):
+            base = None
+        tables = (base, ours, theirs)
+        columns = trios(*(table.schema.columns if table else () for table in tables))
+
+        def changed_by(column: Trio[Column], side: Side) -> bool:
+            old, new, was, now = base, tables[PLACE[side]], column.base, column.on(side)
+            assert old and new and was and now
+            return (
+                words(_part(old.schema, was)) != words(_part(new.schema, now))
+                or self._uses(PLACE[side], new.schema, now.name)
+                > self._uses(BASE, old.schema, was.name)
+                or values_changed(old, was, new, now)
+            )
+
+        for column in columns:
+            chooser.name(column, "column", changed_by)
+        separate(columns, "column", lambda _: chooser)
+        return TablePlan(trio, tables, columns)
+
+    def _renamed(self, place: int) -> tuple[dict[str, str], list[SchemaObject]]:
+        """One side's definitions under the names of the result."""
+        catalog = self._sides[place].catalog
+        steps = []
+        for plan in self._plans:
+            if table := plan.tables[place]:
+                alter = f"ALTER TABLE {quote(table.schema.name)} RENAME COLUMN"
+                steps += [f"{alter} {a} TO {b}" for a, b in _renames(plan.columns, place)]
+        steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in _renames(self._trios, place)]
+        if not steps:
+            return {schema.name: schema.sql for schema in catalog.schemas}, list(catalog.objects)
+        with ddl.scratch(catalog) as connection:
+            connection.execute("PRAGMA writable_schema = ON")  # a broken view must not stop us
+            for step in steps:
+                connection.execute(step)
+            return ddl.read_definitions(connection.execute)
+
+    def _define(self, plan: TablePlan, texts: Sequence[str | None]) -> Schema:
+        trio, chooser = plan.trio, self._chooser(plan.trio)
+        assert trio.name is not None
+        split = [split_table(sql) if sql else ([], "") for sql in texts]
+        parts = []
+        remaining = [column for column in plan.columns if column.name is not None]
+        for column in remaining:
+            versions = [
+                found[table.schema.columns.index(item)] if table and item else None
+                for table, item, (found, _) in zip(plan.tables, column.sides, split)
+            ]
+            part = versions[OURS] or versions[THEIRS]
+            if versions[OURS] and versions[THEIRS]:
+                reason = f"we define {versions[OURS]} and they define {versions[THEIRS]}"
+                old, mine, other = (text and words(text) for text in versions)
+                subjects = column.subjects("definition")
+                if _generation_loses_cells(plan, column):
+                    old = None
+                side = chooser.pick(subjects, old, mine, other, reason, (column.name or "",))
+                part = versions[PLACE[side]]
+            parts.append(part or "")
+        old_rules, our_rules, their_rules = (
+            {words(rule): rule for rule in found[len(table.schema.columns) :]} if table else {}
+            for table, (found, _) in zip(plan.tables, split)
+        )
+        rules = [
+            rule
+            for id, rule in (their_rules | our_rules).items()
+            if id not in old_rules or (id in our_rules and id in their_rules)
+        ]
+        if any("primary" in keywords(part) for part in parts):
+            # The key was declared in both styles.
+            rules = [rule for rule in rules if "primary" not in keywords(rule)]
+        rules = _one_primary_key(rules)
+        options = split[OURS if texts[OURS] else THEIRS][1]
+        if texts[OURS] and texts[THEIRS]:
+            old, mine, other = (words(text) for _, text in split)
+            reason = "the two sides gave it different options"
+            options = split[
+                PLACE[chooser.pick(trio.subjects("options"), old, mine, other, reason)]
+            ][1]
+        sql = join_table(trio.name, parts + rules, options)
+        # Keep a side's own text, with its layout and comments, if it says the same.
+        preferred = (THEIRS, OURS) if texts[BASE] == texts[OURS] else (OURS, THEIRS)
+        for place in preferred:
+            text = texts[place]
+            if text and _gist(*split[place]) == _gist(parts + rules, options):
+                sql = text
+                break
+        ids = {fold(column.name or ""): column.newest.id for column in remaining}
+        for table in plan.tables[OURS:]:
+            same = table and table.schema.sql == sql and table.schema.id == trio.newest.id
+            if table and same and {fold(c.name): c.id for c in table.schema.columns} == ids:
+                return table.schema
+        return ddl.describe(sql).with_ids(trio.newest.id, ids)
+
+
+def _keys_agree(a: TableValue, b: TableValue) -> bool:
+    """A key that became the rowid on one side holds only integers."""
+    if not same_key(a.schema, b.schema):
+        return False
+    loose = [t for t in (a, b) if not t.schema.integer_key]
+    return len(loose) != 1 or all(type(k) is int for leaf in loose[0].rows.leaves() for k in leaf)
+
+
+def _generation_loses_cells(plan: TablePlan, column: Trio[Column]) -> bool:
+    """Did one side make a column generated, or stored, while the other wrote to the table?"""
+    base, was = plan.tables[BASE], column.base
+    for table, now, other in (
+        (plan.tables[OURS], column.ours, column.theirs),
+        (plan.tables[THEIRS], column.theirs, column.ours),
+    ):
+        if (
+            base
+            and was
+            and table
+            and now
+            and other
+            and was.generated == now.generated != other.generated
+        ):
+            if was.generated:
+                return not rowdiff.equal(base.rows, table.rows)
+            return values_changed(base, was, table, now)
+    return False
+
+
+def _part(schema: Schema, column: Column) -> str:
+    return split_table(schema.sql)[0][schema.columns.index(column)]
+
+
+def _gist(parts: list[str], options: str) -> tuple[object, ...]:
+    return sorted(map(words, parts)), words(options)
+
+
+def _one_primary_key(rules: list[str]) -> list[str]:
+    keys = [rule for rule in rules if "primary" in keywords(rule)]
+    return [rule for rule in rules if rule not in keys[:-1]]
+
+
+def _renames(found: Sequence[Trio[Named]], place: int) -> list[list[str]]:
+    """The steps to the final names. They pass through spare names, as two things may swap."""
+    final = {fold(trio.name) for trio in found if trio.name is not None}
+    away, back = [], []
+    for number, trio in enumerate(found):
+        item = trio.sides[place]
+        if item and item.name != trio.name and (trio.name or fold(item.name) in final):
+            spare = quote(f"{SPARE}{number}")
+            away.append([quote(item.name), spare])
+            if trio.name:
+                back.append([spare, quote(trio.name)])
+    return away + back

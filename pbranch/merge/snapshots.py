@@ -1,0 +1,102 @@
+"""The three-way merge of snapshots, and the base that it starts from."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from pbranch.merge.conflict import Referee
+from pbranch.merge.rows import RowMerge, Rule
+from pbranch.values import rowdiff
+from pbranch.values.commit import CommitValue, Lookup, latest_bases
+from pbranch.values.rowmap import EMPTY, RowMap
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.table import TableValue
+
+
+class Base(NamedTuple):
+    snapshot: SnapshotValue
+    disputed: frozenset[Hashable] = frozenset()
+
+
+Remembered = dict[tuple[Rule, tuple[bytes, ...]], Base]
+"""Bases that earlier merges combined. Without them, each would go through all earlier rounds."""
+_REMEMBERED = 16
+
+
+class Merged(NamedTuple):
+    snapshot: SnapshotValue
+    # By folded name, the base, our and their rows in the layout of the merged table.
+    sides: dict[str, Sequence[RowMap]]
+
+
+def merge(
+    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, referee: Referee
+) -> Merged:
+    """Merge definitions and rows. Conflicts go to the referee; constraints are not checked.
+
+    O(changes), except in a table whose columns one side added, dropped or converted.
+    """
+    sides: dict[str, Sequence[RowMap]] = {}
+    catalog, older = ours.catalog, base.snapshot.catalog
+    if catalog == theirs.catalog and (older == catalog or {*older.schemas} <= {*catalog.schemas}):
+        merged = ours
+        for mine in ours.by_name():
+            name = mine.schema.folded
+            old, other = base.snapshot.tables.get(name), theirs.tables[name]
+            sides[name] = old.rows if old else EMPTY, mine.rows, other.rows
+            if not rowdiff.shared(sides[name][0], other.rows) or other.sequence > mine.sequence:
+                rows = RowMerge(mine.schema, rule, referee).merge(*sides[name])
+                if rows is not mine.rows or other.sequence > mine.sequence:
+                    sequence = max(mine.sequence, other.sequence)
+                    merged = merged.with_rows(TableValue(mine.schema, rows, sequence))
+        return Merged(merged, sides)
+
+    from pbranch.merge.schemas import SchemaMerge  # most programs never need it
+
+    referee.disputed = set(base.disputed)
+    prepared, objects = SchemaMerge([base.snapshot, ours, theirs], referee).result()
+    tables = {}
+    for schema, maps, sequence, *only in sorted(prepared, key=lambda table: table.schema.name):
+        sides[schema.folded] = maps
+        rows = RowMerge(schema, rule, referee, *only).merge(*maps)
+        tables[schema.id] = TableValue(schema, rows, sequence)
+    return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)
+
+
+def latest_base(
+    lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule, remembered: Remembered
+) -> Base:
+    """The nearest common ancestor, or several of them merged into one.
+
+    Combining two needs their own base first. That nests once for every round of criss-cross
+    merges, so it runs on a stack of its own, and each set of bases is combined only once.
+    """
+    combined = {ids: base for (by, ids), base in remembered.copy().items() if by == rule}
+
+    def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
+        ids = tuple([commit.id for commit in bases])
+        if len(ids) == 1:
+            combined[ids] = Base(bases[0].snapshot)
+        return ids
+
+    goal = ids_of(latest_bases(lookup, [ours], [theirs]))
+    pending = [goal]
+    while goal not in combined:
+        *earlier, last = ids = pending[-1]
+        first = ids_of([lookup(id) for id in earlier])
+        older = ids_of(latest_bases(lookup, earlier, [last]))
+        missing = [needed for needed in (first, older) if needed not in combined]
+        if missing:
+            pending += missing
+        elif pending.pop() not in combined:
+            combined[ids] = _combine(combined[older], combined[first], lookup(last).snapshot, rule)
+    if len(goal) > 1:
+        remembered[rule, goal] = combined[goal]
+        for old in list(remembered)[:-_REMEMBERED]:
+            remembered.pop(old, None)
+    return combined[goal]
+
+
+def _combine(older: Base, first: Base, second: SnapshotValue, rule: Rule) -> Base:
+    referee = Referee(combining=True)
+    snapshot = merge(older, first.snapshot, second, rule, referee).snapshot
+    return Base(snapshot, first.disputed | referee.newly_disputed)

@@ -1,0 +1,117 @@
+"""Finding out what SQL did to the working copy, as a new snapshot."""
+
+from collections.abc import Callable, Iterator
+
+from pbranch.sql.internal_cursor import OWN_PREFIX, Raw
+from pbranch.sql.mirror import Mirror, as_stored, by_key, read_rows, split_row
+from pbranch.values import ddl
+from pbranch.values.cells import Cell, Key, Row, key_cells
+from pbranch.values.schema import Catalog, Schema
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import quote
+from pbranch.values.table import TableValue
+
+
+class Capture:
+    """Temporary triggers note each key that a statement touches.
+
+    A rollback does not take the notes back. That is harmless: at commit the rows are read again.
+    """
+
+    def __init__(self, raw: Raw, mirror: Mirror) -> None:
+        self._raw = raw
+        self._mirror = mirror
+        self.touched: dict[int, set[Key]] = {}  # by table id
+        self.inserted: dict[int, set[Key]] = {}
+        self.replaces = False  # some statement or definition so far may have used REPLACE
+        self._evictable: set[int] = set()  # tables that have had a second unique key
+        for name, notes in (("touched", self.touched), ("inserted", self.inserted)):
+            raw.connection.create_function(OWN_PREFIX + name, -1, _noter(raw, notes))
+
+    def clear(self) -> None:
+        self.touched.clear()
+        self.inserted.clear()
+
+    def watch(self, catalog: Catalog) -> None:
+        """Give every table its triggers, and drop any that no longer fit."""
+        self.replaces = self.replaces or any("replace" in sql.lower() for sql in catalog.texts())
+        self._evictable.update(
+            s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
+        )
+        wanted = dict(trigger for schema in catalog.schemas for trigger in _triggers(schema))
+        present = dict(
+            self._raw.run(
+                "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger' AND name GLOB ?",
+                (OWN_PREFIX + "*",),
+            )
+        )
+        for name, sql in present.items():
+            if sql != "CREATE " + wanted.get(name, ""):
+                self._raw.run(f"DROP TRIGGER temp.{name}")
+        for name, sql in wanted.items():
+            if present.get(name) != "CREATE " + sql:
+                self._raw.run(f"CREATE TEMP {sql}")
+
+    def harvest(self, rewritten: frozenset[int]) -> SnapshotValue:
+        """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
+        snapshot, loaded, _ = self._mirror.reflected
+        ids = self.touched.keys() | self.inserted.keys() | rewritten
+        for schema in snapshot.catalog.schemas:
+            if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
+                table = snapshot.tables[schema.folded]
+                if schema.id in rewritten:
+                    now = TableValue.of(schema, dict(read_rows(self._raw, schema)), table.sequence)
+                else:
+                    now = self._without_evicted(table.edited(self._edits(schema)))
+                snapshot = snapshot if now is table else snapshot.with_rows(now)
+        return snapshot
+
+    def _edits(self, schema: Schema) -> dict[Key, Row | None]:
+        keys = self.touched.get(schema.id, set()) | self.inserted.get(schema.id, set())
+        edits: dict[Key, Row | None] = dict.fromkeys(keys)
+        columns = as_stored(ddl.stored_sql(schema))
+        sql = f"SELECT {columns} FROM {self._mirror.name(schema)} WHERE {by_key(schema)}"
+        for key in keys:
+            for cells in self._raw.run(sql, key_cells(key)):
+                found, row = split_row(schema, cells)  # under a collation it may be another key
+                edits[found] = row
+        return edits
+
+    def _without_evicted(self, table: TableValue) -> TableValue:
+        """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
+        schema = table.schema
+        if not (self.replaces and schema.id in self._evictable):
+            return table
+        name = self._mirror.name(schema)
+        if self._raw.value(f"SELECT count(*) FROM {name}") == table.rows.size:
+            return table
+        rows = self._raw.run(f"SELECT {as_stored(ddl.key_sql(schema))} FROM {name}")
+        present = {split_row(schema, cells)[0] for cells in rows}
+        return table.edited(dict.fromkeys(table.rows.to_dict().keys() - present))
+
+
+def _noter(raw: Raw, notes: dict[int, set[Key]]) -> Callable[..., None]:
+    def note(table: int, *key: Cell) -> None:
+        if not raw.busy:
+            notes.setdefault(table, set()).add(key if len(key) > 1 else key[0])
+
+    return note
+
+
+def _triggers(schema: Schema) -> Iterator[tuple[str, str]]:
+    columns = ddl.key_sql(schema)
+    old, new = (", ".join(f"{row}.{column}" for column in columns) for row in ("OLD", "NEW"))
+    refuse_null = ""
+    if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
+        for column, sql in zip(schema.key_columns, columns):
+            message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace("'", "''")
+            refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
+    touched = f"{OWN_PREFIX}touched({schema.id}, "
+    bodies = {
+        "INSERT": f"{refuse_null}SELECT {OWN_PREFIX}inserted({schema.id}, {new});",
+        "UPDATE": f"{refuse_null}SELECT {touched}{old}), {touched}{new});",
+        "DELETE": f"SELECT {touched}{old});",
+    }
+    for event, body in bodies.items():
+        name = f"{OWN_PREFIX}{event}_{schema.id}"
+        yield name, f"TRIGGER {name} AFTER {event} ON main.{quote(schema.name)} BEGIN {body} END"

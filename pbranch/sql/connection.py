@@ -1,0 +1,252 @@
+"""The `sqlite3.Connection` that users get. Every way to run SQL is led through the working copy."""
+
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from itertools import chain, islice
+from typing import Any, Literal, Self
+
+from pbranch.errors import CorruptError, Error, LimitError
+from pbranch.library.open_database import Core, Held
+from pbranch.limits import MAX_VALUE
+from pbranch.sql.plan import Plan
+from pbranch.sql.working_copy import WorkingCopy
+from pbranch.values.sqltext import keywords, statements
+
+_BASE: Any = sqlite3.Connection
+_execute = sqlite3.Cursor.execute
+_LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL
+
+
+def _translated(error: Error) -> sqlite3.Error:
+    if isinstance(error, CorruptError):
+        return sqlite3.DatabaseError(str(error))
+    kind = sqlite3.DataError if isinstance(error, LimitError) else sqlite3.OperationalError
+    return kind(str(error))
+
+
+@contextmanager
+def _as_sqlite_errors() -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        raise _translated(error) from error
+
+
+class Cursor(sqlite3.Cursor):
+    """Fetching is not overridden, so rows come at SQLite's own speed."""
+
+    connection: "Connection"
+
+    def execute(self, sql: str, parameters: Any = (), /) -> Self:
+        try:
+            if self.connection._copy.is_ready(sql):
+                return _execute(self, sql, parameters)
+        except Error as error:
+            raise _translated(error) from error
+        return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
+        rows = iter(rows)
+        first = list(islice(rows, 1))
+        if not first:
+            return super().executemany(sql, ())
+        return self._run(
+            sql, first[0], lambda sql: sqlite3.Cursor.executemany(self, sql, chain(first, rows))
+        )
+
+    def executescript(self, script: str, /) -> Self:
+        connection = self.connection
+        if not isinstance(script, str):
+            return super().executescript(script)  # raises
+        connection._implicit_commit()
+        level = connection.isolation_level
+        _BASE.isolation_level.__set__(connection, level if connection.in_transaction else None)
+        mode, connection._autocommit = connection._autocommit, True
+        try:
+            for sql in statements(script):
+                self.execute(sql).fetchall()
+        finally:
+            connection._autocommit = mode
+            if level is not None:
+                _BASE.isolation_level.__set__(connection, level)
+        return self
+
+    def _run(self, sql: str, parameters: Any, execute: Callable[[str], object]) -> Self:
+        if not isinstance(sql, str):
+            return _execute(self, sql)  # raises
+
+        def run(plan: Plan) -> None:
+            # Nothing to reclaim, and it would renumber the rows of tables without a key.
+            execute("" if plan.verb == "vacuum" and "into" not in keywords(sql) else sql)
+            if plan.writes and self.description:
+                # With RETURNING, a write is not over until its rows have been fetched.
+                rows = sqlite3.Cursor.fetchall(self)
+                self.__class__ = _replaying(type(self))
+                vars(self)["_rows"] = iter(rows)
+
+        self.connection._begin_if_always_open()
+        with _as_sqlite_errors():
+            self.connection._copy.run(sql, parameters, run)
+        return self
+
+
+@cache
+def _replaying(kind: Any) -> Any:
+    """A class for a cursor to have while it hands out rows that it has already fetched."""
+
+    class Replaying(kind):  # type: ignore[misc]
+        def __next__(self) -> Any:
+            return next(self._rows)
+
+        def fetchone(self) -> Any:
+            return next(self._rows, None)
+
+        def fetchmany(self, size: int | None = None) -> list[Any]:
+            return list(islice(self._rows, self.arraysize if size is None else size))
+
+        def fetchall(self) -> list[Any]:
+            return list(self._rows)
+
+        def execute(self, *arguments: Any) -> Any:
+            self.__class__ = kind
+            return self.execute(*arguments)
+
+        def executemany(self, *arguments: Any) -> Any:
+            self.__class__ = kind
+            return self.executemany(*arguments)
+
+    return Replaying
+
+
+@cache
+def _led_through_copy(factory: Any) -> type[Cursor]:
+    if not (isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)):
+        raise sqlite3.NotSupportedError("a cursor factory must be a subclass of sqlite3.Cursor")
+    if factory is sqlite3.Cursor:
+        return Cursor
+    return factory if issubclass(factory, Cursor) else type(factory.__name__, (factory, Cursor), {})
+
+
+class Connection(sqlite3.Connection):
+    _copy: WorkingCopy
+    _autocommit: bool | int = _LEGACY
+
+    def cursor(self, factory: Any = Cursor) -> Any:
+        return super().cursor(factory if factory is Cursor else _led_through_copy(factory))
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        cursor: Cursor = _BASE.cursor(self, Cursor)
+        return cursor.execute(sql, parameters)
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> sqlite3.Cursor:
+        cursor: Cursor = self.cursor()
+        return cursor.executemany(sql, rows)
+
+    def executescript(self, script: str, /) -> sqlite3.Cursor:
+        cursor: Cursor = self.cursor()
+        return cursor.executescript(script)
+
+    def _end(self, how: str) -> None:
+        if self.in_transaction:
+            self.execute(how)
+
+    def commit(self) -> None:
+        if self._autocommit is not True:
+            self._end("COMMIT")
+
+    def rollback(self) -> None:
+        if self._autocommit is not True:
+            self._end("ROLLBACK")
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> Literal[False]:
+        try:
+            if kind is None:
+                self.commit()
+        finally:
+            self.rollback()
+        return False
+
+    def _implicit_commit(self) -> None:
+        if self._autocommit == _LEGACY:
+            self._end("COMMIT")
+        self._begin_if_always_open()
+
+    def _begin_if_always_open(self) -> None:
+        if self._autocommit is False and not self.in_transaction:
+            with _as_sqlite_errors():
+                self._copy.run("BEGIN", (), lambda _: self._copy.raw.run("BEGIN"))
+
+    @property
+    def isolation_level(self) -> Any:
+        return _BASE.isolation_level.__get__(self)
+
+    @isolation_level.setter
+    def isolation_level(self, level: str | None) -> None:
+        if level is None:  # sqlite3 would commit behind our back
+            self._end("COMMIT")
+        _BASE.isolation_level.__set__(self, level)
+
+    @property
+    def autocommit(self) -> bool | int:
+        """As in Python 3.12, except that a transaction opens with its first statement."""
+        return self._autocommit
+
+    @autocommit.setter
+    def autocommit(self, mode: bool | int) -> None:
+        if mode is not True and mode is not False and mode != _LEGACY:
+            raise ValueError("autocommit must be True, False or LEGACY_TRANSACTION_CONTROL")
+        if mode is True:
+            self.isolation_level = None
+        elif self._autocommit is True:
+            self.isolation_level = ""
+        self._autocommit = mode
+
+    @property
+    def total_changes(self) -> int:
+        return super().total_changes - self._copy.raw.own_changes
+
+    def _loaded(self) -> Any:
+        with _as_sqlite_errors():
+            self._copy.load_all()
+        return super()
+
+    def backup(self, *arguments: Any, **options: Any) -> None:
+        self._loaded().backup(*arguments, **options)
+
+    def serialize(self, **options: Any) -> bytes:
+        return bytes(self._loaded().serialize(**options))
+
+    def blobopen(self, *arguments: Any, **options: Any) -> Any:
+        if not options.get("readonly"):
+            raise sqlite3.NotSupportedError("blobs open with readonly=True only: use UPDATE")
+        return self._loaded().blobopen(*arguments, **options)
+
+    def deserialize(self, *arguments: Any, **options: Any) -> None:
+        raise sqlite3.NotSupportedError("use `pbranch import` to bring in a whole database")
+
+    def close(self) -> None:
+        super().close()
+        self._copy.release()
+
+
+def connect(
+    core: Core,
+    source: str | Held,
+    attached: Mapping[str, Held],
+    isolation_level: Any,
+    detect_types: int = 0,
+    check_same_thread: bool = False,
+) -> Connection:
+    connection = sqlite3.connect(
+        ":memory:",
+        factory=Connection,
+        isolation_level=isolation_level,
+        detect_types=detect_types,
+        check_same_thread=check_same_thread,
+    )
+    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
+    with _as_sqlite_errors():
+        connection._copy = WorkingCopy(connection, core, source, attached)
+    return connection

@@ -1,0 +1,116 @@
+"""What a statement will read and write, learnt from the program that SQLite compiles for it.
+
+That covers views, triggers and foreign keys exactly, and leaves the authorizer to the user.
+"""
+
+import sqlite3
+from collections.abc import Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.mirror import Mirror
+from pbranch.values import ddl
+from pbranch.values.sqltext import TRANSACTION_VERBS, fold, keywords, names, quote, verb
+
+QUERIES = ("select", "values")
+DML = ("insert", "update", "delete", "replace")
+_DDL = ("create", "alter", "drop")
+_READ_EVERYTHING = {"foreign_key_check", "integrity_check", "quick_check", "page_count", "dbstat"}
+_CACHED = 1024
+_ROOT_IS_REGISTER = 0x10
+
+
+class Plan(NamedTuple):
+    verb: str
+    tables: frozenset[tuple[str, str]] | None = frozenset()  # by database; None for all of them
+    writes: frozenset[str] = frozenset()  # databases
+
+    @property
+    def redefines(self) -> bool:
+        return "main" in self.writes and self.verb in (*_DDL, "pragma")
+
+
+class Planner:
+    def __init__(self, raw: Raw, mirrors: Sequence[Mirror]) -> None:
+        self._raw = raw
+        self._mirrors = mirrors
+        self._plans: dict[str, Plan] = {}
+        self._layout: dict[int, tuple[str, dict[int, str]]] | None = None
+        self._serial = count()
+
+    def forget(self) -> None:
+        """To be called when definitions or settings may have changed."""
+        self._plans.clear()
+        self._layout = None
+
+    def plan(self, sql: str, parameters: Any) -> Plan:
+        plan = self._plans.get(sql)
+        if plan is None:
+            if len(self._plans) >= _CACHED:
+                self._plans.clear()
+            plan = self._plans[sql] = self._work_out(sql, parameters)
+        return plan
+
+    def _work_out(self, sql: str, parameters: Any) -> Plan:
+        first = verb(sql)
+        if first in ("", "explain", "attach", "detach", *TRANSACTION_VERBS):
+            return Plan(first)
+        if first == "vacuum":
+            return Plan(first, None if "into" in keywords(sql) else frozenset())
+        if first == "pragma":
+            return self._pragma(sql)
+        if first in QUERIES and all(
+            len(m.reflected.loaded) == len(m.reflected.snapshot.tables) for m in self._mirrors
+        ):
+            return Plan(first, None)
+        tables, writes = self._explain(sql, parameters)
+        if first == "alter":  # it checks rows in ways that the program does not show
+            tables.update(("main", name) for name in names(sql))
+        return Plan(first, None if _reads_everything(sql) else frozenset(tables), frozenset(writes))
+
+    def _pragma(self, sql: str) -> Plan:
+        """SQLite runs many pragmas as it compiles them, so these go by their text."""
+        said = names(sql)
+        sets = bool(said & {"=", "("})
+        if sets and "writable_schema" in said:
+            raise sqlite3.NotSupportedError("writable_schema cannot be used on a branch")
+        databases = [m.database for m in self._mirrors if fold(m.database) in said]
+        if not databases and "." not in said:
+            databases = ["main"]
+        writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
+        return Plan("pragma", None if _reads_everything(sql) else frozenset(), writes)
+
+    def _explain(self, sql: str, parameters: Any) -> tuple[set[tuple[str, str]], set[str]]:
+        layout = self._layout = self._layout or self._read_layout()
+        tables, writes = set(), set()
+        # The serial keeps it out of the statement cache, where it would outlive the schema.
+        explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
+        factory, self._raw.connection.text_factory = self._raw.connection.text_factory, bytes
+        try:  # a blob literal makes the listing invalid text
+            program = self._raw.cursor.execute(explain, parameters).fetchall()
+        finally:
+            self._raw.connection.text_factory = factory
+        for _, opcode, p1, p2, p3, _, flags, *_ in program:
+            if opcode == b"Transaction" and p2 and p1 in layout:
+                writes.add(layout[p1][0])
+            elif opcode in (b"OpenRead", b"OpenWrite", b"ReopenIdx", b"Clear"):
+                root, number = (p1, p2) if opcode == b"Clear" else (p2, p3)
+                database, roots = layout.get(number, ("", {}))
+                if root in roots and not (opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER):
+                    tables.add((database, roots[root]))
+        return tables, writes
+
+    def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
+        """By number, each mirrored database's name and the table of each root page."""
+        layout = {}
+        for number, name, _ in self._raw.run("PRAGMA database_list"):
+            if any(mirror.database == name for mirror in self._mirrors):
+                roots = self._raw.run(f"SELECT rootpage, tbl_name FROM {quote(name)}.sqlite_master")
+                layout[number] = name, {root: fold(table) for root, table in roots}
+        return layout
+
+
+def _reads_everything(sql: str) -> bool:
+    lowered = sql.lower()
+    return any(word in lowered for word in _READ_EVERYTHING)

@@ -1,0 +1,117 @@
+"""Putting what an SQL transaction committed onto its branch."""
+
+import sqlite3
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from pbranch.library.merging import combine
+from pbranch.library.open_database import Core
+from pbranch.merge.conflict import MergeConflict, Referee, in_order
+from pbranch.merge.snapshots import Base
+from pbranch.storage.draft import Draft
+from pbranch.values.cells import Key, Row, same_row
+from pbranch.values.diff import paired_tables
+from pbranch.values.identity import replacing
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import State
+from pbranch.values.table import TableValue
+
+
+class Work(NamedTuple):
+    """One transaction. Tables go by id."""
+
+    base: SnapshotValue
+    result: SnapshotValue
+    inserted: Mapping[int, Collection[Key]]
+    fresh: Collection[int]  # made anew, so their row numbers say nothing
+    floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
+    foreign_keys: bool
+
+
+def publish(core: Core, branch: str, work: Work) -> None:
+    """If the branch has moved, merge with it. A cell that both changed fails the commit."""
+
+    def change(draft: Draft) -> None:
+        state = draft.state
+        current = state.branch(branch).snapshot
+        result = _with_final_rows(state, branch, work)
+        if not current.shares(work.base):
+            referee = Referee()
+            result = combine(
+                core,
+                state,
+                Base(work.base),
+                current,
+                result,
+                "exclusive",
+                referee,
+                foreign_keys=work.foreign_keys,
+            )
+            if referee.open:
+                raise MergeConflict(in_order(referee.open))
+        draft.replace(branch, result)
+
+    try:
+        core.store.write(change)
+    except MergeConflict as error:
+        raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
+
+
+def _retry(cause: str) -> sqlite3.Error:
+    return sqlite3.OperationalError(f"{cause}: the transaction was rolled back, so try it again")
+
+
+def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
+    """Keys are final only now that no other writer can generate any."""
+    result = work.result
+    for old, new in paired_tables(work.base, work.result):
+        if new is None or new is old:
+            continue
+        table, schema = new, new.schema
+        inserted = work.inserted.get(schema.id, ())
+        refilled = (
+            not schema.key
+            and 0 < new.rows.size <= len(inserted)
+            and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
+        )
+        if schema.id in work.fresh or refilled:
+            if not (schema.key or (old and old.rows.size)):  # it was dropped or emptied earlier
+                committed = state.commit(state.branch(branch).head).snapshot
+                old = committed.tables.get(schema.folded) or old
+            table = replacing(state, old, new)
+        elif not schema.key and old:
+            table = _renumbered(old, new, inserted, state.last_key(old))
+        elif schema.autoincrement and old:
+            _refuse_collisions(state, old, new, inserted, work.floors.get(schema.id, 0))
+        result = result if table is new else result.with_rows(table)
+    return result
+
+
+def _renumbered(
+    old: TableValue, new: TableValue, inserted: Collection[Key], last: int
+) -> TableValue:
+    """Give new rows of a table without a key numbers that no branch has ever used."""
+    fresh = {
+        key: row
+        for key in sorted(inserted)
+        if (row := new.rows.get(key)) is not None and not same_row(old.rows.get(key), row)
+    }
+    if not fresh or min(fresh) > last:
+        return new
+    edits: dict[Key, Row | None] = dict.fromkeys(fresh)
+    edits.update(enumerate(fresh.values(), max(last, new.sequence) + 1))
+    return new.edited(edits)
+
+
+def _refuse_collisions(
+    state: State, old: TableValue, new: TableValue, inserted: Collection[Key], floor: int
+) -> None:
+    """Another process may have drawn the same key since this transaction learnt the last one."""
+    last = state.last_key(old)
+    suspects = [key for key in inserted if floor < key <= last and new.rows.get(key) is not None]
+    for name, branch in state.branches.items() if suspects else ():
+        for table in branch.snapshot.in_order():
+            if table.schema.id == new.schema.id and any(
+                table.rows.get(key) is not None for key in suspects
+            ):
+                raise _retry(f"branch {name!r} took the same key of {new.schema.name!r} meanwhile")

@@ -1,0 +1,99 @@
+"""Following one CREATE, ALTER or DROP, so that tables and columns keep their identity."""
+
+import sqlite3
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pbranch.errors import InputError
+from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.mirror import Reflected
+from pbranch.values import ddl
+from pbranch.values.schema import Catalog, Schema, SchemaObject
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold
+from pbranch.values.state import State
+from pbranch.values.table import TableValue, same_layout
+
+
+class Redefined(NamedTuple):
+    """What a transaction's DDL has done so far. Tables go by id."""
+
+    reflected: Reflected
+    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
+    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
+
+
+def redefined(raw: Raw, before: Redefined, state: State, branch: str) -> Redefined:
+    """Compare the definitions with those before the statement. As there was only one, a name
+    that went while another came is a rename."""
+    old, loaded, keep = before.reflected
+    texts, objects = ddl.read_definitions(raw.run)
+    gone = [table for table in old.in_order() if table.schema.name not in texts]
+    taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
+    tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)
+    for name, sql in texts.items():
+        if sql.upper().startswith("CREATE VIRTUAL"):
+            raise sqlite3.NotSupportedError(
+                "a virtual table cannot be versioned: create it in temp"
+            )
+        was = old.tables.get(fold(name)) or (gone[0] if gone else None)
+        if was is None:
+            table = TableValue(state.identified(_described(sql), taken))
+        else:
+            schema = (
+                was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
+            )
+            if gone and _is_uncommitted(state, branch, schema):
+                schema = state.identified(schema, taken)  # the last step of rebuilding a table
+            table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
+        taken.add(table.schema.id)
+        if was is None or table.schema.id != was.schema.id:
+            fresh.add(table.schema.id)
+            rewritten.add(table.schema.id)
+        elif not same_layout(was.schema, table.schema):
+            rewritten.add(table.schema.id)
+        if was is None or was.schema.folded in loaded:
+            now_loaded.add(table.schema.folded)
+        tables.append(table)
+    _require_portable(tables, [item for item in objects if item not in old.catalog.objects])
+    table_places = {schema.id: place for place, schema in enumerate(old.catalog.schemas)}
+    tables.sort(key=lambda table: table_places.get(table.schema.id, len(table_places)))
+    places = {item.id: place for place, item in enumerate(old.catalog.objects)}
+    objects.sort(key=lambda item: places.get(item.id, len(places)))
+    snapshot = SnapshotValue.of(tables, objects)
+    if snapshot.catalog == old.catalog:
+        return before
+    reflected = Reflected(snapshot, frozenset(now_loaded), keep)
+    return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
+
+
+def _described(sql: str) -> Schema:
+    try:
+        return ddl.describe(sql)
+    except InputError as error:
+        raise _not_portable(error) from None
+
+
+def _require_portable(tables: Sequence[TableValue], objects: Sequence[SchemaObject]) -> None:
+    for item in objects:
+        if item.kind == "index":
+            schemas = tuple(t.schema for t in tables if t.schema.folded == item.table)
+            try:
+                with ddl.scratch(Catalog(schemas, (item,))):
+                    pass
+            except InputError as error:
+                raise _not_portable(error) from None
+
+
+def _not_portable(error: InputError) -> sqlite3.Error:
+    return sqlite3.NotSupportedError(f"a definition must work in every connection: {error}")
+
+
+def _successor(old: Schema, new: Schema) -> Schema:
+    if len(old.columns) == len(new.columns):  # at most a rename
+        return new.with_ids(old.id, {fold(b.name): a.id for a, b in zip(old.columns, new.columns)})
+    return new.identified_as(old)
+
+
+def _is_uncommitted(state: State, branch: str, schema: Schema) -> bool:
+    return schema.id not in state.commit(state.branch(branch).head).snapshot.catalog.ids

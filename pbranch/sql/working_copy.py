@@ -1,0 +1,248 @@
+"""What happens before and after each statement of a connection.
+
+The rule is short: outside a transaction the copy catches up before a statement, and whenever a
+statement leaves no transaction open, whatever the copy holds beyond its snapshot is published.
+So it does not matter how a transaction ended.
+"""
+
+import sqlite3
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from pbranch.library.open_database import Core, Held
+from pbranch.sql.capture import Capture
+from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.mirror import Mirror, Reflected
+from pbranch.sql.plan import DML, Plan, Planner
+from pbranch.sql.publish import Work, publish
+from pbranch.sql.redefine import Redefined, redefined
+from pbranch.sql.sequences import Sequences
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import keywords, last_name, quote
+
+_READY = 1024
+
+
+class _Savepoint(NamedTuple):
+    name: str | None  # None for the start of the transaction
+    reflected: list[Reflected]
+    rewritten: frozenset[int]
+    fresh: frozenset[int]
+
+
+class WorkingCopy:
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        core: Core,
+        source: str | Held,
+        attached: Mapping[str, Held],
+    ) -> None:
+        self.source = source  # a branch's name, or a snapshot
+        self.raw = raw = Raw(connection).furnish()
+        self._core = core
+        self._connection = connection
+        self._mirror = Mirror(raw)
+        self._mirrors = [self._mirror]
+        for name, other in attached.items():
+            raw.run(f"ATTACH ':memory:' AS {quote(name)}")
+            self._mirrors.append(Mirror(raw, name))
+            self._mirrors[-1].follow(*other)
+        self._planner = Planner(raw, self._mirrors)
+        writable = isinstance(source, str) and not core.store.readonly
+        self._capture = Capture(raw, self._mirror) if writable else None
+        self._ready: set[str] = set()  # statements that only read, and only what is loaded
+        self._branches: object = None  # the map of branches that the copy is known to reflect
+        self._lost = False  # an interrupt left the copy in an unknown state
+        # The open transaction: where it began, and what each rollback would go back to.
+        self._base = self._mirror.reflected.snapshot
+        self._wrote = False
+        self._rewritten: frozenset[int] = frozenset()
+        self._fresh: frozenset[int] = frozenset()
+        self._savepoints: list[_Savepoint] = []
+        self._sequences = Sequences(core, self._mirror)
+
+    def move_to(self, branch: str) -> None:
+        if branch != self.source:
+            self.source, self._branches = branch, None
+
+    def release(self) -> None:
+        """Let go of the snapshots, once the connection is closed."""
+        self._end_transaction()
+        self._forget()
+        self.source, self._branches, self._base = "", None, SnapshotValue.of()
+        for mirror in self._mirrors:
+            mirror.reflected = Reflected(self._base, frozenset())
+
+    def is_ready(self, sql: str) -> bool:
+        """The fast path: can the statement simply be run?"""
+        return sql in self._ready and (
+            self._connection.in_transaction
+            or not isinstance(self.source, str)
+            or self._core.store.read().branches is self._branches
+        )
+
+    def run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+        """Run one statement through `execute`. `parameters` is any one set that suits it."""
+        in_transaction = self._connection.in_transaction
+        if not in_transaction:
+            self.catch_up()
+        plan = self._planner.plan(sql, parameters)
+        if plan.writes - ({"main"} if self._capture else set()):
+            raise sqlite3.OperationalError("attempt to write a readonly database")
+        self._prepare(plan, sql, in_transaction)
+        try:
+            if plan.redefines:
+                self._redefine(lambda: execute(plan))
+            else:
+                execute(plan)
+            self._track(plan, sql)
+        except Exception:
+            if in_transaction and not self._connection.in_transaction:
+                self._roll_back_to(None)
+            self._settle()  # OR FAIL and executemany keep the rows before the error
+            raise
+        except BaseException:
+            self._lost = self._lost or not self._connection.in_transaction
+            raise
+        self._settle()
+
+    def catch_up(self) -> None:
+        if self._lost:
+            self._end_transaction()
+            self._mirror.reset()
+            self._forget()
+            self._watch()
+            self._lost = False
+        if isinstance(self.source, str):
+            state = self._core.store.read()
+            branches, held = state.branches, Held(state.branch(self.source).snapshot, state.archive)
+        else:
+            branches, held = None, self.source
+        old = self._mirror.reflected.snapshot
+        if held.snapshot.catalog != old.catalog and old.tables and self.raw.is_reading():
+            self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
+            return
+        self._lost = True
+        self._mirror.follow(*held)
+        if held.snapshot.catalog != old.catalog:
+            self._forget()
+            self._watch()
+        self._base, self._branches, self._lost = held.snapshot, branches, False
+
+    def _watch(self) -> None:
+        self.raw.furnish()
+        if self._capture:
+            with self.raw.unseen():
+                self._capture.watch(self._mirror.reflected.snapshot.catalog)
+
+    def load_all(self) -> None:
+        if not self._connection.in_transaction:
+            self.catch_up()
+        self._load(None)
+
+    def _load(self, tables: frozenset[tuple[str, str]] | None) -> None:
+        for mirror in self._mirrors:
+            if tables is None:
+                wanted = list(mirror.reflected.snapshot.tables)
+            else:
+                wanted = [name for database, name in tables if database == mirror.database]
+            mirror.load(wanted)
+
+    def _forget(self) -> None:
+        self._planner.forget()
+        self._ready.clear()
+
+    def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
+        self._load(plan.tables)
+        if not in_transaction:
+            opens = plan.verb in ("begin", "savepoint") or (
+                plan.verb in DML and self._connection.isolation_level is not None
+            )
+            if opens and self.raw.value("PRAGMA foreign_keys"):
+                # Loading would count as breaking them, and they cannot be turned off once inside.
+                children = [s for s in self._base.catalog.schemas if s.parents]
+                self._mirror.load({n for s in children for n in (s.folded, *s.parents)})
+            self._savepoints = [self._savepoint(None)]
+        if self._capture:
+            self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
+        if self._capture and plan.writes:
+            self._wrote = True
+            self._sequences.before_write()
+
+    def _redefine(self, execute: Callable[[], object]) -> None:
+        assert self._capture is not None and isinstance(self.source, str)
+        before = Redefined(self._mirror.reflected, self._rewritten, self._fresh)
+        self._forget()
+        with self.raw.savepoint():
+            execute()
+            after = redefined(self.raw, before, self._core.store.read(), self.source)
+            self._capture.watch(after.reflected.snapshot.catalog)
+        self._mirror.reflected, self._rewritten, self._fresh = after
+
+    def _savepoint(self, name: str | None) -> _Savepoint:
+        reflected = [mirror.reflected for mirror in self._mirrors]
+        return _Savepoint(name, reflected, self._rewritten, self._fresh)
+
+    def _track(self, plan: Plan, sql: str) -> None:
+        """Loads and definitions are undone by a rollback, so keep step with SQLite's savepoints."""
+        if plan.verb in ("savepoint", "release", "rollback"):
+            name = last_name(sql)
+            if plan.verb == "savepoint":
+                self._savepoints.append(self._savepoint(name))
+            elif plan.verb == "release":
+                del self._savepoints[self._find(name) :]
+            else:
+                self._roll_back_to(name if "to" in keywords(sql) else None)
+        elif plan.verb in ("select", "values", "with") and not plan.writes:
+            if len(self._ready) >= _READY:
+                self._ready.clear()
+            self._ready.add(sql)
+        elif plan.verb not in (*DML, "with", "begin", "commit", "end", ""):
+            self._forget()
+            if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
+                self._watch()
+        if plan.writes:
+            self._sequences.after_write()
+
+    def _find(self, name: str | None) -> int:
+        return max(place for place, saved in enumerate(self._savepoints) if saved.name == name)
+
+    def _roll_back_to(self, name: str | None) -> None:
+        del self._savepoints[self._find(name) + 1 :]
+        _, reflected, self._rewritten, self._fresh = self._savepoints[-1]
+        for mirror, old in zip(self._mirrors, reflected):
+            if mirror.reflected is not old:
+                mirror.reflected = old
+                self._forget()
+        if name is None:
+            self._wrote = False
+
+    def _settle(self) -> None:
+        if self._connection.in_transaction:
+            return
+        try:
+            if self._wrote:
+                self._publish()
+        finally:
+            self._end_transaction()
+
+    def _publish(self) -> None:
+        """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
+        assert self._capture is not None and isinstance(self.source, str)
+        self._lost, self._branches = True, None
+        result = self._sequences.counted(self._capture.harvest(self._rewritten))
+        self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
+        self._lost = False
+        if result is not self._base:
+            foreign_keys = bool(self.raw.value("PRAGMA foreign_keys"))
+            inserted, floors = self._capture.inserted, self._sequences.floors
+            work = Work(self._base, result, inserted, self._fresh, floors, foreign_keys)
+            publish(self._core, self.source, work)
+
+    def _end_transaction(self) -> None:
+        self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()
+        self._savepoints = []
+        self._sequences.clear()
+        if self._capture:
+            self._capture.clear()

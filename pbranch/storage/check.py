@@ -1,0 +1,100 @@
+"""Verifying a file: SQLite's own structure, then everything that a branch or tag leads to."""
+
+from collections.abc import Iterator
+
+from pbranch.errors import CorruptError
+from pbranch.storage.disk import Disk
+from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, key_cells
+from pbranch.values.rowmap import RowMap, position, span
+from pbranch.values.schema import Schema
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import MAIN, State
+
+
+def problems(disk: Disk) -> list[str]:
+    """Each damaged thing is named once, under the first ref that leads to it."""
+    found = []
+    try:
+        lines = disk.file.connection.run("PRAGMA integrity_check(20)")
+        found += [f"SQLite: {line}" for (line,) in lines if line != "ok"]
+    except CorruptError as error:
+        found.append(str(error))
+    try:
+        found += _Audit(disk.reread()).refs()
+    except CorruptError as error:
+        found.append(str(error))
+    return found
+
+
+class _Audit:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._seen: set[object] = set()
+
+    def _is_new(self, thing: object) -> bool:
+        count = len(self._seen)
+        self._seen.add(thing)
+        return len(self._seen) > count
+
+    def refs(self) -> Iterator[str]:
+        if MAIN not in self._state.branches:
+            yield f"branch {MAIN} is missing"
+        for name, branch in sorted(self._state.branches.items()):
+            yield from self._snapshot(f"branch {name}", branch.snapshot)
+            yield from self._history(f"branch {name}", branch.head)
+        for name, id in sorted(self._state.tags.items()):
+            yield from self._history(f"tag {name}", id)
+
+    def _history(self, ref: str, head: bytes) -> Iterator[str]:
+        pending: list[tuple[bytes, int | None]] = [(head, None)]
+        while pending:
+            id, child_generation = pending.pop()
+            is_new = self._is_new(id)
+            where = f"{ref}, commit {id.hex()[:12]}"
+            try:
+                commit = self._state.commit(id)
+            except CorruptError as error:
+                if is_new:
+                    yield f"{ref}: {error}"
+                continue
+            if child_generation is not None and commit.info.generation >= child_generation:
+                yield f"{where}: it is not older than its child"
+            if is_new:
+                yield from self._snapshot(where, commit.snapshot)
+                pending += [(parent, commit.info.generation) for parent in commit.parents]
+
+    def _snapshot(self, where: str, snapshot: SnapshotValue) -> Iterator[str]:
+        if not self._is_new(snapshot.name or snapshot):
+            return
+        try:
+            tables = snapshot.by_name()
+        except CorruptError as error:
+            yield f"{where}: {error}"
+            return
+        for table in tables:
+            for problem in self._rows(table.schema, table.rows, MIN_INTEGER, MAX_INTEGER):
+                yield f"{where}, table {table.schema.name}: {problem}"
+
+    def _rows(self, schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
+        if not node.size or not self._is_new(node.name or node):
+            return
+        if node.name is not None:  # load a copy, so that the whole file never sits in memory
+            node, loader = RowMap(node.size, None, node.name), node.loader
+            node.loader = loader
+        try:
+            node.load()
+        except CorruptError as error:
+            yield str(error)
+            return
+        if node.children is not None:
+            low = span(node)[0]
+            for slot, child in enumerate(node.children):
+                start, stop = low + (slot << node.shift), low + (slot + 1 << node.shift)
+                yield from self._rows(schema, child, max(first, start), min(last, stop - 1))
+            return
+        for key, row in node.entries().items():
+            shape = len(key_cells(key)), len(row)
+            if shape != (len(schema.key_columns), len(schema.value_columns)):
+                yield f"row {key!r} does not fit the table's columns"
+            elif not first <= position(key) <= last:
+                yield f"row {key!r} is out of place"

@@ -1,0 +1,108 @@
+"""The effects that a journal record lists, as MessagePack arrays that start with their tag.
+
+They say what changed, never how to work it out again: a later release may merge differently.
+"""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+from msgspec import Struct
+from msgspec.msgpack import Decoder
+
+from pbranch.storage.nodes import decode
+from pbranch.values.commit import CommitInfo, CommitValue
+from pbranch.values.state import BranchValue, State
+from pbranch.values.table import TableValue
+
+MAX_WEIGHT = 1 << 16
+"""The journal's bound, in rows. A change that would pass it is stored as a checkpoint instead."""
+BYTES_PER_WEIGHT = 256
+POINTER_WEIGHT = 4
+
+
+class Rows(Struct, tag=0, array_like=True):
+    branch: str
+    table: str  # folded
+    edits: dict[Any, tuple[Any, ...] | None]
+    sequence: int
+
+    def apply(self, state: State) -> State:
+        old = state.branch(self.branch).snapshot.table(self.table)
+        table = TableValue(old.schema, old.rows.update(self.edits), self.sequence)
+        return state.with_rows(self.branch, table)
+
+
+class Committed(Struct, tag=1, array_like=True):
+    """The branch's current snapshot becomes its new head."""
+
+    branch: str
+    id: bytes
+    parents: tuple[bytes, ...]
+    info: CommitInfo
+
+    def apply(self, state: State) -> State:
+        snapshot = state.branch(self.branch).snapshot
+        for merged in self.parents[1:]:
+            state.kept(merged)
+        return state.with_commit(
+            self.branch, CommitValue(self.id, self.parents, snapshot, self.info)
+        )
+
+
+class Pointed(Struct, tag=2, array_like=True):
+    """A branch is created at a commit or reset to it. Without one, it is deleted."""
+
+    branch: str
+    commit: bytes | None
+
+    def apply(self, state: State) -> State:
+        if self.commit is None:
+            return state.with_branch(self.branch, None)
+        snapshot = state.commit(state.kept(self.commit)).snapshot
+        return state.with_branch(self.branch, BranchValue(self.commit, snapshot))
+
+
+class Renamed(Struct, tag=3, array_like=True):
+    old: str
+    new: str
+
+    def apply(self, state: State) -> State:
+        return state.with_branch(self.new, state.branch(self.old)).with_branch(self.old, None)
+
+
+class Tagged(Struct, tag=4, array_like=True):
+    """A tag is set. Without a commit, it is deleted."""
+
+    tag: str
+    commit: bytes | None
+
+    def apply(self, state: State) -> State:
+        return state.with_tag(self.tag, self.commit and state.kept(self.commit))
+
+
+Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged
+_RECORD = Decoder(list[Effect])
+
+
+def replay(state: State, records: Iterable[bytes]) -> tuple[State, int]:
+    """Apply records, a run of row edits as one batch. Return the state and their weight."""
+    weight = 0
+    batches: dict[tuple[str, str], Rows] = {}
+    for record in records:
+        weight += len(record) // BYTES_PER_WEIGHT
+        for effect in decode(_RECORD, record):
+            if isinstance(effect, Rows):
+                weight += len(effect.edits) or 1
+                batch = batches.setdefault((effect.branch, effect.table), effect)
+                batch.edits.update(effect.edits)
+                batch.sequence = effect.sequence
+            else:
+                weight += POINTER_WEIGHT
+                state = effect.apply(_flush(state, batches))
+    return _flush(state, batches), weight
+
+
+def _flush(state: State, batches: dict[tuple[str, str], Rows]) -> State:
+    while batches:
+        state = batches.popitem()[1].apply(state)
+    return state

@@ -1,0 +1,177 @@
+"""The one mutable pointer, and the one path by which it moves: compute, store, swap."""
+
+from _thread import RLock, _local, get_ident
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+from weakref import finalize, ref
+
+from msgspec.structs import replace
+from pyrsistent import pmap
+
+from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
+from pbranch.storage.disk import Disk
+from pbranch.storage.draft import Draft
+from pbranch.storage.journal import MAX_WEIGHT
+from pbranch.values.commit import Walk
+from pbranch.values.state import State
+
+T = TypeVar("T")
+
+
+class _Life:
+    """Lives as long as one thread does."""
+
+
+def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
+    """Runs in the thread. A later one may get the same id, and must not inherit its turn."""
+    store = store_ref()
+    if store is not None and thread == get_ident():
+        store.rollback(0)
+
+
+class Store:
+    """One thread at a time has the turn to write. The others read what is committed."""
+
+    def __init__(self, source: Disk | State, *, readonly: bool, timeout: float) -> None:
+        self.disk = source if isinstance(source, Disk) else None
+        self.readonly = readonly
+        self._memory = source if isinstance(source, State) else None
+        self._live_commits = 0
+        self._timeout = timeout
+        self._turn = RLock()
+        self._writer: int | None = None  # the thread that has the turn
+        self._draft: Draft | None = None
+        # For each open transaction, the draft's mark. A user's also has its ticket and guard.
+        self._marks: list[tuple[Any, ...]] = []
+        self._thread = _local()
+
+    def read(self) -> State:
+        draft = self._draft
+        if draft is not None and self._writer == get_ident():
+            return draft.state
+        if self.disk is not None:
+            return self.disk.current()
+        if self._memory is None:
+            raise StorageError("the database is closed")
+        return self._memory
+
+    @property
+    def depth(self) -> int:
+        """How many transactions this thread has open."""
+        return len(self._marks) if self._writer == get_ident() else 0
+
+    def write(self, change: Callable[[Draft], T]) -> T:
+        """Make a change wholly or not at all. Outside a transaction it is stored on return."""
+        depth = self.depth
+        try:
+            result = change(self.begin())
+            self.commit(depth)
+        except BaseException:
+            self.rollback(depth)
+            raise
+        return result
+
+    def begin(self) -> Draft:
+        """Open a transaction. If this fails, the caller rolls back."""
+        if self._draft is None or self._writer != get_ident():
+            self._take_turn()
+            self._draft = self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1)
+        self._marks.append((self._draft.mark(),))
+        return self._draft
+
+    def _take_turn(self) -> None:
+        if self.readonly:
+            raise ReadOnlyError("the database was opened read-only")
+        if not self._turn.acquire(timeout=self._timeout):
+            raise BusyError(f"another thread kept the database for over {self._timeout:g} s")
+        self._writer = get_ident()
+
+    def begin_for(self, holder: object) -> object:
+        """Open a transaction that ends with `holder` or the thread, and return its ticket."""
+        if not hasattr(self._thread, "life"):
+            self._thread.life = life = _Life()
+            finalize(life, _thread_ended, ref(self), get_ident()).atexit = False
+        depth, ticket = self.depth, object()
+        self.begin()
+        guard = ref(holder, lambda _: self.rollback(depth) if self.is_open(depth, ticket) else None)
+        self._marks[depth] += (ticket, guard)
+        return ticket
+
+    def is_open(self, depth: int, ticket: object) -> bool:
+        return depth < self.depth and ticket is not None and ticket in self._marks[depth][1:]
+
+    def commit(self, depth: int) -> None:
+        """Keep and close all but `depth` transactions. If this fails, the caller rolls back."""
+        if depth:
+            del self._marks[depth:]
+            return
+        draft = self._draft
+        if draft is None:
+            raise StorageError("the database is closed")
+        if self.disk is None:
+            self._memory = draft.state
+            if len(draft.state.commits) > 2 * self._live_commits + 1024:
+                self._collect_in_memory(draft.state)
+        elif self.disk.save(draft):
+            self._marks.clear()  # these hold the old checkpoint's lease
+            self._draft = draft = None
+            self.disk.tidy()
+        self._end_turn()
+
+    def rollback(self, depth: int) -> None:
+        """Undo and close all but `depth` transactions. Safe after an interrupt at any point."""
+        if depth:
+            if self._draft is not None and len(self._marks) > depth:
+                self._draft.restore(self._marks[depth][0])
+                del self._marks[depth:]
+        elif self._writer == get_ident():
+            try:
+                if self.disk is not None:
+                    self.disk.abandon()
+            finally:
+                self._end_turn()
+        else:
+            with suppress(RuntimeError):  # held only if an interrupt came as it was taken
+                self._turn.release()
+
+    def _end_turn(self) -> None:
+        self._marks.clear()
+        self._draft = self._writer = None
+        self._turn.release()
+
+    def collect(self) -> None:
+        if self.depth:
+            raise InputError("cannot collect garbage inside a transaction")
+        try:
+            self._take_turn()
+            if self.disk is None:
+                self._collect_in_memory(self.read())
+            else:
+                self.disk.collect(shrink=True)
+            self._end_turn()
+        except BaseException:
+            self.rollback(0)
+            raise
+
+    def _collect_in_memory(self, state: State) -> None:
+        heads = [branch.head for branch in state.branches.values()]
+        walk = Walk(state.commit, [*heads, *state.tags.values()])
+        live = {}
+        for commit in walk:
+            live[commit.id] = commit
+            walk.add(commit.parents)
+        self._live_commits = len(live)
+        self._memory = replace(state, commits=pmap(live))
+
+    def close(self) -> None:
+        """Drop this thread's open transactions, wait for any other writer, and close."""
+        self.rollback(0)
+        if not self._turn.acquire(timeout=self._timeout):
+            raise BusyError("cannot close the database while another thread is writing")
+        try:
+            disk, self.disk, self._memory = self.disk, None, None
+            if disk is not None:
+                disk.close()
+        finally:
+            self._turn.release()

@@ -1,0 +1,81 @@
+"""A file of each released format opens, whole."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pbranch
+from persistence import format
+from tests.helpers import rows, sql
+
+SAMPLES = Path(__file__).parents[1] / "formats"
+V1 = {
+    "numbers": {n: {"square": n * n} for n in [*range(-3, 70), 2**31]},
+    "words": {f"wörd{n}": {"size": n} for n in range(80)},
+    "pairs": {(n, "x"): {} for n in range(70)},
+    "big": {n: {"data": bytes(600_000)} for n in (1, 2)},
+    "things": {
+        n: {"value": value, "note": "none"}
+        for n, value in enumerate([1, 2.0, "three", b"\4", None], 1)
+    },
+    "log": {n: {"thing": n} for n in range(1, 6)},
+}
+
+
+def test_the_current_format_has_a_sample():
+    assert (SAMPLES / f"v{format.VERSION}.sql").exists()
+
+
+def test_format_1(path):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript((SAMPLES / "v1.sql").read_text(encoding="utf-8"))
+        assert connection.execute("SELECT count(*) > 5 FROM journal").fetchone() == (1,)
+    v2 = V1 | {
+        "numbers": V1["numbers"] | {0: {"square": -1}},
+        "words": {word: row for word, row in V1["words"].items() if word != "wörd0"},
+        "pairs": V1["pairs"] | {(99, "y"): {}},
+    }
+    expected = {
+        "v1": V1,
+        "v2": v2,
+        "new": v2,
+        "main": v2 | {"numbers": v2["numbers"] | {1: {"square": None}}},
+        "side": V1
+        | {
+            "things": V1["things"] | {9: {"value": 9, "note": "none"}},
+            "log": V1["log"] | {6: {"thing": 9}},
+        },
+    }
+    for _ in range(2):  # from the journal, then from the checkpoint that closing writes
+        with pbranch.open(path) as db:
+            assert (list(db), list(db.tags), db.check()) == (
+                ["main", "new", "side"],
+                ["v1", "v2"],
+                [],
+            )
+            for ref, tables in expected.items():
+                assert rows(db.at(ref)) == tables
+                assert all(
+                    db.at(ref)[name][key] == row
+                    for name in tables
+                    for key, row in tables[name].items()
+                )
+            assert [
+                (c.message, c.author, len(c.parents), c.time.year) for c in db["main"].log()
+            ] == [
+                ("Merge new into main", "sample", 2, 2026),
+                ("In the journal", "sample", 1, 2026),
+                ("Automatic commit before branching old", "sample", 1, 2026),
+                ("Stored", "sample", 1, 2026),
+                ("Create the database", "sample", 0, 2026),
+            ]
+            kinds = "integer real text blob null".split()  # noqa: SIM905
+            assert [kind for (kind,) in sql(db["main"], "SELECT * FROM kinds")] == kinds
+            assert sql(
+                db["main"],
+                "SELECT name, user_version FROM pragma_index_list('things'), pragma_user_version",
+            )[0] == ("by_note", 7)
+    with pbranch.open(path) as db:
+        sql(db["main"], "INSERT INTO things (value) VALUES ('new')")
+        db.merge("side")
+        assert [row["thing"] for row in db["main"]["log"].values()][-2:] == [9, 10]
