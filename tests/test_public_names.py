@@ -26,6 +26,7 @@ def parameters(name, function):
         if found.name != "self" and not name.endswith("__"):
             where = "keyword" if found.kind is found.KEYWORD_ONLY else place
             default = "" if found.default is found.empty else f" = {found.default!r}"
+            default = " = a marker" if type(found.default) is object else default
             stars = "*" if found.kind in (found.VAR_POSITIONAL, found.VAR_KEYWORD) else ""
             required = " (required)" * (not default and not stars)
             yield f"{name} [{where}] {stars}{found.name}{default}{required}"
