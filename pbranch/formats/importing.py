@@ -15,7 +15,7 @@ from pbranch.errors import InputError
 from pbranch.formats import delimited, json_file, sqlite_file
 from pbranch.formats.sheet import Progress, Reading, Sheet, listed, loosely
 from pbranch.formats.sheet_import import SheetImport
-from pbranch.library.branch import held, rewrite
+from pbranch.library.branch import pinned, rewrite
 from pbranch.values import ddl
 from pbranch.values.cells import Cell, key_cells
 from pbranch.values.identity import succeeding
@@ -172,7 +172,7 @@ def replacing(path: str) -> Iterator[str]:
 def export_database(
     ref: pbranch.Snapshot, path: str, table: str | None, progress: Progress
 ) -> None:
-    snapshot = held(ref).snapshot
+    snapshot = pinned(ref).snapshot
     if table is not None:
         only = snapshot.table(table)
         objects = [item for item in snapshot.catalog.objects if item.table == only.schema.folded]
@@ -188,7 +188,7 @@ def table_to_export(ref: pbranch.Snapshot, path: str, name: str | None) -> Table
         if len(ref) > 1 and _stem(path) not in ref:
             raise InputError(f"choose a table with --table: {listed(list(ref))}")
         name = _stem(path) if len(ref) > 1 else next(iter(ref))
-    return held(ref).snapshot.table(name)
+    return pinned(ref).snapshot.table(name)
 
 
 def export_table(

@@ -7,10 +7,10 @@ from contextlib import closing, contextmanager, suppress
 
 from pbranch.errors import InputError, not_found
 from pbranch.formats.sheet import Progress
-from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, read_rows
 from pbranch.values import ddl
-from pbranch.values.broken_definitions import flaws
+from pbranch.values.broken_definitions import broken_definitions
 from pbranch.values.cells import key_cells
 from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Catalog, Schema, SchemaObject
@@ -52,30 +52,34 @@ def read(
     """Read a whole database, or one table of it. `note` is told of all that is left out."""
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
-        raw = Raw(connection)
-        texts, objects = ddl.read_definitions(raw.run)
+        internal = InternalCursor(connection)
+        texts, objects = ddl.read_definitions(internal.run)
         every = set(map(fold, texts)) | {item.table for item in objects}
         if only is not None:
             if fold(only) not in map(fold, texts):
                 raise not_found("table", only, texts)
             texts = {name: sql for name, sql in texts.items() if fold(name) == fold(only)}
             objects = [o for o in objects if o.table == fold(only) and o.kind != "pragma"]
-        catalog = _working(_portable(raw, texts, objects, note), every, note)
+        catalog = _working(_portable(internal, texts, objects, note), every, note)
         if only is not None and not catalog.schemas:
             raise InputError(f"table {only!r} cannot be carried")
-        counts = [raw.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
-        drawn = Mirror(raw).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
+        counts = [internal.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
+        drawn = (
+            Mirror(internal).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
+        )
         tables = []
         for place, schema in enumerate(catalog.schemas):
-            rows = _rows(raw, schema, sum(counts[:place]), sum(counts), progress)
+            rows = _rows(internal, schema, sum(counts[:place]), sum(counts), progress)
             tables.append(TableValue.of(schema, rows, max(drawn.get(schema.name, 0), 0)))
     return SnapshotValue.of(tables, catalog.objects)
 
 
-def _rows(raw: Raw, schema: Schema, done: int, total: int, progress: Progress) -> Rows:
+def _rows(
+    internal: InternalCursor, schema: Schema, done: int, total: int, progress: Progress
+) -> Rows:
     rows: Rows = {}
     try:
-        for key, row in read_rows(raw, schema):
+        for key, row in read_rows(internal, schema):
             if None in key_cells(key):
                 raise InputError(
                     f"table {schema.name!r} has a row whose primary key is NULL: give it a key in"
@@ -90,10 +94,13 @@ def _rows(raw: Raw, schema: Schema, done: int, total: int, progress: Progress) -
 
 
 def _portable(
-    raw: Raw, texts: dict[str, str], objects: list[SchemaObject], note: Callable[[str], None]
+    internal: InternalCursor,
+    texts: dict[str, str],
+    objects: list[SchemaObject],
+    note: Callable[[str], None],
 ) -> Catalog:
     """What stock SQLite can create anywhere."""
-    shadows = {row[1] for row in raw.run("PRAGMA main.table_list") if row[2] == "shadow"}
+    shadows = {row[1] for row in internal.run("PRAGMA main.table_list") if row[2] == "shadow"}
     schemas, kept = [], []
     for name, sql in texts.items():
         try:
@@ -111,7 +118,7 @@ def _portable(
                 kept.append(item)
             except (InputError, sqlite3.Error) as error:
                 note(f"left out {item.kind} {item.name!r}: {error}")
-    if raw.run("SELECT 1 FROM sqlite_master WHERE name LIKE 'sqlite!_stat%' ESCAPE '!'"):
+    if internal.run("SELECT 1 FROM sqlite_master WHERE name LIKE 'sqlite!_stat%' ESCAPE '!'"):
         note("left out the statistics in sqlite_stat1: ANALYZE makes them again")
     return Catalog(tuple(schemas), tuple(item for item in objects if item in kept))
 
@@ -119,7 +126,7 @@ def _portable(
 def _working(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
     """Without the views and triggers that need something that stays behind."""
     behind = every - {schema.folded for schema in catalog.schemas}
-    found, kept = flaws(catalog), []
+    found, kept = broken_definitions(catalog), []
     for item in catalog.objects:
         missing = fold(found.get(item.id, "")).removeprefix("no such table: ").removeprefix("main.")
         if missing in behind:
@@ -133,7 +140,7 @@ def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
     """Fill a new, empty file."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute("PRAGMA journal_mode = MEMORY")
-        mirror = Mirror(Raw(connection).furnish())
+        mirror = Mirror(InternalCursor(connection).furnish())
         mirror.follow(snapshot)
         done, total = 0, sum(table.rows.size for table in snapshot.in_order())
         for table in snapshot.in_order():

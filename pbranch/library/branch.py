@@ -9,7 +9,7 @@ from itertools import islice
 from pbranch.errors import InputError, brief
 from pbranch.library import merging
 from pbranch.library.merging import By, Options
-from pbranch.library.open_database import Core, Held, check_text
+from pbranch.library.open_database import OpenDatabase, PinnedSnapshot, check_text
 from pbranch.library.results import Commit, MergeResult, Revision, public
 from pbranch.library.table import Table
 from pbranch.merge.conflict import Resolve
@@ -28,8 +28,8 @@ from pbranch.values.table import TableValue
 class _Tables(Mapping[str, Table]):
     """What can be done with a branch and with a snapshot alike."""
 
-    _core: Core
-    _source: str | Held
+    _opened: OpenDatabase
+    _source: str | PinnedSnapshot
     _name: str  # the ref
 
     @abstractmethod
@@ -37,7 +37,7 @@ class _Tables(Mapping[str, Table]):
 
     def __getitem__(self, name: str) -> Table:
         _state, at = self._at()
-        return Table(self._core, self._source, self._name, at.snapshot.table(name))
+        return Table(self._opened, self._source, self._name, at.snapshot.table(name))
 
     def __contains__(self, name: object) -> bool:
         _state, at = self._at()
@@ -89,21 +89,21 @@ class _Tables(Mapping[str, Table]):
         self._at()
         if not isinstance(attach, Mapping | None):
             raise InputError(f"attach must map names to refs, not be {brief(attach)}")
-        others = {name: held(Snapshot(self._core, ref)) for name, ref in (attach or {}).items()}
+        others = {name: pinned(Snapshot(self._opened, ref)) for name, ref in (attach or {}).items()}
         return connect(
-            self._core, self._source, others, isolation_level, detect_types, check_same_thread
+            self._opened, self._source, others, isolation_level, detect_types, check_same_thread
         )
 
 
 class Snapshot(_Tables):
     """What a ref showed at one moment. It never changes, whatever happens to the ref."""
 
-    def __init__(self, core: Core, ref: str) -> None:
-        self._core = core
+    def __init__(self, opened: OpenDatabase, ref: str) -> None:
+        self._opened = opened
         self._name = ref
-        self._state = state = core.store.read()
+        self._state = state = opened.store.read()
         self._value = state.resolve(ref)
-        self._source = Held(self._value.snapshot, state.archive)
+        self._source = PinnedSnapshot(self._value.snapshot, state.archive)
 
     def _at(self) -> tuple[State, BranchValue]:
         return self._state, self._value
@@ -112,21 +112,21 @@ class Snapshot(_Tables):
         return f"<Snapshot of {self._name!r}>"
 
 
-def held(tables: _Tables) -> Held:
+def pinned(tables: _Tables) -> PinnedSnapshot:
     """The value behind a handle, for the front ends that read whole snapshots."""
     source = tables._source
-    return tables._core.held(source) if isinstance(source, str) else source
+    return tables._opened.pinned(source) if isinstance(source, str) else source
 
 
 class Branch(_Tables):
     """A head commit and a current snapshot. Every write is durable at once, committed or not."""
 
-    def __init__(self, core: Core, name: str) -> None:
-        self._core = core
+    def __init__(self, opened: OpenDatabase, name: str) -> None:
+        self._opened = opened
         self._source = self._name = name
 
     def _at(self) -> tuple[State, BranchValue]:
-        state = self._core.store.read()
+        state = self._opened.store.read()
         return state, state.branch(self._name)
 
     def __repr__(self) -> str:
@@ -152,7 +152,7 @@ class Branch(_Tables):
             table = TableValue(draft.state.identified(schema, snapshot.catalog.ids))
             draft.replace(self._name, snapshot.with_table(table))
 
-        self._core.store.write(change)
+        self._opened.store.write(change)
         return self[name]
 
     def drop_table(self, name: str) -> None:
@@ -175,8 +175,8 @@ class Branch(_Tables):
     def commit(self, message: str, *, author: str | None = None) -> Commit:
         """Record the current snapshot in history, even if it has not changed. O(1)."""
         message = check_text("message", message)
-        name = self._core.author if author is None else check_text("author", author)
-        return public(self._core.store.write(lambda d: d.commit(self._name, message, name)))
+        name = self._opened.author if author is None else check_text("author", author)
+        return public(self._opened.store.write(lambda d: d.commit(self._name, message, name)))
 
     def reset(self, ref: str) -> None:
         """Move the branch to a ref, dropping what is uncommitted. `name~0` drops only that."""
@@ -185,10 +185,10 @@ class Branch(_Tables):
             current = draft.state.branch(self._name)
             note = f"Automatic commit before resetting {self._name}"
             own = ref == self._name
-            target = current.head if own else draft.settle(ref, note, self._core.author).id
+            target = current.head if own else draft.settle(ref, note, self._opened.author).id
             draft.apply(journal.Pointed(self._name, target))
 
-        self._core.store.write(change)
+        self._opened.store.write(change)
 
     def revert(
         self,
@@ -201,7 +201,7 @@ class Branch(_Tables):
     ) -> MergeResult:
         """Undo what one commit changed, in a new commit. The options are those of a merge."""
         options = Options(by, resolve, dry_run, message)
-        return merging.apply_commit(self._core, ref, self._name, True, options)
+        return merging.apply_commit(self._opened, ref, self._name, True, options)
 
     def cherry_pick(
         self,
@@ -214,7 +214,7 @@ class Branch(_Tables):
     ) -> MergeResult:
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
         options = Options(by, resolve, dry_run, message)
-        return merging.apply_commit(self._core, ref, self._name, False, options)
+        return merging.apply_commit(self._opened, ref, self._name, False, options)
 
 
 def rewrite(
@@ -224,20 +224,20 @@ def rewrite(
 
     A `trusted` snapshot is a copy of a whole database, and is taken with whatever flaws it has.
     """
-    core = branch._core
+    opened = branch._opened
 
     def checked(draft: Draft) -> None:
-        before = core.held(branch.name)
+        before = opened.pinned(branch.name)
         after = change(before.snapshot, draft.state)
         if after.catalog.guarded and not trusted:
-            core.checker.require(before, after)
+            opened.checker.require(before, after)
         if not after.equals(before.snapshot) or _sequences(after) != _sequences(before.snapshot):
             draft.replace(branch.name, after)
 
-    core.store.write(checked)
+    opened.store.write(checked)
 
 
-def keep_uncommitted(branch: Branch, before: Held, action: str) -> Commit | None:
+def keep_uncommitted(branch: Branch, before: PinnedSnapshot, action: str) -> Commit | None:
     """Slip a commit of what was uncommitted `before` a rewrite under the branch's new snapshot."""
 
     def change(draft: Draft) -> Commit | None:
@@ -246,11 +246,11 @@ def keep_uncommitted(branch: Branch, before: Held, action: str) -> Commit | None
         if current.snapshot is before.snapshot or head.snapshot.equals(before.snapshot):
             return None
         draft.replace(branch.name, before.snapshot)
-        made = draft.commit(branch.name, f"Automatic commit before {action}", branch._core.author)
+        made = draft.commit(branch.name, f"Automatic commit before {action}", branch._opened.author)
         draft.replace(branch.name, current.snapshot)
         return public(made)
 
-    return branch._core.store.write(change)
+    return branch._opened.store.write(change)
 
 
 def _sequences(snapshot: SnapshotValue) -> list[int]:

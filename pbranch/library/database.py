@@ -10,7 +10,7 @@ from pbranch.errors import InputError, brief, not_found
 from pbranch.library import merging
 from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.merging import By, Options
-from pbranch.library.open_database import Core, check_text, default_author
+from pbranch.library.open_database import OpenDatabase, check_text, default_author
 from pbranch.library.results import MergeResult
 from pbranch.library.transaction import Transaction
 from pbranch.merge.conflict import Resolve
@@ -56,7 +56,7 @@ def open(
         source = Disk(
             os.fsdecode(path), initial, readonly=readonly, durable=durable, timeout=timeout
         )
-    return Database(Core(Store(source, readonly=readonly, timeout=timeout), author))
+    return Database(OpenDatabase(Store(source, readonly=readonly, timeout=timeout), author))
 
 
 class Database(Mapping[str, Branch]):
@@ -65,13 +65,13 @@ class Database(Mapping[str, Branch]):
     A *ref* is a branch, a tag, a commit's id or a unique prefix of it, or any of them with `~N`.
     """
 
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        self._store = core.store
+    def __init__(self, opened: OpenDatabase) -> None:
+        self._opened = opened
+        self._store = opened.store
 
     def __getitem__(self, name: str) -> Branch:
         self._store.read().branch(name)
-        return Branch(self._core, name)
+        return Branch(self._opened, name)
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and name in self._store.read().branches
@@ -93,12 +93,12 @@ class Database(Mapping[str, Branch]):
 
     def close(self) -> None:
         """Drop open transactions and leave one tidy file. Nothing is lost without it."""
-        self._core.forget_derived()
+        self._opened.forget_derived()
         self._store.close()
 
     def at(self, ref: str) -> Snapshot:
         """A read-only snapshot. That of a branch includes what is uncommitted."""
-        return Snapshot(self._core, ref)
+        return Snapshot(self._opened, ref)
 
     def transaction(self) -> Transaction:
         """For a `with` block: one transaction over all branches, rolled back on an exception.
@@ -117,12 +117,12 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             _check_free(draft.state, "branch", name)
             start = draft.settle(
-                ref, f"Automatic commit before branching {name}", self._core.author
+                ref, f"Automatic commit before branching {name}", self._opened.author
             )
             draft.apply(journal.Pointed(name, start.id))
 
         self._store.write(change)
-        return Branch(self._core, name)
+        return Branch(self._opened, name)
 
     def rename_branch(self, name: str, new_name: str) -> Branch:
         def change(draft: Draft) -> None:
@@ -131,7 +131,7 @@ class Database(Mapping[str, Branch]):
             draft.apply(journal.Renamed(name, new_name))
 
         self._store.write(change)
-        return Branch(self._core, new_name)
+        return Branch(self._opened, new_name)
 
     def delete_branch(self, name: str) -> None:
         """Delete a branch. Commits that other branches or tags lead to stay."""
@@ -152,7 +152,9 @@ class Database(Mapping[str, Branch]):
 
         def change(draft: Draft) -> None:
             _check_free(draft.state, "tag", name)
-            commit = draft.settle(ref, f"Automatic commit before tagging {name}", self._core.author)
+            commit = draft.settle(
+                ref, f"Automatic commit before tagging {name}", self._opened.author
+            )
             draft.apply(journal.Tagged(name, commit.id))
 
         self._store.write(change)
@@ -188,12 +190,12 @@ class Database(Mapping[str, Branch]):
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
         """
         return merging.merge_branch(
-            self._core, src, dst, base, Options(by, resolve, dry_run, message)
+            self._opened, src, dst, base, Options(by, resolve, dry_run, message)
         )
 
     def gc(self) -> None:
         """Remove what no branch, tag or live snapshot leads to, and shrink the file."""
-        self._core.forget_derived()
+        self._opened.forget_derived()
         self._store.collect()
 
     def check(self) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
-from pbranch.library.open_database import Core, Held, check_text
+from pbranch.library.open_database import OpenDatabase, PinnedSnapshot, check_text
 from pbranch.library.results import MergeResult, public
 from pbranch.merge.conflict import MergeConflict, Referee, Resolve, in_order
 from pbranch.merge.rows import Rule
@@ -33,7 +33,7 @@ class _Job(NamedTuple):
 
 
 def combine(
-    core: Core,
+    opened: OpenDatabase,
     state: State,
     base: Base,
     ours: SnapshotValue,
@@ -49,10 +49,14 @@ def combine(
         return merged.snapshot
     from pbranch.sql.checked_merge import enforce
 
-    return enforce(core.checker, Held(ours, state.archive), merged, referee, foreign_keys)
+    return enforce(
+        opened.checker, PinnedSnapshot(ours, state.archive), merged, referee, foreign_keys
+    )
 
 
-def merge_branch(core: Core, src: str, dst: str, base: str, options: Options) -> MergeResult:
+def merge_branch(
+    opened: OpenDatabase, src: str, dst: str, base: str, options: Options
+) -> MergeResult:
     if base not in ("latest", "fork"):
         raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
 
@@ -61,16 +65,18 @@ def merge_branch(core: Core, src: str, dst: str, base: str, options: Options) ->
         if src == dst:
             return _Job(Base(ours.snapshot), ours.snapshot, "")
         if base == "latest":
-            found = latest_base(state.commit, ours.head, theirs.head, options.by, core.bases)
+            found = latest_base(state.commit, ours.head, theirs.head, options.by, opened.bases)
         else:
             heads = state.commit(ours.head), state.commit(theirs.head)
             found = Base(fork_base(state.commit, *heads).snapshot)
         return _Job(found, theirs.snapshot, f"Merge {src} into {dst}", src)
 
-    return _run(core, dst, job, options)
+    return _run(opened, dst, job, options)
 
 
-def apply_commit(core: Core, ref: str, dst: str, undo: bool, options: Options) -> MergeResult:
+def apply_commit(
+    opened: OpenDatabase, ref: str, dst: str, undo: bool, options: Options
+) -> MergeResult:
     """Bring in, or undo, what a commit changed from its first parent."""
 
     def job(state: State) -> _Job:
@@ -88,23 +94,25 @@ def apply_commit(core: Core, ref: str, dst: str, undo: bool, options: Options) -
             return _Job(Base(commit.snapshot), parent, f'Revert "{subject}"')
         return _Job(Base(parent), commit.snapshot, commit.info.message)
 
-    return _run(core, dst, job, options)
+    return _run(opened, dst, job, options)
 
 
-def _run(core: Core, dst: str, plan: Callable[[State], _Job], options: Options) -> MergeResult:
+def _run(
+    opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: Options
+) -> MergeResult:
     if options.by not in ("cell", "row"):
         raise InputError(f'by must be "cell" or "row", not {brief(options.by)}')
     message = None if options.message is None else check_text("message", options.message)
     referee = Referee(options.resolve)
 
-    def work_out(state: State) -> tuple[_Job, Held, SnapshotValue]:
+    def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
         ours = state.branch(dst).snapshot
         job = plan(state)
         try:
-            merged = combine(core, state, job.base, ours, job.theirs, options.by, referee)
+            merged = combine(opened, state, job.base, ours, job.theirs, options.by, referee)
         except MergeConflict as stuck:
             merged, referee.open = ours, stuck.conflicts
-        return job, Held(ours, state.archive), merged
+        return job, PinnedSnapshot(ours, state.archive), merged
 
     def change(draft: Draft) -> MergeResult:
         state = draft.state
@@ -116,17 +124,17 @@ def _run(core: Core, dst: str, plan: Callable[[State], _Job], options: Options) 
         if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
             return MergeResult(ours, ours.snapshot, None, [])
         note = "Automatic commit before a merge"
-        draft.settle(dst, note, core.author)
-        parents: list[CommitValue] = [draft.settle(job.src, note, core.author)] if job.src else []
+        draft.settle(dst, note, opened.author)
+        parents: list[CommitValue] = [draft.settle(job.src, note, opened.author)] if job.src else []
         draft.replace(dst, merged)
-        commit = draft.commit(dst, message or job.message, core.author, *parents)
+        commit = draft.commit(dst, message or job.message, opened.author, *parents)
         return MergeResult(ours, merged, public(commit), [])
 
     if options.dry_run:
-        _, ours, merged = work_out(core.store.read())
+        _, ours, merged = work_out(opened.store.read())
         return MergeResult(ours, merged, None, in_order(referee.open))
     with paused_gc():
-        return core.store.write(change)
+        return opened.store.write(change)
 
 
 def _brings_history(state: State, src: str | None, dst: str) -> bool:

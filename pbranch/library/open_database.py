@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from pbranch.sql.sequences import Sequences
 
 
-class Held(NamedTuple):
+class PinnedSnapshot(NamedTuple):
     """A snapshot, with what keeps its stored nodes from the collector."""
 
     snapshot: SnapshotValue
     keep: object
 
 
-class Core:
+class OpenDatabase:
     """The store, and derived state. The parts that need SQL are imported when first used."""
 
     def __init__(self, store: Store, author: str) -> None:
@@ -37,9 +37,9 @@ class Core:
         self.sequences: WeakSet[Sequences] = WeakSet()  # one for each SQL connection
         self.author = author
 
-    def held(self, branch: str) -> Held:
+    def pinned(self, branch: str) -> PinnedSnapshot:
         state = self.store.read()
-        return Held(state.branch(branch).snapshot, state.archive)
+        return PinnedSnapshot(state.branch(branch).snapshot, state.archive)
 
     @cached_property
     def checker(self) -> "Checker":

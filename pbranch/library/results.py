@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from pbranch.library.open_database import Held
+from pbranch.library.open_database import PinnedSnapshot
 from pbranch.merge.conflict import Conflict
 from pbranch.values.commit import CommitValue
 from pbranch.values.diff import Diff, diff
@@ -48,7 +48,11 @@ class MergeResult:
     """
 
     def __init__(
-        self, before: Held, after: SnapshotValue, commit: Commit | None, conflicts: list[Conflict]
+        self,
+        before: PinnedSnapshot,
+        after: SnapshotValue,
+        commit: Commit | None,
+        conflicts: list[Conflict],
     ) -> None:
         self._before = before
         self._after = after

@@ -14,7 +14,7 @@ from typing import Any
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
-from pbranch.library.open_database import Core, Held
+from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
 from pbranch.storage.draft import Draft
 from pbranch.values.batch import Batch, fitted
 from pbranch.values.cells import Key, Row, cast, to_cell
@@ -30,8 +30,10 @@ class Table(MutableMapping[Any, dict[str, Any]]):
     On a branch it always shows the current rows, and an iteration those of when it began.
     """
 
-    def __init__(self, core: Core, source: str | Held, ref: str, table: TableValue) -> None:
-        self._core = core
+    def __init__(
+        self, opened: OpenDatabase, source: str | PinnedSnapshot, ref: str, table: TableValue
+    ) -> None:
+        self._opened = opened
         self._ref = ref
         self._branch = source if isinstance(source, str) else ""
         self._fixed = None if isinstance(source, str) else source  # a snapshot's
@@ -39,11 +41,11 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         # The last lookup, good while the map of branches is the same object.
         self._found: tuple[object, TableValue] = (None, table)
 
-    def _held(self) -> tuple[TableValue, object]:
+    def _pinned(self) -> tuple[TableValue, object]:
         """The table as it is now, and what keeps its nodes from the collector."""
         if self._fixed:
             return self._found[1], self._fixed
-        state = self._core.store.read()
+        state = self._opened.store.read()
         branches, table = self._found
         if branches is not state.branches:
             table = state.branch(self._branch).snapshot.table(self._name)
@@ -69,13 +71,13 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return f"<Table {self._name!r} of {'snapshot' if self._fixed else 'branch'} {self._ref!r}>"
 
     def __len__(self) -> int:
-        return self._held()[0].rows.size
+        return self._pinned()[0].rows.size
 
     def __getitem__(self, key: object) -> dict[str, Any]:
         if self._fixed:
             table = self._found[1]
         else:
-            table, _keep = self._held()
+            table, _keep = self._pinned()
         schema = table.schema
         row = table.rows.get(
             key if type(key) is int and schema.integer_key else lookup_key(schema, key)
@@ -101,7 +103,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             for key, row in table.rows.items(table.schema.integer_key):
                 yield shape(table.schema, key, row)
 
-        return scan(*self._held())
+        return scan(*self._pinned())
 
     def find(self, column: str, value: object) -> list[Any]:
         """The keys, in order, of the rows that hold a value. None finds NULL.
@@ -109,10 +111,10 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         The first call for a column reads the table. Later ones cost the matches, and the changes
         made since.
         """
-        table, keep = self._held()
+        table, keep = self._pinned()
         found = table.schema.column(column)
         cell = cast(to_cell(value), found.affinity)
-        return self._core.indexes.find((self._ref, not self._fixed), table, keep, found, cell)
+        return self._opened.indexes.find((self._ref, not self._fixed), table, keep, found, cell)
 
     def put(self, key: object, values: Values | None = None) -> None:
         """Add or change a row. Columns left out keep their values, or take their defaults."""
@@ -123,12 +125,12 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             stored = fit_key(schema, key)
             cells = {} if values is None else fit_cells(schema, stored, values)
             if guarded:
-                self._core.writer.write(self._branch, schema, [(stored, cells)])
+                self._opened.writer.write(self._branch, schema, [(stored, cells)])
             else:
                 row = with_cells(schema, table.rows.get(stored), cells)
                 draft.edit(self._branch, table, {stored: row})
 
-        self._core.store.write(change)
+        self._opened.store.write(change)
 
     def put_many(self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values]) -> None:
         """Put (key, values) pairs as one atomic batch."""
@@ -147,7 +149,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             table, guarded = self._target(draft)
             if guarded:
                 writes = [fitted(table.schema, pair) for pair in pairs]
-                self._core.writer.write(self._branch, table.schema, writes, whole)
+                self._opened.writer.write(self._branch, table.schema, writes, whole)
             else:
                 batch = Batch(table.schema, whole)
                 batch.add(pairs)
@@ -155,7 +157,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
                 draft.edit(self._branch, table, batch.edits(table))
 
         with paused_gc():
-            self._core.store.write(change)
+            self._opened.store.write(change)
 
     def __delitem__(self, key: object) -> None:
         self._remove(lambda table: [self._existing(table, key)])
@@ -163,7 +165,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
     def pop(self, key: object, /, *default: Any) -> Any:
         """Remove a row and return it, in one step."""
         pop = super().pop
-        return self._core.store.write(lambda _: pop(key, *default))
+        return self._opened.store.write(lambda _: pop(key, *default))
 
     def popitem(self) -> tuple[Any, dict[str, Any]]:
         """Remove some row and return it with its key."""
@@ -173,7 +175,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
                 return (key := next(iter(leaf))), self.pop(key)
             raise NotFoundError(f"table {self._name!r} is empty")
 
-        return self._core.store.write(change)
+        return self._opened.store.write(change)
 
     def clear(self) -> None:
         self._remove(lambda table: table.rows.to_dict())
@@ -189,11 +191,11 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             table, guarded = self._target(draft)
             if guarded:
                 writes = [(key, None) for key in keys(table)]
-                self._core.writer.write(self._branch, table.schema, writes)
+                self._opened.writer.write(self._branch, table.schema, writes)
             else:
                 draft.edit(self._branch, table, dict.fromkeys(keys(table)))
 
-        self._core.store.write(change)
+        self._opened.store.write(change)
 
     def _target(self, draft: Draft) -> tuple[TableValue, bool]:
         """The table to write to, and whether its writes must go through SQLite."""
@@ -211,12 +213,12 @@ def _pairs(rows: object) -> Iterable[Any]:
 
 
 def schema_of(table: Table) -> Schema:
-    return table._held()[0].schema
+    return table._pinned()[0].schema
 
 
 def is_guarded(table: Table) -> bool:
     """Do its writes go through SQLite?"""
-    held = table._fixed or table._core.held(table._branch)
+    held = table._fixed or table._opened.pinned(table._branch)
     return schema_of(table).folded in held.snapshot.catalog.guarded
 
 

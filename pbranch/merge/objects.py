@@ -6,7 +6,7 @@ from pbranch.errors import InputError
 from pbranch.merge.conflict import Referee
 from pbranch.merge.names import OURS, PLACE, SPARE, THEIRS, Chooser, TablePlan
 from pbranch.values import ddl
-from pbranch.values.broken_definitions import flaws
+from pbranch.values.broken_definitions import broken_definitions
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.sqltext import fold, words
 
@@ -26,9 +26,9 @@ def merged_objects(
     asked = set()
     while True:
         catalog = _buildable(schemas, merged, referee)
-        found = {} if referee.open or referee.combining else flaws(catalog)
+        found = {} if referee.open or referee.combining else broken_definitions(catalog)
         for side in originals[OURS:] if found else ():  # what was broken before may stay so
-            known = flaws(side)
+            known = broken_definitions(side)
             found = {id: why for id, why in found.items() if id not in known}
         if not found:
             return list(catalog.objects)

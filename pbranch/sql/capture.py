@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from pbranch.sql.internal_cursor import OWN_PREFIX, Raw
+from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, by_key, read_rows, split_row
 from pbranch.values import ddl
 from pbranch.values.cells import Cell, Key, Row, key_cells
@@ -18,15 +18,15 @@ class Capture:
     A rollback does not take the notes back. That is harmless: at commit the rows are read again.
     """
 
-    def __init__(self, raw: Raw, mirror: Mirror) -> None:
-        self._raw = raw
+    def __init__(self, internal: InternalCursor, mirror: Mirror) -> None:
+        self._internal = internal
         self._mirror = mirror
         self.touched: dict[int, set[Key]] = {}  # by table id
         self.inserted: dict[int, set[Key]] = {}
         self.replaces = False  # some statement or definition so far may have used REPLACE
         self._evictable: set[int] = set()  # tables that have had a second unique key
         for name, notes in (("touched", self.touched), ("inserted", self.inserted)):
-            raw.connection.create_function(OWN_PREFIX + name, -1, _noter(raw, notes))
+            internal.connection.create_function(OWN_PREFIX + name, -1, _noter(internal, notes))
 
     def clear(self) -> None:
         self.touched.clear()
@@ -40,17 +40,17 @@ class Capture:
         )
         wanted = dict(trigger for schema in catalog.schemas for trigger in _triggers(schema))
         present = dict(
-            self._raw.run(
+            self._internal.run(
                 "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger' AND name GLOB ?",
                 (OWN_PREFIX + "*",),
             )
         )
         for name, sql in present.items():
             if sql != "CREATE " + wanted.get(name, ""):
-                self._raw.run(f"DROP TRIGGER temp.{name}")
+                self._internal.run(f"DROP TRIGGER temp.{name}")
         for name, sql in wanted.items():
             if present.get(name) != "CREATE " + sql:
-                self._raw.run(f"CREATE TEMP {sql}")
+                self._internal.run(f"CREATE TEMP {sql}")
 
     def harvest(self, rewritten: frozenset[int]) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
@@ -60,7 +60,9 @@ class Capture:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
                 table = snapshot.tables[schema.folded]
                 if schema.id in rewritten:
-                    now = TableValue.of(schema, dict(read_rows(self._raw, schema)), table.sequence)
+                    now = TableValue.of(
+                        schema, dict(read_rows(self._internal, schema)), table.sequence
+                    )
                 else:
                     now = self._without_evicted(table.edited(self._edits(schema)))
                 snapshot = snapshot if now is table else snapshot.with_rows(now)
@@ -72,7 +74,7 @@ class Capture:
         columns = as_stored(ddl.stored_sql(schema))
         sql = f"SELECT {columns} FROM {self._mirror.name(schema)} WHERE {by_key(schema)}"
         for key in keys:
-            for cells in self._raw.run(sql, key_cells(key)):
+            for cells in self._internal.run(sql, key_cells(key)):
                 found, row = split_row(schema, cells)  # under a collation it may be another key
                 edits[found] = row
         return edits
@@ -83,16 +85,16 @@ class Capture:
         if not (self.replaces and schema.id in self._evictable):
             return table
         name = self._mirror.name(schema)
-        if self._raw.value(f"SELECT count(*) FROM {name}") == table.rows.size:
+        if self._internal.value(f"SELECT count(*) FROM {name}") == table.rows.size:
             return table
-        rows = self._raw.run(f"SELECT {as_stored(ddl.key_sql(schema))} FROM {name}")
+        rows = self._internal.run(f"SELECT {as_stored(ddl.key_sql(schema))} FROM {name}")
         present = {split_row(schema, cells)[0] for cells in rows}
         return table.edited(dict.fromkeys(table.rows.to_dict().keys() - present))
 
 
-def _noter(raw: Raw, notes: dict[int, set[Key]]) -> Callable[..., None]:
+def _noter(internal: InternalCursor, notes: dict[int, set[Key]]) -> Callable[..., None]:
     def note(table: int, *key: Cell) -> None:
-        if not raw.busy:
+        if not internal.busy:
             notes.setdefault(table, set()).add(key if len(key) > 1 else key[0])
 
     return note

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from pbranch.library.open_database import Held
+from pbranch.library.open_database import PinnedSnapshot
 from pbranch.merge.conflict import Conflict, Referee, in_order
 from pbranch.merge.rows import shown
 from pbranch.merge.snapshots import Merged
@@ -15,7 +15,7 @@ from pbranch.values.table import fit_cells, lookup_key, with_cells
 
 
 def enforce(
-    checker: Checker, ours: Held, merged: Merged, referee: Referee, foreign_keys: bool
+    checker: Checker, ours: PinnedSnapshot, merged: Merged, referee: Referee, foreign_keys: bool
 ) -> SnapshotValue:
     """Choosing a side gives a conflict's rows that side's state: first in the constraint's own
     columns, and whole if that is not enough. What is still broken then stays a conflict."""

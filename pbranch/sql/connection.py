@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import Any, Literal, Self
 
 from pbranch.errors import CorruptError, Error, LimitError
-from pbranch.library.open_database import Core, Held
+from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
 from pbranch.limits import MAX_VALUE
 from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
@@ -176,7 +176,7 @@ class Connection(sqlite3.Connection):
     def _begin_if_always_open(self) -> None:
         if self._autocommit is False and not self.in_transaction:
             with _as_sqlite_errors():
-                self._copy.run("BEGIN", (), lambda _: self._copy.raw.run("BEGIN"))
+                self._copy.run("BEGIN", (), lambda _: self._copy.internal.run("BEGIN"))
 
     @property
     def isolation_level(self) -> Any:
@@ -205,7 +205,7 @@ class Connection(sqlite3.Connection):
 
     @property
     def total_changes(self) -> int:
-        return super().total_changes - self._copy.raw.own_changes
+        return super().total_changes - self._copy.internal.own_changes
 
     def _loaded(self) -> Any:
         with _as_sqlite_errors():
@@ -232,9 +232,9 @@ class Connection(sqlite3.Connection):
 
 
 def connect(
-    core: Core,
-    source: str | Held,
-    attached: Mapping[str, Held],
+    opened: OpenDatabase,
+    source: str | PinnedSnapshot,
+    attached: Mapping[str, PinnedSnapshot],
     isolation_level: Any,
     detect_types: int = 0,
     check_same_thread: bool = False,
@@ -248,5 +248,5 @@ def connect(
     )
     connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
     with _as_sqlite_errors():
-        connection._copy = WorkingCopy(connection, core, source, attached)
+        connection._copy = WorkingCopy(connection, opened, source, attached)
     return connection

@@ -6,8 +6,8 @@ from itertools import groupby
 from typing import NamedTuple
 
 from pbranch.errors import ConstraintError, brief
-from pbranch.library.open_database import Held
-from pbranch.sql.internal_cursor import Raw
+from pbranch.library.open_database import PinnedSnapshot
+from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, split_row
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
@@ -44,13 +44,15 @@ class Checker:
     def __init__(self) -> None:
         self._mirror: Mirror | None = None
 
-    def require(self, before: Held, after: SnapshotValue) -> None:
+    def require(self, before: PinnedSnapshot, after: SnapshotValue) -> None:
         for found in self.violations(before, after, foreign_keys=True):
             raise ConstraintError(
                 f"row {brief(found.key)} of {found.schema.name!r}: {found.reason}"
             )
 
-    def violations(self, before: Held, after: SnapshotValue, foreign_keys: bool) -> list[Violation]:
+    def violations(
+        self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool
+    ) -> list[Violation]:
         old = before.snapshot
         start = {name: _unchanged_part(old, after, name) for name in after.tables}
         changed = {
@@ -73,13 +75,13 @@ class Checker:
         mirror, self._mirror = self._mirror, None
         if mirror is None:
             connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-            mirror = Mirror(Raw(connection).furnish())
+            mirror = Mirror(InternalCursor(connection).furnish())
         mirror.follow(_bare(list(start.values()), after.catalog), before.keep)
         mirror.load(tried | _involved(children))
-        mirror.raw.run("BEGIN")
+        mirror.internal.run("BEGIN")
         found = [v for name in sorted(tried) for v in _try(mirror, start[name], after.tables[name])]
         orphans = [v for schema in children for v in _orphans(mirror, schema)]
-        mirror.raw.run("ROLLBACK")
+        mirror.internal.run("ROLLBACK")
         if orphans:
             ids = {orphan.schema.id for orphan in orphans}
             children = [s for s in old.catalog.schemas if s.id in ids]
@@ -123,7 +125,7 @@ def _try(mirror: Mirror, before: TableValue, after: TableValue) -> Iterator[Viol
             continue
         cells = (*key_cells(key), *row)
         try:
-            mirror.raw.run(insert, cells)
+            mirror.internal.run(insert, cells)
         except sqlite3.DatabaseError as error:  # an expression may fail too, as on bad JSON
             reason = str(error)
             said = words(reason.partition(":")[2])
@@ -142,12 +144,14 @@ def _rival(mirror: Mirror, schema: Schema, cells: Row) -> Key:
     keys = ddl.key_sql(schema)
     column = ddl.stored_sql(schema)[-1]
     upsert = f"ON CONFLICT DO UPDATE SET {column} = {column} RETURNING {', '.join(keys)}"
-    return split_row(schema, mirror.raw.run(f"{mirror.insert_sql(schema)} {upsert}", cells)[0])[0]
+    return split_row(
+        schema, mirror.internal.run(f"{mirror.insert_sql(schema)} {upsert}", cells)[0]
+    )[0]
 
 
 def _orphans(mirror: Mirror, schema: Schema) -> Iterator[Violation]:
     """Our own query: SQLite's foreign_key_check cannot name the rows of every kind of table."""
-    listed = mirror.raw.run(
+    listed = mirror.internal.run(
         'SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?) ORDER BY id, seq',
         (schema.name,),
     )
@@ -164,7 +168,7 @@ def _orphans(mirror: Mirror, schema: Schema) -> Iterator[Violation]:
                 same = " AND ".join(f"parent.{quote(t)} = +{c}" for t, c in zip(targets, own))
                 tests.append(f"NOT EXISTS (SELECT 1 FROM {quote(name)} AS parent WHERE {same})")
         keys = [f"child.{column}" for column in ddl.key_sql(schema)]
-        for cells in mirror.raw.run(
+        for cells in mirror.internal.run(
             f"SELECT {as_stored(keys + own)} FROM {quote(schema.name)} AS child"
             f" WHERE {' AND '.join(tests)}"
         ):

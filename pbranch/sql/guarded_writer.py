@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Sequence
 
 from pbranch.errors import ConstraintError, Error
-from pbranch.library.open_database import Core
+from pbranch.library.open_database import OpenDatabase
 from pbranch.sql.connection import connect
 from pbranch.sql.mirror import by_key
 from pbranch.values import ddl
@@ -18,8 +18,8 @@ from pbranch.values.state import MAIN
 class GuardedWriter:
     """One working copy serves all branches: moving it to another costs their difference."""
 
-    def __init__(self, core: Core) -> None:
-        self._connection = connect(core, MAIN, {}, isolation_level=None)
+    def __init__(self, opened: OpenDatabase) -> None:
+        self._connection = connect(opened, MAIN, {}, isolation_level=None)
         self._connection.execute("PRAGMA foreign_keys = ON")
 
     def close(self) -> None:

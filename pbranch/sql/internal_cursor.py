@@ -8,7 +8,7 @@ from typing import Any
 OWN_PREFIX = "pbranch_"
 
 
-class Raw:
+class InternalCursor:
     """A connection as SQLite has it, whatever subclass and factories its user sees."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
@@ -67,7 +67,7 @@ class Raw:
             self.busy = False
             self.own_changes += self.value("SELECT total_changes()") - changes
 
-    def furnish(self) -> "Raw":
+    def furnish(self) -> "InternalCursor":
         """Create the table through which `unseen` restores last_insert_rowid()."""
         with self.setting("query_only", 0):
             self.run(f"CREATE TEMP TABLE IF NOT EXISTS {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")

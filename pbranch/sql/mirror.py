@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from pbranch.cycle_collector import paused_gc
-from pbranch.sql.internal_cursor import OWN_PREFIX, Raw
+from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
@@ -28,8 +28,8 @@ class Reflected(NamedTuple):
 
 
 class Mirror:
-    def __init__(self, raw: Raw, database: str = "main") -> None:
-        self.raw = raw
+    def __init__(self, internal: InternalCursor, database: str = "main") -> None:
+        self.internal = internal
         self.database = database
         self.reflected = Reflected(SnapshotValue.of(), frozenset())
 
@@ -40,7 +40,7 @@ class Mirror:
         """Catch up, outside any transaction. O(changes in loaded tables)."""
         old, loaded, _ = self.reflected
         if not snapshot.shares(old):
-            with self.raw.unseen():
+            with self.internal.unseen():
                 if snapshot.catalog != old.catalog:
                     with self._keeping_temporary_triggers():
                         loaded -= self._redefine(old.catalog, snapshot.catalog)
@@ -69,8 +69,8 @@ class Mirror:
         if missing:
             # Our own triggers slow a load, but dropping one would end a query that is being read.
             large = sum(snapshot.tables[name].rows.size for name in missing) > _LARGE
-            ours_too = large and not self.raw.is_reading()
-            with paused_gc(), self.raw.unseen(), self._without_triggers(missing, ours_too):
+            ours_too = large and not self.internal.is_reading()
+            with paused_gc(), self.internal.unseen(), self._without_triggers(missing, ours_too):
                 for table in (snapshot.tables[name] for name in missing):
                     self._insert(table.schema, lambda: table.rows.items(table.schema.integer_key))  # noqa: B023
             self.reflected = Reflected(snapshot, loaded.union(missing), keep)
@@ -78,8 +78,8 @@ class Mirror:
     def reset(self) -> None:
         """Go back to the reflected definitions and no rows, when what is there is not known."""
         snapshot = self.reflected.snapshot
-        with self.raw.unseen(), self._keeping_temporary_triggers():
-            for kind, name in self.raw.run(
+        with self.internal.unseen(), self._keeping_temporary_triggers():
+            for kind, name in self.internal.run(
                 f"SELECT type, name FROM {quote(self.database)}.sqlite_master"
                 f" WHERE type IN ('table', 'view') AND {ddl.NOT_INTERNAL}"
             ):
@@ -92,7 +92,9 @@ class Mirror:
 
     def _drop(self, kind: str, name: str) -> None:
         qualified = f"{quote(self.database)}.{quote(name)}"
-        self.raw.run(f"PRAGMA {qualified} = 0" if kind == "pragma" else f"DROP {kind} {qualified}")
+        self.internal.run(
+            f"PRAGMA {qualified} = 0" if kind == "pragma" else f"DROP {kind} {qualified}"
+        )
 
     def _redefine(self, old: Catalog, new: Catalog) -> set[str]:
         """Change the definitions, and return the tables that were dropped on the way."""
@@ -109,10 +111,10 @@ class Mirror:
                 self._drop("table", schema.name)
         for schema in new.schemas:
             if schema.folded not in kept:
-                self.raw.run(ddl.definition(schema, self.database))
+                self.internal.run(ddl.definition(schema, self.database))
         for item in ddl.in_creation_order(new.objects):
             if item.kind != "index" or item.table not in kept:
-                self.raw.run(ddl.definition(item, self.database))
+                self.internal.run(ddl.definition(item, self.database))
         return before.keys() - kept
 
     @contextmanager
@@ -121,11 +123,11 @@ class Mirror:
         listing = (
             "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger' AND name NOT GLOB ?"
         )
-        before = self.raw.run(listing, (OWN_PREFIX + "*",))
+        before = self.internal.run(listing, (OWN_PREFIX + "*",))
         yield
         for _, sql in before:
             with suppress(sqlite3.OperationalError):  # it is still there, or its table is not
-                self.raw.run(create_in("temp", sql))
+                self.internal.run(create_in("temp", sql))
 
     @contextmanager
     def _without_triggers(self, tables: Collection[str], ours_too: bool = False) -> Iterator[None]:
@@ -133,7 +135,7 @@ class Mirror:
         found = [
             (database, name, sql)
             for database in (self.database, "temp")
-            for name, table, sql in self.raw.run(
+            for name, table, sql in self.internal.run(
                 f"SELECT name, tbl_name, sql FROM {quote(database)}.sqlite_master"
                 " WHERE type = 'trigger' ORDER BY rowid"
             )
@@ -141,14 +143,14 @@ class Mirror:
             and (ours_too or not (database == "temp" and name.startswith(OWN_PREFIX)))
         ]
         for database, name, _ in found:
-            self.raw.run(f"DROP TRIGGER {quote(database)}.{quote(name)}")
+            self.internal.run(f"DROP TRIGGER {quote(database)}.{quote(name)}")
         yield
         for database, _, sql in found:
-            self.raw.run(create_in(database, sql))
+            self.internal.run(create_in(database, sql))
 
     def delete(self, schema: Schema, keys: Iterable[Key]) -> None:
         sql = f"DELETE FROM {self.name(schema)} WHERE {by_key(schema)}"
-        self.raw.cursor.executemany(sql, map(key_cells, keys))
+        self.internal.cursor.executemany(sql, map(key_cells, keys))
 
     def insert_sql(self, schema: Schema, rows: int = 1) -> str:
         columns = ddl.stored_sql(schema)
@@ -157,10 +159,10 @@ class Mirror:
 
     def _insert(self, schema: Schema, rows: Callable[[], Iterable[tuple[Key, Row]]]) -> None:
         try:
-            with self.raw.savepoint():
+            with self.internal.savepoint():
                 self._insert_all(schema, rows())
         except sqlite3.IntegrityError:  # an imported row may be older than its table's CHECK
-            with self.raw.setting("ignore_check_constraints", 1):
+            with self.internal.setting("ignore_check_constraints", 1):
                 self._insert_all(schema, rows())
 
     def _insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
@@ -173,13 +175,13 @@ class Mirror:
             cells = chain.from_iterable((key, *row) for key, row in rows)
         many = self.insert_sql(schema, count)
         while len(batch := list(islice(cells, count * width))) == count * width:
-            self.raw.cursor.execute(many, batch)
+            self.internal.cursor.execute(many, batch)
         rest = (batch[at : at + width] for at in range(0, len(batch), width))
-        self.raw.cursor.executemany(self.insert_sql(schema), rest)
+        self.internal.cursor.executemany(self.insert_sql(schema), rest)
 
     def sequences(self) -> dict[str, int]:
         sql = f"SELECT name, CAST(seq AS INTEGER) FROM {quote(self.database)}.sqlite_sequence"
-        return {name: seq or 0 for name, seq in self.raw.run(sql)}
+        return {name: seq or 0 for name, seq in self.internal.run(sql)}
 
     def raise_sequences(self, floors: dict[str, int]) -> None:
         """Make AUTOINCREMENT continue after at least these keys, given by table name."""
@@ -187,8 +189,8 @@ class Mirror:
         table = f"{quote(self.database)}.sqlite_sequence"
         for name, floor in floors.items():
             if floor > current.get(name, 0):
-                self.raw.run(f"DELETE FROM {table} WHERE name = ?", (name,))
-                self.raw.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
+                self.internal.run(f"DELETE FROM {table} WHERE name = ?", (name,))
+                self.internal.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
 
 
 def by_key(schema: Schema) -> str:
@@ -211,13 +213,13 @@ def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
     return (cells[:count], cells[count:]) if count > 1 else (cells[0], cells[1:])
 
 
-def read_rows(raw: Raw, schema: Schema) -> Iterator[tuple[Key, Row]]:
+def read_rows(internal: InternalCursor, schema: Schema) -> Iterator[tuple[Key, Row]]:
     """All rows of a table in the main database."""
-    cursor = sqlite3.Cursor(raw.connection)
-    factory, raw.connection.text_factory = raw.connection.text_factory, str
+    cursor = sqlite3.Cursor(internal.connection)
+    factory, internal.connection.text_factory = internal.connection.text_factory, str
     try:
         cursor.execute(f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)}")
         for cells in cursor:
             yield split_row(schema, cells)
     finally:
-        raw.connection.text_factory = factory
+        internal.connection.text_factory = factory

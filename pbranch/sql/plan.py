@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror
 from pbranch.values import ddl
 from pbranch.values.sqltext import TRANSACTION_VERBS, fold, keywords, names, quote, verb
@@ -32,8 +32,8 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    def __init__(self, raw: Raw, mirrors: Sequence[Mirror]) -> None:
-        self._raw = raw
+    def __init__(self, internal: InternalCursor, mirrors: Sequence[Mirror]) -> None:
+        self._internal = internal
         self._mirrors = mirrors
         self._plans: dict[str, Plan] = {}
         self._layout: dict[int, tuple[str, dict[int, str]]] | None = None
@@ -86,11 +86,14 @@ class Planner:
         tables, writes = set(), set()
         # The serial keeps it out of the statement cache, where it would outlive the schema.
         explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
-        factory, self._raw.connection.text_factory = self._raw.connection.text_factory, bytes
+        factory, self._internal.connection.text_factory = (
+            self._internal.connection.text_factory,
+            bytes,
+        )
         try:  # a blob literal makes the listing invalid text
-            program = self._raw.cursor.execute(explain, parameters).fetchall()
+            program = self._internal.cursor.execute(explain, parameters).fetchall()
         finally:
-            self._raw.connection.text_factory = factory
+            self._internal.connection.text_factory = factory
         for _, opcode, p1, p2, p3, _, flags, *_ in program:
             if opcode == b"Transaction" and p2 and p1 in layout:
                 writes.add(layout[p1][0])
@@ -104,9 +107,11 @@ class Planner:
     def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
         """By number, each mirrored database's name and the table of each root page."""
         layout = {}
-        for number, name, _ in self._raw.run("PRAGMA database_list"):
+        for number, name, _ in self._internal.run("PRAGMA database_list"):
             if any(mirror.database == name for mirror in self._mirrors):
-                roots = self._raw.run(f"SELECT rootpage, tbl_name FROM {quote(name)}.sqlite_master")
+                roots = self._internal.run(
+                    f"SELECT rootpage, tbl_name FROM {quote(name)}.sqlite_master"
+                )
                 layout[number] = name, {root: fold(table) for root, table in roots}
         return layout
 

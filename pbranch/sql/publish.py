@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from pbranch.library.merging import combine
-from pbranch.library.open_database import Core
+from pbranch.library.open_database import OpenDatabase
 from pbranch.merge.conflict import MergeConflict, Referee, in_order
 from pbranch.merge.snapshots import Base
 from pbranch.storage.draft import Draft
@@ -28,7 +28,7 @@ class Work(NamedTuple):
     foreign_keys: bool
 
 
-def publish(core: Core, branch: str, work: Work) -> None:
+def publish(opened: OpenDatabase, branch: str, work: Work) -> None:
     """If the branch has moved, merge with it. A cell that both changed fails the commit."""
 
     def change(draft: Draft) -> None:
@@ -38,7 +38,7 @@ def publish(core: Core, branch: str, work: Work) -> None:
         if not current.shares(work.base):
             referee = Referee()
             result = combine(
-                core,
+                opened,
                 state,
                 Base(work.base),
                 current,
@@ -52,7 +52,7 @@ def publish(core: Core, branch: str, work: Work) -> None:
         draft.replace(branch, result)
 
     try:
-        core.store.write(change)
+        opened.store.write(change)
     except MergeConflict as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
 

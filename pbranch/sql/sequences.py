@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from pbranch.library.open_database import Core
+from pbranch.library.open_database import OpenDatabase
 from pbranch.sql.mirror import Mirror
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
@@ -11,13 +11,13 @@ from pbranch.values.snapshot import SnapshotValue
 class Sequences:
     """What one connection's open transaction knows of its counters. Tables go by id."""
 
-    def __init__(self, core: Core, mirror: Mirror) -> None:
-        self._core = core
+    def __init__(self, opened: OpenDatabase, mirror: Mirror) -> None:
+        self._opened = opened
         self._mirror = mirror
         self.floors: dict[int, int] = {}  # the last key in use elsewhere, at the first write
         self._raised: dict[int, int] = {}  # where we put the counter: only above it are keys ours
         self._drawn: dict[int, int] = {}  # for the database's other connections to skip
-        core.sequences.add(self)
+        opened.sequences.add(self)
 
     def clear(self) -> None:
         self.floors, self._raised, self._drawn = {}, {}, {}
@@ -32,8 +32,8 @@ class Sequences:
         counters = self._counters()
         if not counters:
             return
-        state, tables = self._core.store.read(), self._mirror.reflected.snapshot.tables
-        others = [other._drawn for other in list(self._core.sequences) if other is not self]
+        state, tables = self._opened.store.read(), self._mirror.reflected.snapshot.tables
+        others = [other._drawn for other in list(self._opened.sequences) if other is not self]
         wanted = {}
         for schema, counter in counters:
             last = state.last_key(tables[schema.folded])
@@ -43,7 +43,7 @@ class Sequences:
             if floor > counter:
                 wanted[schema.name] = self._raised[schema.id] = floor
         if wanted:
-            with self._mirror.raw.unseen():
+            with self._mirror.internal.unseen():
                 self._mirror.raise_sequences(wanted)
 
     def _own(self) -> list[tuple[Schema, int]]:

@@ -9,9 +9,9 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from pbranch.library.open_database import Core, Held
+from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
 from pbranch.sql.capture import Capture
-from pbranch.sql.internal_cursor import Raw
+from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, Reflected
 from pbranch.sql.plan import DML, Plan, Planner
 from pbranch.sql.publish import Work, publish
@@ -34,23 +34,23 @@ class WorkingCopy:
     def __init__(
         self,
         connection: sqlite3.Connection,
-        core: Core,
-        source: str | Held,
-        attached: Mapping[str, Held],
+        opened: OpenDatabase,
+        source: str | PinnedSnapshot,
+        attached: Mapping[str, PinnedSnapshot],
     ) -> None:
         self.source = source  # a branch's name, or a snapshot
-        self.raw = raw = Raw(connection).furnish()
-        self._core = core
+        self.internal = internal = InternalCursor(connection).furnish()
+        self._opened = opened
         self._connection = connection
-        self._mirror = Mirror(raw)
+        self._mirror = Mirror(internal)
         self._mirrors = [self._mirror]
         for name, other in attached.items():
-            raw.run(f"ATTACH ':memory:' AS {quote(name)}")
-            self._mirrors.append(Mirror(raw, name))
+            internal.run(f"ATTACH ':memory:' AS {quote(name)}")
+            self._mirrors.append(Mirror(internal, name))
             self._mirrors[-1].follow(*other)
-        self._planner = Planner(raw, self._mirrors)
-        writable = isinstance(source, str) and not core.store.readonly
-        self._capture = Capture(raw, self._mirror) if writable else None
+        self._planner = Planner(internal, self._mirrors)
+        writable = isinstance(source, str) and not opened.store.readonly
+        self._capture = Capture(internal, self._mirror) if writable else None
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
         self._lost = False  # an interrupt left the copy in an unknown state
@@ -60,7 +60,7 @@ class WorkingCopy:
         self._rewritten: frozenset[int] = frozenset()
         self._fresh: frozenset[int] = frozenset()
         self._savepoints: list[_Savepoint] = []
-        self._sequences = Sequences(core, self._mirror)
+        self._sequences = Sequences(opened, self._mirror)
 
     def move_to(self, branch: str) -> None:
         if branch != self.source:
@@ -79,7 +79,7 @@ class WorkingCopy:
         return sql in self._ready and (
             self._connection.in_transaction
             or not isinstance(self.source, str)
-            or self._core.store.read().branches is self._branches
+            or self._opened.store.read().branches is self._branches
         )
 
     def run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
@@ -115,12 +115,15 @@ class WorkingCopy:
             self._watch()
             self._lost = False
         if isinstance(self.source, str):
-            state = self._core.store.read()
-            branches, held = state.branches, Held(state.branch(self.source).snapshot, state.archive)
+            state = self._opened.store.read()
+            branches, held = (
+                state.branches,
+                PinnedSnapshot(state.branch(self.source).snapshot, state.archive),
+            )
         else:
             branches, held = None, self.source
         old = self._mirror.reflected.snapshot
-        if held.snapshot.catalog != old.catalog and old.tables and self.raw.is_reading():
+        if held.snapshot.catalog != old.catalog and old.tables and self.internal.is_reading():
             self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
             return
         self._lost = True
@@ -131,9 +134,9 @@ class WorkingCopy:
         self._base, self._branches, self._lost = held.snapshot, branches, False
 
     def _watch(self) -> None:
-        self.raw.furnish()
+        self.internal.furnish()
         if self._capture:
-            with self.raw.unseen():
+            with self.internal.unseen():
                 self._capture.watch(self._mirror.reflected.snapshot.catalog)
 
     def load_all(self) -> None:
@@ -159,7 +162,7 @@ class WorkingCopy:
             opens = plan.verb in ("begin", "savepoint") or (
                 plan.verb in DML and self._connection.isolation_level is not None
             )
-            if opens and self.raw.value("PRAGMA foreign_keys"):
+            if opens and self.internal.value("PRAGMA foreign_keys"):
                 # Loading would count as breaking them, and they cannot be turned off once inside.
                 children = [s for s in self._base.catalog.schemas if s.parents]
                 self._mirror.load({n for s in children for n in (s.folded, *s.parents)})
@@ -174,9 +177,9 @@ class WorkingCopy:
         assert self._capture is not None and isinstance(self.source, str)
         before = Redefined(self._mirror.reflected, self._rewritten, self._fresh)
         self._forget()
-        with self.raw.savepoint():
+        with self.internal.savepoint():
             execute()
-            after = redefined(self.raw, before, self._core.store.read(), self.source)
+            after = redefined(self.internal, before, self._opened.store.read(), self.source)
             self._capture.watch(after.reflected.snapshot.catalog)
         self._mirror.reflected, self._rewritten, self._fresh = after
 
@@ -235,10 +238,10 @@ class WorkingCopy:
         self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
         self._lost = False
         if result is not self._base:
-            foreign_keys = bool(self.raw.value("PRAGMA foreign_keys"))
+            foreign_keys = bool(self.internal.value("PRAGMA foreign_keys"))
             inserted, floors = self._capture.inserted, self._sequences.floors
             work = Work(self._base, result, inserted, self._fresh, floors, foreign_keys)
-            publish(self._core, self.source, work)
+            publish(self._opened, self.source, work)
 
     def _end_transaction(self) -> None:
         self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()

@@ -7,7 +7,7 @@ from pbranch.values.schema import Catalog
 from pbranch.values.sqltext import quote
 
 
-def flaws(catalog: Catalog) -> dict[tuple[str, str], str]:
+def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
     """SQLite's complaint about each view, trigger and table's foreign keys, by kind and name."""
     found = {}
     triggers = [item for item in catalog.objects if item.kind == "trigger"]

@@ -296,7 +296,7 @@ def test_constraints_hold_for_the_library(db):
 def test_tables_without_constraints_keep_the_fast_path(db, users):
     sql(db["main"], "CREATE TABLE t (k TEXT NOT NULL PRIMARY KEY, v); CREATE INDEX i ON t (v)")
     db["main"]["t"].put("a")
-    assert "writer" not in vars(db._core)
+    assert "writer" not in vars(db._opened)
 
 
 def test_schema_changes_have_a_json_key_of_their_own(db, users):

@@ -18,7 +18,7 @@ from pbranch.formats import importing, sqlite_file
 from pbranch.formats.sheet import Reading
 from pbranch.frontends.cli import changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
-from pbranch.library.branch import held, keep_uncommitted
+from pbranch.library.branch import keep_uncommitted, pinned
 from pbranch.values.diff import tally
 
 
@@ -113,10 +113,10 @@ def import_(
                     current, source, format, reading, table, keys, replace
                 )
         with db.transaction():
-            before = held(current)
+            before = pinned(current)
             with _blaming(source):
                 apply()
-            after = held(current)
+            after = pinned(current)
             if replace and (saved := keep_uncommitted(current, before, "importing")):
                 note(f"committed the earlier changes first, as {saved.id[: commits.SHORT]}")
             made = None if message is None else current.commit(message)
