@@ -9,12 +9,13 @@ from itertools import islice
 from pbranch.errors import InputError, brief
 from pbranch.library import merging
 from pbranch.library.merging import By, Options
-from pbranch.library.open_database import OpenDatabase, PinnedSnapshot, check_text
+from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.results import Commit, MergeResult, Revision, public
 from pbranch.library.table import Table
 from pbranch.merge.conflict import Resolve
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values import ddl
 from pbranch.values.commit import ancestry
 from pbranch.values.diff import Diff, diff
@@ -91,7 +92,7 @@ class _Tables(Mapping[str, Table]):
             raise InputError(f"attach must map names to refs, not be {brief(attach)}")
         others = {name: pinned(Snapshot(self._opened, ref)) for name, ref in (attach or {}).items()}
         return connect(
-            self._opened, self._source, others, isolation_level, detect_types, check_same_thread
+            self._opened.sql, self._source, others, isolation_level, detect_types, check_same_thread
         )
 
 
@@ -115,7 +116,7 @@ class Snapshot(_Tables):
 def pinned(tables: _Tables) -> PinnedSnapshot:
     """The value behind a handle, for the front ends that read whole snapshots."""
     source = tables._source
-    return tables._opened.pinned(source) if isinstance(source, str) else source
+    return tables._opened.store.pinned(source) if isinstance(source, str) else source
 
 
 class Branch(_Tables):
@@ -227,10 +228,10 @@ def rewrite(
     opened = branch._opened
 
     def checked(draft: Draft) -> None:
-        before = opened.pinned(branch.name)
+        before = opened.store.pinned(branch.name)
         after = change(before.snapshot, draft.state)
         if after.catalog.guarded and not trusted:
-            opened.checker.require(before, after)
+            opened.sql.checker.require(before, after)
         if not after.equals(before.snapshot) or _sequences(after) != _sequences(before.snapshot):
             draft.replace(branch.name, after)
 

@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
-from pbranch.library.open_database import OpenDatabase, PinnedSnapshot, check_text
+from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.results import MergeResult, public
 from pbranch.merge.conflict import MergeConflict, Referee, Resolve, in_order
-from pbranch.merge.rows import Rule
-from pbranch.merge.snapshots import Base, latest_base, merge
+from pbranch.merge.snapshots import Base, latest_base
 from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue, fork_base, is_ancestor
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
@@ -30,28 +30,6 @@ class _Job(NamedTuple):
     theirs: SnapshotValue
     message: str
     src: str | None = None  # the ref that becomes the second parent
-
-
-def combine(
-    opened: OpenDatabase,
-    state: State,
-    base: Base,
-    ours: SnapshotValue,
-    theirs: SnapshotValue,
-    rule: Rule,
-    referee: Referee,
-    *,
-    foreign_keys: bool = True,
-) -> SnapshotValue:
-    """Merge three snapshots and hold the result to its constraints."""
-    merged = merge(base, ours, theirs, rule, referee)
-    if merged.snapshot is ours or not merged.snapshot.catalog.guarded:
-        return merged.snapshot
-    from pbranch.sql.checked_merge import enforce
-
-    return enforce(
-        opened.checker, PinnedSnapshot(ours, state.archive), merged, referee, foreign_keys
-    )
 
 
 def merge_branch(
@@ -100,6 +78,8 @@ def apply_commit(
 def _run(
     opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: Options
 ) -> MergeResult:
+    from pbranch.sql.checked_merge import combine
+
     if options.by not in ("cell", "row"):
         raise InputError(f'by must be "cell" or "row", not {brief(options.by)}')
     message = None if options.message is None else check_text("message", options.message)
@@ -107,12 +87,12 @@ def _run(
 
     def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
         ours = state.branch(dst).snapshot
-        job = plan(state)
+        before, job = PinnedSnapshot(ours, state.archive), plan(state)
         try:
-            merged = combine(opened, state, job.base, ours, job.theirs, options.by, referee)
+            merged = combine(opened.sql.checker, job.base, before, job.theirs, options.by, referee)
         except MergeConflict as stuck:
             merged, referee.open = ours, stuck.conflicts
-        return job, PinnedSnapshot(ours, state.archive), merged
+        return job, before, merged
 
     def change(draft: Draft) -> MergeResult:
         state = draft.state

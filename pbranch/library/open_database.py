@@ -3,8 +3,7 @@
 import os
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
-from weakref import WeakSet
+from typing import TYPE_CHECKING
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_MESSAGE
@@ -12,19 +11,10 @@ from pbranch.merge.snapshots import Remembered
 from pbranch.storage.indexes import Indexes
 from pbranch.storage.store import Store
 from pbranch.values.cells import to_cell
-from pbranch.values.snapshot import SnapshotValue
 
 if TYPE_CHECKING:
-    from pbranch.sql.constraints import Checker
+    from pbranch.sql.context import SqlContext
     from pbranch.sql.guarded_writer import GuardedWriter
-    from pbranch.sql.sequences import Sequences
-
-
-class PinnedSnapshot(NamedTuple):
-    """A snapshot, with what keeps its stored nodes from the collector."""
-
-    snapshot: SnapshotValue
-    keep: object
 
 
 class OpenDatabase:
@@ -34,30 +24,26 @@ class OpenDatabase:
         self.store = store
         self.indexes = Indexes()
         self.bases: Remembered = {}
-        self.sequences: WeakSet[Sequences] = WeakSet()  # one for each SQL connection
         self.author = author
 
-    def pinned(self, branch: str) -> PinnedSnapshot:
-        state = self.store.read()
-        return PinnedSnapshot(state.branch(branch).snapshot, state.archive)
-
     @cached_property
-    def checker(self) -> "Checker":
-        from pbranch.sql.constraints import Checker
+    def sql(self) -> "SqlContext":
+        from pbranch.sql.context import SqlContext
 
-        return Checker()
+        return SqlContext(self.store)
 
     @cached_property
     def writer(self) -> "GuardedWriter":
         from pbranch.sql.guarded_writer import GuardedWriter
 
-        return GuardedWriter(self)
+        return GuardedWriter(self.sql)
 
     def forget_derived(self) -> None:
         """Let go of the old snapshots that derived state reflects."""
         self.indexes.clear()
         self.bases.clear()
-        vars(self).pop("checker", None)
+        if "sql" in vars(self):
+            self.sql.checker.forget()
         if writer := vars(self).pop("writer", None):
             writer.close()
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from msgspec import Struct
 
-from pbranch.library.open_database import PinnedSnapshot
 from pbranch.merge.conflict import Conflict
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue
 from pbranch.values.diff import Diff, diff
 from pbranch.values.snapshot import SnapshotValue

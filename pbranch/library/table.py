@@ -14,8 +14,9 @@ from typing import Any
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
-from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
+from pbranch.library.open_database import OpenDatabase
 from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.batch import Batch, fitted
 from pbranch.values.cells import Key, Row, cast, to_cell
 from pbranch.values.schema import Schema
@@ -218,7 +219,7 @@ def schema_of(table: Table) -> Schema:
 
 def is_guarded(table: Table) -> bool:
     """Do its writes go through SQLite?"""
-    held = table._fixed or table._opened.pinned(table._branch)
+    held = table._fixed or table._opened.store.pinned(table._branch)
     return schema_of(table).folded in held.snapshot.catalog.guarded
 
 

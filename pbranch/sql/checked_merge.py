@@ -3,18 +3,35 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from pbranch.library.open_database import PinnedSnapshot
 from pbranch.merge.conflict import Conflict, Referee, in_order
-from pbranch.merge.rows import shown
-from pbranch.merge.snapshots import Merged
+from pbranch.merge.rows import Rule, shown
+from pbranch.merge.snapshots import Base, Merged, merge
 from pbranch.sql.constraints import Checker, Parent, Violation
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.cells import Key, Row, cast, same_row
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import fit_cells, lookup_key, with_cells
 
 
-def enforce(
+def combine(
+    checker: Checker,
+    base: Base,
+    ours: PinnedSnapshot,
+    theirs: SnapshotValue,
+    rule: Rule,
+    referee: Referee,
+    *,
+    foreign_keys: bool = True,
+) -> SnapshotValue:
+    """Merge three snapshots and hold the result to its constraints."""
+    merged = merge(base, ours.snapshot, theirs, rule, referee)
+    if merged.snapshot is ours.snapshot or not merged.snapshot.catalog.guarded:
+        return merged.snapshot
+    return _enforce(checker, ours, merged, referee, foreign_keys)
+
+
+def _enforce(
     checker: Checker, ours: PinnedSnapshot, merged: Merged, referee: Referee, foreign_keys: bool
 ) -> SnapshotValue:
     """Choosing a side gives a conflict's rows that side's state: first in the constraint's own

@@ -8,10 +8,11 @@ from itertools import chain, islice
 from typing import Any, Literal, Self
 
 from pbranch.errors import CorruptError, Error, LimitError
-from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
 from pbranch.limits import MAX_VALUE
+from pbranch.sql.context import SqlContext
 from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.sqltext import keywords, statements
 
 _BASE: Any = sqlite3.Connection
@@ -232,7 +233,7 @@ class Connection(sqlite3.Connection):
 
 
 def connect(
-    opened: OpenDatabase,
+    context: SqlContext,
     source: str | PinnedSnapshot,
     attached: Mapping[str, PinnedSnapshot],
     isolation_level: Any,
@@ -248,5 +249,5 @@ def connect(
     )
     connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
     with _as_sqlite_errors():
-        connection._copy = WorkingCopy(connection, opened, source, attached)
+        connection._copy = WorkingCopy(connection, context, source, attached)
     return connection

@@ -6,9 +6,9 @@ from itertools import groupby
 from typing import NamedTuple
 
 from pbranch.errors import ConstraintError, brief
-from pbranch.library.open_database import PinnedSnapshot
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, split_row
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
@@ -43,6 +43,9 @@ class Checker:
 
     def __init__(self) -> None:
         self._mirror: Mirror | None = None
+
+    def forget(self) -> None:
+        self._mirror = None
 
     def require(self, before: PinnedSnapshot, after: SnapshotValue) -> None:
         for found in self.violations(before, after, foreign_keys=True):

@@ -4,8 +4,8 @@ import sqlite3
 from collections.abc import Sequence
 
 from pbranch.errors import ConstraintError, Error
-from pbranch.library.open_database import OpenDatabase
 from pbranch.sql.connection import connect
+from pbranch.sql.context import SqlContext
 from pbranch.sql.mirror import by_key
 from pbranch.values import ddl
 from pbranch.values.batch import Write
@@ -18,8 +18,8 @@ from pbranch.values.state import MAIN
 class GuardedWriter:
     """One working copy serves all branches: moving it to another costs their difference."""
 
-    def __init__(self, opened: OpenDatabase) -> None:
-        self._connection = connect(opened, MAIN, {}, isolation_level=None)
+    def __init__(self, context: SqlContext) -> None:
+        self._connection = connect(context, MAIN, {}, isolation_level=None)
         self._connection.execute("PRAGMA foreign_keys = ON")
 
     def close(self) -> None:

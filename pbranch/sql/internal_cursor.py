@@ -1,11 +1,12 @@
 """Running statements of our own on a connection that may be the user's."""
 
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 OWN_PREFIX = "pbranch_"
+_BATCH = 1024
 
 
 class InternalCursor:
@@ -17,10 +18,20 @@ class InternalCursor:
         self.busy = False  # the writes are ours, not the user's
         self.own_changes = 0
 
-    def run(self, sql: str, parameters: Any = ()) -> list[Any]:
-        factory, self.connection.text_factory = self.connection.text_factory, str
+    def run(self, sql: str, parameters: Any = (), text: type = str) -> list[Any]:
+        return self._fetching(text, lambda: self.cursor.execute(sql, parameters).fetchall())
+
+    def batches(self, sql: str) -> Iterator[list[Any]]:
+        """The rows of a query that may be large, while other statements can run."""
+        with closing(sqlite3.Cursor(self.connection)) as cursor:
+            cursor.execute(sql)
+            while batch := self._fetching(str, lambda: cursor.fetchmany(_BATCH)):
+                yield batch
+
+    def _fetching(self, text: type, fetch: Callable[[], list[Any]]) -> list[Any]:
+        factory, self.connection.text_factory = self.connection.text_factory, text
         try:
-            return self.cursor.execute(sql, parameters).fetchall()
+            return fetch()
         finally:
             self.connection.text_factory = factory
 

@@ -215,11 +215,6 @@ def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
 
 def read_rows(internal: InternalCursor, schema: Schema) -> Iterator[tuple[Key, Row]]:
     """All rows of a table in the main database."""
-    cursor = sqlite3.Cursor(internal.connection)
-    factory, internal.connection.text_factory = internal.connection.text_factory, str
-    try:
-        cursor.execute(f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)}")
-        for cells in cursor:
-            yield split_row(schema, cells)
-    finally:
-        internal.connection.text_factory = factory
+    sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)}"
+    for batch in internal.batches(sql):
+        yield from (split_row(schema, cells) for cells in batch)

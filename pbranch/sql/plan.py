@@ -86,14 +86,8 @@ class Planner:
         tables, writes = set(), set()
         # The serial keeps it out of the statement cache, where it would outlive the schema.
         explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
-        factory, self._internal.connection.text_factory = (
-            self._internal.connection.text_factory,
-            bytes,
-        )
-        try:  # a blob literal makes the listing invalid text
-            program = self._internal.cursor.execute(explain, parameters).fetchall()
-        finally:
-            self._internal.connection.text_factory = factory
+        # As bytes, since a blob literal makes the listing invalid text.
+        program = self._internal.run(explain, parameters, text=bytes)
         for _, opcode, p1, p2, p3, _, flags, *_ in program:
             if opcode == b"Transaction" and p2 and p1 in layout:
                 writes.add(layout[p1][0])

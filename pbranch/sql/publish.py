@@ -4,11 +4,12 @@ import sqlite3
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from pbranch.library.merging import combine
-from pbranch.library.open_database import OpenDatabase
 from pbranch.merge.conflict import MergeConflict, Referee, in_order
 from pbranch.merge.snapshots import Base
+from pbranch.sql.checked_merge import combine
+from pbranch.sql.context import SqlContext
 from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.cells import Key, Row, same_row
 from pbranch.values.diff import paired_tables
 from pbranch.values.identity import replacing
@@ -28,7 +29,7 @@ class Work(NamedTuple):
     foreign_keys: bool
 
 
-def publish(opened: OpenDatabase, branch: str, work: Work) -> None:
+def publish(context: SqlContext, branch: str, work: Work) -> None:
     """If the branch has moved, merge with it. A cell that both changed fails the commit."""
 
     def change(draft: Draft) -> None:
@@ -38,10 +39,9 @@ def publish(opened: OpenDatabase, branch: str, work: Work) -> None:
         if not current.shares(work.base):
             referee = Referee()
             result = combine(
-                opened,
-                state,
+                context.checker,
                 Base(work.base),
-                current,
+                PinnedSnapshot(current, state.archive),
                 result,
                 "exclusive",
                 referee,
@@ -52,7 +52,7 @@ def publish(opened: OpenDatabase, branch: str, work: Work) -> None:
         draft.replace(branch, result)
 
     try:
-        opened.store.write(change)
+        context.store.write(change)
     except MergeConflict as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
 

@@ -1,9 +1,11 @@
 """Keeping AUTOINCREMENT in a working copy from drawing a key that is in use elsewhere."""
 
+from weakref import WeakSet
+
 from msgspec.structs import replace
 
-from pbranch.library.open_database import OpenDatabase
 from pbranch.sql.mirror import Mirror
+from pbranch.storage.store import Store
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 
@@ -11,13 +13,14 @@ from pbranch.values.snapshot import SnapshotValue
 class Sequences:
     """What one connection's open transaction knows of its counters. Tables go by id."""
 
-    def __init__(self, opened: OpenDatabase, mirror: Mirror) -> None:
-        self._opened = opened
+    def __init__(self, store: Store, everyone: "WeakSet[Sequences]", mirror: Mirror) -> None:
+        self._store = store
+        self._everyone = everyone
         self._mirror = mirror
         self.floors: dict[int, int] = {}  # the last key in use elsewhere, at the first write
         self._raised: dict[int, int] = {}  # where we put the counter: only above it are keys ours
         self._drawn: dict[int, int] = {}  # for the database's other connections to skip
-        opened.sequences.add(self)
+        everyone.add(self)
 
     def clear(self) -> None:
         self.floors, self._raised, self._drawn = {}, {}, {}
@@ -32,8 +35,8 @@ class Sequences:
         counters = self._counters()
         if not counters:
             return
-        state, tables = self._opened.store.read(), self._mirror.reflected.snapshot.tables
-        others = [other._drawn for other in list(self._opened.sequences) if other is not self]
+        state, tables = self._store.read(), self._mirror.reflected.snapshot.tables
+        others = [other._drawn for other in list(self._everyone) if other is not self]
         wanted = {}
         for schema, counter in counters:
             last = state.last_key(tables[schema.folded])

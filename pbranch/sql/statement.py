@@ -1,8 +1,5 @@
-"""Running a statement for a front end, which has nobody to try a failed commit again."""
+"""Telling from its text whether a statement may write."""
 
-import sqlite3
-
-from pbranch.library.database import Database
 from pbranch.values.ddl import HEADER_PRAGMAS
 from pbranch.values.sqltext import keywords, names, verb
 
@@ -14,12 +11,3 @@ def only_reads(sql: str) -> bool:
         said = names(sql)
         return said.isdisjoint(HEADER_PRAGMAS) or said.isdisjoint("=(")
     return verb(sql) in ("select", "values", "explain", "attach", "detach", "")
-
-
-def run_atomically(db: Database, connection: sqlite3.Connection, sql: str) -> sqlite3.Cursor:
-    """A write holds the turn from start to end, so no other writer can make it fail, and an
-    error keeps none of it."""
-    if only_reads(sql):
-        return connection.execute(sql)
-    with db.transaction():
-        return connection.execute(sql)

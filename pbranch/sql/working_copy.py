@@ -9,14 +9,15 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from pbranch.library.open_database import OpenDatabase, PinnedSnapshot
 from pbranch.sql.capture import Capture
+from pbranch.sql.context import SqlContext
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, Reflected
 from pbranch.sql.plan import DML, Plan, Planner
 from pbranch.sql.publish import Work, publish
 from pbranch.sql.redefine import Redefined, redefined
 from pbranch.sql.sequences import Sequences
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import keywords, last_name, quote
 
@@ -34,13 +35,13 @@ class WorkingCopy:
     def __init__(
         self,
         connection: sqlite3.Connection,
-        opened: OpenDatabase,
+        context: SqlContext,
         source: str | PinnedSnapshot,
         attached: Mapping[str, PinnedSnapshot],
     ) -> None:
         self.source = source  # a branch's name, or a snapshot
         self.internal = internal = InternalCursor(connection).furnish()
-        self._opened = opened
+        self._context = context
         self._connection = connection
         self._mirror = Mirror(internal)
         self._mirrors = [self._mirror]
@@ -49,7 +50,7 @@ class WorkingCopy:
             self._mirrors.append(Mirror(internal, name))
             self._mirrors[-1].follow(*other)
         self._planner = Planner(internal, self._mirrors)
-        writable = isinstance(source, str) and not opened.store.readonly
+        writable = isinstance(source, str) and not context.store.readonly
         self._capture = Capture(internal, self._mirror) if writable else None
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
@@ -60,7 +61,7 @@ class WorkingCopy:
         self._rewritten: frozenset[int] = frozenset()
         self._fresh: frozenset[int] = frozenset()
         self._savepoints: list[_Savepoint] = []
-        self._sequences = Sequences(opened, self._mirror)
+        self._sequences = Sequences(context.store, context.sequences, self._mirror)
 
     def move_to(self, branch: str) -> None:
         if branch != self.source:
@@ -79,7 +80,7 @@ class WorkingCopy:
         return sql in self._ready and (
             self._connection.in_transaction
             or not isinstance(self.source, str)
-            or self._opened.store.read().branches is self._branches
+            or self._context.store.read().branches is self._branches
         )
 
     def run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
@@ -115,7 +116,7 @@ class WorkingCopy:
             self._watch()
             self._lost = False
         if isinstance(self.source, str):
-            state = self._opened.store.read()
+            state = self._context.store.read()
             branches, held = (
                 state.branches,
                 PinnedSnapshot(state.branch(self.source).snapshot, state.archive),
@@ -179,7 +180,7 @@ class WorkingCopy:
         self._forget()
         with self.internal.savepoint():
             execute()
-            after = redefined(self.internal, before, self._opened.store.read(), self.source)
+            after = redefined(self.internal, before, self._context.store.read(), self.source)
             self._capture.watch(after.reflected.snapshot.catalog)
         self._mirror.reflected, self._rewritten, self._fresh = after
 
@@ -241,7 +242,7 @@ class WorkingCopy:
             foreign_keys = bool(self.internal.value("PRAGMA foreign_keys"))
             inserted, floors = self._capture.inserted, self._sequences.floors
             work = Work(self._base, result, inserted, self._fresh, floors, foreign_keys)
-            publish(self._opened, self.source, work)
+            publish(self._context, self.source, work)
 
     def _end_transaction(self) -> None:
         self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()

@@ -13,6 +13,7 @@ from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.journal import MAX_WEIGHT
+from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import Walk
 from pbranch.values.state import State
 
@@ -55,6 +56,10 @@ class Store:
         if self._memory is None:
             raise StorageError("the database is closed")
         return self._memory
+
+    def pinned(self, branch: str) -> PinnedSnapshot:
+        state = self.read()
+        return PinnedSnapshot(state.branch(branch).snapshot, state.archive)
 
     @property
     def depth(self) -> int:

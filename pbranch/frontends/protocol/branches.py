@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -283,7 +283,7 @@ class BranchProtocol:
 
     @_command("ref", "<statement>", ends=True)
     def _sql(self, ref: str, statement: str) -> list[str]:
-        from pbranch.sql.statement import run_atomically
+        from pbranch.sql.statement import only_reads
 
         if verb(statement) in TRANSACTION_VERBS:
             raise InputError("use the protocol's own BEGIN, COMMIT and ROLLBACK")
@@ -294,7 +294,9 @@ class BranchProtocol:
                 self._connections.pop(next(iter(self._connections))).close()
             tables = db[ref] if ref in db else db.at(ref)
             self._connections[id] = tables.connect(isolation_level=None)
-        cursor = run_atomically(db, self._connections[id], statement)
+        # Nobody would try a failed commit again, so a write holds the turn from start to end.
+        with nullcontext() if only_reads(statement) else db.transaction():
+            cursor = self._connections[id].execute(statement)
         names = [show_text(column[0]) for column in cursor.description or ()]
         return [
             "|".join([f"{name}={syntax.show_cell(cell)}" for name, cell in zip(names, row)])

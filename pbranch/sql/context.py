@@ -1,0 +1,14 @@
+"""What the SQL connections of one open database share."""
+
+from weakref import WeakSet
+
+from pbranch.sql.constraints import Checker
+from pbranch.sql.sequences import Sequences
+from pbranch.storage.store import Store
+
+
+class SqlContext:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.checker = Checker()
+        self.sequences: WeakSet[Sequences] = WeakSet()  # one for each connection
