@@ -16,7 +16,7 @@ from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.database import Database, open
 from pbranch.library.kv import KeyValueStore
 from pbranch.library.mvcc import MVCCTable
-from pbranch.library.results import Commit, MergeResult, Revision
+from pbranch.library.results import Commit, ImportResult, MergeResult, Revision
 from pbranch.library.table import Table
 from pbranch.library.transaction import Transaction
 from pbranch.merge.conflict import Conflict, MergeConflict
@@ -35,6 +35,7 @@ __all__ = [
     "Diff",
     "Error",
     "FormatError",
+    "ImportResult",
     "InputError",
     "KeyValueStore",
     "LimitError",

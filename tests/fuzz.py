@@ -36,7 +36,7 @@ def protocol(data):
 
 def csv(data):
     import pbranch
-    from pbranch.formats import delimited, importing, json_file
+    from pbranch.formats import delimited, exporting, json_file
     from pbranch.formats.sheet import Reading
     from pbranch.formats.sheet_import import SheetImport
 
@@ -55,7 +55,7 @@ def csv(data):
         return
     for format in ("csv", "json"):
         out = io.StringIO()
-        importing.export_table(table, out, format, False, lambda done, total: None)
+        exporting.write_table(table, out, format, False, lambda done, total: None)
         assert imported(out.getvalue().encode(), format == "json", table) is table
 
 

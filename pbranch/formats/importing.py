@@ -1,23 +1,23 @@
-"""Import and export, in whatever format. Both happen wholly or not at all."""
+"""Reading a file of any format, and working out what it makes of a snapshot."""
 
 import os
 import re
 import shlex
 import shutil
-import sys
+import sqlite3
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import BinaryIO, TextIO
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from io import TextIOBase
+from typing import Any, BinaryIO, NamedTuple
 
-import pbranch
-from pbranch.errors import InputError
+from pbranch.errors import InputError, LimitError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
-from pbranch.formats.sheet import Progress, Reading, Sheet, listed, loosely
+from pbranch.formats.import_options import ImportOptions
+from pbranch.formats.kinds import format_of, path_of, stem
+from pbranch.formats.sheet import Reading, Sheet, loosely
 from pbranch.formats.sheet_import import SheetImport
-from pbranch.library.branch import pinned, rewrite
 from pbranch.values import ddl
-from pbranch.values.cells import Cell, key_cells
 from pbranch.values.identity import succeeding
 from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
@@ -25,48 +25,87 @@ from pbranch.values.sqltext import fold, words
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
 
-FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite")
-_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl"} | dict.fromkeys(
-    ("db", "db3", "sqlite3"), "sqlite"
-)
+Change = Callable[[SnapshotValue, State], SnapshotValue]
 
 
-def format_of(path: str) -> str | None:
-    extension = os.path.splitext(path)[1][1:].lower()
-    return extension if extension in FORMATS else _ALIASES.get(extension)
+class Import(NamedTuple):
+    """A file that has been read, which keeps no other writer waiting. `change` applies it."""
+
+    change: Change
+    whole_database: bool
 
 
-def _stem(path: str) -> str:
-    return os.path.splitext(os.path.basename(path))[0]
+def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import:
+    """`snapshot` only guides the reading: the change may be applied to a later one."""
+    path = path_of(source, "read")
+    kind = None if path is None else sqlite_file.kind_of(path)
+    if kind == "pbranch":
+        raise InputError(
+            f"{path} is a pbranch file: the order is `pbranch import FILE SOURCE`, and"
+            " `pbranch export` makes a plain copy"
+        )
+    format = kind or options.format or format_of(path or "")
+    label = path or ("stdin" if getattr(source, "name", "") == "<stdin>" else "the input")
+    if path is not None and not os.path.exists(path):
+        raise StorageError(f"no file {path!r}")
+    if format == "sqlite" and kind is None:
+        raise InputError(f"{label} is not an SQLite file")
+    if kind and options.key is not None:
+        raise InputError("an SQLite file has its own keys: give neither --key nor --no-key")
+    with _blaming(label):
+        if kind and path:
+            change = _database_import(path, options)
+        else:
+            change = _sheet_import(source, path, options._replace(format=format), snapshot)
+
+    def blamed(snapshot: SnapshotValue, state: State) -> SnapshotValue:
+        with _blaming(label):
+            return change(snapshot, state)
+
+    return Import(blamed, kind is not None)
 
 
 @contextmanager
-def _seekable(path: str) -> Iterator[BinaryIO]:
+def _blaming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, LimitError, sqlite3.Error) as error:
+        kind = LimitError if isinstance(error, LimitError) else InputError
+        raise kind(f"{source}: {error}") from None
+
+
+@contextmanager
+def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
     """Detecting the encoding takes a pass of its own, so a pipe is first copied to disk."""
-    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
+    if isinstance(source, TextIOBase):
+        raise InputError("open the file in binary mode, so that its encoding can be detected")
+    if path is None:
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(source, copy)
+            yield copy
+        return
+    try:
+        file = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise StorageError(f"{path}: {error.strerror}") from None
+    with file:
         if file.seekable():
             yield file
         else:
-            with tempfile.TemporaryFile() as copy:
-                shutil.copyfileobj(file, copy)
-                yield copy
+            with _seekable(file, None) as copy_of_pipe:
+                yield copy_of_pipe
 
 
-def sheet_import(
-    branch: pbranch.Branch,
-    path: str,
-    format: str | None,
-    reading: Reading,
-    table: str | None,
-    key: Sequence[str] | None,
-    replace: bool,
-) -> Callable[[], None]:
-    """Read the file now, without keeping other writers waiting. The result applies it."""
-    if table is None and path == "-":
-        raise InputError("give --table to name the table for standard input")
-    name = table or _stem(path)
-    known = branch[name].columns if name in branch else ()
-    with _seekable(path) as file:
+def _sheet_import(
+    source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue
+) -> Change:
+    table, key, replace, format, reading = options
+    if table is None and path is None:
+        raise InputError("give --table to name the table")
+    name = table or stem(path or "")
+    existing = guide.tables.get(fold(name))
+    known = [column.name for column in existing.schema.stored_columns] if existing else []
+    with _seekable(source, path) as file:
         if format is None:
             file.seek(0)
             format = "json" if re.match(rb'\s*(\[\s*)?\{\s*"', file.read(200)) else "csv"
@@ -74,8 +113,8 @@ def sheet_import(
             sheet = json_file.read(file, reading, lines=format == "jsonl")
         else:
             sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
-    if table is None and name not in branch:
-        _point_to_similar(branch, name, sheet, reading)
+    if table is None and existing is None:
+        _point_to_similar(guide, name, sheet, reading)
 
     def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         old = snapshot.tables.get(fold(name))
@@ -85,14 +124,15 @@ def sheet_import(
             new = succeeding(state, snapshot, old, new)
         return _buildable(snapshot.with_table(new))
 
-    return lambda: rewrite(branch, change)
+    return change
 
 
-def _point_to_similar(branch: pbranch.Branch, name: str, sheet: Sheet, reading: Reading) -> None:
+def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:
     """A newer version of a spreadsheet often has another file name."""
     header = set(map(loosely, sheet.names))
-    for other, table in branch.items():
-        columns = set(map(loosely, table.columns))
+    for table in snapshot.by_name():
+        other = table.schema.name
+        columns = {loosely(column.name) for column in table.schema.stored_columns}
         if len(header & columns) > len(header | columns) / 2:
             reading.note(
                 f"making a new table {name!r}; if the file is a newer version of {other!r},"
@@ -111,10 +151,9 @@ def _buildable(snapshot: SnapshotValue) -> SnapshotValue:
         ) from None
 
 
-def database_import(
-    branch: pbranch.Branch, path: str, reading: Reading, table: str | None, replace: bool
-) -> Callable[[], None]:
-    """As `sheet_import`. With --replace the branch becomes the file, and without it gains it."""
+def _database_import(path: str, options: ImportOptions) -> Change:
+    """With --replace the snapshot becomes the file, and without it gains it."""
+    table, _, replace, _, reading = options
     source = sqlite_file.read(path, table, reading.note, reading.progress)
     whole = replace and table is None
 
@@ -145,68 +184,4 @@ def database_import(
                 raise InputError(f"{item.kind} {item.name!r} exists, with another definition")
         return _buildable(SnapshotValue.of(tables.values(), objects.values()))
 
-    return lambda: rewrite(branch, change, trusted=whole or not branch)
-
-
-@contextmanager
-def replacing(path: str) -> Iterator[str]:
-    """Give a path to write, which takes the target's place only once it is whole."""
-    path = os.path.realpath(path)
-    temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
-    try:
-        try:
-            open(temporary, "x").close()
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, path) from None
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        if os.path.exists(path):
-            shutil.copymode(path, temporary)
-        os.replace(temporary, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.remove(temporary)
-
-
-def export_database(
-    ref: pbranch.Snapshot, path: str, table: str | None, progress: Progress
-) -> None:
-    snapshot = pinned(ref).snapshot
-    if table is not None:
-        only = snapshot.table(table)
-        objects = [item for item in snapshot.catalog.objects if item.table == only.schema.folded]
-        snapshot = SnapshotValue.of([only], objects)
-    with replacing(path) as temporary:
-        sqlite_file.write(temporary, snapshot, progress)
-
-
-def table_to_export(ref: pbranch.Snapshot, path: str, name: str | None) -> TableValue:
-    if name is None:
-        if not ref:
-            raise InputError("there is no table to export")
-        if len(ref) > 1 and _stem(path) not in ref:
-            raise InputError(f"choose a table with --table: {listed(list(ref))}")
-        name = _stem(path) if len(ref) > 1 else next(iter(ref))
-    return pinned(ref).snapshot.table(name)
-
-
-def export_table(
-    table: TableValue, out: TextIO, format: str, verbatim: bool, progress: Progress
-) -> None:
-    schema = table.schema
-    stored = [*schema.key_columns, *schema.value_columns]
-    order = [stored.index(column) for column in schema.stored_columns]
-
-    def rows() -> Iterator[list[Cell]]:
-        for done, (key, row) in enumerate(table.rows.items(schema.integer_key)):
-            if not done % 10_000:
-                progress(done, table.rows.size)
-            cells = key_cells(key) + row
-            yield [cells[place] for place in order]
-
-    names = [column.name for column in schema.stored_columns]
-    if format in ("json", "jsonl"):
-        json_file.write(out, names, rows(), lines=format == "jsonl")
-    else:
-        delimited.write(out, names, rows(), "\t" if format == "tsv" else ",", verbatim)
+    return change

@@ -5,12 +5,15 @@ import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
+from os import PathLike
+from typing import BinaryIO, TextIO
 
 from pbranch.errors import InputError, brief
 from pbranch.library import merging
 from pbranch.library.merging import By, Options
 from pbranch.library.open_database import OpenDatabase, check_text
-from pbranch.library.results import Commit, MergeResult, Revision, public
+from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
+from pbranch.library.rewriting import rewrite
 from pbranch.library.table import Table
 from pbranch.merge.conflict import Resolve
 from pbranch.storage import journal
@@ -35,6 +38,10 @@ class _Tables(Mapping[str, Table]):
 
     @abstractmethod
     def _at(self) -> tuple[State, BranchValue]: ...
+
+    def _pinned(self) -> PinnedSnapshot:
+        state, at = self._at()
+        return PinnedSnapshot(at.snapshot, state.archive)
 
     def __getitem__(self, name: str) -> Table:
         _state, at = self._at()
@@ -90,10 +97,29 @@ class _Tables(Mapping[str, Table]):
         self._at()
         if not isinstance(attach, Mapping | None):
             raise InputError(f"attach must map names to refs, not be {brief(attach)}")
-        others = {name: pinned(Snapshot(self._opened, ref)) for name, ref in (attach or {}).items()}
+        others = {name: Snapshot(self._opened, r)._pinned() for name, r in (attach or {}).items()}
         return connect(
             self._opened.sql, self._source, others, isolation_level, detect_types, check_same_thread
         )
+
+    def export(
+        self,
+        target: str | PathLike[str] | TextIO,
+        *,
+        table: str | None = None,
+        format: str | None = None,
+        verbatim: bool = False,
+        force: bool = False,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> int:
+        """Write a table as CSV, TSV or JSON, or all as plain SQLite, and return how many rows.
+
+        The options are those of `pbranch export`. A file is replaced only once it is whole.
+        """
+        from pbranch.formats.exporting import export
+
+        snapshot, _keep = self._pinned()
+        return export(snapshot, target, table, format, verbatim, force, on_progress)
 
 
 class Snapshot(_Tables):
@@ -111,12 +137,6 @@ class Snapshot(_Tables):
 
     def __repr__(self) -> str:
         return f"<Snapshot of {self._name!r}>"
-
-
-def pinned(tables: _Tables) -> PinnedSnapshot:
-    """The value behind a handle, for the front ends that read whole snapshots."""
-    source = tables._source
-    return tables._opened.store.pinned(source) if isinstance(source, str) else source
 
 
 class Branch(_Tables):
@@ -166,7 +186,50 @@ class Branch(_Tables):
                 [o for o in snapshot.catalog.objects if o.table != folded or o.kind == "pragma"],
             )
 
-        rewrite(self, change)
+        self._opened.store.write(lambda draft: rewrite(self._opened, draft, self._name, change))
+
+    def import_file(
+        self,
+        source: str | PathLike[str] | BinaryIO,
+        *,
+        table: str | None = None,
+        key: str | Sequence[str] | None = None,
+        no_key: bool = False,
+        replace: bool = False,
+        message: str | None = None,
+        format: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        header_line: int | None = None,
+        no_quotes: bool = False,
+        text: bool = False,
+        verbatim: bool = False,
+        on_notice: Callable[[str], None] = lambda notice: None,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> ImportResult:
+        """Bring in a CSV, TSV, JSON, JSON Lines or SQLite file, wholly or not at all.
+
+        The options are those of `pbranch import`. What was detected or guessed is told to
+        `on_notice` at once, and listed in the result.
+        """
+        from pbranch.formats.import_options import ImportOptions, chosen_key
+        from pbranch.formats.sheet import Reading
+        from pbranch.library.importing import import_into
+
+        reading = Reading(
+            encoding,
+            delimiter,
+            decimal,
+            header_line,
+            text,
+            verbatim,
+            no_quotes,
+            on_notice,
+            on_progress,
+        )
+        options = ImportOptions(table, chosen_key(key, no_key), replace, format, reading)
+        return import_into(self._opened, self._name, source, options.checked(), message)
 
     def status(self) -> Diff:
         """What is uncommitted."""
@@ -216,43 +279,3 @@ class Branch(_Tables):
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
         options = Options(by, resolve, dry_run, message)
         return merging.apply_commit(self._opened, ref, self._name, False, options)
-
-
-def rewrite(
-    branch: Branch, change: Callable[[SnapshotValue, State], SnapshotValue], trusted: bool = False
-) -> None:
-    """Replace a branch's whole snapshot, if that breaks no constraint. Triggers do not fire.
-
-    A `trusted` snapshot is a copy of a whole database, and is taken with whatever flaws it has.
-    """
-    opened = branch._opened
-
-    def checked(draft: Draft) -> None:
-        before = opened.store.pinned(branch.name)
-        after = change(before.snapshot, draft.state)
-        if after.catalog.guarded and not trusted:
-            opened.sql.checker.require(before, after)
-        if not after.equals(before.snapshot) or _sequences(after) != _sequences(before.snapshot):
-            draft.replace(branch.name, after)
-
-    opened.store.write(checked)
-
-
-def keep_uncommitted(branch: Branch, before: PinnedSnapshot, action: str) -> Commit | None:
-    """Slip a commit of what was uncommitted `before` a rewrite under the branch's new snapshot."""
-
-    def change(draft: Draft) -> Commit | None:
-        current = draft.state.branch(branch.name)
-        head = draft.state.commit(current.head)
-        if current.snapshot is before.snapshot or head.snapshot.equals(before.snapshot):
-            return None
-        draft.replace(branch.name, before.snapshot)
-        made = draft.commit(branch.name, f"Automatic commit before {action}", branch._opened.author)
-        draft.replace(branch.name, current.snapshot)
-        return public(made)
-
-    return branch._opened.store.write(change)
-
-
-def _sequences(snapshot: SnapshotValue) -> list[int]:
-    return [table.sequence for table in snapshot.in_order()]

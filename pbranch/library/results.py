@@ -1,4 +1,4 @@
-"""What the library's history and merge operations return."""
+"""What the library's history, merge and import operations return."""
 
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -9,7 +9,7 @@ from msgspec import Struct
 from pbranch.merge.conflict import Conflict
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue
-from pbranch.values.diff import Diff, diff
+from pbranch.values.diff import Diff, SchemaChange, diff
 from pbranch.values.snapshot import SnapshotValue
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -39,6 +39,15 @@ class Revision(Struct, frozen=True):
     before: dict[str, Any] | None
     after: dict[str, Any] | None
     cells: dict[str, tuple[Any, Any]]  # as in a diff: what differs, if both rows exist
+
+
+class ImportResult(Struct, frozen=True):
+    """What an import did. `commit` is None without a message."""
+
+    commit: Commit | None
+    counts: dict[str, list[int]]  # by table: how many rows were added, removed and modified
+    schema: list[SchemaChange]
+    notices: list[str]
 
 
 class MergeResult:

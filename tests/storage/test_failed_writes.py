@@ -12,8 +12,6 @@ from pathlib import Path
 import pytest
 
 import pbranch
-from pbranch.formats import importing
-from pbranch.formats.sheet import Reading
 from pbranch.storage import journal
 from persistence import connection
 from tests.helpers import rows, sql
@@ -24,7 +22,7 @@ SOURCES = tuple(str(Path(module.__file__).parent) for module in (pbranch, connec
 def import_csv(db):
     source = Path(db._store.disk.file.connection.path).with_suffix(".csv")
     source.write_text("id,v\n1,a\n2,b\n")
-    importing.sheet_import(db["main"], str(source), "csv", Reading(), "new", None, False)()
+    db["main"].import_file(source, table="new")
 
 
 def in_transaction(db):

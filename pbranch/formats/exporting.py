@@ -1,0 +1,129 @@
+"""Writing a table, or a whole snapshot, in any format. A file is replaced only once it is whole."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from io import BufferedIOBase, RawIOBase
+from typing import Any, TextIO
+
+from pbranch.errors import InputError, StorageError
+from pbranch.formats import delimited, json_file, sqlite_file
+from pbranch.formats.kinds import FORMATS, check_format, format_of, path_of, stem
+from pbranch.formats.sheet import Progress, listed
+from pbranch.values.cells import Cell, key_cells
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold
+from pbranch.values.table import TableValue
+
+
+def export(
+    snapshot: SnapshotValue,
+    target: Any,
+    table: str | None,
+    format: str | None,
+    verbatim: bool,
+    force: bool,
+    progress: Progress,
+) -> int:
+    """Return how many rows were written."""
+    check_format(format)
+    path = path_of(target, "write")
+    format = format or ("csv" if path is None else format_of(path))
+    if format is None:
+        raise InputError(f"cannot tell the format of {path}: give --as {'|'.join(FORMATS)}")
+    if isinstance(target, RawIOBase | BufferedIOBase):
+        raise InputError("open the file in text mode, or give its path")
+    with ExitStack() as stack:
+        written = None
+        if path is not None and not is_stream(path):
+            _refuse_to_destroy(path, force)
+            written = stack.enter_context(replacing(path))
+        if format == "sqlite":
+            if written is None:
+                raise InputError("an SQLite database can only be written to a file")
+            snapshot = snapshot if table is None else _alone(snapshot, table)
+            sqlite_file.write(written, snapshot, progress)
+            return sum(found.rows.size for found in snapshot.in_order())
+        found = _chosen_table(snapshot, path or "", table)
+        if path is not None:
+            target = stack.enter_context(open(written or path, "a", encoding="utf-8", newline=""))
+        write_table(found, target, format, verbatim, progress)
+        return found.rows.size
+
+
+def is_stream(path: str) -> bool:
+    """Is it a pipe or a device, which is written to and never replaced?"""
+    is_device = os.path.exists(path) and not os.path.isfile(path)
+    return is_device or bool(re.match(r"/dev/(std|fd/)|/proc/", path))
+
+
+def _refuse_to_destroy(target: str, force: bool) -> None:
+    kind = sqlite_file.kind_of(target)
+    if kind == "pbranch":
+        raise InputError(f"{target} is a pbranch file, and its history would be lost")
+    if kind and not force:
+        raise InputError(f"{target} is an SQLite database already: give --force to overwrite it")
+    for log in ("-wal", "-journal"):
+        if os.path.exists(target + log) and os.path.getsize(target + log):
+            raise InputError(f"{target} is in use, or was not closed: {target + log} exists")
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[str]:
+    """Give a path to write, which takes the target's place only once it is whole."""
+    path = os.path.realpath(path)
+    temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
+    try:
+        try:
+            open(temporary, "x").close()
+        except OSError as error:
+            raise StorageError(error.errno, error.strerror, path) from None
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        if os.path.exists(path):
+            shutil.copymode(path, temporary)
+        os.replace(temporary, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(temporary)
+
+
+def _alone(snapshot: SnapshotValue, name: str) -> SnapshotValue:
+    table = snapshot.table(name)
+    objects = [item for item in snapshot.catalog.objects if item.table == table.schema.folded]
+    return SnapshotValue.of([table], objects)
+
+
+def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> TableValue:
+    if name is not None:
+        return snapshot.table(name)
+    tables = snapshot.by_name()
+    if not tables:
+        raise InputError("there is no table to export")
+    if len(tables) > 1 and fold(stem(path)) not in snapshot.tables:
+        raise InputError(f"choose a table with --table: {listed([t.schema.name for t in tables])}")
+    return snapshot.table(stem(path)) if len(tables) > 1 else tables[0]
+
+
+def write_table(
+    table: TableValue, out: TextIO, format: str, verbatim: bool, progress: Progress
+) -> None:
+    schema = table.schema
+    stored = [*schema.key_columns, *schema.value_columns]
+    order = [stored.index(column) for column in schema.stored_columns]
+
+    def rows() -> Iterator[list[Cell]]:
+        for done, (key, row) in enumerate(table.rows.items(schema.integer_key)):
+            if not done % 10_000:
+                progress(done, table.rows.size)
+            cells = key_cells(key) + row
+            yield [cells[place] for place in order]
+
+    names = [column.name for column in schema.stored_columns]
+    if format in ("json", "jsonl"):
+        json_file.write(out, names, rows(), lines=format == "jsonl")
+    else:
+        delimited.write(out, names, rows(), "\t" if format == "tsv" else ",", verbatim)

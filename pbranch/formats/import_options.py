@@ -1,0 +1,48 @@
+"""What the user may say about an import. Each option has the command line's name."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pbranch.errors import InputError, brief
+from pbranch.formats.kinds import check_format
+from pbranch.formats.sheet import Reading
+from pbranch.values.schema import check_name
+
+
+class ImportOptions(NamedTuple):
+    table: str | None
+    key: tuple[str, ...] | None  # None to find one, and empty for a table without
+    replace: bool
+    format: str | None
+    reading: Reading
+
+    def checked(self) -> "ImportOptions":
+        check_format(self.format)
+        if self.table is not None:
+            check_name("table", self.table)
+        reading = self.reading
+        delimiter = "\t" if reading.delimiter in ("tab", "\\t") else reading.delimiter
+        if delimiter is not None and not _is_delimiter(delimiter):
+            raise InputError(f"the delimiter must be one character, or tab, not {brief(delimiter)}")
+        if reading.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be . or , and not {brief(reading.decimal)}")
+        line = reading.header_line
+        if line is not None and not (isinstance(line, int) and 1 <= line <= 10**6):
+            raise InputError(f"the header's line must be a number from 1, not {brief(line)}")
+        if not isinstance(reading.encoding, str | None):
+            raise InputError(f"unknown encoding {brief(reading.encoding)}")
+        if not (callable(reading.note) and callable(reading.progress)):
+            raise InputError("on_notice and on_progress must be functions")
+        return self._replace(reading=reading._replace(delimiter=delimiter))
+
+
+def _is_delimiter(text: object) -> bool:
+    return isinstance(text, str) and len(text) == 1 and text not in '"\r\n '
+
+
+def chosen_key(key: str | Sequence[str] | None, no_key: bool) -> tuple[str, ...] | None:
+    if key and no_key:
+        raise InputError("give only one of --key and --no-key")
+    if key is None or no_key:
+        return () if no_key else None
+    return tuple(check_name("column", k) for k in (key if isinstance(key, tuple | list) else [key]))

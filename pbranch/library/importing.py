@@ -1,0 +1,45 @@
+"""Putting an imported file onto a branch."""
+
+from pbranch.cycle_collector import paused_gc
+from pbranch.formats import importing
+from pbranch.formats.import_options import ImportOptions
+from pbranch.library.open_database import OpenDatabase, check_text
+from pbranch.library.results import ImportResult, public
+from pbranch.library.rewriting import rewrite
+from pbranch.storage.draft import Draft
+from pbranch.values.diff import tally
+
+
+def import_into(
+    opened: OpenDatabase, branch: str, source: object, options: ImportOptions, message: str | None
+) -> ImportResult:
+    message = None if message is None else check_text("message", message)
+    notices: list[str] = []
+
+    def note(notice: str) -> None:
+        notices.append(notice)
+        options.reading.note(notice)
+
+    def change(draft: Draft) -> ImportResult:
+        before = draft.state.branch(branch)
+        becomes_file = (options.replace and options.table is None) or not before.snapshot.tables
+        rewrite(
+            opened,
+            draft,
+            branch,
+            found.change,
+            trusted=found.whole_database and becomes_file,
+            commit_first="Automatic commit before importing" if options.replace else None,
+        )
+        after = draft.state.branch(branch)
+        if after.head != before.head:
+            note(f"committed the earlier changes first, as {after.head.hex()[:8]}")
+        made = None if message is None else public(draft.commit(branch, message, opened.author))
+        return ImportResult(made, *tally(before.snapshot, after.snapshot), notices)
+
+    with paused_gc():
+        noting = options._replace(reading=options.reading._replace(note=note))
+        guide = opened.store.pinned(branch)
+        found = importing.read(source, noting, guide.snapshot)
+        del guide  # or it would keep the old rows from a collection that follows the write
+        return opened.store.write(change)
