@@ -7,7 +7,7 @@ from typing import Any
 from rich.text import Text
 
 import pbranch
-from pbranch.frontends.cli import changes, screen
+from pbranch.frontends.cli import change_text, screen
 from pbranch.frontends.cli.output import counted
 from pbranch.frontends.cli.screen import cell, console, left, text
 from pbranch.values.cells import Cell
@@ -79,7 +79,9 @@ def _counts(counts: Mapping[str, int]) -> Iterator[Text]:
 
 
 def _schema_title(change: pbranch.SchemaChange) -> Text:
-    return Text.assemble(text(f"{change.kind} {change.name}", "bold"), f" {changes.verb(change)}")
+    return Text.assemble(
+        text(f"{change.kind} {change.name}", "bold"), f" {change_text.verb(change)}"
+    )
 
 
 def stat(tables: Sequence[Mapping[str, Any]]) -> None:
@@ -90,13 +92,15 @@ def stat(tables: Sequence[Mapping[str, Any]]) -> None:
 def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
     for change in found.schema:
         console().print(_schema_title(change))
-        for line in changes.definition_lines(change):
+        for line in change_text.definition_lines(change):
             console().print(text(f"  {line}", _COLOURS[line[0]]))
-    counts = {counts["table"]: counts for counts in changes.statistics(found)["tables"]}
-    for number, (name, rows) in enumerate(changes.by_table(found).items()):
+    counts = {counts["table"]: counts for counts in change_text.statistics(found)["tables"]}
+    for number, (name, rows) in enumerate(change_text.by_table(found).items()):
         if number or found.schema:
             console().print()
-        console().print(text(name, "bold"), text(changes.summary(counts[name]), "dim"), sep="  ")
+        console().print(
+            text(name, "bold"), text(change_text.summary(counts[name]), "dim"), sep="  "
+        )
         shown = rows[:_SHOWN]
         labels = [screen.key(change.key, _COLOURS[_sign(change)]) for change in shown]
         _rows(", ".join(keys[name]) or "row", labels, shown)
@@ -120,13 +124,13 @@ def revision(found: pbranch.Revision, title: Text) -> None:
 def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:
     def heading(conflict: pbranch.Conflict) -> str:
         own = conflict.kind == "row"
-        return conflict.table if own else changes.conflict_title(conflict)
+        return conflict.table if own else change_text.conflict_title(conflict)
 
     for title, group in groupby(found[:_SHOWN], key=heading):
         console().print(Text("conflict in", "bold red"), text(title, "bold"))
         rows = []
         for conflict in (conflict for conflict in group if conflict.key is not None):
-            sides = list(changes.conflict_sides(conflict).values())
+            sides = list(change_text.conflict_sides(conflict).values())
             for at, name in enumerate(next(filter(None, sides), [""])):
                 cells = [
                     Text("(no row)", "dim") if row is None else left(cell(row.get(name), style))

@@ -1,79 +1,21 @@
 """Showing diffs and conflicts: as plain lines, or as tables at a terminal."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pbranch
+from pbranch.frontends.cli.change_text import (
+    by_table,
+    change_line,
+    conflict_sides,
+    conflict_title,
+    definition_lines,
+    row_text,
+    summary,
+    verb,
+)
 from pbranch.frontends.cli.output import fancy, say
-from pbranch.frontends.protocol.syntax import show_cell, show_key, show_text
-from pbranch.values.cells import Cell, key_order
-from pbranch.values.diff import counts_by_table
-from pbranch.values.sqltext import fold, split_table, words
-
-_KINDS = ("added", "removed", "modified")
-
-
-def report(
-    tables: Mapping[str, Sequence[int]], schema: Sequence[pbranch.SchemaChange]
-) -> dict[str, Any]:
-    """The counts of a diff, in the form that --format json prints."""
-    return {
-        "tables": [{"table": name, **dict(zip(_KINDS, tables[name]))} for name in sorted(tables)],
-        "schema": [{"kind": c.kind, "name": c.name, "change": verb(c)} for c in schema],
-    }
-
-
-def statistics(diff: pbranch.Diff) -> dict[str, Any]:
-    return report(counts_by_table(diff), diff.schema)
-
-
-def verb(change: pbranch.SchemaChange) -> str:
-    return "created" if change.before is None else "dropped" if change.after is None else "altered"
-
-
-def summary(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{counts[kind]} {kind}" for kind in _KINDS)
-
-
-def definition_lines(change: pbranch.SchemaChange) -> Iterator[str]:
-    """What differs, after +, - or ~. A table's lines are its name, columns and rules."""
-    renamed = {fold(old): fold(new) for old, new in change.renamed}
-    yield from (f"~ {show_text(old)} renamed to {show_text(new)}" for old, new in change.renamed)
-
-    def lines(sql: str | None) -> list[str]:
-        if sql and change.kind == "table":
-            parts, options = split_table(sql)
-            return [sql[: sql.find("(")].strip().replace('"', ""), *parts, *filter(None, [options])]
-        return [line.strip() for line in (sql or "").splitlines()]
-
-    before = {tuple(renamed.get(w, w) for w in words(line)): line for line in lines(change.before)}
-    after = {words(line): line for line in lines(change.after)}
-    yield from (f"- {line}" for id, line in before.items() if id not in after)
-    yield from (f"+ {line}" for id, line in after.items() if id not in before)
-
-
-def by_table(diff: pbranch.Diff) -> dict[str, list[pbranch.RowChange]]:
-    tables: dict[str, list[pbranch.RowChange]] = {}
-    changes = [*diff.removed, *diff.added, *diff.modified]
-    for change in sorted(changes, key=lambda change: (change.table, key_order(change.key))):
-        tables.setdefault(change.table, []).append(change)
-    return tables
-
-
-def row_text(row: Mapping[str, Cell] | None) -> str:
-    if row is None:
-        return "(no row)"
-    return "|".join(f"{show_text(name)}={show_cell(cell)}" for name, cell in row.items())
-
-
-def change_line(place: str, change: pbranch.RowChange | pbranch.Revision) -> str:
-    if change.before is None or change.after is None:
-        sign = "+" if change.before is None else "-"
-        return f"{sign} {place} {row_text(change.before or change.after or {})}".rstrip()
-    pairs = change.cells.items()
-    return f"~ {place} " + ", ".join(
-        f"{show_text(name)}: {show_cell(old)} -> {show_cell(new)}" for name, (old, new) in pairs
-    )
+from pbranch.frontends.protocol.syntax import show_key, show_text
 
 
 def show_stat(found: Mapping[str, Any]) -> None:
@@ -102,20 +44,6 @@ def show_diff(diff: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
     for name, changes in by_table(diff).items():
         for change in changes:
             say(change_line(f"{show_text(name)} {show_key(change.key)}", change))
-
-
-def conflict_title(conflict: pbranch.Conflict) -> str:
-    key = "" if conflict.key is None else f" {show_key(conflict.key)}"
-    return f"{show_text(conflict.table)}{key}: {conflict.reason}"
-
-
-def conflict_sides(conflict: pbranch.Conflict) -> dict[str, dict[str, Cell] | None]:
-    """The three rows, cut down to the columns that clash."""
-    sides = {"base": conflict.base, "ours": conflict.ours, "theirs": conflict.theirs}
-    shown = [
-        name for name in conflict.columns if any(name in (row or ()) for row in sides.values())
-    ]
-    return {side: row and {n: row[n] for n in shown or row} for side, row in sides.items()}
 
 
 def show_conflicts(conflicts: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:

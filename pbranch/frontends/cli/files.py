@@ -10,7 +10,7 @@ import click
 
 from pbranch.formats.exporting import is_stream
 from pbranch.formats.kinds import FORMATS, format_of
-from pbranch.frontends.cli import changes, commits, options
+from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
 
 
@@ -65,7 +65,7 @@ def import_(
             on_progress=progress,
             **settings,
         )
-    made, counts = done.commit, changes.report(done.counts, done.schema)
+    made, counts = done.commit, change_text.report(done.counts, done.schema)
     if as_json:
         print_json({"commit": made and commits.as_json(made)} | counts)
         return

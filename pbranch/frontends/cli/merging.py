@@ -10,7 +10,7 @@ import click
 from msgspec.structs import asdict
 
 import pbranch
-from pbranch.frontends.cli import changes, commits, options
+from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, say
 
 
@@ -52,7 +52,7 @@ def _report(
             "commit": made and commits.as_json(made),
             "conflicts": list(map(asdict, conflicts)),
         }
-        print_json(outcome | changes.statistics(diff))
+        print_json(outcome | change_text.statistics(diff))
     elif conflicts:
         changes.show_conflicts(conflicts, ours, theirs)
     else:
@@ -62,7 +62,7 @@ def _report(
             say(f"No conflicts. {ours} would change:")
         else:
             say(f"{ours} has nothing to change.")
-        changes.show_stat(changes.statistics(diff))
+        changes.show_stat(change_text.statistics(diff))
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")

@@ -7,7 +7,7 @@ import click
 
 import pbranch
 from pbranch.errors import InputError, not_found
-from pbranch.frontends.cli import changes, commits, options
+from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import fancy, note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.values.cells import cast
@@ -29,11 +29,11 @@ def status(file: str, branch: str, as_json: bool) -> None:
     found, head = current.status(), current.head
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
-        print_json(state | changes.statistics(found))
+        print_json(state | change_text.statistics(found))
         return
     say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
     say("Uncommitted changes:" if found else "Nothing is uncommitted.")
-    changes.show_stat(changes.statistics(found))
+    changes.show_stat(change_text.statistics(found))
 
 
 @click.command()
@@ -76,13 +76,13 @@ def diff(
         schema = [change for change in found.schema if fold(change.name) == fold(table)]
         found = pbranch.Diff(added, removed, modified, schema)
     if as_json and stat:
-        print_json(changes.statistics(found))
+        print_json(change_text.statistics(found))
     elif as_json:
         print(safe_json(found.to_json()))
     elif not found:
         note("no differences")
     elif stat:
-        changes.show_stat(changes.statistics(found))
+        changes.show_stat(change_text.statistics(found))
     else:
         changes.show_diff(found, keys)
 
@@ -165,4 +165,4 @@ def history(file: str, table: str, key: Sequence[str], ref: str, as_json: bool) 
     else:
         for revision in found:
             say(commits.line(revision.commit))
-            say("  " + changes.change_line(",".join(key), revision))
+            say("  " + change_text.change_line(",".join(key), revision))
