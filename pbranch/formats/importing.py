@@ -8,22 +8,18 @@ import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from io import TextIOBase
 from typing import Any, BinaryIO, NamedTuple
 
 from pbranch.errors import InputError, LimitError, StorageError
-from pbranch.formats import delimited, json_file, sqlite_file
+from pbranch.formats import applying, delimited, json_file, sqlite_file
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.kinds import format_of, path_of, stem
 from pbranch.formats.sheet import Reading, Sheet, loosely
-from pbranch.formats.sheet_import import SheetImport
-from pbranch.values import ddl
-from pbranch.values.identity import succeeding
-from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, words
+from pbranch.values.sqltext import fold
 from pbranch.values.state import State
-from pbranch.values.table import TableValue
 
 Change = Callable[[SnapshotValue, State], SnapshotValue]
 
@@ -54,7 +50,9 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import
         raise InputError("an SQLite file has its own keys: give neither --key nor --no-key")
     with _blaming(label):
         if kind and path:
-            change = _database_import(path, options)
+            reading = options.reading
+            database = sqlite_file.read(path, options.table, reading.note, reading.progress)
+            change: Change = partial(applying.with_database, database, options)
         else:
             change = _sheet_import(source, path, options._replace(format=format), snapshot)
 
@@ -99,7 +97,7 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
 def _sheet_import(
     source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue
 ) -> Change:
-    table, key, replace, format, reading = options
+    table, format, reading = options.table, options.format, options.reading
     if table is None and path is None:
         raise InputError("give --table to name the table")
     name = table or stem(path or "")
@@ -116,15 +114,7 @@ def _sheet_import(
     if table is None and existing is None:
         _point_to_similar(guide, name, sheet, reading)
 
-    def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
-        old = snapshot.tables.get(fold(name))
-        last_key = state.last_key(old) if old else 0
-        new = SheetImport(sheet, reading, name, old, key, replace, last_key).table()
-        if replace or old is None:
-            new = succeeding(state, snapshot, old, new)
-        return _buildable(snapshot.with_table(new))
-
-    return change
+    return partial(applying.with_sheet, sheet, name, options)
 
 
 def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:
@@ -139,49 +129,3 @@ def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading:
                 f" give --table {shlex.quote(other)} --replace"
             )
             return
-
-
-def _buildable(snapshot: SnapshotValue) -> SnapshotValue:
-    try:
-        with ddl.scratch(snapshot.catalog if snapshot.catalog.objects else Catalog()):
-            return snapshot
-    except InputError as error:
-        raise InputError(
-            f"an index, view or trigger on the branch is in the way ({error}): drop it first"
-        ) from None
-
-
-def _database_import(path: str, options: ImportOptions) -> Change:
-    """With --replace the snapshot becomes the file, and without it gains it."""
-    table, _, replace, _, reading = options
-    source = sqlite_file.read(path, table, reading.note, reading.progress)
-    whole = replace and table is None
-
-    def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
-        tables = {} if whole else {t.schema.folded: t for t in snapshot.in_order()}
-        for new in source.in_order():
-            old = snapshot.tables.get(new.schema.folded)
-            if replace or old is None:
-                tables[new.schema.folded] = succeeding(state, snapshot, old, new)
-            elif not old.schema.key or words(old.schema.sql) != words(new.schema.sql):
-                why = "another definition" if old.schema.key else "no key to update it by"
-                raise InputError(f"table {old.schema.name!r} exists, with {why}: give --replace")
-            else:
-                rows = old.rows.update(new.rows.to_dict())
-                tables[new.schema.folded] = TableValue(
-                    old.schema, rows, max(old.sequence, new.sequence)
-                )
-        for gone in snapshot.by_name():
-            if gone.schema.folded not in tables:
-                reading.note(f"dropped table {gone.schema.name!r}, which the file lacks")
-        objects = {
-            item.id: item
-            for item in snapshot.catalog.objects
-            if not whole and not (replace and item.table in source.tables)
-        }
-        for item in source.catalog.objects:
-            if words(objects.setdefault(item.id, item).sql) != words(item.sql):
-                raise InputError(f"{item.kind} {item.name!r} exists, with another definition")
-        return _buildable(SnapshotValue.of(tables.values(), objects.values()))
-
-    return change
