@@ -1,12 +1,13 @@
 """What the user may say about an import. Each option has the command line's name."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.kinds import check_format
 from pbranch.formats.sheet import Reading
 from pbranch.values.schema import check_name
+from pbranch.values.sqltext import fold
 
 
 class ImportOptions(NamedTuple):
@@ -15,6 +16,7 @@ class ImportOptions(NamedTuple):
     replace: bool
     format: str | None
     reading: Reading
+    rename: Mapping[str, str] = {}  # old column names to new; to "" for one that was dropped
 
     def checked(self) -> "ImportOptions":
         check_format(self.format)
@@ -33,7 +35,21 @@ class ImportOptions(NamedTuple):
             raise InputError(f"unknown encoding {brief(reading.encoding)}")
         if not (callable(reading.note) and callable(reading.progress)):
             raise InputError("on_notice and on_progress must be functions")
-        return self._replace(reading=reading._replace(delimiter=delimiter))
+        reading = reading._replace(delimiter=delimiter)
+        return self._replace(reading=reading, rename=_checked_renames(self.rename))
+
+
+def _checked_renames(rename: object) -> dict[str, str]:
+    if not isinstance(rename, Mapping):
+        raise InputError(f"rename must map old column names to new ones, not be {brief(rename)}")
+    olds = [check_name("column", old) for old in rename]
+    news = [check_name("column", new) for new in rename.values() if new != ""]
+    for names, problem in ((olds, "is renamed twice"), (news, "is the new name of two columns")):
+        folded = list(map(fold, names))
+        for place, name in enumerate(names):
+            if fold(name) in folded[:place]:
+                raise InputError(f"{brief(name)} {problem}")
+    return dict(rename)
 
 
 def _is_delimiter(text: object) -> bool:

@@ -196,6 +196,7 @@ class Branch(_Tables):
         key: str | Sequence[str] | None = None,
         no_key: bool = False,
         replace: bool = False,
+        rename: Mapping[str, str] | None = None,
         message: str | None = None,
         format: str | None = None,
         encoding: str | None = None,
@@ -228,7 +229,8 @@ class Branch(_Tables):
             on_notice,
             on_progress,
         )
-        options = ImportOptions(table, chosen_key(key, no_key), replace, format, reading)
+        renames = {} if rename is None else rename
+        options = ImportOptions(table, chosen_key(key, no_key), replace, format, reading, renames)
         return import_into(self._opened, self._name, source, options.checked(), message)
 
     def status(self) -> Diff:

@@ -29,6 +29,7 @@ def _format(*names: str) -> options.Decorator:
 @click.option(
     "--replace", is_flag=True, help="Take the file's rows and columns, and drop the rest."
 )
+@options.pairs("--rename", "OLD=NEW", "Column OLD is now NEW; with OLD= it was dropped.")
 @click.option("--message", "-m", help="Also commit, with this message.")
 @_format("--as")
 @click.option("--encoding", metavar="NAME", help="Such as utf-8 or cp1251.")

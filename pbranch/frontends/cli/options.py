@@ -99,5 +99,20 @@ def table(help: str) -> Decorator:
     return click.option("--table", "-t", metavar="TABLE", shell_complete=tables, help=help)
 
 
+def pairs(name: str, metavar: str, help: str) -> Decorator:
+    """A repeatable option whose values, such as `a=b`, make a dict."""
+
+    def parsed(_ctx: click.Context, _option: click.Parameter, given: list[str]) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for left, equals, right in (pair.partition("=") for pair in given):
+            if not equals:
+                raise click.BadParameter(f"give {metavar}")
+            if found.setdefault(left, right) != right:
+                raise click.BadParameter(f"{left!r} is given twice")
+        return found
+
+    return click.option(name, multiple=True, metavar=metavar, callback=parsed, help=help)
+
+
 def ref_argument(name: str, **settings: Any) -> Decorator:
     return click.argument(name, shell_complete=refs, **settings)
