@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pbranch.formats.celltext import Numbers, to_blob, to_number, to_text, unguarded
+from pbranch.formats.celltext import to_blob, to_number, to_text, unguarded
 from pbranch.formats.json_file import ABSENT
+from pbranch.formats.number_columns import Numbers
 from pbranch.formats.sheet import Reading, Sheet
 from pbranch.values.cells import Cell, cast, same_cell
 from pbranch.values.schema import Column
