@@ -2,27 +2,34 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
 
-from pbranch.errors import InputError, LimitError, brief
-from pbranch.formats.celltext import to_text, unguarded
-from pbranch.formats.header_detection import DELIMITERS, Sample, filled, find_delimiter, find_header
-from pbranch.formats.sheet import Reading, Sheet, decoded, loosely
+from pbranch.errors import InputError, LimitError
+from pbranch.formats.celltext import to_text
+from pbranch.formats.column_names import name_by_header, name_by_place
+from pbranch.formats.footer import point_to_total, without_footer
+from pbranch.formats.header_detection import (
+    DELIMITERS,
+    Sample,
+    filled,
+    find_delimiter,
+    find_header,
+    may_be_data,
+)
+from pbranch.formats.sheet import Reading, Record, Sheet, decoded, listed
 from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
 from pbranch.values.cells import Cell
-from pbranch.values.sqltext import fold
 
 _SAMPLE = 200
 _CHUNK = 2000
+_LAST_ROWS = 3  # a note or two may follow a total
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)
-
-Record = tuple[int, list[str], str]
-"""The line on which it starts, its cells, and its text."""
 
 
 def _lines(text: TextIOWrapper) -> Iterator[str]:
@@ -84,7 +91,7 @@ def _head(lines: Iterator[str], count: int) -> list[str]:
     return head
 
 
-def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = ()) -> Sheet:
+def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()) -> Sheet:
     """`usual` is the delimiter that the extension suggests, and `known` the table's columns."""
     size = file.seek(0, 2)
     text = decoded(file, reading)  # it closes the file when it goes
@@ -104,7 +111,8 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
         if delimiter != usual:
             found = DELIMITERS[delimiter]
             reading.note(f"detected {found} between columns (--delimiter overrides this)")
-    first = reading.header_line or find_header(_sample(head, delimiter, reading), known)
+    sample = _sample(head, delimiter, reading)
+    first = reading.header_line or (1 if reading.no_header else find_header(sample, known))
     if any(line.strip(f'{delimiter}" \t\r\n') for line in head[: first - 1]):
         where = f"the header is on line {first}"
         reading.note(f"skipped a title: {where} (--header-line overrides this)")
@@ -115,14 +123,27 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Collection[str] = 
     header = next((record for record in records if filled(record[1])), None)
     if header is None:
         raise InputError("the file is empty: it needs at least a header line")
-    sheet, last = Sheet(delimiter), None
+    if reading.no_header:
+        records = chain([header], records)
+    elif not reading.header_line and may_be_data(
+        header[1], [r for r in sample if r[0] > header[0]], known
+    ):
+        reading.note(
+            f"taking line {header[0]} as the header: {listed(header[1])}"
+            " (--no-header reads it as a row)"
+        )
+    if reading.skip_footer:
+        records = without_footer(records, reading)
+    sheet, last = Sheet(delimiter), deque[list[Any]](maxlen=_LAST_ROWS)
     for chunk in _chunks(sheet, header, records, reading):
         sheet.add_texts(chunk)
-        last = chunk[-1][0] if chunk else last
+        last += chunk[-_LAST_ROWS:]
         reading.progress(file.tell(), size)
-    if last and loosely(last).rstrip(":") in ("total", "totals", "grandtotal"):
-        reading.note(f"line {sheet.lines[-1]} looks like a total, and is imported as a row")
-    _name_columns(sheet, header[0], reading)
+    point_to_total(zip(reversed(sheet.lines), reversed(last)), reading)
+    if reading.no_header:
+        name_by_place(sheet, known, reading)
+    else:
+        name_by_header(sheet, header[0], reading)
     return sheet
 
 
@@ -140,6 +161,7 @@ def _chunks(
     delimiter = re.escape(sheet.delimiter or "")
     fields = re.compile(rf' *("(?:[^"]|"")*+"|[^{delimiter}]*){delimiter}?')
     quotes_all = all(name[:1] == '"' for name in fields.findall(header_text)[:named])
+    model = f"line {header_line}" if reading.no_header else f"the header on line {header_line}"
     width, blank, swallowed = None, 0, False
     while batch := list(islice(records, _CHUNK)):
         chunk: list[list[Any]] = []
@@ -164,13 +186,14 @@ def _chunks(
                 width = len(cells) if loose else len(names)
             if len(cells) != width or (width > len(names) and filled(cells[len(names) :])):
                 raise InputError(
-                    f"line {line} has {len(cells)} value(s), but the header on line {header_line}"
-                    f" has {len(names)}: fix the line, and quote any value that holds"
-                    f" {sheet.delimiter!r} (or give --delimiter or --header-line)"
+                    f"line {line} has {len(cells)} value(s), but {model} has {len(names)}: fix the"
+                    f" line, and quote any value that holds {sheet.delimiter!r} (or give"
+                    " --delimiter, --header-line or --skip-footer)"
                 )
             if (
                 cells[0].lstrip("\ufeff") == names[0]
                 and named > 1
+                and not reading.no_header
                 and cells[1:named] == names[1:named]
             ):
                 raise InputError(f"line {line} repeats the header: remove it")
@@ -193,31 +216,6 @@ def _swallows_rows(text: str, width: int) -> bool:
     """Many TSV files do not quote, and then a value may well start with a quotation mark."""
     lines = text.splitlines()
     return len(lines) > 1 and width > 1 and all(line.count("\t") == width - 1 for line in lines)
-
-
-def _name_columns(sheet: Sheet, line: int, reading: Reading) -> None:
-    seen: dict[str, int] = {}
-    names, columns = [], []
-    for number, name in enumerate(sheet.names, 1):
-        name = name.strip() if reading.verbatim else unguarded(name.strip())
-        if not name:
-            if not any(cell and cell.strip() for cell in sheet.cells(number - 1)):
-                continue
-            if number > 1 and reading.header_line is None:  # pandas leaves the first one blank
-                raise InputError(
-                    f"line {line}: column {number} has values but no header: name it, or give the"
-                    " header's line with --header-line"
-                )
-            name = f"column{number}"
-            reading.note(f"column {number} has no header: calling it {name}")
-        if seen.setdefault(fold(name), number) != number:
-            raise InputError(
-                f"line {line}: columns {seen[fold(name)]} and {number} are both called"
-                f" {brief(name)}: rename one"
-            )
-        names.append(name)
-        columns.append(sheet.chunks[number - 1])
-    sheet.names, sheet.chunks = names, columns
 
 
 def write(

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from io import BufferedIOBase, RawIOBase
 from typing import Any, TextIO
@@ -12,6 +12,7 @@ from pbranch.errors import InputError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
 from pbranch.formats.kinds import FORMATS, check_format, format_of, path_of, stem
 from pbranch.formats.sheet import Progress, listed
+from pbranch.formats.table_choice import only
 from pbranch.values.cells import Cell, key_cells
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
@@ -21,10 +22,11 @@ from pbranch.values.table import TableValue
 def export(
     snapshot: SnapshotValue,
     target: Any,
-    table: str | None,
+    tables: Sequence[str] | None,
     format: str | None,
     verbatim: bool,
     force: bool,
+    note: Callable[[str], None],
     progress: Progress,
 ) -> int:
     """Return how many rows were written."""
@@ -35,18 +37,23 @@ def export(
         raise InputError(f"cannot tell the format of {path}: give --as {'|'.join(FORMATS)}")
     if isinstance(target, RawIOBase | BufferedIOBase):
         raise InputError("open the file in text mode, or give its path")
+    if not (callable(note) and callable(progress)):
+        raise InputError("on_notice and on_progress must be functions")
+    if format != "sqlite" and tables and len(tables) > 1:
+        raise InputError(f"a {format} file holds one table: give --table once, or export to SQLite")
+    if path is not None:
+        refuse_to_destroy(path, force)
     with ExitStack() as stack:
         written = None
         if path is not None and not is_stream(path):
-            _refuse_to_destroy(path, force)
             written = stack.enter_context(replacing(path))
         if format == "sqlite":
             if written is None:
                 raise InputError("an SQLite database can only be written to a file")
-            snapshot = snapshot if table is None else _alone(snapshot, table)
+            snapshot = snapshot if tables is None else only(snapshot, tables, note)
             sqlite_file.write(written, snapshot, progress)
             return sum(found.rows.size for found in snapshot.in_order())
-        found = _chosen_table(snapshot, path or "", table)
+        found = _chosen_table(snapshot, path or "", tables[0] if tables else None)
         if path is not None:
             target = stack.enter_context(open(written or path, "a", encoding="utf-8", newline=""))
         write_table(found, target, format, verbatim, progress)
@@ -59,15 +66,17 @@ def is_stream(path: str) -> bool:
     return is_device or bool(re.match(r"/dev/(std|fd/)|/proc/", path))
 
 
-def _refuse_to_destroy(target: str, force: bool) -> None:
+def refuse_to_destroy(target: str, force: bool) -> None:
     kind = sqlite_file.kind_of(target)
     if kind == "pbranch":
         raise InputError(f"{target} is a pbranch file, and its history would be lost")
+    if kind and is_stream(target):
+        raise InputError(f"{target} leads to an SQLite database, which writing to it would damage")
     if kind and not force:
         raise InputError(f"{target} is an SQLite database already: give --force to overwrite it")
-    for log in ("-wal", "-journal"):
-        if os.path.exists(target + log) and os.path.getsize(target + log):
-            raise InputError(f"{target} is in use, or was not closed: {target + log} exists")
+    for log in (os.path.realpath(target) + suffix for suffix in ("-wal", "-journal")):
+        if os.path.exists(log) and os.path.getsize(log):
+            raise InputError(f"{target} is in use, or was not closed: {log} exists")
 
 
 @contextmanager
@@ -89,12 +98,6 @@ def replacing(path: str) -> Iterator[str]:
     finally:
         with suppress(FileNotFoundError):
             os.remove(temporary)
-
-
-def _alone(snapshot: SnapshotValue, name: str) -> SnapshotValue:
-    table = snapshot.table(name)
-    objects = [item for item in snapshot.catalog.objects if item.table == table.schema.folded]
-    return SnapshotValue.of([table], objects)
 
 
 def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> TableValue:

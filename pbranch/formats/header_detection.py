@@ -1,5 +1,6 @@
 """Telling a delimited file's delimiter and header from its first lines."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
@@ -71,9 +72,25 @@ def find_header(sample: Sample, known: Collection[str]) -> int:
     if first_is_data or not sure:
         raise InputError(
             f"line {lines[at]} may or may not be the header: give the header's line with"
-            " --header-line (and for a single column, --delimiter ,), or add one"
+            " --header-line (and for a single column, --delimiter ,), or --no-header if it has none"
         )
     return lines[at]
+
+
+def may_be_data(header: Sequence[str], sample: Sample, known: Collection[str]) -> bool:
+    """Does nothing set the header apart: neither a known name, nor a word above figures?"""
+    if set(map(loosely, header)) & {"id", *map(loosely, known)}:
+        return False
+    for place, name in enumerate(header):
+        below = [cells[place] for _, cells in sample if filled(cells[place : place + 1])]
+        if below and name.strip() and not _is_figure(name) and all(map(_is_figure, below)):
+            return False
+    return True
+
+
+def _is_figure(text: str) -> bool:
+    """A number, an amount, a date or the like."""
+    return bool(re.match(r"\W*\d", text))
 
 
 def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, bool]:
@@ -99,6 +116,9 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
             return at, gaps[at]
         if at > start and gaps[at] and narrower and counts[at] == width:
             return at, at - start < 2 or bool(numeric) or len(rows[start]) < len(rows[at])
+    below = rows[start + 1] if start + 1 < len(rows) else []
+    if filled(below) > counts[start] and "id" in map(loosely, below):  # headings over the header
+        return start, False
     # With no other sign, a lone word above a list of things is as likely the only column's name.
     lone_word = start == 1 and not gaps[1] and rows[0][0].isidentifier() and len(rows[0]) == 1
     return start, not (lone_word and rows[0][0].islower())

@@ -11,7 +11,7 @@ from pbranch.values.sqltext import fold
 
 
 class ImportOptions(NamedTuple):
-    table: str | None
+    table: tuple[str, ...] | None  # several only from an SQLite file
     key: tuple[str, ...] | None  # None to find one, and empty for a table without
     replace: bool
     format: str | None
@@ -20,8 +20,6 @@ class ImportOptions(NamedTuple):
 
     def checked(self) -> "ImportOptions":
         check_format(self.format)
-        if self.table is not None:
-            check_name("table", self.table)
         reading = self.reading
         delimiter = "\t" if reading.delimiter in ("tab", "\\t") else reading.delimiter
         if delimiter is not None and not _is_delimiter(delimiter):
@@ -31,6 +29,10 @@ class ImportOptions(NamedTuple):
         line = reading.header_line
         if line is not None and not (isinstance(line, int) and 1 <= line <= 10**6):
             raise InputError(f"the header's line must be a number from 1, not {brief(line)}")
+        if not (isinstance(reading.skip_footer, int) and reading.skip_footer >= 0):
+            raise InputError(
+                f"the footer must be a count of rows, not {brief(reading.skip_footer)}"
+            )
         if not isinstance(reading.encoding, str | None):
             raise InputError(f"unknown encoding {brief(reading.encoding)}")
         if not (callable(reading.note) and callable(reading.progress)):

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from io import TextIOBase
+from io import BytesIO, TextIOBase
 from typing import Any, BinaryIO, NamedTuple
 
 from pbranch.errors import InputError, LimitError, StorageError
@@ -51,6 +51,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import
     with _blaming(label):
         if kind and path:
             reading = options.reading
+            _refuse_layout(reading)
             database = sqlite_file.read(path, options.table, reading.note, reading.progress)
             change: Change = partial(applying.with_database, database, options)
         else:
@@ -61,6 +62,11 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import
             return change(snapshot, state)
 
     return Import(blamed, kind is not None)
+
+
+def _refuse_layout(reading: Reading) -> None:
+    if reading.no_header or reading.skip_footer:
+        raise InputError("--no-header and --skip-footer are for CSV and TSV")
 
 
 @contextmanager
@@ -82,6 +88,9 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
             shutil.copyfileobj(source, copy)
             yield copy
         return
+    if os.path.isfile(path) and not os.path.getsize(path):
+        yield BytesIO()  # it may be a new database, on which this process holds a lock
+        return
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
@@ -97,7 +106,10 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
 def _sheet_import(
     source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue
 ) -> Change:
-    table, format, reading = options.table, options.format, options.reading
+    format, reading = options.format, options.reading
+    table, *others = options.table or (None,)
+    if others:
+        raise InputError("the file holds one table, so give --table once")
     if table is None and path is None:
         raise InputError("give --table to name the table")
     name = table or stem(path or "")
@@ -108,10 +120,11 @@ def _sheet_import(
             file.seek(0)
             format = "json" if re.match(rb'\s*(\[\s*)?\{\s*"', file.read(200)) else "csv"
         if format in ("json", "jsonl"):
+            _refuse_layout(reading)
             sheet = json_file.read(file, reading, lines=format == "jsonl")
         else:
             sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
-    if table is None and existing is None:
+    if table is None and existing is None and not reading.no_header:
         _point_to_similar(guide, name, sheet, reading)
 
     return partial(applying.with_sheet, sheet, name, options)

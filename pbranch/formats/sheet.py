@@ -15,6 +15,9 @@ from pbranch.limits import MAX_COLUMNS
 Progress: TypeAlias = Callable[[int, int], None]
 """Told how much of how much is done."""
 
+Record = tuple[int, list[str], str]
+"""A row of a delimited file: the line on which it starts, its cells, and its text."""
+
 
 class Reading(NamedTuple):
     """How to read a file. What is None is detected, and `note` is told what was found."""
@@ -26,6 +29,8 @@ class Reading(NamedTuple):
     text: bool = False
     verbatim: bool = False
     no_quotes: bool = False
+    no_header: bool = False
+    skip_footer: int = 0
     note: Callable[[str], None] = lambda message: None
     progress: Progress = lambda done, total: None
 
@@ -99,7 +104,8 @@ _BINARY = {
     b"%PDF-": "a PDF document",
 }
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")  # Latin ones
-# Western text has single accents among plain letters, and no quotation marks inside a word.
+# Western text has single accents among plain letters, and no quotation marks inside a word. The
+# first five bytes are those that Windows-1252 lacks.
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\x82-\x84\x86-\x89\x8b\x94\x9b][a-z]"
 )
@@ -124,8 +130,10 @@ def _first_error(file: BinaryIO, encoding: str) -> int | None:
     return None
 
 
-def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
-    start = next(_chunks(file), b"")[:4096]
+def _marked(file: BinaryIO, note: Callable[[str], None]) -> str | None:
+    """The encoding that the first bytes show."""
+    file.seek(0)
+    start = file.read(4096)
     for magic, what in _BINARY.items():
         if start.startswith(magic):
             raise InputError(f"the file is {what}")
@@ -138,6 +146,11 @@ def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
     if in_header and max(even, odd) > len(start) / 8 + 4 * min(even, odd):
         note("detected UTF-16")
         return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unmarked(file: BinaryIO, note: Callable[[str], None]) -> str:
+    """An encoding in which the whole file decodes."""
     line = _first_error(file, "utf-8")
     if line is None:
         return "utf-8"
@@ -151,14 +164,19 @@ def _detect(file: BinaryIO, note: Callable[[str], None]) -> str:
     return "cp1252"
 
 
-def decoded(file: BinaryIO, reading: Reading) -> TextIOWrapper:
-    """The file as text that is known to decode, with its own line ends and no byte-order mark."""
-    encoding = reading.encoding or _detect(file, reading.note)
+def _checked(file: BinaryIO, encoding: str) -> str:
     try:
         "".encode(encoding)
     except (LookupError, ValueError):
         raise InputError(f"unknown encoding {brief(encoding)}") from None
     if (line := _first_error(file, encoding)) is not None:
         raise InputError(f"line {line} is not {encoding}: name the file's encoding with --encoding")
+    return encoding
+
+
+def decoded(file: BinaryIO, reading: Reading) -> TextIOWrapper:
+    """The file as text that is known to decode, with its own line ends and no byte-order mark."""
+    claimed = reading.encoding or _marked(file, reading.note)
+    encoding = _checked(file, claimed) if claimed else _unmarked(file, reading.note)
     file.seek(0)
     return TextIOWrapper(file, encoding, newline="")

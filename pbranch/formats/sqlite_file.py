@@ -2,15 +2,15 @@
 
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 from pbranch.errors import InputError, not_found
 from pbranch.formats.sheet import Progress
+from pbranch.formats.table_choice import self_contained
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, read_rows
 from pbranch.values import ddl
-from pbranch.values.broken_definitions import broken_definitions
 from pbranch.values.cells import key_cells
 from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Catalog, Schema, SchemaObject
@@ -20,13 +20,38 @@ from pbranch.values.table import TableValue
 from persistence.connection import read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 
+_DESCRIPTORS = "/proc/self/fd"
+
 
 def kind_of(path: str) -> str | None:
-    """Is this an existing "pbranch" file, another "sqlite" file, or neither?"""
+    """Is this an existing "pbranch" file, another "sqlite" file, or neither?
+
+    Ask before opening any path: closing a descriptor drops every lock that this process holds on
+    the file. SQLite guards against that for a database, but not for the files beside one, so those
+    are refused unopened.
+    """
+    for name in _names(path):
+        database, _, suffix = name.rpartition("-")
+        if suffix in ("wal", "shm", "journal") and _may_be_database(database):
+            raise InputError(f"{path} is a working file of the SQLite database {database}")
     header = read_header(path) if os.path.isfile(path) else None
     if header is None:
         return None
     return "pbranch" if header[0] == APPLICATION_ID else "sqlite"
+
+
+def _may_be_database(path: str) -> bool:
+    return os.path.isfile(path) and not (os.path.getsize(path) and kind_of(path) is None)
+
+
+def _names(path: str) -> Iterator[str]:
+    """A file's real path and, on Linux, the other names under which this process has it open."""
+    yield os.path.realpath(path)
+    if os.path.isfile(path) and os.stat(path).st_nlink > 1 and os.path.isdir(_DESCRIPTORS):
+        for number in os.listdir(_DESCRIPTORS):
+            with suppress(OSError):  # closed since
+                if os.path.samefile(path, link := os.path.join(_DESCRIPTORS, number)):
+                    yield os.readlink(link)
 
 
 @contextmanager
@@ -47,22 +72,26 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
 
 
 def read(
-    path: str, only: str | None, note: Callable[[str], None], progress: Progress
+    path: str, only: Sequence[str] | None, note: Callable[[str], None], progress: Progress
 ) -> SnapshotValue:
-    """Read a whole database, or one table of it. `note` is told of all that is left out."""
+    """Read a whole database, or some tables of it. `note` is told of all that is left out."""
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
         internal = InternalCursor(connection)
         texts, objects = ddl.read_definitions(internal.run)
         every = set(map(fold, texts)) | {item.table for item in objects}
         if only is not None:
-            if fold(only) not in map(fold, texts):
-                raise not_found("table", only, texts)
-            texts = {name: sql for name, sql in texts.items() if fold(name) == fold(only)}
-            objects = [o for o in objects if o.table == fold(only) and o.kind != "pragma"]
-        catalog = _working(_portable(internal, texts, objects, note), every, note)
-        if only is not None and not catalog.schemas:
-            raise InputError(f"table {only!r} cannot be carried")
+            for name in only:
+                if fold(name) not in map(fold, texts):
+                    raise not_found("table", name, texts)
+            chosen = set(map(fold, only))
+            texts = {name: sql for name, sql in texts.items() if fold(name) in chosen}
+            objects = [o for o in objects if o.table in chosen and o.kind != "pragma"]
+        catalog = self_contained(_portable(internal, texts, objects, note), every, note)
+        for name in only or ():
+            if all(schema.folded != fold(name) for schema in catalog.schemas):
+                raise InputError(f"table {name!r} cannot be carried")
+        _try_defaults(catalog, note)
         counts = [internal.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
         drawn = (
             Mirror(internal).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
@@ -123,17 +152,18 @@ def _portable(
     return Catalog(tuple(schemas), tuple(item for item in objects if item in kept))
 
 
-def _working(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
-    """Without the views and triggers that need something that stays behind."""
-    behind = every - {schema.folded for schema in catalog.schemas}
-    found, kept = broken_definitions(catalog), []
-    for item in catalog.objects:
-        missing = fold(found.get(item.id, "")).removeprefix("no such table: ").removeprefix("main.")
-        if missing in behind:
-            note(f"left out {item.kind} {item.name!r}: it uses {missing!r}")
-        else:
-            kept.append(item)
-    return Catalog(catalog.schemas, tuple(kept))
+def _try_defaults(catalog: Catalog, note: Callable[[str], None]) -> None:
+    """SQLite looks for a default's functions only when a row needs it."""
+    for schema in catalog.schemas:
+        for column in schema.columns:
+            try:
+                if "(" in (column.default or ""):
+                    ddl.default_of(column)
+            except InputError as error:
+                note(
+                    f"kept the default of {column.name!r} in table {schema.name!r}, but an insert"
+                    f" that needs it will fail here: {error}"
+                )
 
 
 def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:

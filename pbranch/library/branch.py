@@ -106,10 +106,11 @@ class _Tables(Mapping[str, Table]):
         self,
         target: str | PathLike[str] | TextIO,
         *,
-        table: str | None = None,
+        table: str | Sequence[str] | None = None,
         format: str | None = None,
         verbatim: bool = False,
         force: bool = False,
+        on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> int:
         """Write a table as CSV, TSV or JSON, or all as plain SQLite, and return how many rows.
@@ -117,9 +118,11 @@ class _Tables(Mapping[str, Table]):
         The options are those of `pbranch export`. A file is replaced only once it is whole.
         """
         from pbranch.formats.exporting import export
+        from pbranch.formats.table_choice import chosen_tables
 
         snapshot, _keep = self._pinned()
-        return export(snapshot, target, table, format, verbatim, force, on_progress)
+        tables = chosen_tables(table)
+        return export(snapshot, target, tables, format, verbatim, force, on_notice, on_progress)
 
 
 class Snapshot(_Tables):
@@ -192,7 +195,7 @@ class Branch(_Tables):
         self,
         source: str | PathLike[str] | BinaryIO,
         *,
-        table: str | None = None,
+        table: str | Sequence[str] | None = None,
         key: str | Sequence[str] | None = None,
         no_key: bool = False,
         replace: bool = False,
@@ -203,6 +206,8 @@ class Branch(_Tables):
         delimiter: str | None = None,
         decimal: str | None = None,
         header_line: int | None = None,
+        no_header: bool = False,
+        skip_footer: int = 0,
         no_quotes: bool = False,
         text: bool = False,
         verbatim: bool = False,
@@ -216,6 +221,7 @@ class Branch(_Tables):
         """
         from pbranch.formats.import_options import ImportOptions, chosen_key
         from pbranch.formats.sheet import Reading
+        from pbranch.formats.table_choice import chosen_tables
         from pbranch.library.importing import import_into
 
         reading = Reading(
@@ -226,11 +232,13 @@ class Branch(_Tables):
             text,
             verbatim,
             no_quotes,
+            no_header,
+            skip_footer,
             on_notice,
             on_progress,
         )
-        renames = {} if rename is None else rename
-        options = ImportOptions(table, chosen_key(key, no_key), replace, format, reading, renames)
+        tables, renames = chosen_tables(table), {} if rename is None else rename
+        options = ImportOptions(tables, chosen_key(key, no_key), replace, format, reading, renames)
         return import_into(self._opened, self._name, source, options.checked(), message)
 
     def status(self) -> Diff:

@@ -8,8 +8,9 @@ from typing import Any, TextIO
 
 import click
 
-from pbranch.formats.exporting import is_stream
+from pbranch.formats.exporting import is_stream, refuse_to_destroy
 from pbranch.formats.kinds import FORMATS, format_of
+from pbranch.formats.table_choice import chosen_tables
 from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
 
@@ -23,7 +24,7 @@ def _format(*names: str) -> options.Decorator:
 @options.file
 @click.argument("source", type=click.Path(allow_dash=True))
 @options.branch
-@options.table("Default: the file's name. From SQLite: only this table.")
+@options.table("Default: the file's name. From SQLite: only this one; repeat for several.")
 @click.option("--key", "-k", multiple=True, metavar="COLUMN", help="The key; repeat for several.")
 @click.option("--no-key", is_flag=True, help="Make a table without a key.")
 @click.option(
@@ -37,6 +38,10 @@ def _format(*names: str) -> options.Decorator:
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 @click.option(
     "--header-line", type=click.IntRange(1, 10**6), metavar="N", help="Skip the lines above."
+)
+@click.option("--no-header", is_flag=True, help="Take the first line as a row.")
+@click.option(
+    "--skip-footer", type=click.IntRange(0), default=0, metavar="N", help="Skip the last N rows."
 )
 @click.option("--no-quotes", is_flag=True, help="Take quotation marks as part of the values.")
 @click.option("--text", is_flag=True, help="Keep every column as text.")
@@ -93,6 +98,7 @@ def _stream(target: str) -> Iterator[TextIO]:
     with ExitStack() as stack:
         out = sys.stdout
         if target != "-":
+            refuse_to_destroy(target, force=False)
             out = stack.enter_context(open(target, "a", encoding="utf-8", newline=""))
         yield _Terminal(out) if out.isatty() else out
 
@@ -101,7 +107,7 @@ def _stream(target: str) -> Iterator[TextIO]:
 @options.file
 @click.argument("target", type=click.Path(allow_dash=True))
 @options.ref
-@options.table("Needed for CSV and JSON if there are several.")
+@options.table("For CSV and JSON, which one. For SQLite, only this one; repeat for several.")
 @_format("--as", "--format")
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
@@ -123,9 +129,9 @@ def export(file: str, target: str, ref: str, format: str | None, **settings: Any
             snapshot.export(out, format=format, on_progress=progress, **settings)
         return
     with progress_bar("Exporting") as progress:
-        written = counted(
-            snapshot.export(target, format=format, on_progress=progress, **settings), "row"
+        rows = snapshot.export(
+            target, format=format, on_notice=note, on_progress=progress, **settings
         )
-    if format == "sqlite":
-        written = counted(len(snapshot) if settings["table"] is None else 1, "table")
+    tables = chosen_tables(settings["table"]) or snapshot
+    written = counted(len(tables), "table") if format == "sqlite" else counted(rows, "row")
     note(f"wrote {written} to {target}")

@@ -96,7 +96,16 @@ as_json: Decorator = click.option(
 
 
 def table(help: str) -> Decorator:
-    return click.option("--table", "-t", metavar="TABLE", shell_complete=tables, help=help)
+    """Gives a tuple of names, or None."""
+    return click.option(
+        "--table",
+        "-t",
+        multiple=True,
+        metavar="TABLE",
+        shell_complete=tables,
+        callback=lambda ctx, parameter, names: names or None,
+        help=help,
+    )
 
 
 def pairs(name: str, metavar: str, help: str) -> Decorator:

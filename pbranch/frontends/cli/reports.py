@@ -42,7 +42,7 @@ def status(file: str, branch: str, as_json: bool) -> None:
 @options.ref_argument("b", required=False)
 @options.branch
 @click.option("--stat", is_flag=True, help="Only count the changes.")
-@options.table("Only this table.")
+@options.table("Only this table; repeat for several.")
 @options.as_json
 def diff(
     file: str,
@@ -50,7 +50,7 @@ def diff(
     b: str | None,
     branch: str,
     stat: bool,
-    table: str | None,
+    table: Sequence[str] | None,
     as_json: bool,
 ) -> None:
     """Show what turns ref A into ref B.
@@ -67,13 +67,15 @@ def diff(
     found = db.diff(a, b)
     keys = {name: item.key for ref in (a, b) for name, item in db.at(ref).items()}
     if table is not None:
-        if fold(table) not in map(fold, keys):
-            raise not_found("table", table, keys)
+        for name in table:
+            if fold(name) not in map(fold, keys):
+                raise not_found("table", name, keys)
+        chosen = set(map(fold, table))
         added, removed, modified = (
-            [change for change in rows if fold(change.table) == fold(table)]
+            [change for change in rows if fold(change.table) in chosen]
             for rows in (found.added, found.removed, found.modified)
         )
-        schema = [change for change in found.schema if fold(change.name) == fold(table)]
+        schema = [change for change in found.schema if fold(change.name) in chosen]
         found = pbranch.Diff(added, removed, modified, schema)
     if as_json and stat:
         print_json(change_text.statistics(found))

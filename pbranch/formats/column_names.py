@@ -1,0 +1,52 @@
+"""Naming the columns of a delimited file: by its header, by its table, or by their places."""
+
+from collections.abc import Sequence
+
+from pbranch.errors import InputError, brief
+from pbranch.formats.celltext import unguarded
+from pbranch.formats.sheet import Reading, Sheet, listed
+from pbranch.values.sqltext import fold
+
+
+def _is_empty(sheet: Sheet, place: int) -> bool:
+    return not any(cell and cell.strip() for cell in sheet.cells(place))
+
+
+def name_by_header(sheet: Sheet, line: int, reading: Reading) -> None:
+    """A column without a header is dropped if it is empty, and otherwise named for its place."""
+    given = [name.strip() if reading.verbatim else unguarded(name.strip()) for name in sheet.names]
+    seen: dict[str, int] = {}
+    names, columns = [], []
+    for number, name in enumerate(given, 1):
+        if not name:
+            if _is_empty(sheet, number - 1):
+                continue
+            name = f"column{number}"
+            while name in map(fold, given):
+                name += "_"
+            reading.note(f"column {number} has no header: calling it {name}")
+        if seen.setdefault(fold(name), number) != number:
+            raise InputError(
+                f"line {line}: columns {seen[fold(name)]} and {number} are both called"
+                f" {brief(name)}: rename one, or give --no-header if that line is data"
+            )
+        names.append(name)
+        columns.append(sheet.chunks[number - 1])
+    sheet.names, sheet.chunks = names, columns
+
+
+def name_by_place(sheet: Sheet, known: Sequence[str], reading: Reading) -> None:
+    """Without a header, the columns are the table's, in its order."""
+    while len(sheet.chunks) > max(len(known), 1) and _is_empty(sheet, len(sheet.chunks) - 1):
+        sheet.chunks.pop()  # every line ends in a delimiter
+    width = len(sheet.chunks)
+    sheet.names = [f"column{number}" for number in range(1, width + 1)]
+    if all(own == name for own, name in zip(known, sheet.names)):
+        return
+    if width != len(known):
+        raise InputError(
+            f"the file has {width} column(s) and the table {len(known)}, so only a header can"
+            f" tell which is which: add one, from {listed(known)}"
+        )
+    sheet.names = list(known)
+    reading.note(f"reading the columns in the table's order: {listed(known)}")
