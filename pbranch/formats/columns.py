@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pbranch.errors import brief
 from pbranch.formats.celltext import to_blob, to_number, to_text, unguarded
 from pbranch.formats.json_file import ABSENT
 from pbranch.formats.number_columns import Numbers
@@ -21,15 +22,19 @@ class Converter:
         self._sheet = sheet
         self._reading = reading
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
-        self._noted = False
+        self._noted: set[int] = set()
 
-    def _texts(self, cells: Sequence[Any]) -> Sequence[Any]:
+    def _texts(self, place: int, cells: Sequence[Any]) -> Sequence[Any]:
         if self._reading.verbatim or not any(text and text[0] == "'" for text in cells):
             return cells
         texts = [text and unguarded(text) for text in cells]
-        if texts != cells and not self._noted:
-            self._noted = True
-            self._reading.note("removed the ' that guards formulas (--verbatim keeps it)")
+        if texts != cells and place not in self._noted:
+            self._noted.add(place)
+            was, text = next(pair for pair in zip(cells, texts) if pair[0] != pair[1])
+            self._reading.note(
+                f"removed the ' that guards formulas in column {self._sheet.names[place]!r}:"
+                f" {brief(was)} is {brief(text)} (--verbatim keeps it)"
+            )
         return texts
 
     def inferred(self, place: int, is_key: bool) -> tuple[str, Sequence[Any]]:
@@ -43,14 +48,11 @@ class Converter:
             if set(map(type, filled)) == {int, float} and all(n == float(n) for n in filled):
                 cells = [cast(cell, "REAL") for cell in cells]
         elif self._reading.text:
-            return "TEXT", self._texts(cells)
+            return "TEXT", self._texts(place, cells)
         elif any(cells) and all(to_blob(text) is not None for text in cells if text):
             cells = [to_blob(text) if text else None for text in cells]
         else:
-            numbers = self._numbers.read(place)
-            if is_key and numbers and float in map(type, numbers):
-                numbers = _whole_keys(numbers)
-            cells = numbers or self._texts(cells)
+            cells = self._numbers.read(place, is_key) or self._texts(place, cells)
         kinds = set(map(type, cells)) - {type(None)} or {str}
         return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
 
@@ -75,11 +77,15 @@ class Converter:
         if self._numbers is None:
             cells = [_fit(cell, column) for cell in raw]
         elif column.holds is str:
-            cells = self._texts(raw)
+            cells = self._texts(place, raw)
         else:
             mark = self._numbers.mark(place, raw, whole=column.holds is int)
-            cells = [_parse(*texts, mark, column) for texts in zip(raw, self._texts(raw))]
-            if UNFIT not in cells and not only:
+            texts = self._texts(place, raw)
+            cells = [_parse(*pair, mark, column) for pair in zip(raw, texts)]
+            # A column that may hold anything does not say whether 3,10 is a number.
+            if column.holds is None and "," in (self._numbers.doubt(raw, mark) or ""):
+                cells = [text if text and "," in text else cell for text, cell in zip(texts, cells)]
+            elif UNFIT not in cells and not only:
                 self._numbers.report(place, raw, mark)
         if old is None:
             return cells
@@ -93,12 +99,6 @@ class Converter:
         if self._numbers is None:
             return same_cell(cell, raw)
         return raw == cell or raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
-
-
-def _whole_keys(numbers: Sequence[Any]) -> list[Cell] | None:
-    """1.0 is the key 1, but 1.1 and 1.10 are two names."""
-    keys = [cast(number, "INTEGER") for number in numbers]
-    return None if float in map(type, keys) else keys
 
 
 def _fit(cell: Any, column: Column) -> Any:

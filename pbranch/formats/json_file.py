@@ -3,14 +3,18 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from math import isnan
+from sys import float_info
 from typing import Any, BinaryIO, TextIO
+
+from msgspec import Raw
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.celltext import to_number
 from pbranch.formats.sheet import Reading, Sheet, decoded
 from pbranch.limits import MAX_LINE
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
-from pbranch.values.jsontext import to_json
+from pbranch.values.jsontext import real_text, to_json
 from pbranch.values.sqltext import fold
 
 ABSENT = object()
@@ -18,7 +22,9 @@ ABSENT = object()
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 _HEX = re.compile(r"(?:[0-9a-f]{2})*+")
+_NOT_ZERO = re.compile(r"[-0.]*[1-9]")
 _CHUNK = 1 << 16
+_compact = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -30,9 +36,12 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _real(text: str) -> float | str:
-    """One with more digits than a real keeps stays text."""
-    return float(text) if len(text) <= 15 or to_number(text, ".") is not None else text
+def _real(text: str) -> float | Raw:
+    """One with more digits than a real keeps, or too small for one, stays as it is written."""
+    real = float(text)
+    if len(text) <= 15 and (abs(real) >= float_info.min or not _NOT_ZERO.match(text)):
+        return real
+    return Raw(text) if to_number(text, ".") is None else real
 
 
 class _Stream:
@@ -127,9 +136,25 @@ def _cell(value: object) -> Cell:
         if isinstance(digits, str) and _HEX.fullmatch(digits):
             return bytes.fromhex(digits)
     too_big = isinstance(value, int) and not MIN_INTEGER <= value <= MAX_INTEGER
-    if too_big or isinstance(value, dict | list):
-        value = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    if too_big or isinstance(value, dict | list | Raw):
+        try:
+            value = _compact(value)
+        except (TypeError, ValueError):
+            value = _spelled_out(value)
     return to_cell(value)
+
+
+def _spelled_out(value: object) -> str:
+    """The slow way, for the numbers that the json module cannot write."""
+    if isinstance(value, dict):
+        return "{" + ",".join([f"{_compact(k)}:{_spelled_out(v)}" for k, v in value.items()]) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(_spelled_out, value)) + "]"
+    if isinstance(value, Raw):
+        return bytes(value).decode()
+    if isinstance(value, float):
+        return "NaN" if isnan(value) else real_text(value)
+    return _compact(value)
 
 
 def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
@@ -148,7 +173,7 @@ def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
                     columns[name] += [ABSENT] * len(sheet.lines)
             for name, cells in columns.items():
                 cells.append(_cell(row[name]) if name in row else ABSENT)
-        except InputError as error:
+        except (InputError, RecursionError) as error:
             raise InputError(f"line {line}: {error}") from None
         sheet.lines.append(line)
         if not len(sheet.lines) % 2000:

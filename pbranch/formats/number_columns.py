@@ -1,17 +1,32 @@
 """Whether a column of text holds numbers, and how they are written."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 
 from pbranch.errors import brief
 from pbranch.formats.celltext import to_number
 from pbranch.formats.sheet import Reading, Sheet
-from pbranch.values.cells import Cell
+from pbranch.values.cells import Cell, cast
 
 _SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _SHORT_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]{1,6})?")
 _SPACED = re.compile(r"[0-9] [0-9]")
+# One or two whole numbers. What has a sign, a group or a fraction such as 05 is no list.
+_PAIR = {mark: re.compile(rf"[0-9]+(\{mark}(0|[1-9][0-9]*))?") for mark in ".,"}
+_LARGE_AMOUNT = re.compile(r"[0-9]{4,},[0-9]{2}")
+_LIST_OF_HUNDREDS = re.compile(r"[1-9][0-9]{2}(,[1-9][0-9]{2})*")
+_UNIT = re.compile(
+    r"(\b[A-Z]{1,2})?\$|[%()\xa2-\xa5\u20a0-\u20c0]|\b(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr|zł)\b"
+)
+_CONVERSIONS = {
+    ".": {"thousands separators": re.compile(r"[0-9][, \xa0\u202f'][0-9]")},
+    ",": {
+        "decimal commas": re.compile(","),
+        "thousands separators": re.compile(r"[0-9][. \xa0\u202f'][0-9]"),
+    },
+}
 
 
 class Numbers:
@@ -20,17 +35,21 @@ class Numbers:
     def __init__(self, sheet: Sheet, reading: Reading) -> None:
         self._sheet = sheet
         self._reading = reading
-        self._noted = False
+
+    @cached_property
+    def _samples(self) -> list[list[str]]:
+        """The first values of each column."""
+        columns = (self._sheet.cells(place, chunks=1) for place in range(len(self._sheet.names)))
+        return [list(_values(cells)) for cells in columns]
 
     @cached_property
     def _evidence(self) -> set[str]:
         """The marks that some column of numbers cannot be read without, such as `,` for 12,5."""
-        found = set()
-        for place in range(len(self._sheet.names)):
-            sample = [text for text in self._sheet.cells(place, chunks=1) if text and text.strip()]
-            marks = [m for m in ".," if all(to_number(text, m) is not None for text in sample)]
+        found: set[str] = set()
+        for sample in self._samples:
+            marks = _marks(sample)
             if len(marks) == 1 and any(marks[0] in text for text in sample):
-                found.add(marks[0])
+                found.update(marks if self.doubt(sample, marks[0]) is None else ())
         return found
 
     def mark(self, place: int, cells: Sequence[str | None], whole: bool = False) -> str:
@@ -73,52 +92,115 @@ class Numbers:
             return "."
         return ","
 
-    def read(self, place: int) -> Sequence[Cell] | None:
+    def doubt(self, cells: Sequence[str | None], mark: str) -> str | None:
+        """A cell that reads as a number, but is as likely a list (3,10) or a version (3.10)."""
+        if self._reading.decimal:
+            return None
+        if mark == "." and all(map(_LIST_OF_HUNDREDS.fullmatch, _values(cells))):
+            return next((text for text in _values(cells) if "," in text), None)
+        if not all(map(_PAIR[mark].fullmatch, _values(cells))):
+            return None
+        texts = dict.fromkeys(_values(cells))
+        commas = [text for text in texts if "," in text]
+        padded = [text for text in texts if mark in text and text[-1] == "0"]
+        for text in padded:
+            if text.rstrip("0") in texts:  # two values would become one
+                return text
+        if not commas:
+            return None
+        if self._sheet.delimiter != ";" and not self._commas_are_decimal:
+            return commas[0]
+        # A program pads all of a column's fractions or none, as in 7,00 3,10 4,20 or 7 3,1 4,2.
+        widths = {len(text.partition(",")[2]) for text in texts}
+        return padded[0] if padded and 0 in widths and len(widths) > 2 else None
+
+    @cached_property
+    def _commas_are_decimal(self) -> bool:
+        """Has some column of numbers a decimal comma that no list would have, as in 3,05?"""
+        for sample in self._samples:
+            if _marks(sample) == [","] and any(
+                "," in text and (_LARGE_AMOUNT.fullmatch(text) or not _PAIR[","].fullmatch(text))
+                for text in sample
+            ):
+                return True
+        return False
+
+    def read(self, place: int, is_key: bool) -> Sequence[Cell] | None:
         """The whole column as integers or as reals, or None if anything would be lost."""
         cells = self._sheet.cells(place)
         if all(map(_SHORT_INTEGER.fullmatch, filter(None, cells))):
             return [int(text) if text else None for text in cells] if any(cells) else None
         mark = self.mark(place, cells)
-        if mark == "." and all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells))):
-            return [float(text) if text else None for text in cells]
+        plain = mark == "." and all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells)))
+        numbers: Sequence[Cell] | None
+        if plain:
+            numbers = [float(text) if text else None for text in cells]
+        else:
+            numbers = self._formatted(place, mark)
+        if is_key and numbers and float in map(type, numbers):
+            numbers = _whole_keys(numbers)
+        if numbers is None:
+            return None
+        if (odd := self.doubt(cells, mark)) is not None:
+            self._reading.note(
+                f"column {self._sheet.names[place]!r} stays text, because {brief(odd)} may be a"
+                f" {'list' if ',' in odd else 'version'} (--decimal {mark} makes it a number)"
+            )
+            return None
+        if not plain:
+            self.report(place, cells, mark)
+        return numbers
+
+    def _formatted(self, place: int, mark: str) -> Sequence[Cell] | None:
+        cells = self._sheet.cells(place)
         numbers: list[int | float | None] = []
         for row, text in enumerate(cells):
             number = to_number(text, mark) if text else None
             if number is None and text and text.strip():
-                self._explain(place, row, mark)
+                self._explain(place, row)
                 return None
             numbers.append(number)
         if float in map(type, numbers):
             if any(type(number) is int and float(number) != number for number in numbers):
                 return None
-            numbers = [None if number is None else float(number) for number in numbers]
-        elif not any(numbers) and 0 not in numbers:
+            return [None if number is None else float(number) for number in numbers]
+        if not any(numbers) and 0 not in numbers:
             return None
-        elif any(text and _SPACED.search(text) for text in cells):
-            return None  # with no fraction in sight, 555 123 456 is a telephone number
-        self.report(place, cells, mark)
-        return numbers
+        # With no fraction in sight, 555 123 456 is a telephone number.
+        return None if any(text and _SPACED.search(text) for text in cells) else numbers
 
-    def _explain(self, place: int, row: int, mark: str) -> None:
-        """One n/a keeps a whole column of numbers as text, which would otherwise be a surprise."""
+    def _explain(self, place: int, row: int) -> None:
+        """One n/a or $ keeps a column of numbers as text, which would otherwise be a surprise."""
         sheet = self._sheet
-        sample = [text for text in sheet.cells(place)[:200] if text]
-        if sum(to_number(text, mark) is not None for text in sample) > len(sample) / 2:
+        sample = list(islice(filter(None, sheet.cells(place)), 200))
+        if sum(bool(_marks([_UNIT.sub("", text)])) for text in sample) > len(sample) / 2:
             odd = f"{brief(sheet.cells(place)[row])} on line {sheet.lines[row]}"
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
     def report(self, place: int, cells: Sequence[str | None], mark: str) -> None:
         """Say how a column was read, if it had anything but plain numbers."""
-        group = "," if mark == "." else "."
         if self._reading.decimal:
             return
-        if mark == "," and not self._noted and any(text and mark in text for text in cells):
-            self._noted = True
-            self._reading.note("detected decimal commas (--decimal . overrides this)")
-        for text in cells:
-            if text and group in text and (number := to_number(text, mark)) is not None:
-                self._reading.note(
-                    f"detected thousands separators in column {self._sheet.names[place]!r}:"
-                    f" {brief(text)} is {number} (--decimal or --text overrides this)"
-                )
-                break
+        for what, written in _CONVERSIONS[mark].items():
+            for text in filter(written.search, filter(None, cells)):
+                if (number := to_number(text, mark)) is not None:
+                    self._reading.note(
+                        f"detected {what} in column {self._sheet.names[place]!r}:"
+                        f" {brief(text)} is {number} (--decimal or --text overrides this)"
+                    )
+                    break
+
+
+def _values(cells: Sequence[str | None]) -> Iterator[str]:
+    return filter(None, map(str.strip, filter(None, cells)))
+
+
+def _marks(texts: Sequence[str]) -> list[str]:
+    """The decimal marks with which all of these are numbers."""
+    return [mark for mark in ".," if all(to_number(text, mark) is not None for text in texts)]
+
+
+def _whole_keys(numbers: Sequence[Cell]) -> list[Cell] | None:
+    """1.0 is the key 1, but 1.1 and 1.10 are two names."""
+    keys = [cast(number, "INTEGER") for number in numbers]
+    return None if float in map(type, keys) else keys
