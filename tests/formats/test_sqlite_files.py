@@ -111,7 +111,7 @@ def test_export_destroys_no_database(cli):
     assert cli("source.db .tables").out == "log\n"
 
 
-def test_rows_print_as_the_sqlite_shell_prints_them(cli):
+def test_rows_print_with_bars_and_fifteen_digits(cli):
     change("source.db", SCRIPT)
     assert cli("source.db", "SELECT 1, NULL, 0.1 + 0.2, 'a b', 2.0").out == "1||0.3|a b|2.0\n"
     assert cli("source.db '.schema lines'").out == "CREATE VIEW lines AS SELECT line FROM log;\n"

@@ -3,8 +3,10 @@
 import os
 import sqlite3
 import sys
+from copy import copy
 from difflib import get_close_matches
 from importlib import import_module
+from io import TextIOWrapper
 
 import click
 from click.shell_completion import CompletionItem
@@ -31,6 +33,28 @@ def _command(module: str, verb: str) -> click.Command:
     return next(m for m in members if isinstance(m, click.Command) and m.name == verb)
 
 
+def _refuse_repeats(command: click.Command, args: list[str], parent: click.Context) -> None:
+    """Of an option that takes one value, click would keep the last and drop the others."""
+    probe = copy(command)
+    probe.params = list(map(copy, command.params))
+    single = [
+        option
+        for option in probe.params
+        if isinstance(option, click.Option)
+        and not (option.multiple or option.is_flag or option.count)
+    ]
+    for option in single:
+        option.multiple = True
+    ctx = click.Context(command, parent, command.name, **command.context_settings)
+    try:
+        given, _, _ = probe.make_parser(ctx).parse_args(list(args))
+    except click.UsageError:
+        return  # the real parsing reports it
+    for option in single:
+        if len(set(given.get(option.name or "", ()))) > 1:
+            raise click.UsageError(f"give {option.opts[0]} only once", ctx)
+
+
 class _PipeClosed(Exception):
     """Gets past click, which would exit with 1, the status of a conflict."""
 
@@ -51,6 +75,14 @@ class _Verbs(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = self._resolved(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            _refuse_repeats(command, rest, ctx)
+        return name, command, rest
+
+    def _resolved(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         """What is not a verb is a file to query."""
         first = args[0]
         if first in VERBS or first.startswith("-"):
@@ -58,7 +90,7 @@ class _Verbs(click.Group):
         if ctx.resilient_parsing:
             return first, _command("query", "query"), args
         if first == "help" and len(args) > 1:
-            return self.resolve_command(ctx, [args[1], "--help"])
+            return self._resolved(ctx, [args[1], "--help"])
         if first == "help":
             print(ctx.get_help())
             ctx.exit()
@@ -102,8 +134,13 @@ def cli() -> None:
 
 def status() -> int:
     """Run the command in `sys.argv`, and return its exit status."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        # A program reads a pipe, whatever the locale. Windows would add \r to a cell's \n.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace", newline="\n")
     try:
-        found = cli.main(prog_name="pbranch", standalone_mode=False)
+        # On Windows, click would expand $X, %X%, ~ and * in every argument, SQL included.
+        found = cli.main(prog_name="pbranch", standalone_mode=False, windows_expand_args=False)
         sys.stdout.flush()
         return found if isinstance(found, int) else 0
     except click.ClickException as error:
@@ -130,7 +167,4 @@ def status() -> int:
 
 
 def run() -> None:
-    if not sys.stdout.isatty():  # a program reads this, whatever the locale
-        sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     sys.exit(status())

@@ -59,7 +59,8 @@ def progress_bar(label: str, wanted: bool = True) -> Iterator[Callable[[int, int
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
     columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    console = Console(stderr=True, no_color=False)
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     task, shown_from = bar.add_task(""), monotonic() + 0.3
 
     def update(done: int, total: int) -> None:

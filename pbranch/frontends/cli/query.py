@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, nullcontext
+from math import isinf
 
 import click
 
@@ -13,7 +14,7 @@ from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.sql.statement import only_reads
-from pbranch.values.cells import Cell, cast
+from pbranch.values.cells import Cell
 from pbranch.values.ddl import NOT_INTERNAL
 from pbranch.values.jsontext import to_json
 from pbranch.values.sqltext import fold, statements, verb
@@ -31,9 +32,9 @@ class _WithoutVerb(click.Command):
 @options.file
 @click.argument("sql")
 @options.ref
-@click.option("--attach", multiple=True, metavar="NAME=REF", help="Let the SQL read another ref.")
+@options.pairs("--attach", "NAME=REF", "Let the SQL read another ref.")
 @options.as_json
-def query(file: str, sql: str, ref: str, attach: Sequence[str], as_json: bool) -> None:
+def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) -> None:
     """Run SQL, or .tables, .schema or .dbinfo.
 
     On a branch the statements may write, and take effect all or none. Any other SQLite file is
@@ -61,12 +62,9 @@ def query(file: str, sql: str, ref: str, attach: Sequence[str], as_json: bool) -
             raise InputError(f"{file} is a plain SQLite file, so it has no refs")
         db, connection = None, ctx.with_resource(sqlite_file.opened(file))
     else:
-        if not all("=" in pair for pair in attach):
-            raise click.BadParameter("give NAME=REF", param_hint="--attach")
         db = options.existing(file, write=writes)
-        others = dict(pair.split("=", 1) for pair in attach)
         tables = db[ref] if ref in db else db.at(ref)
-        connection = ctx.with_resource(closing(tables.connect(attach=others, isolation_level=None)))
+        connection = ctx.with_resource(closing(tables.connect(attach=attach, isolation_level=None)))
     connection.set_progress_handler(lambda: None, 100_000)  # lets Ctrl-C end a long query
     try:
         if sql.lstrip().startswith("."):
@@ -125,9 +123,18 @@ def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> No
 
         screen.console().print(screen.text(counted(screen.results(names, rows), "row"), "dim"))
     else:
-        for row in rows:  # reals as the sqlite3 shell prints them
-            line = "|".join([to_text(cast(cell, "TEXT")) or "" for cell in row])
-            print(safe(line, layout=True))
+        for row in rows:
+            print(safe("|".join(map(_plain, row)), layout=True))
+
+
+def _plain(cell: Cell) -> str:
+    """A real has 15 digits, as SQLite long printed it. Its newer versions print up to 17."""
+    if not isinstance(cell, float):
+        return to_text(cell) or ""
+    if isinf(cell):
+        return "Inf" if cell > 0 else "-Inf"
+    digits, e, exponent = f"{cell or 0.0:.15g}".partition("e")
+    return f"{digits}{'' if '.' in digits else '.0'}{e}{exponent}"
 
 
 def _tables(connection: sqlite3.Connection) -> list[str]:

@@ -32,14 +32,21 @@ def commit(file: str, message: str, branch: str, author: str | None, as_json: bo
 @options.file
 @options.ref_argument("new", required=False)
 @options.ref_argument("start", required=False, metavar="[FROM]")
-@click.option("--delete", "-d", metavar="BRANCH", shell_complete=options.refs, help="Delete one.")
+@click.option(
+    "--delete",
+    "-d",
+    multiple=True,
+    metavar="BRANCH",
+    shell_complete=options.refs,
+    help="Delete one; repeat for several.",
+)
 @click.option("--rename", nargs=2, metavar="OLD NEW", help="Rename one.")
 @options.as_json
 def branch(
     file: str,
     new: str | None,
     start: str | None,
-    delete: str | None,
+    delete: tuple[str, ...],
     rename: tuple[str, str] | None,
     as_json: bool,
 ) -> None:
@@ -53,7 +60,7 @@ def branch(
       pbranch branch shop.db fix main~2
       pbranch branch shop.db --delete fix
     """
-    actions = sum(given is not None for given in (new, delete, rename))
+    actions = sum(given is not None for given in (new, delete or None, rename))
     if actions > 1:
         raise click.UsageError("give only one of NEW, --delete and --rename")
     db = options.existing(file, write=bool(actions))
@@ -63,11 +70,13 @@ def branch(
     elif rename is not None:
         db.rename_branch(*rename)
         note(f"renamed branch {rename[0]} to {rename[1]}")
-    elif delete is not None:
+    elif delete:
         with db.transaction():
-            was = _recorded(db[delete], f"deleting {delete}")
-            db.delete_branch(delete)
-        note(f"deleted branch {delete}, which was at {was}")
+            heads = {name: _recorded(db[name], f"deleting {name}") for name in delete}
+            for name in heads:
+                db.delete_branch(name)
+        for name, was in heads.items():
+            note(f"deleted branch {name}, which was at {was}")
     if as_json:
         print_json([{"name": name, "head": found.head.id} for name, found in db.items()])
     elif not actions:
@@ -85,9 +94,16 @@ def _recorded(found: pbranch.Branch, action: str) -> str:
 @options.file
 @click.argument("name", required=False)
 @options.ref_argument("ref", default="main")
-@click.option("--delete", "-d", metavar="TAG", shell_complete=options.refs, help="Delete one.")
+@click.option(
+    "--delete",
+    "-d",
+    multiple=True,
+    metavar="TAG",
+    shell_complete=options.refs,
+    help="Delete one; repeat for several.",
+)
 @options.as_json
-def tag(file: str, name: str | None, ref: str, delete: str | None, as_json: bool) -> None:
+def tag(file: str, name: str | None, ref: str, delete: tuple[str, ...], as_json: bool) -> None:
     """List the tags, or give a ref a lasting name.
 
     \b
@@ -95,17 +111,20 @@ def tag(file: str, name: str | None, ref: str, delete: str | None, as_json: bool
       pbranch tag shop.db v1
       pbranch tag shop.db before-prices main~3
     """
-    if name is not None and delete is not None:
+    if name is not None and delete:
         raise click.UsageError("give only one of NAME and --delete")
-    listing = name is None and delete is None
+    listing = name is None and not delete
     db = options.existing(file, write=not listing)
     if name is not None:
         db.tag(name, ref)
         note(f"tagged {db.tags[name][:SHORT]} as {name}")
-    elif delete is not None:
-        was = db.tags.get(delete, "")
-        db.delete_tag(delete)
-        note(f"deleted tag {delete}, which was at {was[:SHORT]}")
+    elif delete:
+        with db.transaction():
+            tagged = {gone: db.tags.get(gone, "") for gone in delete}
+            for gone in tagged:
+                db.delete_tag(gone)
+        for gone, was in tagged.items():
+            note(f"deleted tag {gone}, which was at {was[:SHORT]}")
     if as_json:
         print_json([{"name": found, "commit": id} for found, id in db.tags.items()])
     elif listing:

@@ -19,7 +19,8 @@ _PAGE = 500
 
 @cache
 def console() -> Console:
-    return Console(highlight=False, markup=False, emoji=False)
+    # Only used where colour is wanted. Older rich would take an empty NO_COLOR as set.
+    return Console(no_color=False, highlight=False, markup=False, emoji=False)
 
 
 def text(content: str, style: str = "") -> Text:
