@@ -3,16 +3,20 @@
 import os
 import sqlite3
 import time
-from _thread import RLock
+from _thread import RLock, get_ident
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
+from weakref import finalize
 
+from persistence import forks, locks
 from persistence.errors import BusyError, CorruptError, FormatError, ReadOnlyError, StorageError
 from persistence.format import APPLICATION_ID, MAX_PAYLOAD, VERSION
+from persistence.presence import Presence, inheritance
 
 # SQLite's own waits lengthen until a busy writer starves the others, and Ctrl-C cannot end them.
 _SQLITE_WAIT = 0.005
+_FORK_WAIT = 10.0
 
 
 def uri(path: str, options: str) -> str:
@@ -24,22 +28,31 @@ def uri(path: str, options: str) -> str:
 def read_header(path: str) -> tuple[int, int] | None:
     """Return an SQLite file's application id and user version, or None for any other file.
 
-    Nothing is written or recovered. SQLite does the reading, because closing a descriptor of our
-    own would drop every lock that this process holds on the file.
+    Nothing is written or recovered. SQLite does the reading where it can, because closing a
+    descriptor of our own would drop every lock that this process holds on the file.
     """
     try:
         connection = sqlite3.connect(uri(path, "mode=ro&immutable=1"), uri=True)
     except sqlite3.Error as error:
         raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None
     try:
-        connection.execute("PRAGMA writable_schema = ON")  # read the header of a short file too
         (application,) = connection.execute("PRAGMA application_id").fetchone()
         (version,) = connection.execute("PRAGMA user_version").fetchone()
-    except sqlite3.Error:
-        return None
+    except sqlite3.Error as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_CORRUPT:
+            return None
+        application, version = _header_of_short_file(path)
     finally:
         connection.close()
     return (application, version) if os.path.getsize(path) > 1 else None  # SQLite ignores one byte
+
+
+def _header_of_short_file(path: str) -> tuple[int, int]:
+    """SQLite's checkpoint writes the header first, so for a time that counts pages yet to come."""
+    file = locks.Descriptor(path)
+    header = file.start(72)
+    file.close()
+    return int.from_bytes(header[68:], signed=True), int.from_bytes(header[60:64], signed=True)
 
 
 def require_known_version(path: str, version: int) -> None:
@@ -95,8 +108,19 @@ def _why_unopened(path: str, error: sqlite3.Error) -> str:
     return str(error)
 
 
+class _Inherited:
+    """Stands in a forked child for the parent's connection and cursor."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise StorageError(forks.INHERITED)
+
+
 class Connection:
-    """One SQLite connection that threads may share, and that raises only our errors."""
+    """One SQLite connection that threads may share, and that raises only our errors.
+
+    Hold `lock` from a transaction's first write to its end, so that neither another thread nor a
+    forked child finds it half done.
+    """
 
     def __init__(self, path: str, *, readonly: bool, durable: bool, timeout: float) -> None:
         if not path or "\0" in path or any("\ud800" <= c < "\udc80" for c in path):
@@ -107,9 +131,16 @@ class Connection:
         self.reconnections = 0
         self._absolute = os.path.realpath(path)
         self._readonly, self._durable = readonly, durable
-        self._lock = RLock()
-        self._closed = False
-        self._connect()
+        self.lock = RLock()
+        self._closed = True
+        self._presence: Presence | None = None
+        self._impatient: int | None = None  # the thread that will not wait
+        self._changes_at_begin = 0
+        locks.close_spares()
+        inheritance.settle(path, timeout)
+        with self.lock:
+            forks.on_fork(self, Connection._abandon, self.lock, _FORK_WAIT)
+            self._connect()
 
     def _connect(self) -> None:
         path, outline = self.path, _outline(self._absolute)
@@ -124,12 +155,20 @@ class Connection:
             )
         except sqlite3.Error as error:
             raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None
+        self._identity = locks.identity(self._absolute)
+        self._closed = False
         self._sqlite.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, 2 * MAX_PAYLOAD)
         self._cursor = self._sqlite.cursor()
         self._frozen_as: object = None
         try:
+            if locks.AVAILABLE and self._presence is None:
+                self._presence = Presence(self._absolute)
+                finalize(self, self._presence.leave)
             self.run(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
             self.run(f"PRAGMA fullfsync = {self._durable}")
+            self.run(
+                "PRAGMA checkpoint_fullfsync = ON"
+            )  # or on macOS a power cut may cost the file
             self.run(f"PRAGMA query_only = {self._readonly}")
             self.run("PRAGMA trusted_schema = OFF")
             self.run("PRAGMA secure_delete = OFF")
@@ -138,6 +177,24 @@ class Connection:
             self.close()
             raise
         self._frozen_as = outline if "immutable" in options else None
+
+    def announce(self) -> None:
+        """Back SQLite's locks with our own, if the last read found the file in WAL mode."""
+        presence = self._presence
+        if presence and not presence.announced and self.value("PRAGMA journal_mode") == "wal":
+            presence.announce()
+
+    def _abandon(self) -> None:
+        if not self._closed:
+            sqlite = self._sqlite
+            at_rest = self.lock.acquire(blocking=False) and not (
+                sqlite.in_transaction and sqlite.total_changes != self._changes_at_begin
+            )
+            forks.keep_forever(self._cursor)
+            inheritance.add(self._identity, sqlite, at_rest=at_rest)
+        stand_in: Any = _Inherited()
+        self._sqlite = self._cursor = stand_in
+        self._closed, self.lock = True, RLock()
 
     def _thaw(self) -> None:
         """SQLite never looks at an immutable file again, but its owner may still write it."""
@@ -151,21 +208,22 @@ class Connection:
         deadline = None
         while True:
             try:
-                with self._lock:
+                with self.lock:
                     if self._frozen_as:
                         self._thaw()
                     return self._cursor.execute(sql, parameters).fetchall()
             except (sqlite3.Error, UnicodeDecodeError) as error:
                 translated = self._translate(error)
                 deadline = deadline or time.monotonic() + self.timeout
-                if not isinstance(translated, BusyError) or time.monotonic() >= deadline:
+                waits = isinstance(translated, BusyError) and self._impatient != get_ident()
+                if not waits or time.monotonic() >= deadline:
                     raise translated from None
             time.sleep(0.0005)
 
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         """Run a write for each row, inside a transaction."""
         try:
-            with self._lock:
+            with self.lock:
                 self._sqlite.executemany(sql, rows)
         except sqlite3.Error as error:
             raise self._translate(error) from None
@@ -173,15 +231,21 @@ class Connection:
     @contextmanager
     def impatient(self) -> Iterator[None]:
         """Fail rather than wait for the turn to write."""
-        timeout = self.timeout
+        before = self._impatient
         try:
-            self.timeout = 0
+            self._impatient = get_ident()
             yield
         finally:
-            self.timeout = timeout
+            self._impatient = before
 
     def value(self, sql: str) -> Any:
         return self.run(sql)[0][0]
+
+    def begin(self) -> None:
+        """Wait for the turn to write."""
+        if not self._closed:
+            self._changes_at_begin = self._sqlite.total_changes
+        self.run("BEGIN IMMEDIATE")
 
     def rollback(self) -> None:
         """End any open transaction. SQLite ends one by itself after some errors."""
@@ -189,9 +253,13 @@ class Connection:
             self.run("ROLLBACK")
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._sqlite.close()
+        with self.lock:
+            if self._presence:
+                self._presence.leave()
+            if not isinstance(self._sqlite, _Inherited):
+                self._closed = True
+                self._sqlite.close()
+        locks.close_spares()
 
     def damaged(self, what: object) -> CorruptError:
         return CorruptError(f"{self.path} is damaged: {what}")

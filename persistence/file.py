@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from persistence import format
+from persistence import format, leases
 from persistence.connection import Connection, require_known_version
 from persistence.errors import CorruptError
 from persistence.format import Blob
@@ -70,7 +70,8 @@ class File:
         self.connection = Connection(path, readonly=readonly, durable=durable, timeout=timeout)
         try:
             if not self.connection.value("PRAGMA application_id"):
-                self._create(first)
+                with self.connection.lock:
+                    self._create(first)
             require_known_version(path, self.connection.value("PRAGMA user_version"))
             if not readonly:
                 self.connection.run("PRAGMA journal_mode = WAL")
@@ -95,6 +96,15 @@ class File:
         self.leases.close()
         self.connection.close()
 
+    def foreign_tables(self) -> list[str]:
+        """The tables and views that other programs have put in the file."""
+        rows = self.connection.run(
+            "SELECT CAST(name AS BLOB) FROM sqlite_master WHERE type IN ('table', 'view')"
+            " AND name NOT LIKE 'sqlite!_%' ESCAPE '!' ORDER BY name"
+        )
+        names = [name.decode(errors="replace") for (name,) in rows]
+        return [name for name in names if name not in format.TABLE_NAMES]
+
     def stamp(self) -> int:
         """A number that changes whenever another connection commits."""
         version: int = self.connection.run("PRAGMA data_version")[0][0]
@@ -102,8 +112,9 @@ class File:
 
     def tail(self, after: int) -> Tail:
         """Read what follows record `after`. Zero asks for everything."""
-        if self.connection.reconnections:
-            self.leases.attach()
+        self.leases.attach()
+        if leases.SHARED:  # or a collection needs the file to itself
+            self.connection.announce()
         while True:
             rows = self.connection.run("SELECT * FROM journal WHERE seq > ? ORDER BY seq", (after,))
             if not rows and after:
@@ -157,7 +168,7 @@ class File:
 
     def begin(self) -> None:
         """Wait for the turn to write."""
-        self.connection.run("BEGIN IMMEDIATE")
+        self.connection.begin()
 
     def commit(self) -> None:
         self.connection.run("COMMIT")

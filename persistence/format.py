@@ -36,6 +36,7 @@ TABLES = (
     " digest BLOB NOT NULL, live INTEGER NOT NULL)",
     "CREATE TABLE journal (seq INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL)",
 )
+TABLE_NAMES = tuple(sql.split()[2] for sql in TABLES)
 
 _PLAIN, _ZSTD = b"\0", b"\1"
 _WORTH_COMPRESSING = 160

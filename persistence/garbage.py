@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from persistence import leases
-from persistence.errors import BusyError
+from persistence.errors import BusyError, CorruptError
 from persistence.file import File
 
 _GROWTH = 0.5
@@ -92,5 +92,10 @@ def sweep(file: File) -> None:
 
 def shrink(file: File) -> None:
     """Rewrite the file without its free pages. Runs outside any transaction."""
-    file.connection.run("VACUUM")
+    try:
+        file.connection.run("VACUUM")
+    except CorruptError:
+        # Another program's table may need its functions or collations. The free pages then stay.
+        if not file.foreign_tables():
+            raise
     file.connection.run("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -1,26 +1,22 @@
 """Leases tell a collector in any process which checkpoints and commits readers still use.
 
-A lease is a shared lock on one byte of the write-ahead log. Taking one writes nothing and never
-waits, and the system drops it when its process dies. SQLite locks nothing in that file, so closing
-our descriptor cannot harm SQLite's own locks.
+A lease is a shared lock on one byte of the file, far past its end. Taking one writes nothing and
+never waits, and the system drops it when its process dies. Version 0.1.0 keeps its leases on the
+write-ahead log, so ours are taken and looked for there too.
 
-Locks that belong to a descriptor are a feature of Linux. Elsewhere a handle knows only its own
-leases, and may collect only while no other has the file open.
+Where there are no locks that belong to a descriptor, a handle knows only its own leases, and may
+collect only while no other has the file open.
 """
 
 import os
-import struct
-import sys
 from _thread import RLock
-from io import FileIO
 
+from persistence import locks
 from persistence.errors import StorageError
+from persistence.locks import Descriptor
 
-if sys.platform == "linux":
-    import fcntl
-
-SHARED = sys.platform == "linux" and struct.calcsize("P") == 8
-_FLOCK = struct.Struct("hhqqq")
+SHARED = locks.AVAILABLE
+_FIRST_BYTE = {"": 1 << 61, "-wal": 0}  # by the ending of the file's name
 
 
 class Lease:
@@ -42,56 +38,59 @@ class Leases:
     def __init__(self, path: str) -> None:
         self._holders: dict[int, int] = {}
         self._guard = RLock()
-        self._log: FileIO | None = None
-        self._path = path
+        self._files: dict[str, Descriptor] = {}
+        self._path = os.path.realpath(path)
+        self._process = os.getpid()
         self.attach()
 
     def attach(self) -> None:
-        """Find the log. A file opened as immutable has none until a writer comes."""
+        """Find the files. A reader may see no log until a writer comes."""
         with self._guard:
-            try:
-                if SHARED and self._log is None:
-                    self._log = FileIO(os.path.realpath(self._path) + "-wal")
-            except FileNotFoundError:
-                return
-            except OSError as error:
-                raise StorageError(f"cannot open {error.filename}: {error.strerror}") from None
-            for byte in list(self._holders):
-                self._lock(byte, True)
+            for ending, first in _FIRST_BYTE.items():
+                if SHARED and ending not in self._files:
+                    try:
+                        file = self._files[ending] = Descriptor(self._path + ending)
+                    except FileNotFoundError:
+                        continue
+                    except OSError as error:
+                        raise StorageError(
+                            f"cannot open {error.filename}: {error.strerror}"
+                        ) from None
+                    for byte in list(self._holders):
+                        file.share(first + byte)
 
     def take(self, subject: int | bytes) -> Lease:
         byte = _byte(subject)
         with self._guard:
             self._holders[byte] = self._holders.get(byte, 0) + 1
-            self._lock(byte, True)
+            for file, first in self._places():
+                file.share(first + byte)
         return Lease(self, byte)
 
     def release(self, byte: int) -> None:
+        if self._process != os.getpid():  # the lease is the parent's
+            return
         with self._guard:
             self._holders[byte] -= 1
             if not self._holders[byte]:
                 del self._holders[byte]
-                self._lock(byte, False)
+                for file, first in self._places():
+                    file.release(first + byte)
 
     def held(self, subject: int | bytes) -> bool:
         """Does this handle, or any other that it can know of, hold the lease?"""
         byte = _byte(subject)
-        if sys.platform == "linux" and self._log and byte not in self._holders:
-            probe = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, byte, 1, 0)
-            found = _FLOCK.unpack(fcntl.fcntl(self._log, fcntl.F_OFD_GETLK, probe))
-            return bool(found[0] != fcntl.F_UNLCK)
-        return byte in self._holders
+        return byte in self._holders or any(
+            file.is_locked_elsewhere(first + byte) for file, first in self._places()
+        )
 
     def close(self) -> None:
         with self._guard:
-            log, self._log = self._log, None
-            if log:
-                log.close()
+            for file in self._files.values():
+                file.close()
 
-    def _lock(self, byte: int, held: bool) -> None:
-        if sys.platform == "linux" and self._log and not self._log.closed:
-            kind = fcntl.F_RDLCK if held else fcntl.F_UNLCK
-            fcntl.fcntl(self._log, fcntl.F_OFD_SETLK, _FLOCK.pack(kind, os.SEEK_SET, byte, 1, 0))
+    def _places(self) -> list[tuple[Descriptor, int]]:
+        return [(file, _FIRST_BYTE[ending]) for ending, file in self._files.items()]
 
 
 def _byte(subject: int | bytes) -> int:

@@ -23,6 +23,7 @@ from pbranch.values.diff import Diff, diff
 from pbranch.values.schema import check_name
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import MAIN, State
+from persistence.runtime import require_usable_sqlite
 
 _REF_NAME = re.compile(r"[\w./-]+")
 
@@ -47,6 +48,7 @@ def open(
         raise InputError(f"timeout must be a number of seconds, not {brief(timeout)}")
     if not (path is None or isinstance(path, str | os.PathLike)):
         raise InputError(f"{brief(path)} is not a path")
+    require_usable_sqlite()
     timeout, readonly = min(timeout, 1e6), bool(readonly)
     author = default_author() if author is None else check_text("author", author)
     initial = State.starting_at(new_commit([], SnapshotValue.of(), "Create the database", author))
@@ -93,8 +95,7 @@ class Database(Mapping[str, Branch]):
 
     def close(self) -> None:
         """Drop open transactions and leave one tidy file. Nothing is lost without it."""
-        self._opened.forget_derived()
-        self._store.close()
+        self._store.close(self._opened.forget_derived)
 
     def at(self, ref: str) -> Snapshot:
         """A read-only snapshot. That of a branch includes what is uncommitted."""
@@ -195,15 +196,22 @@ class Database(Mapping[str, Branch]):
 
     def gc(self) -> None:
         """Remove what no branch, tag or live snapshot leads to, and shrink the file."""
-        self._opened.forget_derived()
-        self._store.collect()
+        self._store.collect(self._opened.forget_derived)
 
     def check(self) -> list[str]:
         """Verify every reachable node, commit and ref in the file, and describe what is damaged."""
         from pbranch.storage.check import problems
 
+        disk = self._store.disk
         self._store.read()
-        return problems(self._store.disk) if self._store.disk else []
+        return problems(disk) if disk else []
+
+    @property
+    def unversioned_tables(self) -> list[str]:
+        """The tables and views that other programs made in the file itself, on no branch."""
+        disk = self._store.disk
+        self._store.read()
+        return disk.file.foreign_tables() if disk else []
 
 
 def _check_free(state: State, kind: str, name: str) -> None:

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 from pbranch.errors import InputError, LimitError, brief
@@ -11,6 +10,7 @@ from pbranch.merge.snapshots import Remembered
 from pbranch.storage.indexes import Indexes
 from pbranch.storage.store import Store
 from pbranch.values.cells import to_cell
+from persistence import forks
 
 if TYPE_CHECKING:
     from pbranch.sql.context import SqlContext
@@ -25,26 +25,41 @@ class OpenDatabase:
         self.indexes = Indexes()
         self.bases: Remembered = {}
         self.author = author
+        self._made: dict[str, SqlContext] = {}
+        self._writer: GuardedWriter | None = None
+        forks.on_fork(self, OpenDatabase._after_fork)
 
-    @cached_property
+    def _after_fork(self) -> None:
+        """Another thread may have been in the middle of using these."""
+        forks.keep_forever((self.indexes, self._writer))
+        self.indexes, self._writer = Indexes(), None
+        forks.on_fork(self, OpenDatabase._after_fork)
+
+    @property
     def sql(self) -> "SqlContext":
-        from pbranch.sql.context import SqlContext
+        if not self._made:
+            from pbranch.sql.context import SqlContext
 
-        return SqlContext(self.store)
+            self._made.setdefault("sql", SqlContext(self.store))  # of racing threads, one wins
+        return self._made["sql"]
 
-    @cached_property
+    @property
     def writer(self) -> "GuardedWriter":
-        from pbranch.sql.guarded_writer import GuardedWriter
+        """It belongs to the thread that has the turn to write."""
+        if self._writer is None:
+            from pbranch.sql.guarded_writer import GuardedWriter
 
-        return GuardedWriter(self.sql)
+            self._writer = GuardedWriter(self.sql)
+        return self._writer
 
     def forget_derived(self) -> None:
-        """Let go of the old snapshots that derived state reflects."""
+        """Let go of the old snapshots that derived state reflects. Needs the turn to write."""
         self.indexes.clear()
-        self.bases.clear()
-        if "sql" in vars(self):
+        self.bases = {}  # a dry run may be reading the old one
+        if self._made and not self.store.inherited:
             self.sql.checker.forget()
-        if writer := vars(self).pop("writer", None):
+        writer, self._writer = self._writer, None
+        if writer:
             writer.close()
 
 

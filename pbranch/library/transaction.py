@@ -52,10 +52,14 @@ class Transaction:
             raise
         return self
 
+    def _require_open(self) -> None:
+        if not self._store.is_open(self._depth, self._ticket):
+            self._store.refuse_if_inherited()
+            raise InputError(_ENDED)
+
     def commit(self) -> None:
         """If the file cannot take the changes, they are rolled back and the error is raised."""
-        if not self._store.is_open(self._depth, self._ticket):
-            raise InputError(_ENDED)
+        self._require_open()
         try:
             self._store.commit(self._depth)
         except BaseException:
@@ -65,8 +69,7 @@ class Transaction:
             self._ticket = None
 
     def rollback(self) -> None:
-        if not self._store.is_open(self._depth, self._ticket):
-            raise InputError(_ENDED)
+        self._require_open()
         self._store.rollback(self._depth)
         self._ticket = None
 

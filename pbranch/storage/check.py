@@ -9,14 +9,20 @@ from pbranch.values.rowmap import RowMap, position, span
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import MAIN, State
+from persistence.format import TABLE_NAMES
+
+_MOST_LINES = 20
 
 
 def problems(disk: Disk) -> list[str]:
     """Each damaged thing is named once, under the first ref that leads to it."""
     found = []
     try:
-        lines = disk.file.connection.run("PRAGMA integrity_check(20)")
-        found += [f"SQLite: {line}" for (line,) in lines if line != "ok"]
+        # Another program's tables are its own to check, with its own functions and collations.
+        parts = ("sqlite_master", *TABLE_NAMES) if disk.file.foreign_tables() else (_MOST_LINES,)
+        for part in parts:
+            lines = disk.file.connection.run(f"PRAGMA integrity_check({part})")[:_MOST_LINES]
+            found += [f"SQLite: {line}" for (line,) in lines if line != "ok"]
     except CorruptError as error:
         found.append(str(error))
     try:

@@ -1,6 +1,5 @@
 """Keeping the state in memory and the state in a file the same."""
 
-from _thread import RLock
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -43,7 +42,7 @@ class Disk:
         self.file = File(path, first, readonly=readonly, durable=durable, timeout=timeout)
         self._readonly = readonly
         self._nodes = NodeReader(self.file)
-        self._lock = RLock()
+        self._lock = self.file.connection.lock
         self._position = _Position(initial, 0, 0)
         self._stamp: int | None = None
         self._removed = 0

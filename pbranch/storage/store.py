@@ -16,8 +16,11 @@ from pbranch.storage.journal import MAX_WEIGHT
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import Walk
 from pbranch.values.state import State
+from persistence import forks
 
 T = TypeVar("T")
+# A fork waits this long for a write to end: one that it cut short could leave SQLite stuck.
+_FORK_WAIT = 0.5
 
 
 class _Life:
@@ -46,16 +49,33 @@ class Store:
         # For each open transaction, the draft's mark. A user's also has its ticket and guard.
         self._marks: list[tuple[Any, ...]] = []
         self._thread = _local()
+        self.inherited = False  # the file was opened by a parent of this process
+        forks.on_fork(self, Store._after_fork, self._turn, _FORK_WAIT)
+
+    def _after_fork(self) -> None:
+        """A file stays the parent's. Of a database in memory, the child has a copy of its own."""
+        if self.disk is not None:
+            forks.keep_forever(self.disk)
+            self.disk, self.inherited = None, True
+        if self.inherited or self._writer != get_ident():
+            self._marks, self._draft, self._writer, self._turn = [], None, None, RLock()
+        forks.on_fork(self, Store._after_fork, self._turn, _FORK_WAIT)
+
+    def refuse_if_inherited(self) -> None:
+        if self.inherited:
+            raise StorageError(forks.INHERITED)
 
     def read(self) -> State:
         draft = self._draft
         if draft is not None and self._writer == get_ident():
             return draft.state
-        if self.disk is not None:
-            return self.disk.current()
-        if self._memory is None:
+        disk, memory = self.disk, self._memory  # another thread may be closing them
+        if disk is not None:
+            return disk.current()
+        if memory is None:
+            self.refuse_if_inherited()
             raise StorageError("the database is closed")
-        return self._memory
+        return memory
 
     def pinned(self, branch: str) -> PinnedSnapshot:
         state = self.read()
@@ -113,6 +133,7 @@ class Store:
             return
         draft = self._draft
         if draft is None:
+            self.refuse_if_inherited()
             raise StorageError("the database is closed")
         if self.disk is None:
             self._memory = draft.state
@@ -145,11 +166,13 @@ class Store:
         self._draft = self._writer = None
         self._turn.release()
 
-    def collect(self) -> None:
+    def collect(self, let_go: Callable[[], None]) -> None:
+        """`let_go` runs first, in the turn, to drop what writers use."""
         if self.depth:
             raise InputError("cannot collect garbage inside a transaction")
         try:
             self._take_turn()
+            let_go()
             if self.disk is None:
                 self._collect_in_memory(self.read())
             else:
@@ -169,12 +192,13 @@ class Store:
         self._live_commits = len(live)
         self._memory = replace(state, commits=pmap(live))
 
-    def close(self) -> None:
+    def close(self, let_go: Callable[[], None]) -> None:
         """Drop this thread's open transactions, wait for any other writer, and close."""
         self.rollback(0)
         if not self._turn.acquire(timeout=self._timeout):
             raise BusyError("cannot close the database while another thread is writing")
         try:
+            let_go()
             disk, self.disk, self._memory = self.disk, None, None
             if disk is not None:
                 disk.close()

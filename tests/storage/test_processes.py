@@ -129,3 +129,23 @@ def test_a_reader_without_write_access_follows_the_owner(unwritable):
     with pbranch.open(unwritable) as owner:
         owner["main"]["users"].put(4)
         assert list(table) == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("verb", ["gc", "close"])
+def test_a_writer_s_connection_is_left_alone_during_its_turn(path, verb):
+    db = pbranch.open(path, timeout=0)
+    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER NOT NULL"})
+    table.put(1, {"n": 1})
+    tried = []
+
+    def in_the_middle(statement):
+        if statement.startswith("INSERT") and not tried:
+            tried.append(pool.submit(getattr(db, verb)).exception())
+
+    writer = db._opened.writer
+    writer.close = lambda: tried.append("closed")  # really closing it would crash the tests
+    writer._connection.set_trace_callback(in_the_middle)
+    with ThreadPoolExecutor(1) as pool:
+        table.put(2, {"n": 2})
+    assert [type(outcome) for outcome in tried] == [pbranch.BusyError]
+    assert list(table) == [1, 2]

@@ -7,7 +7,7 @@ import click
 
 import pbranch
 from pbranch.errors import InputError, not_found
-from pbranch.frontends.cli import change_text, changes, commits, options
+from pbranch.frontends.cli import change_text, changes, commits, options, upkeep
 from pbranch.frontends.cli.output import fancy, note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.values.cells import cast
@@ -25,15 +25,17 @@ def status(file: str, branch: str, as_json: bool) -> None:
     Example:
       pbranch status shop.db --branch fix
     """
-    current = options.existing(file)[branch]
-    found, head = current.status(), current.head
+    db = options.existing(file)
+    current = db[branch]
+    found, head, unversioned = current.status(), current.head, db.unversioned_tables
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
-        print_json(state | change_text.statistics(found))
+        print_json(state | change_text.statistics(found) | upkeep.unversioned_as_json(unversioned))
         return
     say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
     say("Uncommitted changes:" if found else "Nothing is uncommitted.")
     changes.show_stat(change_text.statistics(found))
+    upkeep.say_unversioned(unversioned)
 
 
 @click.command()

@@ -10,6 +10,15 @@ from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import print_json, say
 
 
+def unversioned_as_json(names: list[str]) -> dict[str, list[str]]:
+    return {"unversioned": names} if names else {}
+
+
+def say_unversioned(names: list[str]) -> None:
+    for name in names:
+        say(f"Table {name!r} is not versioned: another program made it, and no branch holds it.")
+
+
 @click.command()
 @options.file
 @options.as_json
@@ -22,13 +31,18 @@ def check(file: str, as_json: bool) -> int:
     Example:
       pbranch check shop.db
     """
+    problems: list[str] = []
+    unversioned: list[str] = []
     try:
-        problems = options.existing(file).check()
+        db = options.existing(file)
+        problems = db.check()
+        unversioned = db.unversioned_tables
     except pbranch.CorruptError as error:
-        problems = [str(error)]
+        problems = problems or [str(error)]
     if as_json:
-        print_json({"ok": not problems, "problems": problems})
+        print_json({"ok": not problems, "problems": problems} | unversioned_as_json(unversioned))
     else:
+        say_unversioned(unversioned)
         for line in problems or ["ok"]:
             say(line)
     return int(bool(problems))
