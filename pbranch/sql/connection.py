@@ -14,6 +14,7 @@ from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.sqltext import keywords, statements
+from persistence import forks
 
 _BASE: Any = sqlite3.Connection
 _execute = sqlite3.Cursor.execute
@@ -232,6 +233,27 @@ class Connection(sqlite3.Connection):
         self._copy.release()
 
 
+class _Inherited(Connection):
+    """What a connection becomes in a forked child. Its temporary files are still the parent's."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "_copy":
+            raise sqlite3.OperationalError(forks.INHERITED)
+        return super().__getattribute__(name)
+
+    def rollback(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+def _after_fork(connection: Connection) -> None:
+    if connection._copy._context.store.inherited:
+        forks.keep_forever(connection)
+        connection.__class__ = _Inherited
+
+
 def connect(
     context: SqlContext,
     source: str | PinnedSnapshot,
@@ -250,4 +272,5 @@ def connect(
     connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
     with _as_sqlite_errors():
         connection._copy = WorkingCopy(connection, context, source, attached)
+    forks.on_fork(connection, _after_fork)
     return connection
