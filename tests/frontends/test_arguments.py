@@ -32,7 +32,7 @@ def test_every_option_of_one_value_is_refused_twice(cli):
     for verb, option in SINGLE:
         twice = [option.opts[0], *"1" * option.nargs, option.opts[-1], *"2" * option.nargs]
         error = cli("shop.db" if verb == "query" else verb, *twice, status=2).err
-        assert f"give {option.opts[0]} only once" in error
+        assert f"give {option.opts[0]} only once" in error and "pbranch query" not in error
 
 
 def test_repeated_options(shop):

@@ -33,10 +33,10 @@ def _command(module: str, verb: str) -> click.Command:
     return next(m for m in members if isinstance(m, click.Command) and m.name == verb)
 
 
-def _refuse_repeats(command: click.Command, args: list[str], parent: click.Context) -> None:
+def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
     """Of an option that takes one value, click would keep the last and drop the others."""
-    probe = copy(command)
-    probe.params = list(map(copy, command.params))
+    probe = copy(ctx.command)
+    probe.params = list(map(copy, probe.params))
     single = [
         option
         for option in probe.params
@@ -45,7 +45,6 @@ def _refuse_repeats(command: click.Command, args: list[str], parent: click.Conte
     ]
     for option in single:
         option.multiple = True
-    ctx = click.Context(command, parent, command.name, **command.context_settings)
     try:
         given, _, _ = probe.make_parser(ctx).parse_args(list(args))
     except click.UsageError:
@@ -77,7 +76,7 @@ class _Verbs(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, rest = self._resolved(ctx, args)
         if command is not None and not ctx.resilient_parsing:
-            _refuse_repeats(command, rest, ctx)
+            _refuse_repeats(click.Context(command, ctx, name, **command.context_settings), rest)
         return name, command, rest
 
     def _resolved(
