@@ -12,6 +12,7 @@ from pbranch.errors import InputError, brief
 from pbranch.library import merging
 from pbranch.library.merging import By, Options
 from pbranch.library.open_database import OpenDatabase, check_text
+from pbranch.library.plain_callable import plain_callable
 from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
 from pbranch.library.rewriting import rewrite
 from pbranch.library.table import Table
@@ -79,6 +80,7 @@ class _Tables(Mapping[str, Table]):
         found = row_history(state.commit, at.head, at.snapshot, table, key)
         return [Revision(public(commit), row.before, row.after, row.cells) for commit, row in found]
 
+    @plain_callable
     def connect(
         self,
         *,
