@@ -199,12 +199,16 @@ class Database(Mapping[str, Branch]):
         self._store.collect(self._opened.forget_derived)
 
     def check(self) -> list[str]:
-        """Verify every reachable node, commit and ref in the file, and describe what is damaged."""
+        """Verify every reachable node, commit and ref in the file, and describe what is damaged.
+
+        If nothing is, name the tables on branches whose rows break their own constraints.
+        """
+        from pbranch.sql.broken_rows import broken_rows
         from pbranch.storage.check import problems
 
         disk = self._store.disk
-        self._store.read()
-        return problems(disk) if disk else []
+        state = self._store.read()
+        return (problems(disk) if disk else []) or list(broken_rows(state))
 
     @property
     def unversioned_tables(self) -> list[str]:

@@ -1,11 +1,12 @@
 """Finding out what SQL did to the working copy, as a new snapshot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 
 from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, by_key, read_rows, split_row
 from pbranch.values import ddl
-from pbranch.values.cells import Cell, Key, Row, key_cells
+from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import quote
@@ -25,12 +26,26 @@ class Capture:
         self.inserted: dict[int, set[Key]] = {}
         self.replaces = False  # some statement or definition so far may have used REPLACE
         self._evictable: set[int] = set()  # tables that have had a second unique key
-        for name, notes in (("touched", self.touched), ("inserted", self.inserted)):
-            internal.connection.create_function(OWN_PREFIX + name, -1, _noter(internal, notes))
+        # No Python code may run here: a signal's handler would run with it, and sqlite3 discards
+        # what a function raises, KeyboardInterrupt included.
+        internal.define("note", 1, internal.notes.append)
 
     def clear(self) -> None:
+        self._internal.notes.clear()
         self.touched.clear()
         self.inserted.clear()
+
+    def read_notes(self) -> None:
+        """To be called between writes, since one that fails may leave its last note unfinished."""
+        cells = iter(self._internal.notes)
+        for table, width in zip(cells, cells):
+            key = tuple(islice(cells, width))
+            if len(key) == width:
+                keys = self.inserted if table < 0 else self.touched
+                keys.setdefault(~table if table < 0 else table, set()).add(
+                    key if width > 1 else key[0]
+                )
+        self._internal.notes.clear()
 
     def watch(self, catalog: Catalog) -> None:
         """Give every table its triggers, and drop any that no longer fit."""
@@ -39,12 +54,10 @@ class Capture:
             s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
         )
         wanted = dict(trigger for schema in catalog.schemas for trigger in _triggers(schema))
-        present = dict(
-            self._internal.run(
-                "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger' AND name GLOB ?",
-                (OWN_PREFIX + "*",),
-            )
+        listed = self._internal.run(
+            "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
         )
+        present = {name: sql for name, sql in listed if name.startswith(OWN_PREFIX)}
         for name, sql in present.items():
             if sql != "CREATE " + wanted.get(name, ""):
                 self._internal.run(f"DROP TRIGGER temp.{name}")
@@ -54,6 +67,7 @@ class Capture:
 
     def harvest(self, rewritten: frozenset[int]) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
+        self.read_notes()
         snapshot, loaded, _ = self._mirror.reflected
         ids = self.touched.keys() | self.inserted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
@@ -92,27 +106,24 @@ class Capture:
         return table.edited(dict.fromkeys(table.rows.to_dict().keys() - present))
 
 
-def _noter(internal: InternalCursor, notes: dict[int, set[Key]]) -> Callable[..., None]:
-    def note(table: int, *key: Cell) -> None:
-        if not internal.busy:
-            notes.setdefault(table, set()).add(key if len(key) > 1 else key[0])
-
-    return note
+def _note(table: int, row: str, columns: list[str]) -> str:
+    """A note is a table's id, inverted for an insert, then the width of its key, then the key."""
+    cells = [table, len(columns), *(f"{row}.{column}" for column in columns)]
+    return f"SELECT {', '.join(f'{OWN_PREFIX}note({cell})' for cell in cells)};"
 
 
 def _triggers(schema: Schema) -> Iterator[tuple[str, str]]:
     columns = ddl.key_sql(schema)
-    old, new = (", ".join(f"{row}.{column}" for column in columns) for row in ("OLD", "NEW"))
+    old, new = (_note(schema.id, row, columns) for row in ("OLD", "NEW"))
     refuse_null = ""
     if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
         for column, sql in zip(schema.key_columns, columns):
             message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace("'", "''")
             refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
-    touched = f"{OWN_PREFIX}touched({schema.id}, "
     bodies = {
-        "INSERT": f"{refuse_null}SELECT {OWN_PREFIX}inserted({schema.id}, {new});",
-        "UPDATE": f"{refuse_null}SELECT {touched}{old}), {touched}{new});",
-        "DELETE": f"SELECT {touched}{old});",
+        "INSERT": refuse_null + _note(~schema.id, "NEW", columns),
+        "UPDATE": refuse_null + old + new,
+        "DELETE": old,
     }
     for event, body in bodies.items():
         name = f"{OWN_PREFIX}{event}_{schema.id}"

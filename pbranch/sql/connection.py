@@ -9,11 +9,12 @@ from typing import Any, Literal, Self
 
 from pbranch.errors import CorruptError, Error, LimitError
 from pbranch.limits import MAX_VALUE
+from pbranch.sql.configurable import Configurable
 from pbranch.sql.context import SqlContext
 from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.sqltext import keywords, statements
+from pbranch.values.sqltext import keywords, names, statements
 from persistence import forks
 
 _BASE: Any = sqlite3.Connection
@@ -34,6 +35,14 @@ def _as_sqlite_errors() -> Iterator[None]:
         yield
     except Error as error:
         raise _translated(error) from error
+
+
+def _harmless(plan: Plan, sql: str) -> str:
+    if plan.verb == "vacuum" and "into" not in keywords(sql):
+        return ""  # nothing to reclaim, and it would renumber the rows of tables without a key
+    if plan.verb == "pragma" and {"journal_mode", "off"} <= names(sql):
+        return "PRAGMA journal_mode"  # without a journal, a refused row would stay
+    return sql
 
 
 class Cursor(sqlite3.Cursor):
@@ -80,8 +89,7 @@ class Cursor(sqlite3.Cursor):
             return _execute(self, sql)  # raises
 
         def run(plan: Plan) -> None:
-            # Nothing to reclaim, and it would renumber the rows of tables without a key.
-            execute("" if plan.verb == "vacuum" and "into" not in keywords(sql) else sql)
+            execute(_harmless(plan, sql))
             if plan.writes and self.description:
                 # With RETURNING, a write is not over until its rows have been fetched.
                 rows = sqlite3.Cursor.fetchall(self)
@@ -131,8 +139,7 @@ def _led_through_copy(factory: Any) -> type[Cursor]:
     return factory if issubclass(factory, Cursor) else type(factory.__name__, (factory, Cursor), {})
 
 
-class Connection(sqlite3.Connection):
-    _copy: WorkingCopy
+class Connection(Configurable):
     _autocommit: bool | int = _LEGACY
 
     def cursor(self, factory: Any = Cursor) -> Any:

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import groupby
 from typing import NamedTuple
 
@@ -47,8 +48,10 @@ class Checker:
     def forget(self) -> None:
         self._mirror = None
 
-    def require(self, before: PinnedSnapshot, after: SnapshotValue) -> None:
-        for found in self.violations(before, after, foreign_keys=True):
+    def require(
+        self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool = True
+    ) -> None:
+        for found in self.violations(before, after, foreign_keys):
             raise ConstraintError(
                 f"row {brief(found.key)} of {found.schema.name!r}: {found.reason}"
             )
@@ -76,24 +79,44 @@ class Checker:
             return []
         # Out of its place while in use, so that one left half updated is never used again.
         mirror, self._mirror = self._mirror, None
-        if mirror is None:
-            connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-            mirror = Mirror(InternalCursor(connection).furnish())
-        mirror.follow(_bare(list(start.values()), after.catalog), before.keep)
+        mirror = mirror or scratch_mirror()
+        mirror.follow(bare(list(start.values()), after.catalog), before.keep)
         mirror.load(tried | _involved(children))
         mirror.internal.run("BEGIN")
-        found = [v for name in sorted(tried) for v in _try(mirror, start[name], after.tables[name])]
+        found, loosened = [], mirror.schema.loosened()
+        for name in sorted(tried):
+            refused = list(_try(mirror, start[name], after.tables[name]))
+            if name in loosened:
+                refused = tried_alone(start[name], after.tables[name], after.catalog)
+            found += refused
         orphans = [v for schema in children for v in _orphans(mirror, schema)]
         mirror.internal.run("ROLLBACK")
         if orphans:
             ids = {orphan.schema.id for orphan in orphans}
             children = [s for s in old.catalog.schemas if s.id in ids]
-            mirror.follow(_bare(old.in_order(), old.catalog), before.keep)
+            mirror.follow(bare(old.in_order(), old.catalog), before.keep)
             mirror.load(_involved(children))
             known = {_identity(v) for schema in children for v in _orphans(mirror, schema)}
             found += [orphan for orphan in orphans if _identity(orphan) not in known]
         self._mirror = mirror
         return found
+
+
+def scratch_mirror() -> Mirror:
+    connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    return Mirror(InternalCursor(connection).furnish(), lenient=True)
+
+
+def tried_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+    """The changed rows that a table refuses, whatever is wrong with its others. O(rows)."""
+    empty = TableValue(after.schema)
+    changed = [key for key, _, _ in rowdiff.changes(before.rows, after.rows)]
+    others = before.edited(dict.fromkeys(changed))
+    mirror = scratch_mirror()
+    with closing(mirror.internal.connection):
+        mirror.follow(SnapshotValue.of([empty], catalog.indexes(after.schema)))
+        list(_try(mirror, empty, others))
+        return list(_try(mirror, others, after))
 
 
 def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableValue:
@@ -105,9 +128,10 @@ def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableV
     return TableValue(schema)
 
 
-def _bare(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
-    tables.sort(key=lambda table: table.schema.name)
-    return SnapshotValue.of(tables, [item for item in catalog.objects if item.kind == "index"])
+def bare(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
+    """These tables with their indexes, and no triggers or views."""
+    indexes = [item for item in catalog.objects if item.kind == "index"]
+    return SnapshotValue.of(sorted(tables, key=lambda table: table.schema.name), indexes)
 
 
 def _involved(children: list[Schema]) -> set[str]:

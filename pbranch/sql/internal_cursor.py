@@ -9,13 +9,20 @@ OWN_PREFIX = "pbranch_"
 _BATCH = 1024
 
 
+def is_refusal(error: sqlite3.Error) -> bool:
+    """Is it about a definition or rows, and not an interrupt, a lock or a lack of room?"""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+
+
 class InternalCursor:
     """A connection as SQLite has it, whatever subclass and factories its user sees."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection = connection
         self.cursor = sqlite3.Cursor(connection)
-        self.busy = False  # the writes are ours, not the user's
+        self.busy = False  # the statements are ours, not the user's
+        self.notes: list[Any] = []  # what our triggers have told of the user's writes
         self.own_changes = 0
 
     def run(self, sql: str, parameters: Any = (), text: type = str) -> list[Any]:
@@ -63,20 +70,49 @@ class InternalCursor:
             if self.connection.in_transaction:
                 self.run(f"RELEASE {OWN_PREFIX}own")
 
+    def accepts(self, step: Callable[..., object], *arguments: object) -> bool:
+        """Take a step, or undo it if SQLite refuses its definitions or rows."""
+        try:
+            with self.savepoint():
+                step(*arguments)
+        except sqlite3.Error as error:
+            if not is_refusal(error):
+                raise
+            return False
+        return True
+
+    @contextmanager
+    def own(self) -> Iterator[None]:
+        """Run statements that the user's authorizer has no say in."""
+        was = self.busy
+        try:
+            self.busy = True
+            yield
+        finally:
+            self.busy = was
+
     @contextmanager
     def unseen(self) -> Iterator[None]:
         """Write wholly or not at all, and leave the user's counters and settings as they were."""
-        rowid, changes = self.run("SELECT last_insert_rowid(), total_changes()")[0]
-        try:
-            self.busy = True
-            with self.setting("query_only", 0), self.setting("foreign_keys", 0), self.savepoint():
-                yield
-                if rowid and self.value("SELECT last_insert_rowid()") != rowid:
-                    self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
-                    self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
-        finally:
-            self.busy = False
-            self.own_changes += self.value("SELECT total_changes()") - changes
+        noted = len(self.notes)
+        with self.own():
+            rowid, changes = self.run("SELECT last_insert_rowid(), total_changes()")[0]
+            try:
+                with (
+                    self.setting("query_only", 0),
+                    self.setting("foreign_keys", 0),
+                    self.savepoint(),
+                ):
+                    yield
+                    if rowid and self.value("SELECT last_insert_rowid()") != rowid:
+                        self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
+                        self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
+            finally:
+                del self.notes[noted:]
+                self.own_changes += self.value("SELECT total_changes()") - changes
+
+    def define(self, name: str, arguments: int, function: Callable[..., Any]) -> None:
+        sqlite3.Connection.create_function(self.connection, OWN_PREFIX + name, arguments, function)
 
     def furnish(self) -> "InternalCursor":
         """Create the table through which `unseen` restores last_insert_rowid()."""
@@ -88,7 +124,7 @@ class InternalCursor:
         """Is some cursor half read? SQLite tells only by refusing to replace a function."""
         try:
             for _ in range(2):
-                self.connection.create_function(f"{OWN_PREFIX}probe", 0, int)
+                self.define("probe", 0, int)
         except sqlite3.OperationalError:
             return True
         return False

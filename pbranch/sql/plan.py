@@ -5,6 +5,7 @@ That covers views, triggers and foreign keys exactly, and leaves the authorizer 
 
 import sqlite3
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from pbranch.values.sqltext import TRANSACTION_VERBS, fold, keywords, names, quo
 QUERIES = ("select", "values")
 DML = ("insert", "update", "delete", "replace")
 _DDL = ("create", "alter", "drop")
-_READ_EVERYTHING = {"foreign_key_check", "integrity_check", "quick_check", "page_count", "dbstat"}
+_WHOLE_PRAGMAS = {"foreign_key_check", "integrity_check", "quick_check", "page_count"}
+_WHOLE_TABLES = {"dbstat", *(f"pragma_{name}" for name in _WHOLE_PRAGMAS)}
 _CACHED = 1024
 _ROOT_IS_REGISTER = 0x10
 
@@ -64,10 +66,30 @@ class Planner:
             len(m.reflected.loaded) == len(m.reflected.snapshot.tables) for m in self._mirrors
         ):
             return Plan(first, None)
-        tables, writes = self._explain(sql, parameters)
+        tables, writes, virtual = self._explain(sql, parameters)
         if first == "alter":  # it checks rows in ways that the program does not show
             tables.update(("main", name) for name in names(sql))
-        return Plan(first, None if _reads_everything(sql) else frozenset(tables), frozenset(writes))
+        behind = self._behind_virtual_tables(sql) if virtual else set()
+        return Plan(
+            first, None if behind is None else frozenset(tables | behind), frozenset(writes)
+        )
+
+    def _behind_virtual_tables(self, sql: str) -> set[tuple[str, str]] | None:
+        """A virtual table runs statements of its own, as FTS does on the view of its content."""
+        listed = self._internal.run(
+            "SELECT type, name, sql FROM temp.sqlite_master WHERE NOT rootpage"
+        )
+        texts = [sql, *(text for _, _, text in listed)]
+        texts += [o.sql for m in self._mirrors for o in m.reflected.snapshot.catalog.objects]
+        if any(names(text) & _WHOLE_TABLES for text in texts):
+            return None
+        said = {name for kind, _, text in listed if kind == "table" for name in names(text)}
+        tables = set()
+        for kind, name, _ in listed:
+            if kind == "view" and fold(name) in said:
+                with suppress(sqlite3.OperationalError):  # left for a statement that needs it
+                    tables |= self._explain(f"SELECT * FROM temp.{quote(name)}", ())[0]
+        return tables
 
     def _pragma(self, sql: str) -> Plan:
         """SQLite runs many pragmas as it compiles them, so these go by their text."""
@@ -79,9 +101,10 @@ class Planner:
         if not databases and "." not in said:
             databases = ["main"]
         writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
-        return Plan("pragma", None if _reads_everything(sql) else frozenset(), writes)
+        return Plan("pragma", None if said & _WHOLE_PRAGMAS else frozenset(), writes)
 
-    def _explain(self, sql: str, parameters: Any) -> tuple[set[tuple[str, str]], set[str]]:
+    def _explain(self, sql: str, parameters: Any) -> tuple[set[tuple[str, str]], set[str], bool]:
+        """The tables used, the databases written, and whether any virtual table is used."""
         layout = self._layout = self._layout or self._read_layout()
         tables, writes = set(), set()
         # The serial keeps it out of the statement cache, where it would outlive the schema.
@@ -96,7 +119,7 @@ class Planner:
                 database, roots = layout.get(number, ("", {}))
                 if root in roots and not (opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER):
                     tables.add((database, roots[root]))
-        return tables, writes
+        return tables, writes, any(row[1] in (b"VOpen", b"VUpdate") for row in program)
 
     def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
         """By number, each mirrored database's name and the table of each root page."""
@@ -108,8 +131,3 @@ class Planner:
                 )
                 layout[number] = name, {root: fold(table) for root, table in roots}
         return layout
-
-
-def _reads_everything(sql: str) -> bool:
-    lowered = sql.lower()
-    return any(word in lowered for word in _READ_EVERYTHING)

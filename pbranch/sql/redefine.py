@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pbranch.errors import InputError
-from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Reflected
 from pbranch.values import ddl
 from pbranch.values.schema import Catalog, Schema, SchemaObject
@@ -23,11 +22,16 @@ class Redefined(NamedTuple):
     fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
 
 
-def redefined(internal: InternalCursor, before: Redefined, state: State, branch: str) -> Redefined:
+def redefined(
+    declared: tuple[dict[str, str], list[SchemaObject]],
+    before: Redefined,
+    state: State,
+    branch: str,
+) -> Redefined:
     """Compare the definitions with those before the statement. As there was only one, a name
     that went while another came is a rename."""
     old, loaded, keep = before.reflected
-    texts, objects = ddl.read_definitions(internal.run)
+    texts, objects = declared
     gone = [table for table in old.in_order() if table.schema.name not in texts]
     taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
     tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)

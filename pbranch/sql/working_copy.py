@@ -9,10 +9,12 @@ import sqlite3
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from pbranch.errors import ConstraintError
 from pbranch.sql.capture import Capture
 from pbranch.sql.context import SqlContext
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, Reflected
+from pbranch.sql.overrides import Overrides
 from pbranch.sql.plan import DML, Plan, Planner
 from pbranch.sql.publish import Work, publish
 from pbranch.sql.redefine import Redefined, redefined
@@ -41,13 +43,14 @@ class WorkingCopy:
     ) -> None:
         self.source = source  # a branch's name, or a snapshot
         self.internal = internal = InternalCursor(connection).furnish()
+        self.overrides = Overrides()
         self._context = context
         self._connection = connection
-        self._mirror = Mirror(internal)
+        self._mirror = Mirror(internal, lenient=True)
         self._mirrors = [self._mirror]
         for name, other in attached.items():
             internal.run(f"ATTACH ':memory:' AS {quote(name)}")
-            self._mirrors.append(Mirror(internal, name))
+            self._mirrors.append(Mirror(internal, name, lenient=True))
             self._mirrors[-1].follow(*other)
         self._planner = Planner(internal, self._mirrors)
         writable = isinstance(source, str) and not context.store.readonly
@@ -70,7 +73,7 @@ class WorkingCopy:
     def release(self) -> None:
         """Let go of the snapshots, once the connection is closed."""
         self._end_transaction()
-        self._forget()
+        self.forget_plans()
         self.source, self._branches, self._base = "", None, SnapshotValue.of()
         for mirror in self._mirrors:
             mirror.reflected = Reflected(self._base, frozenset())
@@ -112,7 +115,7 @@ class WorkingCopy:
         if self._lost:
             self._end_transaction()
             self._mirror.reset()
-            self._forget()
+            self.forget_plans()
             self._watch()
             self._lost = False
         if isinstance(self.source, str):
@@ -128,9 +131,8 @@ class WorkingCopy:
             self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
             return
         self._lost = True
-        self._mirror.follow(*held)
-        if held.snapshot.catalog != old.catalog:
-            self._forget()
+        if self._mirror.follow(*held):
+            self.forget_plans()
             self._watch()
         self._base, self._branches, self._lost = held.snapshot, branches, False
 
@@ -152,36 +154,51 @@ class WorkingCopy:
             else:
                 wanted = [name for database, name in tables if database == mirror.database]
             mirror.load(wanted)
+            if mirror.suspects:  # a table may have been made anew, on other pages
+                self._planner.forget()
 
-    def _forget(self) -> None:
+    def load_related(self) -> None:
+        """Load the tables that foreign keys join. With those on, a load would break them."""
+        children = [s for s in self._mirror.reflected.snapshot.catalog.schemas if s.parents]
+        related = {name for s in children for name in (s.folded, *s.parents)}
+        usable = related - self._mirror.schema.unusable().keys()
+        self._load(frozenset(("main", name) for name in usable))
+
+    def forget_plans(self) -> None:
         self._planner.forget()
         self._ready.clear()
 
     def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
+        if plan.verb in ("pragma", "explain"):  # a pragma takes effect even if it then fails
+            self.overrides.pragma(sql)
+            self.forget_plans()
         self._load(plan.tables)
+        if plan.verb == "alter" and plan.redefines:
+            self._mirror.schema.require_alterable(sql)
         if not in_transaction:
             opens = plan.verb in ("begin", "savepoint") or (
                 plan.verb in DML and self._connection.isolation_level is not None
             )
             if opens and self.internal.value("PRAGMA foreign_keys"):
-                # Loading would count as breaking them, and they cannot be turned off once inside.
-                children = [s for s in self._base.catalog.schemas if s.parents]
-                self._mirror.load({n for s in children for n in (s.folded, *s.parents)})
+                self.load_related()  # they cannot be turned off once inside
             self._savepoints = [self._savepoint(None)]
         if self._capture:
             self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
         if self._capture and plan.writes:
             self._wrote = True
+            self._capture.read_notes()
             self._sequences.before_write()
 
     def _redefine(self, execute: Callable[[], object]) -> None:
         assert self._capture is not None and isinstance(self.source, str)
         before = Redefined(self._mirror.reflected, self._rewritten, self._fresh)
-        self._forget()
+        self.forget_plans()
         with self.internal.savepoint():
             execute()
-            after = redefined(self.internal, before, self._context.store.read(), self.source)
-            self._capture.watch(after.reflected.snapshot.catalog)
+            with self.internal.own():
+                declared = self._mirror.schema.declared()
+                after = redefined(declared, before, self._context.store.read(), self.source)
+                self._capture.watch(after.reflected.snapshot.catalog)
         self._mirror.reflected, self._rewritten, self._fresh = after
 
     def _savepoint(self, name: str | None) -> _Savepoint:
@@ -203,7 +220,7 @@ class WorkingCopy:
                 self._ready.clear()
             self._ready.add(sql)
         elif plan.verb not in (*DML, "with", "begin", "commit", "end", ""):
-            self._forget()
+            self.forget_plans()
             if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
                 self._watch()
         if plan.writes:
@@ -218,7 +235,7 @@ class WorkingCopy:
         for mirror, old in zip(self._mirrors, reflected):
             if mirror.reflected is not old:
                 mirror.reflected = old
-                self._forget()
+                self.forget_plans()
         if name is None:
             self._wrote = False
 
@@ -235,14 +252,27 @@ class WorkingCopy:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
         assert self._capture is not None and isinstance(self.source, str)
         self._lost, self._branches = True, None
-        result = self._sequences.counted(self._capture.harvest(self._rewritten))
+        with self.internal.own():
+            result = self._sequences.counted(self._capture.harvest(self._rewritten))
+            foreign_keys = bool(self.internal.value("PRAGMA foreign_keys"))
+            lax = self.overrides.reach(result.catalog) or self._mirror.schema.loosened()
         self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
         self._lost = False
         if result is not self._base:
-            foreign_keys = bool(self.internal.value("PRAGMA foreign_keys"))
+            if lax:
+                self._require_stock_rules(result, foreign_keys)
             inserted, floors = self._capture.inserted, self._sequences.floors
             work = Work(self._base, result, inserted, self._fresh, floors, foreign_keys)
             publish(self._context, self.source, work)
+
+    def _require_stock_rules(self, result: SnapshotValue, foreign_keys: bool) -> None:
+        before = PinnedSnapshot(self._base, self._mirror.reflected.keep)
+        try:
+            self._context.checker.require(before, result, foreign_keys)
+        except ConstraintError as error:
+            raise sqlite3.IntegrityError(
+                f"{error}. A commit must hold under stock SQLite's rules, so it was rolled back"
+            ) from error
 
     def _end_transaction(self) -> None:
         self._wrote, self._rewritten, self._fresh = False, frozenset(), frozenset()

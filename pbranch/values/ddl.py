@@ -14,7 +14,8 @@ from pbranch.values.schema import Catalog, Column, Schema, SchemaObject, check_n
 from pbranch.values.sqltext import create_in, fold, join_table, keywords, quote, split_table, tokens
 
 HEADER_PRAGMAS = ("application_id", "user_version")
-NOT_INTERNAL = "name NOT LIKE 'sqlite!_%' ESCAPE '!'"  # a condition on sqlite_master
+# A condition on sqlite_master. It calls no function, since a connection may override any.
+NOT_INTERNAL = "(name < 'sqlite_' OR name >= 'sqlite`')"
 _NEEDS_SQLITE = {"check", "unique", "references", "default", "strict", "as", "conflict"}
 
 

@@ -1,0 +1,170 @@
+"""The definitions in a mirror: creating, dropping and standing in for them."""
+
+import sqlite3
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+
+from msgspec.structs import replace
+
+from pbranch.errors import FormatError
+from pbranch.sql import stand_ins
+from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor, is_refusal
+from pbranch.values import ddl
+from pbranch.values.schema import Catalog, Schema, SchemaObject
+from pbranch.values.sqltext import create_in, fold, names, quote, words
+
+Definition = Schema | SchemaObject
+
+
+class MirrorSchema:
+    """Unless `lenient`, a definition that this SQLite cannot create is an error at once."""
+
+    def __init__(self, internal: InternalCursor, database: str, lenient: bool) -> None:
+        self._internal = internal
+        self._database = database
+        self._lenient = lenient
+        # By the text of each stand-in ever made: what for, and SQLite's complaint if it had one.
+        # Which of them are in place is asked of SQLite, so a rollback needs no undoing here.
+        self._stand_ins: dict[str, tuple[Definition, str]] = {}
+
+    def _in_place(self) -> list[tuple[Definition, str]]:
+        if not self._stand_ins:
+            return []
+        listed = self._internal.run(f"SELECT sql FROM {quote(self._database)}.sqlite_master")
+        return [self._stand_ins[sql] for (sql,) in listed if sql in self._stand_ins]
+
+    def unusable(self) -> dict[str, str]:
+        """By folded name, why this SQLite cannot use a table."""
+        return {_table(item): why for item, why in self._in_place() if why}
+
+    def loosened(self) -> set[str]:
+        """The tables that lack some of their rules here, because their rows break them."""
+        return {_table(item) for item, why in self._in_place() if not why}
+
+    def declared(self) -> tuple[dict[str, str], list[SchemaObject]]:
+        """The main database's definitions, with none hidden by its stand-in."""
+
+        def real(sql: str) -> str:
+            return self._stand_ins[sql][0].sql if sql in self._stand_ins else sql
+
+        tables, objects = ddl.read_definitions(self._internal.run)
+        return (
+            {name: real(sql) for name, sql in tables.items()},
+            [replace(item, sql=real(item.sql)) for item in objects],
+        )
+
+    def require_alterable(self, alter: str) -> None:
+        """ALTER TABLE rewrites what mentions the table, and would miss a hidden definition."""
+        said = words(alter.lstrip("; \t\r\n"))
+        table = said[4] if said[3] == "." else said[2]
+        for item, why in self._in_place():
+            if table.strip("'") in names(item.sql):
+                raise sqlite3.OperationalError(
+                    why or f"mend the rows of {_table(item)!r} first: `pbranch check` names them"
+                )
+
+    def clear(self) -> None:
+        for kind, name in self._internal.run(
+            f"SELECT type, name FROM {quote(self._database)}.sqlite_master"
+            f" WHERE type IN ('table', 'view') AND {ddl.NOT_INTERNAL}"
+        ):
+            self._drop(kind, name)
+        for pragma in ddl.HEADER_PRAGMAS:
+            self._drop("pragma", pragma)
+
+    def _drop(self, kind: str, name: str) -> None:
+        qualified = f"{quote(self._database)}.{quote(name)}"
+        self._internal.run(
+            f"PRAGMA {qualified} = 0" if kind == "pragma" else f"DROP {kind} {qualified}"
+        )
+
+    def _create(self, item: Definition, catalog: Catalog) -> None:
+        try:
+            self._internal.run(ddl.definition(item, self._database))
+        except sqlite3.OperationalError as error:
+            if not is_refusal(error):
+                raise
+            why = stand_ins.complaint(item, error)
+            if not self._lenient:
+                raise FormatError(why) from None
+            self._stand_in(item, stand_ins.placeholder(item, catalog, why), why)
+
+    def _stand_in(self, item: Definition, sql: str, why: str = "") -> None:
+        self._stand_ins[sql] = item, why
+        self._internal.run(create_in(self._database, sql))
+
+    def change(self, old: Catalog, new: Catalog, anew: Collection[str] = ()) -> set[str]:
+        """Change the definitions, and return the tables that were dropped on the way."""
+        before, after = (
+            {s.folded: (s.sql, {index.sql for index in c.indexes(s)}) for s in c.schemas}
+            for c in (old, new)
+        )
+        kept = {name for name in before if before[name] == after.get(name) and name not in anew}
+        for item in reversed(ddl.in_creation_order(old.objects)):
+            if item.kind != "index":
+                self._drop(item.kind, item.name)
+        for schema in old.schemas:
+            if schema.folded not in kept:
+                self._drop("table", schema.name)
+        for schema in new.schemas:
+            if schema.folded not in kept:
+                self._create(schema, new)
+        for item in ddl.in_creation_order(new.objects):
+            if item.kind != "index" or item.table not in kept:
+                self._create(item, new)
+        return before.keys() - kept
+
+    def loosen(self, schema: Schema, catalog: Catalog, fill: Callable[[], None]) -> None:
+        """Make an empty table again, with those of its rules that let `fill` succeed."""
+
+        def remake(sql: str) -> None:
+            self._drop("table", schema.name)
+            if sql == schema.sql:
+                self._create(schema, catalog)
+            else:
+                self._stand_in(schema, sql)
+            fill()
+
+        *stricter, loosest = schema.sql, *stand_ins.looser_tables(schema)
+        with self.without_triggers([schema.folded], ours_too=True):
+            if not any(self._internal.accepts(remake, sql) for sql in stricter):
+                remake(loosest)
+            for index in catalog.indexes(schema):
+                sql = ddl.definition(index, self._database)
+                if not self._internal.accepts(self._internal.run, sql):
+                    self._stand_in(index, stand_ins.placeholder(index, catalog))
+
+    @contextmanager
+    def keeping_temporary_triggers(self) -> Iterator[None]:
+        """Dropping a table takes the user's temporary triggers along, even to make it again."""
+        before = self._internal.run(
+            "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
+        )
+        yield
+        for name, sql in before:
+            if not name.startswith(OWN_PREFIX):
+                with suppress(sqlite3.OperationalError):  # it is still there, or its table is not
+                    self._internal.run(create_in("temp", sql))
+
+    @contextmanager
+    def without_triggers(self, tables: Collection[str], ours_too: bool = False) -> Iterator[None]:
+        """The user's triggers have had their effect already, and SQLite has no switch for them."""
+        found = [
+            (database, name, sql)
+            for database in (self._database, "temp")
+            for name, table, sql in self._internal.run(
+                f"SELECT name, tbl_name, sql FROM {quote(database)}.sqlite_master"
+                " WHERE type = 'trigger' ORDER BY rowid"
+            )
+            if fold(table) in tables
+            and (ours_too or not (database == "temp" and name.startswith(OWN_PREFIX)))
+        ]
+        for database, name, _ in found:
+            self._internal.run(f"DROP TRIGGER {quote(database)}.{quote(name)}")
+        yield
+        for database, _, sql in found:
+            self._internal.run(create_in(database, sql))
+
+
+def _table(item: Definition) -> str:
+    return item.folded if isinstance(item, Schema) else item.table
