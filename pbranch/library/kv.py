@@ -1,5 +1,6 @@
 """A key-value store with nested transactions, on an ordinary table."""
 
+from _thread import _local
 from collections.abc import Iterator, MutableMapping
 
 from pbranch.errors import InputError, brief
@@ -23,8 +24,8 @@ def table_of(db: Database, branch: str, name: str, columns: dict[str, str]) -> T
     return table
 
 
-class TransactionStack:
-    """BEGIN, ROLLBACK and COMMIT as the line protocols have them."""
+class TransactionStack(_local):
+    """BEGIN, ROLLBACK and COMMIT as the line protocols have them. Each thread has its own."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -82,7 +83,7 @@ class KeyValueStore(MutableMapping[str, str]):
 
     @property
     def depth(self) -> int:
-        """How many transactions are open."""
+        """How many transactions this thread has open."""
         return len(self._transactions)
 
     def begin(self) -> None:

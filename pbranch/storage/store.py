@@ -48,6 +48,7 @@ class Store:
         self._draft: Draft | None = None
         # For each open transaction, the draft's mark. A user's also has its ticket and guard.
         self._marks: list[tuple[Any, ...]] = []
+        self._dropped: list[tuple[int, object]] = []  # depths and tickets, by other threads
         self._thread = _local()
         self.inherited = False  # the file was opened by a parent of this process
         forks.on_fork(self, Store._after_fork, self._turn, _FORK_WAIT)
@@ -102,6 +103,8 @@ class Store:
         if self._draft is None or self._writer != get_ident():
             self._take_turn()
             self._draft = self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1)
+        elif self._dropped:
+            self._end_dropped()
         self._marks.append((self._draft.mark(),))
         return self._draft
 
@@ -119,9 +122,23 @@ class Store:
             finalize(life, _thread_ended, ref(self), get_ident()).atexit = False
         depth, ticket = self.depth, object()
         self.begin()
-        guard = ref(holder, lambda _: self.rollback(depth) if self.is_open(depth, ticket) else None)
+        guard = ref(holder, lambda _: self._drop(depth, ticket))
         self._marks[depth] += (ticket, guard)
         return ticket
+
+    def _drop(self, depth: int, ticket: object) -> None:
+        """Only its own thread can end a transaction, but any may be the last to let go of it."""
+        if self.is_open(depth, ticket):
+            self.rollback(depth)
+        elif any(ticket in mark[1:] for mark in self._marks[depth : depth + 1]):
+            self._dropped.append((depth, ticket))
+
+    def _end_dropped(self) -> None:
+        while self._dropped:
+            depth, ticket = self._dropped.pop()
+            if self.is_open(depth, ticket):
+                self.rollback(depth)
+                raise InputError("another thread dropped the open transaction: it was rolled back")
 
     def is_open(self, depth: int, ticket: object) -> bool:
         return depth < self.depth and ticket is not None and ticket in self._marks[depth][1:]

@@ -149,3 +149,24 @@ def test_a_writer_s_connection_is_left_alone_during_its_turn(path, verb):
         table.put(2, {"n": 2})
     assert [type(outcome) for outcome in tried] == [pbranch.BusyError]
     assert list(table) == [1, 2]
+
+
+def test_a_transaction_that_another_thread_drops_swallows_no_write(db, users, path):
+    held = [db.begin()]
+    users.put(3)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(held.clear).result()
+    with pytest.raises(pbranch.InputError, match="rolled back"):
+        users.put(4)
+    users.put(5)
+    assert list(pbranch.open(path)["main"]["users"]) == [1, 2, 5]
+
+
+def test_a_store_s_transactions_belong_to_their_thread(db, path):
+    store = pbranch.KeyValueStore(db)
+    store.begin()
+    store["a"] = "1"
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(lambda: (store.commit(), store.depth)).result() == (None, 0)
+    store.commit()
+    assert dict(pbranch.KeyValueStore(pbranch.open(path))) == {"a": "1"}
