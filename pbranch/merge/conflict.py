@@ -28,6 +28,8 @@ class Conflict(Struct, frozen=True):
     ours: dict[str, Cell] | None = None
     theirs: dict[str, Cell] | None = None
     related: tuple[tuple[str, Key], ...] = ()  # a constraint's other rows, by table and key
+    related_rows: tuple[dict[str, dict[str, Cell] | None], ...] = ()  # each of those, by side
+    needs: tuple[str, ...] = ()  # NOT NULL columns for which neither side has a value
 
     def __str__(self) -> str:
         row = "" if self.key is None else f":{brief(self.key)}"
