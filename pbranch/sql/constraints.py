@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pbranch.errors import ConstraintError, brief
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, split_row
+from pbranch.sql.parents import Parent, matching, parent_terms
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
@@ -18,14 +19,6 @@ from pbranch.values.sqltext import fold, quote, words
 from pbranch.values.table import TableValue
 
 
-class Parent(NamedTuple):
-    """The row that a foreign key asks for."""
-
-    table: str  # folded
-    columns: tuple[str, ...]
-    cells: Row
-
-
 class Violation(NamedTuple):
     schema: Schema
     key: Key
@@ -33,6 +26,7 @@ class Violation(NamedTuple):
     reason: str
     rival: Key = None  # the row that holds the same UNIQUE value
     parent: Parent | None = None
+    blank: tuple[str, ...] = ()  # every NOT NULL column that is NULL: SQLite names only the first
 
 
 class Checker:
@@ -163,7 +157,14 @@ def _try(mirror: Mirror, before: TableValue, after: TableValue) -> Iterator[Viol
             )
             rival = _rival(mirror, schema, cells) if reason.startswith("UNIQUE") else None
             held = "" if rival is None else f" (row {brief(rival)} has the same value)"
-            yield Violation(schema, key, columns, reason + held, rival)
+            blank = _blank(mirror, schema, row) if reason.startswith("NOT NULL") else ()
+            yield Violation(schema, key, columns, reason + held, rival, blank=blank)
+
+
+def _blank(mirror: Mirror, schema: Schema, row: Row) -> tuple[str, ...]:
+    sql = 'SELECT name FROM pragma_table_info(?) WHERE "notnull"'
+    required = {name for (name,) in mirror.internal.run(sql, (schema.name,))}
+    return tuple(n for n, cell in schema.named(row).items() if cell is None and n in required)
 
 
 def _rival(mirror: Mirror, schema: Schema, cells: Row) -> Key:
@@ -187,13 +188,9 @@ def _orphans(mirror: Mirror, schema: Schema) -> Iterator[Violation]:
         own = [f"child.{quote(column)}" for column in sources]
         tests = [f"{column} IS NOT NULL" for column in own]
         parent = mirror.reflected.snapshot.tables.get(fold(name))
-        if parent is not None:
-            if targets[0] is None:
-                targets = tuple(parent.schema.columns[place].name for place in parent.schema.key)
-            known = {fold(column.name) for column in parent.schema.columns}
-            if len(targets) == len(own) and known.issuperset(map(fold, targets)):
-                same = " AND ".join(f"parent.{quote(t)} = +{c}" for t, c in zip(targets, own))
-                tests.append(f"NOT EXISTS (SELECT 1 FROM {quote(name)} AS parent WHERE {same})")
+        terms = parent_terms(mirror.internal, parent.schema, targets) if parent else ()
+        if parent and terms:
+            tests.append(f"NOT EXISTS (SELECT 1 {matching(parent.schema, terms, own)})")
         keys = [f"child.{column}" for column in ddl.key_sql(schema)]
         for cells in mirror.internal.run(
             f"SELECT {as_stored(keys + own)} FROM {quote(schema.name)} AS child"
@@ -204,4 +201,4 @@ def _orphans(mirror: Mirror, schema: Schema) -> Iterator[Violation]:
                 f"FOREIGN KEY constraint failed: {schema.name}({', '.join(sources)}) refers to"
                 f" {name}({', '.join(map(brief, wanted))}), which is missing"
             )
-            yield Violation(schema, key, sources, reason, None, Parent(fold(name), targets, wanted))
+            yield Violation(schema, key, sources, reason, None, Parent(fold(name), terms, wanted))

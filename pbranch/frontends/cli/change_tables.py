@@ -129,16 +129,17 @@ def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None
     for title, group in groupby(found[:_SHOWN], key=heading):
         console().print(Text("conflict in", "bold red"), text(title, "bold"))
         rows = []
-        for conflict in (conflict for conflict in group if conflict.key is not None):
-            sides = list(change_text.conflict_sides(conflict).values())
+        involved = ((c.table, row) for c in group for row in change_text.conflict_rows(c))
+        for own, (table, key, by_side) in involved:
+            sides, label = list(by_side.values()), screen.key(key)
+            if table != own:
+                label = Text.assemble(text(table), " ", label)
             for at, name in enumerate(next(filter(None, sides), [""])):
                 cells = [
                     Text("(no row)", "dim") if row is None else left(cell(row.get(name), style))
                     for row, style in zip(sides, ("", "green", "magenta"))
                 ]
-                rows.append(
-                    [Text() if at else screen.key(conflict.key), text(name, "cyan"), *cells]
-                )
+                rows.append([Text() if at else label, text(name, "cyan"), *cells])
         if rows:
             screen.table(["key", "column", "base", f"ours ({ours})", f"theirs ({theirs})"], rows)
         console().print()

@@ -5,11 +5,12 @@ from typing import Any
 
 import pbranch
 from pbranch.frontends.protocol.syntax import show_cell, show_key, show_text
-from pbranch.values.cells import Cell, key_order
+from pbranch.values.cells import Cell, Key, key_order
 from pbranch.values.diff import counts_by_table
 from pbranch.values.sqltext import fold, split_table, words
 
 _KINDS = ("added", "removed", "modified")
+Sides = dict[str, dict[str, Cell] | None]
 
 
 def report(
@@ -80,10 +81,18 @@ def conflict_title(conflict: pbranch.Conflict) -> str:
     return f"{show_text(conflict.table)}{key}: {conflict.reason}"
 
 
-def conflict_sides(conflict: pbranch.Conflict) -> dict[str, dict[str, Cell] | None]:
-    """The three rows, cut down to the columns that clash."""
+def conflict_rows(conflict: pbranch.Conflict) -> Iterator[tuple[str, Key, Sides]]:
+    """Each row involved, by table and key, on the three sides.
+
+    Those of a constraint are whole, since taking a side may take or drop them whole. Others are
+    cut down to the columns that clash.
+    """
+    if conflict.key is None:
+        return
     sides = {"base": conflict.base, "ours": conflict.ours, "theirs": conflict.theirs}
-    shown = [
-        name for name in conflict.columns if any(name in (row or ()) for row in sides.values())
-    ]
-    return {side: row and {n: row[n] for n in shown or row} for side, row in sides.items()}
+    if conflict.kind == "row":
+        shown = [n for n in conflict.columns if any(n in (row or ()) for row in sides.values())]
+        sides = {side: row and {n: row[n] for n in shown or row} for side, row in sides.items()}
+    yield conflict.table, conflict.key, sides
+    for (table, key), rows in zip(conflict.related, conflict.related_rows):
+        yield table, key, rows

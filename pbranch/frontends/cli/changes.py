@@ -7,7 +7,7 @@ import pbranch
 from pbranch.frontends.cli.change_text import (
     by_table,
     change_line,
-    conflict_sides,
+    conflict_rows,
     conflict_title,
     definition_lines,
     row_text,
@@ -54,5 +54,8 @@ def show_conflicts(conflicts: Sequence[pbranch.Conflict], ours: str, theirs: str
         return
     for conflict in conflicts:
         say(f"CONFLICT {conflict_title(conflict)}")
-        for side, row in conflict_sides(conflict).items() if conflict.key is not None else ():
-            say(f"  {side + ':':7} {row_text(row)}")
+        for at, (table, key, sides) in enumerate(conflict_rows(conflict)):
+            if at:
+                say(f"  with {show_text(table)} {show_key(key)}")
+            for side, row in sides.items():
+                say(f"  {side + ':':7} {row_text(row)}")

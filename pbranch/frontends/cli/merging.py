@@ -1,6 +1,5 @@
 """The commands built on the merge: merge, revert and cherry-pick."""
 
-import shlex
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,7 @@ import click
 from msgspec.structs import asdict
 
 import pbranch
-from pbranch.frontends.cli import change_text, changes, commits, options
+from pbranch.frontends.cli import change_text, changes, commits, options, settling
 from pbranch.frontends.cli.output import counted, note, print_json, say
 
 
@@ -19,6 +18,13 @@ def _merge_options(command: Callable[..., Any]) -> Any:
         options.as_json,
         click.option("--message", "-m", help="For the new commit."),
         click.option("--dry-run", is_flag=True, help="Only tell what would happen."),
+        click.option(
+            "--fill",
+            multiple=True,
+            metavar="TABLE.COLUMN=VALUE",
+            callback=settling.parse_fills,
+            help="Give this to the rows that need a value in a NOT NULL column.",
+        ),
         click.option(
             "--resolve",
             type=click.Choice(["ours", "theirs"]),
@@ -40,10 +46,11 @@ def _report(
     ours: str,
     theirs: str,
     as_json: bool,
+    fill: list[str],
     **settings: Any,
 ) -> int:
     try:
-        result = action(**settings)
+        result = settling.filling(action, fill, settings) if fill else action(**settings)
         made, conflicts, diff = result.commit, result.conflicts, result.diff
     except pbranch.MergeConflict as error:
         made, conflicts, diff = None, error.conflicts, pbranch.Diff([], [], [], [])
@@ -66,17 +73,8 @@ def _report(
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")
-        if settings["resolve"]:
-            note(
-                f"Taking {settings['resolve']} does not settle it: edit a side, or take the other."
-            )
-        else:
-            command = shlex.join(
-                ["pbranch", *(word for word in sys.argv[1:] if word != "--dry-run")]
-            )
-            note("Edit a side and try again, or choose one for all that clashes:")
-            note(f"  {command} --resolve ours")
-            note(f"  {command} --resolve theirs")
+        for line in settling.hints(conflicts, settings["resolve"]):
+            note(line)
     return int(bool(conflicts))
 
 
