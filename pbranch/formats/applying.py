@@ -5,7 +5,7 @@ from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheet import Sheet
 from pbranch.formats.sheet_import import SheetImport
 from pbranch.values import ddl
-from pbranch.values.identity import succeeding
+from pbranch.values.identity.succession import succeeding
 from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, words

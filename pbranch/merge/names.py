@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple
 
 from pbranch.merge.conflict import Conflict, Referee, Side
-from pbranch.values.schema import Column, Named, Schema, counterparts
+from pbranch.values.identity.counterparts import counterparts
+from pbranch.values.schema import Column, Named, Schema
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue
 

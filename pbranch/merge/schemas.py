@@ -23,7 +23,8 @@ from pbranch.merge.names import (
 )
 from pbranch.merge.objects import merged_objects
 from pbranch.values import ddl, rowdiff
-from pbranch.values.schema import Column, Named, Schema, SchemaObject, same_key
+from pbranch.values.identity.keys import same_key
+from pbranch.values.schema import Column, Named, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, join_table, keywords, names, quote, split_table, words
 from pbranch.values.table import TableValue

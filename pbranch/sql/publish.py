@@ -11,8 +11,8 @@ from pbranch.sql.context import SqlContext
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.cells import Key, Row, same_row
-from pbranch.values.diff import paired_tables
-from pbranch.values.identity import replacing
+from pbranch.values.identity.counterparts import paired_tables
+from pbranch.values.identity.succession import replacing
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
 from pbranch.values.table import TableValue

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from pbranch.errors import InputError
 from pbranch.sql.mirror import Reflected
 from pbranch.values import ddl
+from pbranch.values.identity.counterparts import same_layout
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
-from pbranch.values.table import TableValue, same_layout
+from pbranch.values.table import TableValue
 
 
 class Redefined(NamedTuple):

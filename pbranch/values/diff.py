@@ -1,6 +1,5 @@
 """What turns one snapshot into another."""
 
-import re
 from collections.abc import Iterator
 from itertools import zip_longest
 from operator import itemgetter
@@ -11,14 +10,14 @@ from msgspec.structs import replace
 
 from pbranch.values import rowdiff
 from pbranch.values.cells import Cell, Key, Row, cast, key_order, same_cell
+from pbranch.values.identity.counterparts import counterparts, only_converted, paired_tables
+from pbranch.values.identity.keys import same_key
 from pbranch.values.jsontext import to_json
 from pbranch.values.rowmap import EMPTY, build
-from pbranch.values.schema import Column, Schema, counterparts, same_key
+from pbranch.values.schema import Column, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import words
 from pbranch.values.table import TableValue
-
-_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 
 
 class Comparison:
@@ -48,20 +47,12 @@ class Comparison:
         for old, new in self.pairs:
             a = before[self.before.places[old.name][0]] if old else None
             b = after[self.after.places[new.name][0]] if new else None
-            if same_cell(a, b) or (old and new and _only_converted(a, old, b, new)):
+            if same_cell(a, b) or (old and new and only_converted(a, old, b, new)):
                 continue
             column = new or old
             assert column is not None
             found.setdefault(column.name, (a, b))
         return found
-
-
-def _only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
-    """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
-    spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None  # 2.50
-    return (spelled_out or same_cell(cast(a, new.affinity), b)) and same_cell(
-        cast(b, old.affinity), a
-    )
 
 
 class RowChange:
@@ -151,22 +142,6 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
     }
 
 
-def paired_tables(
-    before: SnapshotValue, after: SnapshotValue
-) -> list[tuple[TableValue | None, TableValue | None]]:
-    """Each table with its counterpart, in order of their newest names."""
-    if before.catalog is after.catalog:
-        return [(before.tables[t.schema.folded], t) for t in after.by_name()]
-    matched = counterparts(after.catalog.schemas, before.catalog.schemas)
-    left = {table.schema.id: table for table in before.in_order()}
-    pairs: list[tuple[str, TableValue | None, TableValue | None]] = []
-    for table in after.in_order():
-        old = matched.get(table.schema.id)
-        pairs.append((table.schema.name, left.pop(old.id) if old else None, table))
-    pairs += [(table.schema.name, table, None) for table in left.values()]
-    return [pair[1:] for pair in sorted(pairs, key=itemgetter(0))]
-
-
 def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
     """O(changes), except in a table whose columns were added, dropped or moved: O(its rows)."""
     result = Diff([], [], [], [])
@@ -194,7 +169,7 @@ def _with_converted_keys(old: TableValue, new: Schema) -> TableValue:
     if not same_key(schema, new):
         return old
     rows = old.rows.to_dict()
-    if not all(_only_converted(key, was, cast(key, now.affinity), now) for key in rows):
+    if not all(only_converted(key, was, cast(key, now.affinity), now) for key in rows):
         return old
     return TableValue(schema, build({cast(key, now.affinity): row for key, row in rows.items()}))
 

@@ -7,7 +7,7 @@ from pbranch.values import rowdiff
 from pbranch.values.cells import Key, Row
 from pbranch.values.commit import CommitValue, Lookup, Walk
 from pbranch.values.diff import Comparison, RowChange
-from pbranch.values.schema import counterparts
+from pbranch.values.identity.counterparts import counterparts
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue, lookup_key

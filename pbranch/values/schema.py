@@ -2,7 +2,7 @@
 
 import builtins
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Literal, TypeVar
 
@@ -184,36 +184,3 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True):
 
 
 Named = TypeVar("Named", Schema, Column)
-
-
-def counterparts(these: Iterable[Named], others: Sequence[Named]) -> dict[int, Named]:
-    """Map the ids of these tables or columns to the same ones among the others.
-
-    Identity decides. What is left is matched by name, which covers a thing that two branches each
-    created, or that was dropped and made again.
-    """
-    by_id = {other.id: other for other in others}
-    found, left = {}, []
-    for item in these:
-        if item.id in by_id:
-            found[item.id] = by_id.pop(item.id)
-        else:
-            left.append(item)
-    by_name = {fold(other.name): other for other in by_id.values()}
-    found.update({item.id: by_name[name] for item in left if (name := fold(item.name)) in by_name})
-    return found
-
-
-def same_key(a: Schema, b: Schema) -> bool:
-    """Does a key name the same row under both definitions?"""
-    if a is b or not (a.key or b.key):
-        return True
-    matched = counterparts(a.columns, b.columns)
-    return len(a.key) == len(b.key) and all(
-        matched.get(mine.id) is other and _comparable(mine) == _comparable(other)
-        for mine, other in zip(a.key_columns, b.key_columns)
-    )
-
-
-def _comparable(column: Column) -> str:
-    return "INTEGER" if column.affinity == "NUMERIC" else column.affinity

@@ -18,7 +18,7 @@ from pbranch.values.cells import (
     to_cell,
 )
 from pbranch.values.rowmap import EMPTY, Edits, RowMap, Rows, build
-from pbranch.values.schema import Column, Schema, counterparts
+from pbranch.values.schema import Column, Schema
 
 
 class TableValue(Struct, frozen=True):
@@ -68,14 +68,6 @@ class TableValue(Struct, frozen=True):
                 found = [cast(cell, column.affinity) for cell in found]
             cells.append(found)
         return build(dict(zip(rows, zip(*cells))) if cells else dict.fromkeys(rows, ()))
-
-
-def same_layout(a: Schema, b: Schema) -> bool:
-    """Do rows hold the same columns in the same places, whatever they are called?"""
-    if a is b:
-        return True
-    matched = counterparts(a.columns, b.columns)
-    return tuple(matched.get(column.id) for column in a.value_columns) == b.value_columns
 
 
 def fit_key(schema: Schema, key: object) -> Key:

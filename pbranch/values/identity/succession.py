@@ -4,12 +4,14 @@ from itertools import islice
 
 from pbranch.values import rowdiff
 from pbranch.values.cells import Row
+from pbranch.values.identity.counterparts import counterparts, same_layout
+from pbranch.values.identity.keys import same_key
 from pbranch.values.rowmap import build
-from pbranch.values.schema import Schema, counterparts, same_key
+from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
-from pbranch.values.table import TableValue, same_layout
+from pbranch.values.table import TableValue
 
 _SAMPLE = 200
 
