@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from pbranch.merge.names import BASE, TablePlan, Trio
+from pbranch.errors import InputError
+from pbranch.merge.names import BASE, OURS, TablePlan, Trio
 from pbranch.values import ddl, rowdiff
 from pbranch.values.cells import Cell, Key, cast, same_cell
 from pbranch.values.diff import Comparison
+from pbranch.values.identity.keys import Collate, collator, keyed_as, keys_fit, respellings
 from pbranch.values.rowmap import EMPTY, RowMap
 from pbranch.values.schema import Column, Schema
 from pbranch.values.table import TableValue
@@ -21,11 +23,15 @@ class Prepared(NamedTuple):
     schema: Schema
     rows: Sequence[RowMap]
     sequence: int
+    collate: Collate | None
     only_ours: Sequence[int]
     only_theirs: Sequence[int]
 
 
 def prepare(plan: TablePlan, schema: Schema) -> Prepared:
+    if not all(keys_fit(table, schema) for table in plan.tables[OURS:] if table):
+        raise InputError("some keys do not fit the key's type")
+    plan = plan._replace(tables=[table and keyed_as(table, schema) for table in plan.tables])
     by_id = {column.newest.id: column for column in plan.columns if column.name is not None}
     columns = [by_id[column.id] for column in schema.value_columns]
     sources = [_sources(*pair, plan) for pair in zip(schema.value_columns, columns)]
@@ -38,11 +44,12 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     sequence = 0
     for table in filter(None, plan.tables if schema.generates_keys else ()):
         uncounted = () if table.schema.generates_keys else table.rows.to_dict()
-        sequence = max(sequence, table.sequence, *uncounted, 0)
+        sequence = max(sequence, table.sequence, *(k for k in uncounted if type(k) is int))
     return Prepared(
         schema,
         rows,
         sequence,
+        collator(schema, *(table.schema for table in plan.tables if table)),
         [place for place, column in enumerate(columns) if not column.theirs],
         [place for place, column in enumerate(columns) if not column.ours],
     )
@@ -82,12 +89,14 @@ def values_changed(old: TableValue, was: Column, new: TableValue, now: Column) -
     """Did a side put anything into a column that dropping the column would lose?"""
     if was.name not in old.schema.places or now.name not in new.schema.places:
         return False
+    old = keyed_as(old, new.schema)
+    old_keys = {b: a for a, b in respellings(collator(new.schema, old.schema), old.rows, new.rows)}
     a, b = old.schema.places[was.name][0], new.schema.places[now.name][0]
     default = ddl.default_of(now)
     aligned = Comparison(old.schema, new.schema).aligned
     for key, _, after in rowdiff.changes(old.rows if aligned else EMPTY, new.rows):
         if after is not None:
-            before = old.rows.get(key)
+            before = old.rows.get(old_keys.get(key, key))
             if before is None and after[b] is None:
                 continue
             if not same_cell(

@@ -11,8 +11,6 @@ from pbranch.values.table import TableValue
 
 BASE, OURS, THEIRS = range(3)
 PLACE = {"ours": OURS, "theirs": THEIRS}
-SPARE = "pbranch spare "
-"""Starts the name that a table or column has while another takes its place."""
 
 
 class Trio(Generic[Named]):

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from pbranch.errors import InputError
 from pbranch.merge.conflict import Referee
-from pbranch.merge.names import OURS, PLACE, SPARE, THEIRS, Chooser, TablePlan
+from pbranch.merge.names import OURS, PLACE, THEIRS, Chooser, TablePlan
 from pbranch.values import ddl
 from pbranch.values.broken_definitions import broken_definitions
+from pbranch.values.renaming import SPARE
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.sqltext import fold, words
 

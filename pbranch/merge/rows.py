@@ -1,12 +1,13 @@
 """Merging the rows of one table, once all three sides have the same columns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
-from pbranch.errors import InputError
+from pbranch.errors import InputError, brief
 from pbranch.merge.conflict import Conflict, Disputed, Referee
 from pbranch.values import rowdiff
 from pbranch.values.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
+from pbranch.values.identity.keys import Collate, respellings
 from pbranch.values.rowmap import RowMap
 from pbranch.values.schema import Schema
 from pbranch.values.table import fit_cells, with_cells
@@ -24,21 +25,56 @@ class RowMerge:
         schema: Schema,
         rule: Rule,
         referee: Referee,
+        collate: Collate | None,
         only_ours: Collection[int] = (),
         only_theirs: Collection[int] = (),
     ) -> None:
         self._schema = schema
         self._rule = rule
         self._referee = referee
+        self._collate = collate
         self._only_ours = only_ours
         self._only_theirs = only_theirs
 
-    def merge(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+    def merge(self, sides: Sequence[RowMap]) -> tuple[RowMap, Sequence[RowMap]]:
+        """The merged rows, and the base, ours and theirs with their keys spelled as in those."""
+        respelled = respellings(self._collate, *sides)
+        if not respelled:
+            return self._merge(*sides), sides
+        maps = [
+            rows.update({key: None for key in keys if key is not None})
+            for rows, keys in zip(sides, zip(*respelled))
+        ]
+        maps.append(self._merge(*maps))
+        for keys in respelled:
+            rows = [None if key is None else side.get(key) for side, key in zip(sides, keys)]
+            key, row = self._merge_respelled(keys, rows)
+            maps = [found.set(key, own) for found, own in zip(maps, [*rows, row])]
+        return maps[-1], maps[:-1]
+
+    def _merge_respelled(
+        self, keys: Sequence[Key], rows: Sequence[Row | None]
+    ) -> tuple[Key, Row | None]:
+        """The spelling of the key merges as one more cell, at the end of the row."""
+        base, ours, theirs = (None if r is None else (*r, k) for r, k in zip(rows, keys))
+        key = next(keys[place] for place in (1, 2, 0) if keys[place] is not None)
+        if same_row(base, ours) or same_row(base, theirs):
+            row = theirs if same_row(base, ours) else ours
+        else:
+            row, places = self._combine(base, ours, theirs)
+            if places is not None:
+                row = self._decide(key, base, ours, theirs)
+        if row is None:
+            return key, None
+        spelling: object = row[-1]
+        if isinstance(spelling, Disputed):
+            spelling = key if spelling.older is None else spelling.older
+        return spelling, row[:-1]
+
+    def _merge(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
         clashes: dict[Key, tuple[Row | None, Row | None, Row | None]] = {}
 
         def settle(key: Key, old: Row | None, mine: Row | None, other: Row | None) -> Row | None:
-            if same_row(mine, other) and (self._rule != "exclusive" or mine is None):
-                return mine
             row, places = self._combine(old, mine, other)
             if places is not None:
                 clashes[key] = old, mine, other
@@ -55,6 +91,8 @@ class RowMerge:
         self, base: Row | None, ours: Row | None, theirs: Row | None
     ) -> tuple[Row | None, list[int] | None]:
         """Return the row with our cells where the sides clash, and the places that do."""
+        if same_row(ours, theirs) and (self._rule != "exclusive" or ours is None):
+            return ours, None
         if ours is None or theirs is None:
             return ours, _differing(base or (), ours or theirs or ())
         if self._rule == "row" or (base is None and self._rule == "exclusive"):
@@ -77,13 +115,18 @@ class RowMerge:
         assert places is not None
         whole = ours is None or theirs is None
         if self._referee.combining:
-            older = base or (None,) * len(schema.value_columns)
+            older = base or (None,) * len(ours or theirs or ())
             if whole or self._rule == "row":
                 return tuple(map(Disputed, older))
             return with_cells(schema, row, {place: Disputed(older[place]) for place in places})  # type: ignore[misc]
-        columns = tuple(schema.value_names[place] for place in places)
+        width = len(schema.value_columns)
+        in_row = [place for place in places if place < width]
+        columns = tuple(schema.value_names[place] for place in in_row)
         old, mine, other = (shown(schema, side) for side in (base, ours, theirs))
         reason = _reason(base, ours, theirs)
+        if width in places:
+            spellings = dict.fromkeys(brief(side[width]) for side in (base, ours, theirs) if side)
+            reason += f" (its key is spelled {' and '.join(spellings)})"
         conflict = Conflict("row", schema.name, key, columns, reason, old, mine, other)
         answer = self._referee.answer(conflict)
         if answer is None:
@@ -92,9 +135,9 @@ class RowMerge:
             cells = fit_cells(schema, key, answer)
             if whole:
                 return with_cells(schema, ours or theirs, cells)
-            if not cells.keys() >= set(places):
+            if not cells.keys() >= set(in_row):
                 raise InputError(f"resolve must give a value for each of {columns} in {conflict}")
-            return with_cells(schema, row, {place: cells[place] for place in places})
+            return with_cells(schema, row, {place: cells[place] for place in in_row})
         chosen = ours if answer == "ours" else theirs
         if whole or chosen is None:
             return chosen

@@ -13,7 +13,6 @@ from pbranch.merge.names import (
     BASE,
     OURS,
     PLACE,
-    SPARE,
     THEIRS,
     Chooser,
     TablePlan,
@@ -22,8 +21,10 @@ from pbranch.merge.names import (
     trios,
 )
 from pbranch.merge.objects import merged_objects
+from pbranch.merge.order import column_order
 from pbranch.values import ddl, rowdiff
-from pbranch.values.identity.keys import same_key
+from pbranch.values.identity.keys import keys_fit, same_key_columns, same_key_types, under_key_of
+from pbranch.values.renaming import altered, renaming_steps
 from pbranch.values.schema import Column, Named, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, join_table, keywords, names, quote, split_table, words
@@ -85,7 +86,7 @@ class SchemaMerge:
     def _plan(self, trio: Trio[Schema]) -> TablePlan:
         base, ours, theirs = (self._table(trio, place) for place in range(3))
         chooser = self._chooser(trio)
-        if ours and theirs and not _keys_agree(ours, theirs):
+        if ours and theirs and not _keys_agree(base, ours, theirs):
             subjects = trio.subjects("key")
             changed = [
                 not base or chooser.disputed(subjects) or self._table_changed(trio, side)
@@ -95,8 +96,7 @@ class SchemaMerge:
             if all(changed):
                 side = chooser.ask(subjects, "both sides changed it, and their keys differ", ())
             ours, theirs = (ours, None) if side == "ours" else (None, theirs)
-        if not (base and ours and theirs and same_key(base.schema, ours.schema)):
-            base = None
+        base = under_key_of(base, ours.schema) if base and ours and theirs else None
         tables = (base, ours, theirs)
         columns = trios(*(table.schema.columns if table else () for table in tables))
 
@@ -124,20 +124,14 @@ class SchemaMerge:
                 alter = f"ALTER TABLE {quote(table.schema.name)} RENAME COLUMN"
                 steps += [f"{alter} {a} TO {b}" for a, b in _renames(plan.columns, place)]
         steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in _renames(self._trios, place)]
-        if not steps:
-            return {schema.name: schema.sql for schema in catalog.schemas}, list(catalog.objects)
-        with ddl.scratch(catalog) as connection:
-            connection.execute("PRAGMA writable_schema = ON")  # a broken view must not stop us
-            for step in steps:
-                connection.execute(step)
-            return ddl.read_definitions(connection.execute)
+        return altered(catalog, steps)
 
     def _define(self, plan: TablePlan, texts: Sequence[str | None]) -> Schema:
         trio, chooser = plan.trio, self._chooser(plan.trio)
         assert trio.name is not None
         split = [split_table(sql) if sql else ([], "") for sql in texts]
         parts = []
-        remaining = [column for column in plan.columns if column.name is not None]
+        remaining = _in_order(plan, chooser)
         for column in remaining:
             versions = [
                 found[table.schema.columns.index(item)] if table and item else None
@@ -178,7 +172,9 @@ class SchemaMerge:
         preferred = (THEIRS, OURS) if texts[BASE] == texts[OURS] else (OURS, THEIRS)
         for place in preferred:
             text = texts[place]
-            if text and _gist(*split[place]) == _gist(parts + rules, options):
+            if text and _gist(*split[place], len(parts)) == _gist(
+                parts + rules, options, len(parts)
+            ):
                 sql = text
                 break
         ids = {fold(column.name or ""): column.newest.id for column in remaining}
@@ -189,12 +185,29 @@ class SchemaMerge:
         return ddl.describe(sql).with_ids(trio.newest.id, ids)
 
 
-def _keys_agree(a: TableValue, b: TableValue) -> bool:
-    """A key that became the rowid on one side holds only integers."""
-    if not same_key(a.schema, b.schema):
+def _keys_agree(base: TableValue | None, ours: TableValue, theirs: TableValue) -> bool:
+    """Where one side changed the key's type, or made it the rowid, the other's keys must fit."""
+    if not same_key_columns(ours.schema, theirs.schema):
         return False
-    loose = [t for t in (a, b) if not t.schema.integer_key]
-    return len(loose) != 1 or all(type(k) is int for leaf in loose[0].rows.leaves() for k in leaf)
+    if same_key_types(ours.schema, theirs.schema):
+        return keys_fit(ours, theirs.schema) and keys_fit(theirs, ours.schema)
+    for kept, changed in ((ours, theirs), (theirs, ours)):
+        if (
+            base
+            and same_key_columns(base.schema, kept.schema)
+            and same_key_types(base.schema, kept.schema)
+        ):
+            return keys_fit(kept, changed.schema)
+    return False
+
+
+def _in_order(plan: TablePlan, chooser: Chooser) -> list[Trio[Column]]:
+    remaining = {column.name: column for column in plan.columns if column.name is not None}
+    orders = []
+    for place, table in enumerate(plan.tables):
+        final = {column.sides[place]: name for name, column in remaining.items()}
+        orders.append([final[c] for c in table.schema.columns if c in final] if table else [])
+    return [remaining[name] for name in column_order(orders, chooser, plan.trio.subjects("order"))]
 
 
 def _generation_loses_cells(plan: TablePlan, column: Trio[Column]) -> bool:
@@ -222,8 +235,9 @@ def _part(schema: Schema, column: Column) -> str:
     return split_table(schema.sql)[0][schema.columns.index(column)]
 
 
-def _gist(parts: list[str], options: str) -> tuple[object, ...]:
-    return sorted(map(words, parts)), words(options)
+def _gist(parts: list[str], options: str, columns: int) -> tuple[object, ...]:
+    said = list(map(words, parts))
+    return said[:columns], sorted(said[columns:]), words(options)
 
 
 def _one_primary_key(rules: list[str]) -> list[str]:
@@ -231,15 +245,6 @@ def _one_primary_key(rules: list[str]) -> list[str]:
     return [rule for rule in rules if rule not in keys[:-1]]
 
 
-def _renames(found: Sequence[Trio[Named]], place: int) -> list[list[str]]:
-    """The steps to the final names. They pass through spare names, as two things may swap."""
-    final = {fold(trio.name) for trio in found if trio.name is not None}
-    away, back = [], []
-    for number, trio in enumerate(found):
-        item = trio.sides[place]
-        if item and item.name != trio.name and (trio.name or fold(item.name) in final):
-            spare = quote(f"{SPARE}{number}")
-            away.append([quote(item.name), spare])
-            if trio.name:
-                back.append([spare, quote(trio.name)])
-    return away + back
+def _renames(found: Sequence[Trio[Named]], place: int) -> list[tuple[str, str]]:
+    items = [trio.sides[place] for trio in found]
+    return renaming_steps([(item.name if item else None, t.name) for item, t in zip(items, found)])

@@ -7,6 +7,7 @@ from pbranch.merge.conflict import Referee
 from pbranch.merge.rows import RowMerge, Rule
 from pbranch.values import rowdiff
 from pbranch.values.commit import CommitValue, Lookup, latest_bases
+from pbranch.values.identity.keys import collator
 from pbranch.values.rowmap import EMPTY, RowMap
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.table import TableValue
@@ -44,7 +45,8 @@ def merge(
             old, other = base.snapshot.tables.get(name), theirs.tables[name]
             sides[name] = old.rows if old else EMPTY, mine.rows, other.rows
             if not rowdiff.shared(sides[name][0], other.rows) or other.sequence > mine.sequence:
-                rows = RowMerge(mine.schema, rule, referee).merge(*sides[name])
+                merger = RowMerge(mine.schema, rule, referee, collator(mine.schema))
+                rows, sides[name] = merger.merge(sides[name])
                 if rows is not mine.rows or other.sequence > mine.sequence:
                     sequence = max(mine.sequence, other.sequence)
                     merged = merged.with_rows(TableValue(mine.schema, rows, sequence))
@@ -55,9 +57,8 @@ def merge(
     referee.disputed = set(base.disputed)
     prepared, objects = SchemaMerge([base.snapshot, ours, theirs], referee).result()
     tables = {}
-    for schema, maps, sequence, *only in sorted(prepared, key=lambda table: table.schema.name):
-        sides[schema.folded] = maps
-        rows = RowMerge(schema, rule, referee, *only).merge(*maps)
+    for schema, maps, sequence, collate, *only in sorted(prepared, key=lambda p: p.schema.name):
+        rows, sides[schema.folded] = RowMerge(schema, rule, referee, collate, *only).merge(maps)
         tables[schema.id] = TableValue(schema, rows, sequence)
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)
 

@@ -142,6 +142,21 @@ def _described(sql: str) -> Schema:
     return schema
 
 
+@lru_cache(maxsize=256)
+def key_collations(sql: str) -> tuple[str, ...]:
+    """The folded name of the collation of each column of a primary key other than the rowid."""
+    if "collate" not in keywords(sql):
+        return ()
+    with scratch() as connection:
+        connection.execute(create_in("main", sql))
+        found = connection.execute(
+            "SELECT c.coll FROM sqlite_master AS t, pragma_index_list(t.name) AS i,"
+            " pragma_index_xinfo(i.name) AS c"
+            " WHERE t.type = 'table' AND i.origin = 'pk' AND c.key ORDER BY c.seqno"
+        )
+        return tuple(fold(name) for (name,) in found)
+
+
 def key_sql(schema: Schema) -> list[str]:
     """The key's columns as SQL. Without a key, a name for the rowid that no column has taken."""
     if schema.key:

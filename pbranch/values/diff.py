@@ -6,14 +6,13 @@ from operator import itemgetter
 from typing import Literal
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from pbranch.values import rowdiff
-from pbranch.values.cells import Cell, Key, Row, cast, key_order, same_cell
+from pbranch.values.cells import Cell, Key, Row, key_cells, key_order, same_cell
 from pbranch.values.identity.counterparts import counterparts, only_converted, paired_tables
-from pbranch.values.identity.keys import same_key
+from pbranch.values.identity.keys import collator, keyed_as, respellings, same_key_columns
 from pbranch.values.jsontext import to_json
-from pbranch.values.rowmap import EMPTY, build
+from pbranch.values.rowmap import EMPTY
 from pbranch.values.schema import Column, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import words
@@ -58,11 +57,17 @@ class Comparison:
 class RowChange:
     """One row that was added, removed or modified. Rows are dicts of the non-key columns."""
 
-    __slots__ = ("_after", "_before", "_comparison", "key")
+    __slots__ = ("_after", "_before", "_comparison", "_old_key", "key")
 
     def __init__(
-        self, comparison: Comparison, key: Key, before: Row | None, after: Row | None
+        self,
+        comparison: Comparison,
+        key: Key,
+        before: Row | None,
+        after: Row | None,
+        old_key: Key = None,
     ) -> None:
+        self._old_key = old_key  # where a collation let its spelling change
         self._comparison = comparison
         self.key = key
         self._before = before
@@ -85,7 +90,13 @@ class RowChange:
         """For a modified row, each column that differs, with its value before and after."""
         if self._before is None or self._after is None:
             return {}
-        return self._comparison.differences(self._before, self._after)
+        cells = self._comparison.differences(self._before, self._after)
+        if self._old_key is None:
+            return cells
+        keys = zip(
+            self._comparison.after.key_columns, key_cells(self._old_key), key_cells(self.key)
+        )
+        return {column.name: (a, b) for column, a, b in keys if a != b} | cells
 
     def _fields(self) -> tuple[object, ...]:
         return self.table, self.key, self.before, self.after
@@ -143,35 +154,20 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
 
 
 def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
-    """O(changes), except in a table whose columns were added, dropped or moved: O(its rows)."""
+    """O(changes), except in a table whose columns or key were laid out anew: O(its rows)."""
     result = Diff([], [], [], [])
     if before.shares(after):
         return result
     pairs = paired_tables(before, after)
     for old, new in pairs:
-        old = _with_converted_keys(old, new.schema) if old and new else old
-        rekeyed = old and new and not same_key(old.schema, new.schema)
-        for pair in [(old, None), (None, new)] if rekeyed else [(old, new)]:
-            _add_row_changes(result, *pair)
+        if old and new and same_key_columns(old.schema, new.schema):
+            _add_row_changes(result, keyed_as(old, new.schema), new)
+        else:
+            _add_row_changes(result, old, None)
+            _add_row_changes(result, None, new)
     if before.catalog is not after.catalog:
         result.schema.extend(schema_changes(before, after))
     return result
-
-
-def _with_converted_keys(old: TableValue, new: Schema) -> TableValue:
-    """When the key's column becomes TEXT, row 1 is still row '1'."""
-    schema = old.schema
-    if len(schema.key) != 1 or len(new.key) != 1 or same_key(schema, new):
-        return old
-    (was,), (now,) = schema.key_columns, new.key_columns
-    converted = replace(was, affinity=now.affinity)
-    schema = replace(schema, columns=tuple(converted if c is was else c for c in schema.columns))
-    if not same_key(schema, new):
-        return old
-    rows = old.rows.to_dict()
-    if not all(only_converted(key, was, cast(key, now.affinity), now) for key in rows):
-        return old
-    return TableValue(schema, build({cast(key, now.affinity): row for key, row in rows.items()}))
 
 
 def counts_by_table(found: Diff) -> dict[str, list[int]]:
@@ -196,22 +192,31 @@ def tally(
 
 def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
     first, last = old or new, new or old
-    assert first is not None and last is not None
+    if first is None or last is None:
+        return
     before, after = old.rows if old else EMPTY, new.rows if new else EMPTY
     if first.schema is last.schema and rowdiff.shared(before, after):
         return
     comparison = Comparison(first.schema, last.schema)
+    collate = collator(last.schema, first.schema) if old and new else None
+    old_keys = {now: was for was, now in respellings(collate, before, after)}
     if comparison.aligned:
         found = list(rowdiff.changes(before, after))
     else:
         a, b = before.to_dict(), after.to_dict()
         found = [(key, a.get(key), b.get(key)) for key in a.keys() | b.keys()]
+    if old_keys:
+        gone = set(old_keys.values())
+        found = [change for change in found if change[0] not in gone]
     try:
         found.sort(key=itemgetter(0))
     except TypeError:
         found.sort(key=lambda change: key_order(change[0]))
     for key, was, now in found:
-        if was is None:
+        if old_keys and key in old_keys:
+            was = before.get(old_keys[key])
+            result.modified.append(RowChange(comparison, key, was, now, old_keys[key]))
+        elif was is None:
             result.added.append(RowChange(comparison, key, was, now))
         elif now is None:
             result.removed.append(RowChange(comparison, key, was, now))

@@ -4,10 +4,18 @@ from collections.abc import Iterator
 
 from pbranch.errors import not_found
 from pbranch.values import rowdiff
-from pbranch.values.cells import Key, Row
 from pbranch.values.commit import CommitValue, Lookup, Walk
 from pbranch.values.diff import Comparison, RowChange
 from pbranch.values.identity.counterparts import counterparts
+from pbranch.values.identity.keys import (
+    collator,
+    converted_key,
+    same_key_columns,
+    same_key_types,
+    spelled_in,
+)
+from pbranch.values.rowmap import EMPTY
+from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue, lookup_key
@@ -16,7 +24,7 @@ from pbranch.values.table import TableValue, lookup_key
 def row_history(
     lookup: Lookup, head: bytes, current: SnapshotValue, table: str, key: object
 ) -> Iterator[tuple[CommitValue, RowChange]]:
-    """Newest first, following the table through renames. O(commits).
+    """Newest first, following renames, back to where the table got its key. O(commits).
 
     As in Git, a merge that took the row from one parent is passed over, along with the other
     parent's side, whose changes to the row did not last.
@@ -24,18 +32,24 @@ def row_history(
     named = current.tables.get(fold(table))
     # How the nearest descendant knew the table. Until there is one, it goes by its name.
     known: dict[bytes, TableValue | None] = {head: named}
-    found = named is not None
+    newest = named  # the one that `key` is meant for
     walk = Walk(lookup, [head])
     for commit in walk:
         later = known.pop(commit.id)
         now = _find(commit.snapshot, current, later, table)
-        found = found or now is not None
+        newest = newest or now
+        if not _comparable(now, later):
+            continue
         parents = [lookup(id) for id in commit.parents]
+        olds = [(p, _find(p.snapshot, commit.snapshot, now or later, table)) for p in parents]
+        olds = [(parent, old) for parent, old in olds if _comparable(old, now or later)]
+        parents = [parent for parent, _ in olds]
         changes: list[RowChange] = []
-        for parent in parents:
-            change = _change(_find(parent.snapshot, commit.snapshot, now or later, table), now, key)
+        for parent, old in olds or [(commit, None)]:  # under a new key, every row is new
+            newest = newest or old
+            change = _change(old, now, newest.schema, key) if newest else None
             if change is None:
-                parents, changes = [parent], []
+                parents, changes = [parent] if olds else [], []
                 break
             changes.append(change)
         if changes:
@@ -43,7 +57,7 @@ def row_history(
         for parent in parents:
             known.setdefault(parent.id, now or later)
             walk.add([parent.id])
-    if not found:
+    if newest is None:
         raise not_found("table", table, [schema.name for schema in current.catalog.schemas])
 
 
@@ -60,21 +74,30 @@ def _find(
     return snapshot.tables[schema.folded] if schema else None
 
 
-def _change(old: TableValue | None, new: TableValue | None, key: object) -> RowChange | None:
+def _comparable(a: TableValue | None, b: TableValue | None) -> bool:
+    return a is None or b is None or same_key_columns(a.schema, b.schema)
+
+
+def _change(
+    old: TableValue | None, new: TableValue | None, newest: Schema, wanted: object
+) -> RowChange | None:
     first, last = old or new, new or old
-    if first is None or last is None:
+    key = lookup_key(newest, wanted)
+    if first is None or last is None or key is None:
         return None
-    stored = lookup_key(last.schema, key)
-    if old and new and old.schema is new.schema and rowdiff.share_row(old.rows, new.rows, stored):
+    was, now = (converted_key(key, newest, table.schema) for table in (first, last))
+    old_rows, new_rows = old.rows if old else EMPTY, new.rows if new else EMPTY
+    collate = collator(last.schema, first.schema)
+    if collate and was == now is not None:
+        was, now = spelled_in(collate, now, old_rows, new_rows)
+    elif first.schema is last.schema and rowdiff.share_row(old_rows, new_rows, now):
         return None
-    before, after = _row(old, key), _row(new, key)
+    before, after = old_rows.get(was), new_rows.get(now)
     comparison = Comparison(first.schema, last.schema)
     if before is None or after is None:
-        unchanged = before is after
-    else:
-        unchanged = not comparison.differences(before, after)
-    return None if unchanged else RowChange(comparison, stored, before, after)
-
-
-def _row(table: TableValue | None, key: Key) -> Row | None:
-    return table.rows.get(lookup_key(table.schema, key)) if table else None
+        stored = was if after is None else now
+        return None if before is after else RowChange(comparison, stored, before, after)
+    if was != now and same_key_types(first.schema, last.schema):
+        return RowChange(comparison, now, before, after, was)
+    changed = comparison.differences(before, after)
+    return RowChange(comparison, now, before, after) if changed else None

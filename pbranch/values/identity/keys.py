@@ -1,19 +1,156 @@
-"""The same row in a table with a key."""
+"""The same row in a table with a key, though the key's type or spelling may have changed."""
 
-from pbranch.values.identity.counterparts import counterparts
+from collections.abc import Callable
+from functools import cache
+from typing import TypeAlias
+
+from msgspec.structs import replace
+
+from pbranch.values import ddl, rowdiff
+from pbranch.values.cells import Cell, Key, cast, key_cells, key_order
+from pbranch.values.identity.counterparts import counterparts, only_converted
+from pbranch.values.rowmap import RowMap, build
 from pbranch.values.schema import Column, Schema
+from pbranch.values.sqltext import fold
+from pbranch.values.table import TableValue
+
+Collate: TypeAlias = Callable[[Key], Key]
+"""Gives one value for all the keys that a table's collations hold equal."""
+
+_COLLATIONS: dict[str, Callable[[str], str]] = {
+    "binary": str,
+    "nocase": fold,
+    "rtrim": lambda text: text.rstrip(" "),
+}
 
 
-def same_key(a: Schema, b: Schema) -> bool:
-    """Does a key name the same row under both definitions?"""
-    if a is b or not (a.key or b.key):
-        return True
+def same_key_columns(a: Schema, b: Schema) -> bool:
+    """Are both keyed by the same columns, of whatever types? If not, they share no row."""
+    if a is b or not (a.key and b.key):
+        return a.key == b.key
     matched = counterparts(a.columns, b.columns)
-    return len(a.key) == len(b.key) and all(
-        matched.get(mine.id) is other and _comparable(mine) == _comparable(other)
-        for mine, other in zip(a.key_columns, b.key_columns)
-    )
+    return tuple(matched.get(column.id) for column in a.key_columns) == b.key_columns
 
 
-def _comparable(column: Column) -> str:
+def same_key_types(a: Schema, b: Schema) -> bool:
+    return a is b or list(map(_storage, a.key_columns)) == list(map(_storage, b.key_columns))
+
+
+def _storage(column: Column) -> str:
     return "INTEGER" if column.affinity == "NUMERIC" else column.affinity
+
+
+def converted_key(key: Key, old: Schema, new: Schema) -> Key:
+    """When the key becomes TEXT, row 1 is still row '1'. None where that is lossy, as for '01'."""
+    if same_key_types(old, new):
+        return key
+    cells = []
+    for cell, was, now in zip(key_cells(key), old.key_columns, new.key_columns):
+        cells.append(cast(cell, now.affinity))
+        if not only_converted(cell, was, cells[-1], now):
+            return None
+    return tuple(cells) if len(cells) > 1 else cells[0]
+
+
+def keyed_as(table: TableValue, schema: Schema) -> TableValue:
+    """The table under the keys that its rows would have there. O(rows) if the types differ.
+
+    A key that does not convert stays as it is, and so names no row of the other table.
+    """
+    if same_key_types(table.schema, schema):
+        return table
+    rows = {}
+    for leaf in table.rows.leaves():
+        for key, row in leaf.items():
+            converted = converted_key(key, table.schema, schema)
+            rows[key if converted is None else converted] = row
+    return TableValue(table.schema, build(rows), table.sequence)
+
+
+def under_key_of(table: TableValue, schema: Schema) -> TableValue | None:
+    """The table keyed by the columns that key a later version of it, if they can key it."""
+    if same_key_columns(table.schema, schema):
+        return table
+    matched = counterparts(schema.columns, table.schema.stored_columns)
+    if not (schema.key and all(column.id in matched for column in schema.key_columns)):
+        return None
+    columns = [matched[column.id] for column in schema.key_columns]
+    places = tuple(map(table.schema.columns.index, columns))
+    rekeyed = replace(table.schema, key=places, integer_key=False, autoincrement=False)
+    rows = {}
+    for leaf in table.rows.leaves():
+        for item in leaf.items():
+            cells = table.schema.named_with_key(*item)
+            key = tuple(cells[column.name] for column in columns)
+            if None not in key:
+                rows[key if len(key) > 1 else key[0]] = tuple(map(cells.get, rekeyed.value_names))
+    return TableValue(rekeyed, build(rows)) if len(rows) == table.rows.size else None
+
+
+def keys_fit(table: TableValue, schema: Schema) -> bool:
+    """Can every row keep its key under another definition of the same key columns?"""
+    own = table.schema
+    if same_key_types(own, schema) and (own.integer_key or not schema.integer_key):
+        return True
+    keys = (converted_key(key, own, schema) for leaf in table.rows.leaves() for key in leaf)
+    return all(type(key) is int if schema.integer_key else key is not None for key in keys)
+
+
+def collator(*schemas: Schema) -> Collate | None:
+    """For the first of these keys that has a collation. None if they all compare exactly."""
+    for schema in schemas:
+        if schema.constrained and not schema.integer_key:
+            names = ddl.key_collations(schema.sql)
+            if set(names) - {"binary"}:
+                return _collator(names)
+    return None
+
+
+@cache
+def _collator(names: tuple[str, ...]) -> Collate:
+    def collated(cell: Cell, name: str) -> Cell:
+        return _COLLATIONS[name](cell) if type(cell) is str else cell
+
+    return lambda key: tuple(map(collated, key_cells(key), names))
+
+
+def respellings(collate: Collate | None, base: RowMap, *others: RowMap) -> list[tuple[Key, ...]]:
+    """The rows whose key these maps spell differently, such as ann and ANN. O(changes).
+
+    Each comes as its key in every map, with None where a map lacks it.
+    """
+    if collate is None:
+        return []
+    spellings: dict[Key, set[Key]] = {}
+    for rows in others:
+        for key, was, now in rowdiff.changes(base, rows):
+            if was is None or now is None:
+                spellings.setdefault(collate(key), set()).add(key)
+    found = []
+    for collated in sorted((c for c, keys in spellings.items() if len(keys) > 1), key=key_order):
+        keys = spellings[collated]
+        held = [[key for key in keys if rows.get(key) is not None] for rows in (base, *others)]
+        if max(map(len, held)) == 1:  # a map from before the collation may hold two, as two rows
+            found.append(tuple(own[0] if own else None for own in held))
+    return found
+
+
+def spelled_in(collate: Collate | None, key: Key, old: RowMap, new: RowMap) -> tuple[Key, Key]:
+    """How two maps spell the key of one row, if the row differs between them. O(changes)."""
+    was, now = key, key
+    if collate and (old.get(key) is None or new.get(key) is None):
+        wanted = collate(key)
+        for other, before, after in rowdiff.changes(old, new):
+            if collate(other) == wanted:
+                was = other if before is not None and old.get(key) is None else was
+                now = other if after is not None and new.get(key) is None else now
+    return was, now
+
+
+def speller(table: TableValue) -> Callable[[Key], Key]:
+    """Spells a key as the table does. With a collation, the first that it lacks costs O(rows)."""
+    collate = collator(table.schema)
+    if collate is None:
+        return lambda key: key
+    known = cache(lambda: {collate(key): key for leaf in table.rows.leaves() for key in leaf})
+    return lambda key: known().get(collate(key), key) if table.rows.get(key) is None else key

@@ -5,7 +5,7 @@ from itertools import islice
 from pbranch.values import rowdiff
 from pbranch.values.cells import Row
 from pbranch.values.identity.counterparts import counterparts, same_layout
-from pbranch.values.identity.keys import same_key
+from pbranch.values.identity.keys import same_key_columns, same_key_types
 from pbranch.values.rowmap import build
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
@@ -29,7 +29,9 @@ def replacing(state: State, old: TableValue | None, new: TableValue) -> TableVal
     if not new.schema.key:
         last_key = max(state.last_key(table) for table in (old, TableValue(new.schema)) if table)
         new = _numbered(old if old and not old.schema.key else None, new, last_key)
-    if not (old and same_key(old.schema, new.schema) and same_layout(old.schema, new.schema)):
+    if old is None or not same_layout(old.schema, new.schema):
+        return new
+    if not (same_key_columns(old.schema, new.schema) and same_key_types(old.schema, new.schema)):
         return new
     edits = rowdiff.edits(old.rows, new.rows)
     return TableValue(new.schema, old.rows.update(edits), max(old.sequence, new.sequence))
