@@ -1,11 +1,18 @@
 """What a snapshot becomes when a file that has been read is imported into it."""
 
+from collections.abc import Callable, Mapping
+
+from msgspec import structs
+
 from pbranch.errors import InputError
+from pbranch.formats.column_matching import match_sheet, match_table, renames_for
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheet import Sheet
 from pbranch.formats.sheet_import import SheetImport
 from pbranch.values import ddl
-from pbranch.values.identity.succession import succeeding
+from pbranch.values.identity.keyless import Recognition
+from pbranch.values.identity.succession import extended, replacing, updated, with_columns_of
+from pbranch.values.renaming import with_renamed_columns
 from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, words
@@ -16,12 +23,32 @@ from pbranch.values.table import TableValue
 def with_sheet(
     sheet: Sheet, name: str, options: ImportOptions, snapshot: SnapshotValue, state: State
 ) -> SnapshotValue:
-    key, replace, reading = options.key, options.replace, options.reading
     old = snapshot.tables.get(fold(name))
-    last_key = state.last_key(old) if old else 0
-    new = SheetImport(sheet, reading, name, old, key, replace, last_key).table()
-    if replace or old is None:
-        new = succeeding(state, snapshot, old, new)
+    if old is None and options.rename:
+        raise InputError(f"there is no table {name!r} yet, so --rename has no column to rename")
+    if not sheet.names:  # JSON without rows names no columns
+        if old is None:
+            raise InputError("the file has no rows, so it names no columns")
+        for column in old.schema.stored_columns:
+            sheet.add_column(column.name)
+    existing, renames = {}, {}
+    if old:
+        matched = match_sheet(sheet, old, options)
+        renames = {was: now for was, now in matched.values() if was != now}
+        snapshot = with_renamed_columns(snapshot, old.schema, renames, evict=options.replace)
+        old = snapshot.table(name)
+        existing = {place: old.schema.column(now) for place, (_, now) in matched.items()}
+    schema, rows, found = SheetImport(sheet, name, old, existing, options).read(bool(renames))
+    if old is None:
+        schema = state.identified(schema, snapshot.catalog.ids)
+        new = replacing(state, None, TableValue.of(schema, rows), found)
+    elif options.replace:
+        new = replacing(state, old, TableValue.of(schema.identified_as(old.schema), rows), found)
+    elif schema.key:
+        new = updated(old, rows)
+    else:
+        lacking = {column.name for column in schema.columns if column not in existing.values()}
+        new = extended(state, old, rows, found, lacking)
     return _buildable(snapshot.with_table(new))
 
 
@@ -32,18 +59,26 @@ def with_database(
     replace, reading = options.replace, options.reading
     whole = replace and options.table is None
     tables = {} if whole else {t.schema.folded: t for t in snapshot.in_order()}
+    unused = dict(options.rename)
+    if unused and not replace:
+        raise InputError("--rename needs --replace for an SQLite file")
     for new in source.in_order():
         old = snapshot.tables.get(new.schema.folded)
         if replace or old is None:
-            tables[new.schema.folded] = succeeding(state, snapshot, old, new)
+            told = renames_for(old.schema, new.schema, options.rename) if old else {}
+            unused = {was: now for was, now in unused.items() if was not in told}
+            tables[new.schema.folded] = _succeeding(state, snapshot, old, new, told, reading.note)
         elif not old.schema.key or words(old.schema.sql) != words(new.schema.sql):
             why = "another definition" if old.schema.key else "no key to update it by"
             raise InputError(f"table {old.schema.name!r} exists, with {why}: give --replace")
         else:
-            rows = old.rows.update(new.rows.to_dict())
+            rows = updated(old, new.rows.to_dict()).rows
             tables[new.schema.folded] = TableValue(
                 old.schema, rows, max(old.sequence, new.sequence)
             )
+    for was, now in unused.items():
+        change = f"renamed to {now!r}" if now else "dropped"
+        raise InputError(f"no table of the file has a column {was!r} that was {change}")
     for gone in snapshot.by_name():
         if gone.schema.folded not in tables:
             reading.note(f"dropped table {gone.schema.name!r}, which the file lacks")
@@ -56,6 +91,26 @@ def with_database(
         if words(objects.setdefault(item.id, item).sql) != words(item.sql):
             raise InputError(f"{item.kind} {item.name!r} exists, with another definition")
     return _buildable(SnapshotValue.of(tables.values(), objects.values()))
+
+
+def _succeeding(
+    state: State,
+    snapshot: SnapshotValue,
+    old: TableValue | None,
+    new: TableValue,
+    told: Mapping[str, str],
+    note: Callable[[str], None],
+) -> TableValue:
+    """Give a database's table the old one's identity, so that a diff shows only what changed."""
+    found = Recognition(0 if new.schema.key else new.rows.size)
+    if old is None:
+        schema = state.identified(new.schema, snapshot.catalog.ids)
+    else:
+        kept = match_table(new, old, told, note)
+        schema = with_columns_of(old.schema, structs.replace(new.schema, id=old.schema.id), kept)
+        if not schema.key and len(kept) < len(schema.value_columns):
+            found.rule_out_lookalikes(old, kept)
+    return replacing(state, old, TableValue(schema, new.rows, new.sequence), found)
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:

@@ -12,7 +12,7 @@ from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.cells import Key, Row, same_row
 from pbranch.values.identity.counterparts import paired_tables
-from pbranch.values.identity.succession import replacing
+from pbranch.values.identity.succession import as_copy_of, kept_names, replacing
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
@@ -64,27 +64,54 @@ def _retry(cause: str) -> sqlite3.Error:
 def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
     """Keys are final only now that no other writer can generate any."""
     result = work.result
-    for old, new in paired_tables(work.base, work.result):
+    pairs = paired_tables(work.base, work.result)
+    for old, new in pairs:
         if new is None or new is old:
             continue
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
         refilled = (
-            not schema.key
+            (not schema.key or (old and not old.rows.size))
             and 0 < new.rows.size <= len(inserted)
             and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
         )
-        if schema.id in work.fresh or refilled:
-            if not (schema.key or (old and old.rows.size)):  # it was dropped or emptied earlier
-                committed = state.commit(state.branch(branch).head).snapshot
-                old = committed.tables.get(schema.folded) or old
-            table = replacing(state, old, new)
+        earlier = old
+        if (schema.id in work.fresh or refilled) and not (old and old.rows.size):
+            # It was dropped or emptied in an earlier transaction.
+            earlier = _committed(state, branch).tables.get(schema.folded) or old
+        if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
+            table = as_copy_of(earlier, new)
+        if schema.id in work.fresh or (refilled and not schema.key):
+            table = replacing(state, old if schema.key else earlier, table)
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:
             _refuse_collisions(state, old, new, inserted, work.floors.get(schema.id, 0))
-        result = result if table is new else result.with_rows(table)
+        if table is not new:
+            result = (result.with_rows if table.schema is schema else result.with_table)(table)
+    for old, new in pairs:
+        if old and not new:
+            result = _bequeathed(old, result, _committed(state, branch))
     return result
+
+
+def _committed(state: State, branch: str) -> SnapshotValue:
+    return state.commit(state.branch(branch).head).snapshot
+
+
+def _bequeathed(
+    dropped: TableValue, snapshot: SnapshotValue, committed: SnapshotValue
+) -> SnapshotValue:
+    """A rebuild may take several transactions. When it drops the original, the newest
+    uncommitted table that could be its copy takes over the identities of its columns."""
+    copies = [
+        table
+        for table in snapshot.in_order()
+        if table.schema.id not in committed.catalog.ids
+        and 0 < table.rows.size == dropped.rows.size
+        and kept_names(dropped.schema, table.schema)
+    ]
+    return snapshot.with_table(as_copy_of(dropped, copies[-1])) if copies else snapshot
 
 
 def _renumbered(

@@ -1,8 +1,10 @@
 """Following one CREATE, ALTER or DROP, so that tables and columns keep their identity."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from pbranch.errors import InputError
 from pbranch.sql.mirror import Reflected
@@ -43,13 +45,15 @@ def redefined(
             )
         was = old.tables.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
-            table = TableValue(state.identified(_described(sql), taken))
+            table = TableValue(_reborn(state, branch, _described(sql), taken))
         else:
             schema = (
                 was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
             )
             if gone and _is_uncommitted(state, branch, schema):
-                schema = state.identified(schema, taken)  # the last step of rebuilding a table
+                schema = _reborn(
+                    state, branch, schema, taken
+                )  # the last step of rebuilding a table
             table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
         taken.add(table.schema.id)
         if was is None or table.schema.id != was.schema.id:
@@ -98,6 +102,17 @@ def _successor(old: Schema, new: Schema) -> Schema:
     if len(old.columns) == len(new.columns):  # at most a rename
         return new.with_ids(old.id, {fold(b.name): a.id for a, b in zip(old.columns, new.columns)})
     return new.identified_as(old)
+
+
+def _reborn(state: State, branch: str, schema: Schema, taken: Container[int]) -> Schema:
+    """A table takes the identity of the one that had its name. Its columns wait for the commit,
+    as only their values can tell which were renamed."""
+    own = state.branch(branch)
+    for snapshot in (own.snapshot, state.commit(own.head).snapshot):
+        old = snapshot.tables.get(schema.folded)
+        if old is not None and old.schema.id not in taken:
+            return replace(schema, id=old.schema.id)
+    return state.identified(schema, taken)
 
 
 def _is_uncommitted(state: State, branch: str, schema: Schema) -> bool:

@@ -96,7 +96,7 @@ def test_a_column_is_a_number_only_if_nothing_is_lost(load, cells, expected):
     [
         ("id,v\n1,a\n\n1,b\n", 4, "from line 2"),
         ('id,v\n1,"a\nb"\n ,b\n', 4, "--key"),
-        ("city,name\nOslo,a\nOslo,b\n", 3, "unique: 'name'"),
+        ("id,name\nOslo,a\nOslo,b\n", 3, "unique: 'name'"),
         ("id,v\n1,a\n2,b,c\n3,d\n", 3, "quote"),
         ("id,v,w\n1,a,b\n2\n", 3, "fix the line"),
         ("id,v,V\n1,a,b\n", 1, "rename"),

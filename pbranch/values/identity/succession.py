@@ -1,34 +1,55 @@
 """A table that was made afresh, by an import or by SQL, taking the place of its older self."""
 
-from itertools import islice
+from collections.abc import Collection, Mapping
 
 from pbranch.values import rowdiff
-from pbranch.values.cells import Row
 from pbranch.values.identity.counterparts import counterparts, same_layout
-from pbranch.values.identity.keys import same_key_columns, same_key_types
-from pbranch.values.rowmap import build
+from pbranch.values.identity.keyless import Recognition
+from pbranch.values.identity.keys import same_key_columns, same_key_types, speller
+from pbranch.values.identity.renames import guess_renames, sample_of
+from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Schema
-from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
 
-_SAMPLE = 200
+
+def kept_names(old: Schema, new: Schema) -> dict[str, str]:
+    """The new name of each stored column that is known to remain."""
+    matched = counterparts(old.stored_columns, new.stored_columns)
+    return {c.name: matched[c.id].name for c in old.stored_columns if c.id in matched}
 
 
-def succeeding(
-    state: State, snapshot: SnapshotValue, old: TableValue | None, new: TableValue
+def with_columns_of(old: Schema, new: Schema, kept: Mapping[str, str]) -> Schema:
+    """Give the new columns the identities of the old ones that `kept` maps to them."""
+    ids = {fold(c.name): c.id for c in old.columns if c.name not in kept}
+    ids |= {fold(kept[c.name]): c.id for c in old.columns if c.name in kept}
+    schema = new.with_ids(new.id, ids)
+    return old if schema == old else schema
+
+
+def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
+    """Identify the columns of a table that SQL filled from another: they follow the values."""
+    kept = kept_names(old.schema, new.schema)
+    guesses = guess_renames(old, sample_of(new), kept)
+    moved = {guess.old: guess.new for guess in guesses.renamed + guesses.displaced}
+    kept = {was: now for was, now in kept.items() if now not in moved.values()} | moved
+    matched = counterparts(new.schema.columns, old.schema.columns)
+    if not moved and all(id == column.id for id, column in matched.items()):
+        return new
+    return TableValue(with_columns_of(old.schema, new.schema, kept), new.rows, new.sequence)
+
+
+def replacing(
+    state: State, old: TableValue | None, new: TableValue, found: Recognition | None = None
 ) -> TableValue:
-    """Give an imported table the old one's identity, so that a diff shows only what changed."""
-    schema = _identified(old, new) if old else state.identified(new.schema, snapshot.catalog.ids)
-    return replacing(state, old, TableValue(schema, new.rows, new.sequence))
+    """The new table, made of the old one's nodes wherever rows stayed. O(rows).
 
-
-def replacing(state: State, old: TableValue | None, new: TableValue) -> TableValue:
-    """The new table, made of the old one's nodes wherever rows stayed. O(rows)."""
+    `found` is given for an import, with whatever rows it has recognised so far. Its other rows may
+    be known from another branch, whereas each row that SQL inserts is a new one.
+    """
     if not new.schema.key:
-        last_key = max(state.last_key(table) for table in (old, TableValue(new.schema)) if table)
-        new = _numbered(old if old and not old.schema.key else None, new, last_key)
+        new = _numbered(state, old, new, found)
     if old is None or not same_layout(old.schema, new.schema):
         return new
     if not (same_key_columns(old.schema, new.schema) and same_key_types(old.schema, new.schema)):
@@ -37,48 +58,34 @@ def replacing(state: State, old: TableValue | None, new: TableValue) -> TableVal
     return TableValue(new.schema, old.rows.update(edits), max(old.sequence, new.sequence))
 
 
-def _identified(old: TableValue, new: TableValue) -> Schema:
-    """Columns go by name. A new name over mostly the same values is taken as a rename."""
-    schema = new.schema.identified_as(old.schema)
-    matched = counterparts(schema.columns, old.schema.columns)
-    gone = [column for column in old.schema.stored_columns if column not in matched.values()]
-    ids = {fold(column.name): column.id for column in schema.columns}
-    sample = islice((item for leaf in new.rows.leaves() for item in leaf.items()), _SAMPLE)
-    pairs = [
-        (old.schema.named_with_key(key, was), schema.named_with_key(key, row))
-        for key, row in (sample if gone else ())
-        if (was := old.rows.get(key)) is not None
-    ]
-    for column in schema.stored_columns:
-        for other in gone if column.id not in matched else ():
-            cells = [(a[other.name], b[column.name]) for a, b in pairs]
-            equal = [a == b for a, b in cells if (a, b) != (None, None)]
-            if sum(equal) > len(equal) / 2:
-                ids[fold(column.name)] = other.id
-                gone.remove(other)
-                break
-    return schema.with_ids(schema.id, ids) if pairs else schema
-
-
-def _numbered(old: TableValue | None, new: TableValue, last_key: int) -> TableValue:
-    """Without a key, a row is known by what it holds in the columns that both tables have.
-
-    One that the old table has keeps its number there. The rest are numbered after `last_key`: to
-    pair them by position would let a merge apply an edit to the wrong row.
-    """
+def _numbered(
+    state: State, old: TableValue | None, new: TableValue, found: Recognition | None
+) -> TableValue:
+    last_key = max(state.last_key(table) for table in (old, TableValue(new.schema)) if table)
+    old = old if old and not old.schema.key else None
     if not (old or last_key):
         return new
-    holders: dict[Row, list[int]] = {}
-    places: list[int] = []
+    rows = [row for _, row in new.rows.items(integers=True)]
+    recognition = found or Recognition(len(rows))
     if old:
-        matched = counterparts(new.schema.value_columns, old.schema.value_columns)
-        columns = [column for column in new.schema.value_columns if column.id in matched]
-        places = [new.schema.places[column.name][0] for column in columns]
-        shared = old.projected(columns, [matched[column.id] for column in columns])
-        for key, row in reversed(list(shared.items(integers=True))) if columns else ():
-            holders.setdefault(row, []).append(key)
-    numbered = {}
-    for _, row in new.rows.items(integers=True):
-        waiting = holders.get(tuple([row[place] for place in places]))
-        numbered[waiting.pop() if waiting else (last_key := last_key + 1)] = row
-    return TableValue(new.schema, build(numbered), max([old.sequence if old else 0, *numbered]))
+        recognition.match_table(new.schema, rows, old)
+    if found:
+        recognition.match_branches(new.schema, rows, old, state)
+    numbered = dict(zip(recognition.numbers(last_key), rows))
+    return TableValue.of(new.schema, numbered, old.sequence if old else 0)
+
+
+def updated(old: TableValue, rows: Rows) -> TableValue:
+    """Add or update rows by key. One that is there keeps the spelling of its key."""
+    spelled = speller(old)
+    return old.edited({spelled(key): row for key, row in rows.items()})
+
+
+def extended(
+    state: State, old: TableValue, rows: Rows, found: Recognition, lacking: Collection[str]
+) -> TableValue:
+    """Add the imported rows that a table without a key does not hold yet."""
+    found.match_table(old.schema, rows.values(), old, lacking)
+    found.match_branches(old.schema, rows.values(), old, state)
+    numbered = zip(found.numbers(state.last_key(old)), rows.values())
+    return old.edited({key: row for key, row in numbered if old.rows.get(key) is None})

@@ -1,0 +1,174 @@
+"""Which of a table's columns each column of a file is: by --rename, by name, or by its values."""
+
+import re
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from pbranch.errors import InputError, brief, not_found
+from pbranch.formats.celltext import to_blob, to_number, unguarded
+from pbranch.formats.import_options import ImportOptions
+from pbranch.formats.json_file import ABSENT
+from pbranch.formats.sheet import Sheet, listed, loosely
+from pbranch.values.cells import Cell
+from pbranch.values.identity.renames import SAMPLE, Guess, Sample, guess_renames, sample_of
+from pbranch.values.identity.succession import kept_names
+from pbranch.values.schema import Schema, check_name
+from pbranch.values.sqltext import fold
+from pbranch.values.table import TableValue
+
+DROPS = "drops the rows and columns that the file lacks"
+_DOUBTS_SHOWN = 5
+
+
+class Matched(NamedTuple):
+    """A column of the table that the file has, and what it is called afterwards."""
+
+    old: str
+    new: str
+
+
+def find(name: str, names: Sequence[str]) -> int | None:
+    for form in (str, fold, loosely):
+        places = [place for place, other in enumerate(names) if form(other) == form(name)]
+        if len(places) == 1:
+            return places[0]
+    return None
+
+
+def match_sheet(sheet: Sheet, old: TableValue, options: ImportOptions) -> dict[int, Matched]:
+    """By the place of each column of the sheet that the table has."""
+    names, note = sheet.names, options.reading.note
+    matched, settled = _as_told(old.schema, names, options)
+    left = [c.name for c in old.schema.stored_columns if c.name not in settled]
+    free = {place: name for place, name in enumerate(names) if place not in matched}
+    headers = list(free.values())
+    for at, (place, name) in enumerate(free.items()):
+        found = find(check_name("column", name), left)
+        if found is None:
+            continue
+        column = left[found]
+        if column != name and (nearest := find(column, headers)) != at:
+            if nearest is None:
+                raise InputError(f"several headers could be column {column!r}: rename one")
+            continue
+        renames = options.replace and _words(name) != _words(column)
+        matched[place] = Matched(column, name if renames else column)
+        if renames:
+            note(
+                f"column {column!r} is renamed to {name!r} ({_flag(column, column)} keeps its name)"
+            )
+        elif column != name:
+            note(f"reading header {name!r} as column {column!r} ({_flag(column, name)} renames it)")
+    unknown = [name for place, name in enumerate(names) if place not in matched]
+    if unknown and not options.replace:
+        raise InputError(
+            f"table {old.schema.name!r} has no column {listed(unknown)}: give --table for another"
+            " table, --rename OLD=NEW for a column with a new name, or --replace, which takes the"
+            f" file's columns and {DROPS}"
+        )
+    if unknown:
+        sample = {name: _sample(sheet, place) for place, name in enumerate(names)}
+        kept = {pair.old: names[place] for place, pair in matched.items()}
+        for was, now in _guessed(old, sample, kept, settled, note).items():
+            matched[names.index(now)] = Matched(was, now)
+    return matched
+
+
+def match_table(
+    new: TableValue, old: TableValue, told: Mapping[str, str], note: Callable[[str], None]
+) -> dict[str, str]:
+    """For a table of an SQLite file, the new name of each old column that remains."""
+    given = {old.schema.column(a).name: b and new.schema.column(b).name for a, b in told.items()}
+    kept = kept_names(old.schema, new.schema)
+    kept = {a: b for a, b in kept.items() if b not in given.values()} | given
+    kept = {a: b for a, b in kept.items() if b}
+    if len(kept) < len(new.schema.stored_columns):
+        kept |= _guessed(old, sample_of(new), kept, list(given), note, f" of {new.schema.name!r}")
+    return kept
+
+
+def renames_for(old: Schema, new: Schema, rename: Mapping[str, str]) -> dict[str, str]:
+    """Those that can be meant for this table, among several of a database."""
+    before, after = ({fold(c.name) for c in schema.stored_columns} for schema in (old, new))
+    return {
+        was: now
+        for was, now in rename.items()
+        if fold(was) in before
+        and (fold(now) in after if now else fold(was) not in after)
+        and (before != after or fold(now) in map(fold, rename))
+    }
+
+
+def _as_told(
+    schema: Schema, names: Sequence[str], options: ImportOptions
+) -> tuple[dict[int, Matched], list[str]]:
+    """What --rename matches, and all the old columns that it speaks of."""
+    columns = [column.name for column in schema.stored_columns]
+    matched: dict[int, Matched] = {}
+    settled: list[str] = []
+    for was, now in options.rename.items():
+        if (at := find(was, columns)) is None:
+            raise not_found("column", was, columns, f" to rename in table {schema.name!r}")
+        place = find(now, names) if now else None
+        if now and place is None:
+            raise not_found("column", now, names, " in the file")
+        if columns[at] in settled or place in matched:
+            raise InputError(f"{_flag(was, now)} names a column that another --rename does")
+        if not (now or options.replace):
+            raise InputError(f"{_flag(was, now)} drops a column, which needs --replace")
+        if not now and fold(columns[at]) in map(fold, names):
+            raise InputError(f"{_flag(was, now)} drops a column that the file still has")
+        settled.append(columns[at])
+        if place is not None:
+            matched[place] = Matched(columns[at], now)
+    return matched, settled
+
+
+def _guessed(
+    old: TableValue,
+    sample: Sample,
+    kept: Mapping[str, str],
+    settled: Sequence[str],
+    note: Callable[[str], None],
+    where: str = "",
+) -> dict[str, str]:
+    """A name that stays outweighs values that moved, as when a price becomes the previous one."""
+    guesses = guess_renames(old, sample, kept, settled)
+    for guess in guesses.renamed:
+        note(
+            f"taking column {guess.old!r}{where} as renamed to {guess.new!r}, as {_evidence(guess)}"
+            f" ({_flag(guess.old, '')} says that it was dropped)"
+        )
+    for guess in (guesses.doubtful + guesses.displaced)[:_DOUBTS_SHOWN]:
+        note(
+            f"not taking column {guess.old!r}{where} as renamed to {guess.new!r}, though"
+            f" {_evidence(guess)}: if it was, give {_flag(guess.old, guess.new)}"
+        )
+    return {guess.old: guess.new for guess in guesses.renamed}
+
+
+def _evidence(guess: Guess) -> str:
+    if guess.example is None:
+        return "both are empty"
+    return f"they hold the same values, such as {brief(guess.example)}"
+
+
+def _flag(old: str, new: str) -> str:
+    return f"--rename {shlex.quote(f'{old}={new}')}"
+
+
+def _words(name: str) -> list[str]:
+    """Equal for `Full_Name` and `full name`, but not for `fullname`."""
+    return [loosely(word) for word in re.split(r"[\s_-]+", name) if word]
+
+
+def _sample(sheet: Sheet, place: int) -> list[Cell]:
+    """The first cells of a column, read well enough to compare. It raises no doubts."""
+    raw: list[Any] = [None if cell is ABSENT else cell for cell in sheet.cells(place, 1)[:SAMPLE]]
+    if sheet.delimiter is None:
+        return raw
+    for mark in ".,":
+        if all(to_number(text, mark) is not None for text in raw if text):
+            return [to_number(text, mark) if text else None for text in raw]
+    return [text and (to_blob(text) or unguarded(text)) for text in raw]

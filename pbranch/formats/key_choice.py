@@ -1,0 +1,109 @@
+"""Choosing the key of an imported table, and refusing one that does not tell its rows apart."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pbranch.errors import InputError, brief, not_found
+from pbranch.formats.column_matching import find
+from pbranch.formats.json_file import ABSENT
+from pbranch.formats.sheet import Sheet, listed, loosely
+from pbranch.values.cells import Key
+from pbranch.values.identity.keys import Collate
+
+_KEY_WORDS = {"id", "key", "pk", "code", "uuid", "guid", "sku", "isbn", "slug", "symbol", "email"}
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
+_WHOLE = re.compile(r"\s*(-?[0-9]+)([.,]0+)?\s*")
+
+
+def named_key(sheet: Sheet, asked: Sequence[str], names: Sequence[str]) -> list[int]:
+    """`names` has what each column is called after the import, which may not be its header."""
+    key = []
+    for name in asked:
+        place = find(name, sheet.names)
+        if place is None and (place := find(name, names)) is None:
+            if "," in name:
+                raise InputError(f"no column {brief(name)}: give --key once for each column")
+            raise not_found("column", name, sheet.names, " in the file")
+        key.append(place)
+    return key
+
+
+def evident_key(sheet: Sheet, table: str, note: Callable[[str], None]) -> list[int]:
+    """The column `id`. Failing that, one that can be the key and is named after the table, comes
+    first, or is the only one with a key's kind of name. Failing that, none."""
+    names = list(map(loosely, sheet.names))
+    called = (loosely(table) + "id", loosely(table).rstrip("s") + "id")
+    likely = [place for place, name in enumerate(names) if name in called] + [0]
+    key = [names.index("id")] if "id" in names else []
+    key = key or next(([place] for place in likely if _is_unique(sheet, place)), [])
+    if not key:
+        unique = _unique_columns(sheet)
+        key = [place for place in unique if _sounds_like_key(sheet.names[place])]
+        if len(key) != 1:
+            note(
+                f"using no key, as {sheet.names[0]!r} repeats or has blanks, so rows are matched by"
+                f" their content (--key overrides this{_hint(sheet, unique, '; {}')})"
+            )
+            return []
+    note(f"using {sheet.names[key[0]]!r} as the key (--key overrides this)")
+    return key
+
+
+def _sounds_like_key(name: str) -> bool:
+    return any(word.lower() in _KEY_WORDS for word in _WORD.findall(name)[-1:])
+
+
+def _is_blank(cell: object) -> bool:
+    return cell is None or cell is ABSENT or (type(cell) is str and not cell.strip())
+
+
+def _is_unique(sheet: Sheet, place: int) -> bool:
+    """One pass, which stops at the first blank or repeat. 1 and 1.0 would be one key."""
+    seen = set()
+    for cell in sheet.cells(place):
+        if type(cell) is not str or not cell.isalnum():
+            if _is_blank(cell):
+                return False
+            whole = type(cell) is str and _WHOLE.fullmatch(cell)
+            cell = whole[1] if whole else cell
+        if cell in seen:
+            return False
+        seen.add(cell)
+    return True
+
+
+def _unique_columns(sheet: Sheet) -> list[int]:
+    return [place for place in range(len(sheet.names)) if _is_unique(sheet, place)]
+
+
+def _hint(sheet: Sheet, unique: Sequence[int], form: str) -> str:
+    return form.format(f"unique: {listed([sheet.names[at] for at in unique])}") if unique else ""
+
+
+def check_keys(
+    sheet: Sheet,
+    places: Sequence[int],
+    keys: Sequence[Key],
+    parts: Sequence[Sequence[Any]],
+    exists: Callable[[Key], bool],
+    collate: Collate | None,
+    way_out: str,
+) -> None:
+    """`parts` has the keys by column. Blank text passes only for a row that `exists` under it."""
+
+    def error(row: int, flaw: str) -> InputError:
+        names = listed([sheet.names[place] for place in places])
+        hint = _hint(sheet, _unique_columns(sheet), " ({})")
+        return sheet.error(row, f"the key {names} {flaw}: fix the row, {way_out.format(hint)}")
+
+    for part in parts:
+        for row, cell in enumerate(part):
+            if _is_blank(cell) and not (type(cell) is str and exists(keys[row])):
+                raise error(row, "is blank")
+    collated = keys if collate is None else list(map(collate, keys))
+    if len(set(collated)) < len(keys):
+        first: dict[Key, int] = {}
+        row = next(row for row, key in enumerate(collated) if first.setdefault(key, row) != row)
+        earlier = first[collated[row]]
+        raise error(row, f"repeats {brief(keys[earlier])} from line {sheet.lines[earlier]}")
