@@ -166,9 +166,7 @@ class Connection:
                 finalize(self, self._presence.leave)
             self.run(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
             self.run(f"PRAGMA fullfsync = {self._durable}")
-            self.run(
-                "PRAGMA checkpoint_fullfsync = ON"
-            )  # or on macOS a power cut may cost the file
+            self.run("PRAGMA checkpoint_fullfsync = ON")  # for macOS, against power cuts
             self.run(f"PRAGMA query_only = {self._readonly}")
             self.run("PRAGMA trusted_schema = OFF")
             self.run("PRAGMA secure_delete = OFF")
@@ -220,6 +218,21 @@ class Connection:
                     raise translated from None
             time.sleep(0.0005)
 
+    def try_insert(self, sql: str, parameters: Sequence[object]) -> bool:
+        """Run a write as its own transaction. False if it wrote no row, or would have to wait."""
+        try:
+            with self.lock:
+                return self._cursor.execute(sql, parameters).rowcount > 0
+        except sqlite3.Error as error:
+            translated = self._translate(error)
+            if isinstance(translated, BusyError):
+                return False
+            raise translated from None
+
+    @property
+    def inherited(self) -> bool:
+        return isinstance(self._sqlite, _Inherited)
+
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
         """Run a write for each row, inside a transaction."""
         try:
@@ -256,7 +269,7 @@ class Connection:
         with self.lock:
             if self._presence:
                 self._presence.leave()
-            if not isinstance(self._sqlite, _Inherited):
+            if not self.inherited:
                 self._closed = True
                 self._sqlite.close()
         locks.close_spares()

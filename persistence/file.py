@@ -1,15 +1,21 @@
 """A pbranch file: append to the journal, write a checkpoint, read blobs back."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from persistence import format, leases
+from persistence.batch import NodeBatch
 from persistence.connection import Connection, require_known_version
-from persistence.errors import CorruptError
+from persistence.errors import CorruptError, StorageError
 from persistence.format import Blob
 from persistence.leases import Lease, Leases
 
-_BATCH_BYTES = 1 << 20
+_AT_ONCE = 96
+# If the record before is gone or the number is taken, a constraint fails and no row is written.
+_APPEND_IF_NEXT = (
+    "INSERT OR IGNORE INTO journal VALUES (?, ?, (SELECT ? FROM journal WHERE seq = ?))"
+)
 # A stored node of the same name may be damaged, and new rows must not depend on that.
 _STORE_NODE = """
     INSERT INTO node VALUES (?, ?, ?)
@@ -26,35 +32,16 @@ class Tail(NamedTuple):
     lease: Lease | None = None
 
 
-class CheckpointWriter:
-    """Takes the blobs of one checkpoint. They reach the file with the open transaction."""
+class Checkpoint(NamedTuple):
+    """A root, and the commits that are new under it, by name. Its nodes are stored already."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._nodes: list[tuple[bytes, bytes, bytes]] = []
-        self._bytes = 0
-
-    def node(self, blob: Blob) -> bytes:
-        """Store a node, unless an equal one is there, and return its name."""
-        name = format.digest(blob)
-        self._nodes.append((name, *format.pack(blob)))
-        self._bytes += len(blob.payload)
-        if self._bytes > _BATCH_BYTES:
-            self.flush()
-        return name
-
-    def commit(self, name: bytes, blob: Blob) -> None:
-        row = (name, *format.pack(blob), format.digest(blob, name))
-        self._connection.run("INSERT INTO commits VALUES (?, ?, ?, ?)", row)
-
-    def flush(self) -> None:
-        self._connection.run_many(_STORE_NODE, self._nodes)
-        self._nodes.clear()
-        self._bytes = 0
+    root: Blob
+    commits: dict[bytes, Blob]
 
 
-Contents = Callable[[CheckpointWriter], Blob]
-"""Hands a checkpoint's new nodes and commits to the writer, and returns its root."""
+@cache
+def select_nodes(count: int) -> str:
+    return f"SELECT name, links, data FROM node WHERE name IN ({', '.join('?' * count)})"
 
 
 class File:
@@ -64,7 +51,13 @@ class File:
     """
 
     def __init__(
-        self, path: str, first: Contents, *, readonly: bool, durable: bool, timeout: float
+        self,
+        path: str,
+        first: Callable[[NodeBatch], Checkpoint],
+        *,
+        readonly: bool,
+        durable: bool,
+        timeout: float,
     ) -> None:
         """Open the file. A missing or empty one is created, with `first` as its checkpoint."""
         self.connection = Connection(path, readonly=readonly, durable=durable, timeout=timeout)
@@ -72,7 +65,7 @@ class File:
             if not self.connection.value("PRAGMA application_id"):
                 with self.connection.lock:
                     self._create(first)
-            require_known_version(path, self.connection.value("PRAGMA user_version"))
+            self.is_current_format()
             if not readonly:
                 self.connection.run("PRAGMA journal_mode = WAL")
             self.stamp()  # the first read opens the log, which the leases need
@@ -81,16 +74,38 @@ class File:
             self.connection.close()
             raise
 
-    def _create(self, first: Contents) -> None:
+    def _create(self, first: Callable[[NodeBatch], Checkpoint]) -> None:
         """Runs before the switch to WAL, so that the mark is in the file's own header."""
         self.begin()
         if not self.connection.value("PRAGMA application_id"):  # or another process won the race
             self.connection.run(f"PRAGMA application_id = {format.APPLICATION_ID}")
             self.connection.run(f"PRAGMA user_version = {format.VERSION}")
-            for table in format.TABLES:
-                self.connection.run(table)
-            self.write_checkpoint(1, first)
+            for definition in format.DEFINITIONS:
+                self.connection.run(definition)
+            self.write_checkpoint(1, first(self.batch()))
         self.commit()
+
+    def is_current_format(self) -> bool:
+        """An older file is read as it is, and any process may upgrade it at any time."""
+        version = self.connection.value("PRAGMA user_version")
+        require_known_version(self.connection.path, version)
+        return bool(version == format.VERSION)
+
+    def upgrade(self) -> None:
+        """Runs in a transaction, which must go on to write a checkpoint."""
+        run = self.connection.run
+        if run("SELECT 1 FROM sqlite_master WHERE lower(name) IN ('staged', 'first_commit')"):
+            raise StorageError(
+                f"cannot upgrade {self.connection.path}: another program has taken the name"
+                " staged or first_commit in it, which must be renamed first"
+            )
+        try:
+            run("PRAGMA writable_schema = ON")  # another program's broken view must not stop us
+            for statement in format.UPGRADE:
+                run(statement)
+        finally:
+            run("PRAGMA writable_schema = OFF")
+        run(f"PRAGMA user_version = {format.VERSION}")
 
     def close(self) -> None:
         self.leases.close()
@@ -141,9 +156,31 @@ class File:
         )
         return self._unpack("checkpoint", seq, rows, seq.to_bytes(8, "big"))
 
-    def node(self, name: bytes) -> Blob:
-        rows = self.connection.run("SELECT links, data, ? FROM node WHERE name = ?", (name, name))
-        return self._unpack("node", name, rows, b"")
+    def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        found = {}
+        for start in range(0, len(names), _AT_ONCE):
+            part = names[start : start + _AT_ONCE]
+            for name, links, data in self.connection.run(select_nodes(len(part)), part):
+                found[name] = [(links, data, name)]
+        return [self._unpack("node", name, found.get(name, ()), b"") for name in names]
+
+    def nodes_beside(
+        self, own: Mapping[bytes, tuple[bytes, bytes]], names: Sequence[bytes]
+    ) -> list[Blob]:
+        """Read nodes from the caller's own links and data, or else from the file."""
+        others = iter(self.nodes([name for name in names if name not in own]))
+        return [format.unpack(*own[name], name) if name in own else next(others) for name in names]
+
+    def damaged(self, what: object) -> CorruptError:
+        return self.connection.damaged(what)
+
+    def first_commit(self) -> bytes:
+        """The one without parents. Copies of a file share it, and no other files do."""
+        sql = f"SELECT name FROM commits WHERE length(links) = {format.NAME_SIZE} LIMIT 1"
+        for (name,) in self.connection.run(sql):
+            if type(name) is bytes:
+                return name
+        raise self.damaged("the first commit is missing")
 
     def stored_commit(self, name: bytes) -> Blob:
         rows = self.connection.run(
@@ -180,14 +217,28 @@ class File:
         row = (seq, record, format.crc(seq, record))
         self.connection.run("INSERT INTO journal VALUES (?, ?, ?)", row)
 
-    def write_checkpoint(self, seq: int, contents: Contents) -> None:
+    def try_append(self, seq: int, record: bytes) -> bool:
+        """Append and commit in one step, if `seq` is the next record and nobody is writing."""
+        row = (seq, record, format.crc(seq, record), seq - 1)
+        return self.connection.try_insert(_APPEND_IF_NEXT, row)
+
+    def batch(self) -> NodeBatch:
+        """For nodes that reach the file with the open transaction, once it is flushed."""
+        return NodeBatch(lambda nodes: self.connection.run_many(_STORE_NODE, nodes))
+
+    def stage(self, names: list[bytes]) -> None:
+        """Keep nodes that were stored early, for as long as the current checkpoint is kept."""
+        sql = "INSERT INTO staged SELECT max(seq), ? FROM checkpoint"
+        self.connection.run(sql, (b"".join(names),))
+
+    def write_checkpoint(self, seq: int, checkpoint: Checkpoint) -> None:
         """Store a checkpoint, and cut the journal down to the empty record that names it."""
-        writer = CheckpointWriter(self.connection)
-        root = contents(writer)
-        writer.flush()
+        root, commits = checkpoint
+        rows = ((n, *format.pack(blob), format.digest(blob, n)) for n, blob in commits.items())
+        self.connection.run_many("INSERT INTO commits VALUES (?, ?, ?, ?)", rows)
         self.connection.run(
             "INSERT INTO checkpoint SELECT ?, ?, ?, ?,"
-            " coalesce((SELECT live FROM checkpoint ORDER BY seq DESC LIMIT 1), 0)",
+            " coalesce((SELECT collected FROM checkpoint ORDER BY seq DESC LIMIT 1), 0)",
             (seq, *format.pack(root), format.digest(root, seq.to_bytes(8, "big"))),
         )
         self.connection.run("DELETE FROM journal")

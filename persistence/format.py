@@ -1,4 +1,4 @@
-"""The disk format: four tables, and the envelope around what they hold.
+"""The disk format: five tables, and the envelope around what they hold.
 
 A *blob* is a payload with links: the names of the nodes and commits that it needs. The links
 stand outside the payload, so garbage can be traced without understanding it.
@@ -6,8 +6,10 @@ stand outside the payload, so garbage can be traced without understanding it.
 node        Blobs named by a hash of their content.
 commits     Blobs named by the caller.
 checkpoint  Root blobs, numbered. The newest is the base of the journal; older ones stay for as
-            long as a reader holds a lease on them. `live` is the size in bytes that the file had
-            after the last collection.
+            long as a reader holds a lease on them. `collected` is the size in bytes that the file
+            had after the last collection.
+staged      The names of nodes that were stored ahead of the next checkpoint. They are kept with
+            the checkpoint that was then current.
 journal     Numbered without gaps. The first record is empty and bears the number of the current
             checkpoint, so that neither table can lose its newest row unnoticed.
 
@@ -24,19 +26,25 @@ from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content
 from persistence.errors import CorruptError, LimitError
 
 APPLICATION_ID = 0x70627261  # "pbra"
-VERSION = 1
+VERSION = 2
 NAME_SIZE = 20
 MAX_PAYLOAD = 80 << 20
 
-TABLES = (
+_STAGED = "CREATE TABLE staged (seq INTEGER NOT NULL, links BLOB NOT NULL)"
+_FIRST_COMMIT = f"CREATE INDEX first_commit ON commits (name) WHERE length(links) = {NAME_SIZE}"
+DEFINITIONS = (
     "CREATE TABLE node (name BLOB NOT NULL UNIQUE, links BLOB NOT NULL, data BLOB NOT NULL)",
     "CREATE TABLE commits (name BLOB PRIMARY KEY, links BLOB NOT NULL, data BLOB NOT NULL,"
     " digest BLOB NOT NULL) WITHOUT ROWID",
     "CREATE TABLE checkpoint (seq INTEGER PRIMARY KEY, links BLOB NOT NULL, data BLOB NOT NULL,"
-    " digest BLOB NOT NULL, live INTEGER NOT NULL)",
+    " digest BLOB NOT NULL, collected INTEGER NOT NULL)",
     "CREATE TABLE journal (seq INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL)",
+    _STAGED,
+    _FIRST_COMMIT,
 )
-TABLE_NAMES = tuple(sql.split()[2] for sql in TABLES)
+TABLE_NAMES = tuple(sql.split()[2] for sql in DEFINITIONS if sql.startswith("CREATE TABLE"))
+# A process of format 1 can neither write a checkpoint nor collect without the old column.
+UPGRADE = ("ALTER TABLE checkpoint RENAME live TO collected", _STAGED, _FIRST_COMMIT)
 
 _PLAIN, _ZSTD = b"\0", b"\1"
 _WORTH_COMPRESSING = 160
@@ -80,6 +88,10 @@ def pack(blob: Blob) -> tuple[bytes, bytes]:
     return links, _PLAIN + payload
 
 
+def split_links(links: bytes) -> list[bytes]:
+    return [links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)]
+
+
 def unpack(links: object, data: object, expected: object, label: bytes = b"") -> Blob:
     """Undo `pack` and check the digest, without ever inflating past the limit."""
     if type(links) is not bytes or type(data) is not bytes:
@@ -92,7 +104,7 @@ def unpack(links: object, data: object, expected: object, label: bytes = b"") ->
             payload = _codecs.decompress(payload)  # into a buffer of the size that it declares
     except ZstdError:
         raise CorruptError("does not decompress") from None
-    blob = Blob([links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)], payload)
+    blob = Blob(split_links(links) if links else [], payload)
     if digest(blob, label) != expected:
         raise CorruptError("does not match its digest")
     return blob

@@ -1,14 +1,17 @@
 """Finding and removing what nothing links to, and giving the space back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from persistence import leases
 from persistence.errors import BusyError, CorruptError
 from persistence.file import File
+from persistence.format import split_links
 
 _GROWTH = 0.5
 _SLACK = 64 << 10
+_EPOCH = "SELECT max(seq), (SELECT max(rowid) FROM staged) FROM checkpoint"
+STEP = 400  # nodes to read or write in one turn of housekeeping
 
 
 def _bytes(file: File) -> tuple[int, int]:
@@ -22,7 +25,7 @@ def _bytes(file: File) -> tuple[int, int]:
 
 def is_due(file: File, *, at_rest: bool) -> bool:
     """Has the file grown enough to pay for a collection, which reads all of it?"""
-    live = file.connection.value("SELECT live FROM checkpoint ORDER BY seq DESC LIMIT 1")
+    live = file.connection.value("SELECT collected FROM checkpoint ORDER BY seq DESC LIMIT 1")
     growth = _GROWTH if at_rest else 4 * _GROWTH
     return not isinstance(live, int) or _bytes(file)[0] > live * (1 + growth) + _SLACK
 
@@ -55,39 +58,85 @@ def sight_of_all_leases(file: File) -> Iterator[None]:
         file.stamp()  # the lock goes with the next read
 
 
-def sweep(file: File) -> None:
-    """Delete all that no leased checkpoint or commit links to.
+class Sweep:
+    """Deletes all that neither the current checkpoint nor a leased checkpoint or commit links to.
 
-    Runs in the transaction that wrote a checkpoint. That one is spared, and so is the one before,
-    which readers still see as current. Links are checked against their digests as they are
-    followed, so damage stops the sweep before it can delete anything.
+    It goes in short steps, each in a write transaction of a handle that has caught up. Links are
+    checked against their digests as they are followed, so damage stops it before any deletion.
     """
-    run = file.connection.run
-    commits = {name for (name,) in run("SELECT name FROM commits")}
-    has_links = dict(run("SELECT name, links IS NOT x'' FROM node"))
-    reached: set[bytes] = set()
 
-    def reach(pending: list[bytes]) -> None:
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._run = file.connection.run
+        self._commits: set[bytes] = set()
+        self._has_links: dict[bytes, int] = {}
+        self._reached: set[bytes] = set()
+        self._epoch: object = None
+        self._steps = self._all_steps()
+
+    def step(self) -> bool:
+        """Tell whether there is more to do. It gives up once anyone has stored nodes, as one that
+        it takes for dead may be among them."""
+        if self._epoch not in (None, self._run(_EPOCH)):
+            return False
+        more = next(self._steps, False)
+        self._epoch = self._run(_EPOCH)
+        return more
+
+    def _all_steps(self) -> Iterator[bool]:
+        run, last = self._run, -1
+        self._commits = {name for (name,) in run("SELECT name FROM commits")}
+        listing = (
+            "SELECT name, links IS NOT x'', rowid FROM node WHERE rowid > ? ORDER BY rowid LIMIT ?"
+        )
+        while rows := run(listing, (last, 16 * STEP)):
+            self._has_links.update([row[:2] for row in rows])
+            last = rows[-1][2]
+            yield True
+        while (
+            True
+        ):  # leases may be taken between steps, so the last look shares one with the deletes
+            kept, pending = self._roots()
+            if not pending:
+                break
+            yield from self._mark(pending)
+        for table in ("checkpoint", "staged"):
+            run(f"DELETE FROM {table} WHERE seq NOT IN ({', '.join(map(str, kept))})")
+        self._delete("commits", self._commits - self._reached)
+        dead = [name for name in self._has_links if name not in self._reached]
+        for start in range(0, len(dead), STEP):
+            yield True
+            self._delete("node", dead[start : start + STEP])
+        run("UPDATE checkpoint SET collected = ?", (_bytes(self._file)[0],))
+
+    def _roots(self) -> tuple[list[int], list[bytes]]:
+        """The checkpoints to keep, and what they and leases lead to that is not yet reached."""
+        held = self._file.leases.held
+        numbers = [seq for (seq,) in self._run("SELECT seq FROM checkpoint ORDER BY seq DESC")]
+        kept = [seq for age, seq in enumerate(numbers) if not age or held(seq)]
+        names = [name for seq in kept for name in self._file.root(seq).links]
+        for seq, links in self._run("SELECT seq, CAST(links AS BLOB) FROM staged"):
+            names += split_links(links) if seq in kept else ()
+        names = [name for name in names if name not in self._reached]
+        return kept, names or [name for name in self._commits - self._reached if held(name)]
+
+    def _mark(self, pending: list[bytes]) -> Iterator[bool]:
+        work = 0
         while pending:
-            name = pending.pop()
-            if name in reached:
-                continue
-            reached.add(name)
-            if name in commits:
-                pending += file.stored_commit(name).links
-            elif has_links.get(name, True):
-                pending += file.node(name).links
+            found = {pending.pop() for _ in range(min(len(pending), STEP))} - self._reached
+            self._reached |= found
+            nodes = [n for n in found - self._commits if self._has_links.get(n, True)]
+            blobs = self._file.nodes(nodes)
+            blobs += map(self._file.stored_commit, found & self._commits)
+            for blob in blobs:
+                pending += blob.links
+            work += len(blobs) + len(found) // 16
+            if work >= STEP:
+                work = 0
+                yield True
 
-    for age, (seq,) in enumerate(run("SELECT seq FROM checkpoint ORDER BY seq DESC")):
-        if age < 2 or file.leases.held(seq):
-            reach(file.root(seq).links)
-        else:
-            run("DELETE FROM checkpoint WHERE seq = ?", (seq,))
-    reach([name for name in commits - reached if file.leases.held(name)])
-    for table, names in (("commits", commits), ("node", has_links)):
-        dead = ((name,) for name in names if name not in reached)
-        file.connection.run_many(f"DELETE FROM {table} WHERE name = ?", dead)
-    run("UPDATE checkpoint SET live = ?", (_bytes(file)[0],))
+    def _delete(self, table: str, names: Iterable[bytes]) -> None:
+        self._file.connection.run_many(f"DELETE FROM {table} WHERE name = ?", zip(names))
 
 
 def shrink(file: File) -> None:

@@ -17,6 +17,14 @@ settings.register_profile("long", settings.get_profile("ci"), derandomize=False,
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "ci"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """No test, and no process that one starts, touches the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PBRANCH_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "test.db"
@@ -39,8 +47,8 @@ def users(db):
 def loads(monkeypatch):
     """The names of the nodes read from any file, in order."""
     names = []
-    read = File.node
-    monkeypatch.setattr(File, "node", lambda file, name: names.append(name) or read(file, name))
+    read = File.nodes
+    monkeypatch.setattr(File, "nodes", lambda file, some: names.extend(some) or read(file, some))
     return names
 
 

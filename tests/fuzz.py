@@ -36,27 +36,19 @@ def protocol(data):
 
 def csv(data):
     import pbranch
-    from pbranch.formats import delimited, exporting, json_file
-    from pbranch.formats.sheet import Reading
-    from pbranch.formats.sheet_import import SheetImport
 
-    def imported(data, as_json, old):
-        file = io.BytesIO(data)
-        if as_json:
-            sheet = json_file.read(file, Reading())
-        else:
-            known = [column.name for column in old.schema.columns] if old else ()
-            sheet = delimited.read(file, ",", Reading(), known)
-        return SheetImport(sheet, Reading(), "t", old, None, old is None, 0).table()
-
-    try:
-        table = imported(data, data[:1] in (b"[", b"{"), None)
-    except pbranch.Error:
-        return
-    for format in ("csv", "json"):
-        out = io.StringIO()
-        exporting.write_table(table, out, format, False, lambda done, total: None)
-        assert imported(out.getvalue().encode(), format == "json", table) is table
+    with pbranch.open() as db:
+        main = db["main"]
+        try:
+            format = "json" if data[:1] in (b"[", b"{") else "csv"
+            main.import_file(io.BytesIO(data), table="t", format=format, message="First")
+        except pbranch.Error:
+            return
+        for format in ("csv", "json"):
+            out = io.StringIO()
+            main.export(out, format=format)
+            main.import_file(io.BytesIO(out.getvalue().encode()), table="t", format=format)
+            assert not main.status()
 
 
 @cache
@@ -67,10 +59,12 @@ def sample_file():
     with tempfile.TemporaryDirectory() as folder, pbranch.open(Path(folder, "a.db")) as db:
         table = db["main"].create_table("t", {"id": "INTEGER", "v": "TEXT"})
         table.put_many((key, {"v": "x"}) for key in range(70))
+        db["main"].commit("Fill")
+        table.put(3, {"v": "patched"})
         db.gc()
         file = db._store.disk.file
         names = [name for (name,) in file.connection.run("SELECT name FROM node")]
-        blobs = {name: file.node(name) for name in names}
+        blobs = dict(zip(names, file.nodes(names)))
         root = db._store.read().branches["main"].snapshot.name
     return root, blobs
 
@@ -78,7 +72,7 @@ def sample_file():
 def node(data):
     """Put the data in the place of one node, as if its digest were right."""
     import pbranch
-    from pbranch.storage.nodes import NodeReader
+    from pbranch.storage.node_reader import NodeReader
     from pbranch.values.diff import diff
     from pbranch.values.snapshot import SnapshotValue
     from persistence import format
@@ -90,13 +84,12 @@ def node(data):
     victim = (kinds or [root])[0]
 
     class File:
-        connection = property(lambda self: self)
         damaged = staticmethod(pbranch.CorruptError)
 
-        def node(self, name):
-            if name not in blobs:
+        def nodes(self, names):
+            if not blobs.keys() >= set(names):
                 raise pbranch.CorruptError("missing")
-            return blobs[name]._replace(payload=data) if name == victim else blobs[name]
+            return [blobs[n]._replace(payload=data) if n == victim else blobs[n] for n in names]
 
     with suppress(pbranch.CorruptError):
         snapshot = NodeReader(File()).snapshot(root)

@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. Folders that share a line do not import each other.
 LAYERS = [
     ["persistence"],
-    ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector"],
+    ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector", "pbranch.footprint"],
+    ["pbranch.external_sort"],
     ["pbranch.values"],
     ["pbranch.merge"],
     ["pbranch.storage"],

@@ -17,6 +17,7 @@ from pbranch.formats import applying, delimited, json_file, sqlite_file
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.kinds import format_of, path_of, stem
 from pbranch.formats.sheet import Reading, Sheet, loosely
+from pbranch.values.bulk import Spill
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
@@ -31,7 +32,7 @@ class Import(NamedTuple):
     whole_database: bool
 
 
-def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import:
+def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Spill) -> Import:
     """`snapshot` only guides the reading: the change may be applied to a later one."""
     path = path_of(source, "read")
     kind = None if path is None else sqlite_file.kind_of(path)
@@ -52,7 +53,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue) -> Import
         if kind and path:
             reading = options.reading
             _refuse_layout(reading)
-            database = sqlite_file.read(path, options.table, reading.note, reading.progress)
+            database = sqlite_file.read(path, options.table, reading.note, reading.progress, spill)
             change: Change = partial(applying.with_database, database, options)
         else:
             change = _sheet_import(source, path, options._replace(format=format), snapshot)

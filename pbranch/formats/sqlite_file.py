@@ -9,14 +9,13 @@ from pbranch.errors import InputError, not_found
 from pbranch.formats.sheet import Progress
 from pbranch.formats.table_choice import self_contained
 from pbranch.sql.internal_cursor import InternalCursor
-from pbranch.sql.mirror import Mirror, read_rows
+from pbranch.sql.mirror import Mirror, read_batches, table_of
 from pbranch.values import ddl
+from pbranch.values.bulk import Batches, Spill
 from pbranch.values.cells import key_cells
-from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, quote
-from pbranch.values.table import TableValue
 from persistence.connection import read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 
@@ -72,7 +71,11 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
 
 
 def read(
-    path: str, only: Sequence[str] | None, note: Callable[[str], None], progress: Progress
+    path: str,
+    only: Sequence[str] | None,
+    note: Callable[[str], None],
+    progress: Progress,
+    spill: Spill,
 ) -> SnapshotValue:
     """Read a whole database, or some tables of it. `note` is told of all that is left out."""
     with opened(path) as connection:
@@ -99,27 +102,24 @@ def read(
         tables = []
         for place, schema in enumerate(catalog.schemas):
             rows = _rows(internal, schema, sum(counts[:place]), sum(counts), progress)
-            tables.append(TableValue.of(schema, rows, max(drawn.get(schema.name, 0), 0)))
+            tables.append(table_of(schema, rows, max(drawn.get(schema.name, 0), 0), spill))
     return SnapshotValue.of(tables, catalog.objects)
 
 
 def _rows(
     internal: InternalCursor, schema: Schema, done: int, total: int, progress: Progress
-) -> Rows:
-    rows: Rows = {}
+) -> Batches:
     try:
-        for key, row in read_rows(internal, schema):
-            if None in key_cells(key):
+        for batch in read_batches(internal, schema):
+            if not schema.integer_key and any(None in key_cells(key) for key, _ in batch):
                 raise InputError(
                     f"table {schema.name!r} has a row whose primary key is NULL: give it a key in"
                     " a copy of the file, or import the other tables with --table"
                 )
-            rows[key] = row
-            if not len(rows) % 10_000:
-                progress(done + len(rows), total)
+            yield batch
+            progress(done := done + len(batch), total)
     except sqlite3.Error as error:
         raise InputError(f"cannot read table {schema.name!r}: {error}") from None
-    return rows
 
 
 def _portable(

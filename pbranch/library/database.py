@@ -195,8 +195,16 @@ class Database(Mapping[str, Branch]):
         )
 
     def gc(self) -> None:
-        """Remove what no branch, tag or live snapshot leads to, and shrink the file."""
+        """Remove what no branch, tag or live snapshot leads to, and shrink the file.
+
+        The working copies that were kept for it go too, so that deleted rows do not linger.
+        """
+        from pbranch.sql import cache_folder
+
+        disk = self._store.disk
         self._store.collect(self._opened.forget_derived)
+        if disk is not None:
+            cache_folder.remove_all(disk.first_commit())
 
     def check(self) -> list[str]:
         """Verify every reachable node, commit and ref in the file, and describe what is damaged.

@@ -40,6 +40,6 @@ def import_into(
     with paused_gc():
         noting = options._replace(reading=options.reading._replace(note=note))
         guide = opened.store.pinned(branch)
-        found = importing.read(source, noting, guide.snapshot)
+        found = importing.read(source, noting, guide.snapshot, opened.store.spill())
         del guide  # or it would keep the old rows from a collection that follows the write
         return opened.store.write(change)

@@ -49,7 +49,7 @@ class OpenDatabase:
         if self._writer is None:
             from pbranch.sql.guarded_writer import GuardedWriter
 
-            self._writer = GuardedWriter(self.sql)
+            self._writer = GuardedWriter(lambda: self.sql)
         return self._writer
 
     def forget_derived(self) -> None:

@@ -120,18 +120,20 @@ class Table(MutableMapping[Any, dict[str, Any]]):
     def put(self, key: object, values: Values | None = None) -> None:
         """Add or change a row. Columns left out keep their values, or take their defaults."""
 
-        def change(draft: Draft) -> None:
+        def change(draft: Draft, may_use_sql: bool = False) -> None:
             table, guarded = self._target(draft)
             schema = table.schema
             stored = fit_key(schema, key)
             cells = {} if values is None else fit_cells(schema, stored, values)
-            if guarded:
-                self._opened.writer.write(self._branch, schema, [(stored, cells)])
-            else:
+            if not guarded:
                 row = with_cells(schema, table.rows.get(stored), cells)
                 draft.edit(self._branch, table, {stored: row})
+            elif may_use_sql:
+                self._opened.writer.write(draft, self._branch, schema, [(stored, cells)])
 
-        self._opened.store.write(change)
+        store = self._opened.store
+        if not store.try_write(change):
+            store.write(lambda draft: change(draft, may_use_sql=True))
 
     def put_many(self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values]) -> None:
         """Put (key, values) pairs as one atomic batch."""
@@ -150,7 +152,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             table, guarded = self._target(draft)
             if guarded:
                 writes = [fitted(table.schema, pair) for pair in pairs]
-                self._opened.writer.write(self._branch, table.schema, writes, whole)
+                self._opened.writer.write(draft, self._branch, table.schema, writes, whole)
             else:
                 batch = Batch(table.schema, whole)
                 batch.add(pairs)
@@ -192,7 +194,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             table, guarded = self._target(draft)
             if guarded:
                 writes = [(key, None) for key in keys(table)]
-                self._opened.writer.write(self._branch, table.schema, writes)
+                self._opened.writer.write(draft, self._branch, table.schema, writes)
             else:
                 draft.edit(self._branch, table, dict.fromkeys(keys(table)))
 

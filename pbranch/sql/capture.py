@@ -1,16 +1,52 @@
 """Finding out what SQL did to the working copy, as a new snapshot."""
 
+from array import array
 from collections.abc import Iterator
-from itertools import islice
+from functools import cached_property
+from itertools import chain, islice
+from typing import NamedTuple
 
 from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor
-from pbranch.sql.mirror import Mirror, as_stored, by_key, read_rows, split_row
-from pbranch.values import ddl
+from pbranch.sql.mirror import Mirror, as_stored, by_key, read_batches, split_row, table_of
+from pbranch.values import bulk, ddl
 from pbranch.values.cells import Key, Row, key_cells
+from pbranch.values.positions import by_position
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import quote
 from pbranch.values.table import TableValue
+
+MANY = 20_000
+_AT_ONCE = 500
+
+
+class Keys:
+    """Noted keys, with repeats. They become a set only if one is looked for."""
+
+    def __init__(self) -> None:
+        self.integers = array("q")
+        self.others: list[Key] = []
+
+    @cached_property
+    def _set(self) -> set[Key]:
+        return set(self)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._set
+
+    def __iter__(self) -> Iterator[Key]:
+        return chain(self.integers, self.others)
+
+    def __len__(self) -> int:
+        return len(self.integers) + len(self.others)
+
+
+class _Topic(NamedTuple):
+    """What a note is about. A note is the topic's number, then the cells of a key."""
+
+    table: int
+    inserted: bool
+    width: int
 
 
 class Capture:
@@ -22,30 +58,42 @@ class Capture:
     def __init__(self, internal: InternalCursor, mirror: Mirror) -> None:
         self._internal = internal
         self._mirror = mirror
-        self.touched: dict[int, set[Key]] = {}  # by table id
-        self.inserted: dict[int, set[Key]] = {}
+        self._numbers: dict[_Topic, int] = {}
+        self._topics: list[_Topic] = []
+        self.touched: dict[int, Keys] = {}  # by table id
+        self.inserted: dict[int, Keys] = {}
         self.replaces = False  # some statement or definition so far may have used REPLACE
         self._evictable: set[int] = set()  # tables that have had a second unique key
         # No Python code may run here: a signal's handler would run with it, and sqlite3 discards
         # what a function raises, KeyboardInterrupt included.
         internal.define("note", 1, internal.notes.append)
+        internal.define("integer", 1, internal.integer_notes.append)
 
     def clear(self) -> None:
-        self._internal.notes.clear()
-        self.touched.clear()
-        self.inserted.clear()
+        del self._internal.notes[:], self._internal.integer_notes[:]
+        self.touched, self.inserted = {}, {}
+
+    def _keys(self, number: int) -> Keys:
+        topic = self._topics[number]
+        found = self.inserted if topic.inserted else self.touched
+        return found.get(topic.table) or found.setdefault(topic.table, Keys())
 
     def read_notes(self) -> None:
         """To be called between writes, since one that fails may leave its last note unfinished."""
-        cells = iter(self._internal.notes)
-        for table, width in zip(cells, cells):
-            key = tuple(islice(cells, width))
-            if len(key) == width:
-                keys = self.inserted if table < 0 else self.touched
-                keys.setdefault(~table if table < 0 else table, set()).add(
-                    key if width > 1 else key[0]
-                )
-        self._internal.notes.clear()
+        integers, notes = self._internal.integer_notes, self._internal.notes
+        if integers:
+            numbers = integers[::2]
+            if numbers.count(numbers[0]) == len(numbers):
+                self._keys(numbers[0]).integers += integers[1::2]
+            else:
+                for number, key in zip(numbers, integers[1::2]):
+                    self._keys(number).integers.append(key)
+        cells = iter(notes)
+        for number in cells:
+            width = self._topics[number].width
+            if len(parts := tuple(islice(cells, width))) == width:
+                self._keys(number).others.append(parts if width > 1 else parts[0])
+        del notes[:], integers[:]
 
     def watch(self, catalog: Catalog) -> None:
         """Give every table its triggers, and drop any that no longer fit."""
@@ -53,7 +101,7 @@ class Capture:
         self._evictable.update(
             s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
         )
-        wanted = dict(trigger for schema in catalog.schemas for trigger in _triggers(schema))
+        wanted = dict(trigger for schema in catalog.schemas for trigger in self._triggers(schema))
         listed = self._internal.run(
             "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
         )
@@ -65,7 +113,39 @@ class Capture:
             if present.get(name) != "CREATE " + sql:
                 self._internal.run(f"CREATE TEMP {sql}")
 
-    def harvest(self, rewritten: frozenset[int]) -> SnapshotValue:
+    def _note(self, schema: Schema, inserted: bool, row: str) -> str:
+        columns = ddl.key_sql(schema)
+        topic = _Topic(schema.id, inserted, len(columns))
+        if topic not in self._numbers:
+            self._topics.append(topic)
+            self._numbers[topic] = len(self._topics) - 1
+        function = OWN_PREFIX + ("integer" if schema.integer_key else "note")
+        cells = [self._numbers[topic], *(f"{row}.{column}" for column in columns)]
+        return f"SELECT {', '.join(f'{function}({cell})' for cell in cells)};"
+
+    def _triggers(self, schema: Schema) -> Iterator[tuple[str, str]]:
+        columns = ddl.key_sql(schema)
+        old, new = (self._note(schema, False, row) for row in ("OLD", "NEW"))
+        refuse_null = ""
+        if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
+            for column, sql in zip(schema.key_columns, columns):
+                message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace(
+                    "'", "''"
+                )
+                refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
+        bodies = {
+            "INSERT": refuse_null + self._note(schema, True, "NEW"),
+            "UPDATE": refuse_null + old + new,
+            "DELETE": old,
+        }
+        for event, body in bodies.items():
+            name = f"{OWN_PREFIX}{event}_{schema.id}"
+            yield (
+                name,
+                f"TRIGGER {name} AFTER {event} ON main.{quote(schema.name)} BEGIN {body} END",
+            )
+
+    def harvest(self, rewritten: frozenset[int], spill: bulk.Spill) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
         self.read_notes()
         snapshot, loaded, _ = self._mirror.reflected
@@ -74,57 +154,66 @@ class Capture:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
                 table = snapshot.tables[schema.folded]
                 if schema.id in rewritten:
-                    now = TableValue.of(
-                        schema, dict(read_rows(self._internal, schema)), table.sequence
-                    )
+                    now = self._read_whole(table, spill)
                 else:
-                    now = self._without_evicted(table.edited(self._edits(schema)))
+                    now = self._edited(table, spill)
                 snapshot = snapshot if now is table else snapshot.with_rows(now)
         return snapshot
 
-    def _edits(self, schema: Schema) -> dict[Key, Row | None]:
-        keys = self.touched.get(schema.id, set()) | self.inserted.get(schema.id, set())
-        edits: dict[Key, Row | None] = dict.fromkeys(keys)
-        columns = as_stored(ddl.stored_sql(schema))
-        sql = f"SELECT {columns} FROM {self._mirror.name(schema)} WHERE {by_key(schema)}"
-        for key in keys:
-            for cells in self._internal.run(sql, key_cells(key)):
-                found, row = split_row(schema, cells)  # under a collation it may be another key
-                edits[found] = row
-        return edits
+    def _read_whole(self, table: TableValue, spill: bulk.Spill) -> TableValue:
+        rows = read_batches(self._internal, table.schema)
+        return table_of(table.schema, rows, table.sequence, spill)
 
-    def _without_evicted(self, table: TableValue) -> TableValue:
-        """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
+    def _is_read_whole(self, table: TableValue) -> bool:
+        noted = sum(len(found.get(table.schema.id, ())) for found in (self.touched, self.inserted))
+        return noted > max(MANY, table.rows.size // 3)
+
+    def stop_noting_inserts(self) -> None:
+        """A trigger adds a third to an insert, and a table that will be read whole needs none,
+        unless it is to refuse a NULL key or tell which keys were drawn. `watch` puts it back."""
+        self.read_notes()
+        tables = [
+            table.schema
+            for table in self._mirror.reflected.snapshot.in_order()
+            if table.schema.integer_key and not table.schema.generates_keys
+            if self._is_read_whole(table)
+        ]
+        if not tables or self._internal.is_reading():
+            return
+        with self._internal.own():
+            for schema in tables:
+                self._internal.run(f"DROP TRIGGER IF EXISTS temp.{OWN_PREFIX}INSERT_{schema.id}")
+
+    def _edited(self, table: TableValue, spill: bulk.Spill) -> TableValue:
         schema = table.schema
+        noted = [found.get(schema.id, ()) for found in (self.touched, self.inserted)]
+        rows = None
+        if not self._is_read_whole(table):
+            rows = bulk.updated(table.rows, self._edits(schema, {*noted[0], *noted[1]}), spill)
+        if rows is None or self._has_evicted(schema, rows.size):
+            rows = bulk.sharing(table.rows, self._read_whole(table, spill).rows, spill)
+        return table if rows is table.rows else TableValue(schema, rows, table.sequence).counted()
+
+    def _edits(self, schema: Schema, noted: set[Key]) -> bulk.Batches:
+        select = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM {self._mirror.name(schema)} AS t"
+        keys, _ = by_position(noted)
+        for start in range(0, len(keys), _AT_ONCE):
+            some = keys[start : start + _AT_ONCE]
+            if schema.integer_key:
+                among = f"t.{ddl.key_sql(schema)[0]} IN ({', '.join('?' * len(some))})"
+                found = self._internal.run(f"{select} WHERE {among}", some)
+            else:
+                sql = f"{select} WHERE {by_key(schema)}"
+                found = [cells for key in some for cells in self._internal.run(sql, key_cells(key))]
+            edits: dict[Key, Row | None] = dict.fromkeys(some)
+            # Under a collation a row may have another key than the one it was looked for by.
+            edits.update(split_row(schema, cells) for cells in found)
+            yield edits.items()
+
+    def _has_evicted(self, schema: Schema, size: int) -> bool:
+        """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
         if not (self.replaces and schema.id in self._evictable):
-            return table
-        name = self._mirror.name(schema)
-        if self._internal.value(f"SELECT count(*) FROM {name}") == table.rows.size:
-            return table
-        rows = self._internal.run(f"SELECT {as_stored(ddl.key_sql(schema))} FROM {name}")
-        present = {split_row(schema, cells)[0] for cells in rows}
-        return table.edited(dict.fromkeys(table.rows.to_dict().keys() - present))
-
-
-def _note(table: int, row: str, columns: list[str]) -> str:
-    """A note is a table's id, inverted for an insert, then the width of its key, then the key."""
-    cells = [table, len(columns), *(f"{row}.{column}" for column in columns)]
-    return f"SELECT {', '.join(f'{OWN_PREFIX}note({cell})' for cell in cells)};"
-
-
-def _triggers(schema: Schema) -> Iterator[tuple[str, str]]:
-    columns = ddl.key_sql(schema)
-    old, new = (_note(schema.id, row, columns) for row in ("OLD", "NEW"))
-    refuse_null = ""
-    if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
-        for column, sql in zip(schema.key_columns, columns):
-            message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace("'", "''")
-            refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
-    bodies = {
-        "INSERT": refuse_null + _note(~schema.id, "NEW", columns),
-        "UPDATE": refuse_null + old + new,
-        "DELETE": old,
-    }
-    for event, body in bodies.items():
-        name = f"{OWN_PREFIX}{event}_{schema.id}"
-        yield name, f"TRIGGER {name} AFTER {event} ON main.{quote(schema.name)} BEGIN {body} END"
+            return False
+        return bool(
+            self._internal.value(f"SELECT count(*) FROM {self._mirror.name(schema)}") != size
+        )

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import chain, islice
 from typing import Any, Literal, Self
@@ -13,6 +13,7 @@ from pbranch.sql.configurable import Configurable
 from pbranch.sql.context import SqlContext
 from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
+from pbranch.sql.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.sqltext import keywords, names, statements
 from persistence import forks
@@ -40,8 +41,8 @@ def _as_sqlite_errors() -> Iterator[None]:
 def _harmless(plan: Plan, sql: str) -> str:
     if plan.verb == "vacuum" and "into" not in keywords(sql):
         return ""  # nothing to reclaim, and it would renumber the rows of tables without a key
-    if plan.verb == "pragma" and {"journal_mode", "off"} <= names(sql):
-        return "PRAGMA journal_mode"  # without a journal, a refused row would stay
+    if plan.verb == "pragma" and "journal_mode" in names(sql):
+        return "PRAGMA journal_mode"  # it stays in memory: without one, a refused row would stay
     return sql
 
 
@@ -56,6 +57,9 @@ class Cursor(sqlite3.Cursor):
                 return _execute(self, sql, parameters)
         except Error as error:
             raise _translated(error) from error
+        except sqlite3.DatabaseError as error:
+            if not self.connection._copy.blames_copy(error):
+                raise
         return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
 
     def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
@@ -63,8 +67,12 @@ class Cursor(sqlite3.Cursor):
         first = list(islice(rows, 1))
         if not first:
             return super().executemany(sql, ())
+        copy = self.connection._copy
         return self._run(
-            sql, first[0], lambda sql: sqlite3.Cursor.executemany(self, sql, chain(first, rows))
+            sql,
+            first[0],
+            lambda sql: sqlite3.Cursor.executemany(self, sql, copy.hurried(chain(first, rows))),
+            repeatable=False,
         )
 
     def executescript(self, script: str, /) -> Self:
@@ -84,7 +92,9 @@ class Cursor(sqlite3.Cursor):
                 _BASE.isolation_level.__set__(connection, level)
         return self
 
-    def _run(self, sql: str, parameters: Any, execute: Callable[[str], object]) -> Self:
+    def _run(
+        self, sql: str, parameters: Any, execute: Callable[[str], object], repeatable: bool = True
+    ) -> Self:
         if not isinstance(sql, str):
             return _execute(self, sql)  # raises
 
@@ -98,7 +108,7 @@ class Cursor(sqlite3.Cursor):
 
         self.connection._begin_if_always_open()
         with _as_sqlite_errors():
-            self.connection._copy.run(sql, parameters, run)
+            self.connection._copy.run(sql, parameters, run, repeatable)
         return self
 
 
@@ -218,7 +228,7 @@ class Connection(Configurable):
 
     def _loaded(self) -> Any:
         with _as_sqlite_errors():
-            self._copy.load_all()
+            self._copy.attempt(self._copy.load_all)
         return super()
 
     def backup(self, *arguments: Any, **options: Any) -> None:
@@ -236,8 +246,17 @@ class Connection(Configurable):
         raise sqlite3.NotSupportedError("use `pbranch import` to bring in a whole database")
 
     def close(self) -> None:
+        with suppress(sqlite3.Error):
+            self._copy.leave()
         super().close()
         self._copy.release()
+
+    def __del__(self) -> None:
+        """Most scripts never close their connection, and its copy is worth keeping."""
+        if "_copy" in vars(self):
+            with suppress(sqlite3.Error):
+                self.close()
+            self._copy.release()
 
 
 class _Inherited(Connection):
@@ -254,6 +273,8 @@ class _Inherited(Connection):
     def close(self) -> None:
         pass
 
+    __del__ = close
+
 
 def _after_fork(connection: Connection) -> None:
     if connection._copy._context.store.inherited:
@@ -268,16 +289,31 @@ def connect(
     isolation_level: Any,
     detect_types: int = 0,
     check_same_thread: bool = False,
+    *,
+    may_resume: bool = True,
 ) -> Connection:
-    connection = sqlite3.connect(
-        ":memory:",
-        factory=Connection,
-        isolation_level=isolation_level,
-        detect_types=detect_types,
-        check_same_thread=check_same_thread,
-    )
-    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
-    with _as_sqlite_errors():
-        connection._copy = WorkingCopy(connection, context, source, attached)
+    with _as_sqlite_errors(), ExitStack() as undo:
+        start = context.store.pinned(source) if isinstance(source, str) else source
+        workspaces = []
+        for snapshot, _keep in (start, *attached.values()):
+            workspaces.append(Workspace(context.store, snapshot if may_resume else None))
+            undo.callback(workspaces[-1].put_back)
+        try:
+            connection = sqlite3.connect(
+                workspaces[0].location,
+                factory=Connection,
+                uri=any(workspace.is_kept for workspace in workspaces),
+                isolation_level=isolation_level,
+                detect_types=detect_types,
+                check_same_thread=check_same_thread,
+            )
+            connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
+            connection._copy = WorkingCopy(connection, context, source, attached, workspaces)
+        except sqlite3.DatabaseError as error:
+            if not any(workspace.is_to_blame(error) for workspace in workspaces):
+                raise
+            options = isolation_level, detect_types, check_same_thread
+            return connect(context, source, attached, *options, may_resume=False)
+        undo.pop_all()
     forks.on_fork(connection, _after_fork)
     return connection

@@ -6,9 +6,10 @@ from contextlib import ExitStack, closing
 from pbranch.merge.conflict import Conflict, in_order
 from pbranch.merge.rows import shown
 from pbranch.merge.snapshots import Merged
-from pbranch.sql.constraints import Violation, scratch_mirror
+from pbranch.sql.constraints import scratch_mirror
 from pbranch.sql.mirror import Mirror
 from pbranch.sql.parents import Parent, parent_key
+from pbranch.sql.violations import Violation
 from pbranch.values import rowdiff
 from pbranch.values.cells import Cell, Key
 from pbranch.values.schema import Schema

@@ -1,46 +1,49 @@
 """Finding the constraints that a new snapshot breaks and the old one did not."""
 
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing
-from itertools import groupby
+from contextlib import closing, suppress
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 from pbranch.errors import ConstraintError, brief
 from pbranch.sql.internal_cursor import InternalCursor
-from pbranch.sql.mirror import Mirror, as_stored, split_row
-from pbranch.sql.parents import Parent, matching, parent_terms
+from pbranch.sql.mirror import Mirror
+from pbranch.sql.table_rules import rules_of
+from pbranch.sql.violations import Suspects, Violation, orphans, refused
+from pbranch.sql.workspace import Workspace, prepare_temporary
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values import ddl, rowdiff
-from pbranch.values.cells import Key, Row, key_cells
+from pbranch.storage.store import Store
+from pbranch.values import rowdiff
+from pbranch.values.cells import Key
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, quote, words
 from pbranch.values.table import TableValue
+from persistence import forks
+
+_AT_ONCE = 10_000
 
 
-class Violation(NamedTuple):
-    schema: Schema
-    key: Key
-    columns: tuple[str, ...]
-    reason: str
-    rival: Key = None  # the row that holds the same UNIQUE value
-    parent: Parent | None = None
-    blank: tuple[str, ...] = ()  # every NOT NULL column that is NULL: SQLite names only the first
+class _Needs(NamedTuple):
+    """What a check must look at. Tables go by folded name."""
+
+    alone: set[str]  # their changed rows, each by itself
+    whole: set[str]  # their changed rows, among all the others
+    children: dict[Schema, Suspects]  # their foreign keys
 
 
 class Checker:
-    """Tries the changed rows in a mirror, which stays warm from one check to the next.
+    """Checks only what the changes can break. Where that takes whole tables, they are in a mirror
+    that stays warm from one check to the next."""
 
-    A check costs the changes, plus a scan at SQLite's speed of each table whose foreign keys they
-    could break.
-    """
-
-    def __init__(self) -> None:
-        self._mirror: Mirror | None = None
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._idle: list[_WholeTables] = []
 
     def forget(self) -> None:
-        self._mirror = None
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
 
     def require(
         self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool = True
@@ -55,50 +58,160 @@ class Checker:
     ) -> list[Violation]:
         old = before.snapshot
         start = {name: _unchanged_part(old, after, name) for name in after.tables}
-        changed = {
-            n for n, table in start.items() if not rowdiff.equal(table.rows, after.tables[n].rows)
-        }
-        tried = changed & after.catalog.guarded
-        moved = changed | {
-            n for n, t in old.tables.items() if n not in start or start[n].rows is not t.rows
-        }
-        children = [
-            schema
-            for schema in after.catalog.schemas
-            if foreign_keys
-            and schema.parents
-            and moved.intersection([schema.folded, *schema.parents])
+        needs = _needs(old, start, after, foreign_keys)
+        found = [
+            violation
+            for name in sorted(needs.alone)
+            for violation in _each_alone(start[name], after.tables[name], after.catalog)
         ]
-        if not (tried or children):
-            return []
-        # Out of its place while in use, so that one left half updated is never used again.
-        mirror, self._mirror = self._mirror, None
-        mirror = mirror or scratch_mirror()
-        mirror.follow(bare(list(start.values()), after.catalog), before.keep)
-        mirror.load(tried | _involved(children))
-        mirror.internal.run("BEGIN")
-        found, loosened = [], mirror.schema.loosened()
-        for name in sorted(tried):
-            refused = list(_try(mirror, start[name], after.tables[name]))
-            if name in loosened:
-                refused = tried_alone(start[name], after.tables[name], after.catalog)
-            found += refused
-        orphans = [v for schema in children for v in _orphans(mirror, schema)]
-        mirror.internal.run("ROLLBACK")
-        if orphans:
-            ids = {orphan.schema.id for orphan in orphans}
-            children = [s for s in old.catalog.schemas if s.id in ids]
-            mirror.follow(bare(old.in_order(), old.catalog), before.keep)
-            mirror.load(_involved(children))
-            known = {_identity(v) for schema in children for v in _orphans(mirror, schema)}
-            found += [orphan for orphan in orphans if _identity(orphan) not in known]
-        self._mirror = mirror
+        if needs.whole or needs.children:
+            found += self._among_others(before, start, after, needs)
         return found
+
+    def _among_others(
+        self,
+        before: PinnedSnapshot,
+        start: dict[str, TableValue],
+        after: SnapshotValue,
+        needs: _Needs,
+    ) -> list[Violation]:
+        wanted: SnapshotValue | None = bare(list(start.values()), after.catalog)
+        while True:
+            # Out of its place while in use, so that one left half updated is never used again.
+            tables = None
+            with suppress(IndexError):
+                tables = self._idle.pop()
+            tables = tables or _WholeTables(self._store, wanted)
+            try:
+                if tables.workspace.is_sound():
+                    found = _with_all_rows(tables.start(), before, start, after, needs)
+                    tables.workspace.note_writes()
+                    if not tables.workspace.damaged:
+                        self._idle.append(tables)
+                        return found
+            except BaseException as error:
+                if not tables.workspace.is_to_blame(error):
+                    tables.workspace.damaged = True  # or it would be kept
+                    tables.close()
+                    raise
+            tables.close()
+            wanted = None  # a kept copy failed, so go on without one
+
+
+class _WholeTables:
+    def __init__(self, store: Store, wanted: SnapshotValue | None) -> None:
+        self.workspace = Workspace(store, wanted)
+        self._mirror: Mirror | None = None
+        forks.on_fork(self, forks.keep_forever)
+
+    def start(self) -> Mirror:
+        if self._mirror is None:
+            self._mirror = _mirror_at(self.workspace.location)
+            self.workspace.start(self._mirror)
+        return self._mirror
+
+    def close(self) -> None:
+        mirror, self._mirror = self._mirror, None
+        if mirror is not None:
+            self.workspace.leave()
+            mirror.internal.connection.close()
+        self.workspace.put_back()
+
+    __del__ = close
+
+
+def _needs(
+    old: SnapshotValue, start: dict[str, TableValue], after: SnapshotValue, foreign_keys: bool
+) -> _Needs:
+    catalog = after.catalog
+    redefined = (n for n, t in old.tables.items() if n not in start or start[n].rows is not t.rows)
+    changed, whole, doubtful = set(), set(), {}
+    parents: dict[str, list[Key] | None] = dict.fromkeys(redefined)
+    for name in catalog.guarded & start.keys():
+        table = after.tables[name]
+        changes = partial(rowdiff.changes, start[name].rows, table.rows)
+        if next(changes(), None) is None:
+            continue
+        changed.add(name)
+        rules = rules_of(table.schema, catalog)
+        if rules is None:  # loading it says why
+            whole.add(name)
+            continue
+        reach = rules.reach(changes(), after if foreign_keys else None)
+        doubtful[name] = reach.doubtful
+        if reach.unique:
+            whole.add(name)
+        if reach.children and name not in parents:
+            parents[name] = [key for key, _, row in changes() if row is None]
+    children = {
+        schema: Suspects(doubtful.get(schema.folded, []), parents)
+        for schema in catalog.schemas
+        if foreign_keys
+        and schema.parents
+        and (doubtful.get(schema.folded) or not parents.keys().isdisjoint(schema.parents))
+    }
+    whole |= changed & _involved(list(children))
+    return _Needs(changed - whole, whole, children)
+
+
+def _each_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+    schema = after.schema
+    found: list[Violation] = []
+    changes = rowdiff.changes(before.rows, after.rows)
+    mirror = _mirror_at(":memory:")
+    with closing(mirror.internal.connection):
+        mirror.follow(SnapshotValue.of([TableValue(schema)], catalog.indexes(schema)))
+        mirror.load([schema.folded])
+        while some := [(key, None, row) for key, _, row in islice(changes, _AT_ONCE)]:
+            mirror.internal.run("BEGIN")
+            found += refused(mirror, schema, partial(iter, some))
+            mirror.internal.run("ROLLBACK")
+    return found
+
+
+def _with_all_rows(
+    mirror: Mirror,
+    before: PinnedSnapshot,
+    start: dict[str, TableValue],
+    after: SnapshotValue,
+    needs: _Needs,
+) -> list[Violation]:
+    old = before.snapshot
+    mirror.follow(bare(list(start.values()), after.catalog), before.keep)
+    mirror.load(needs.whole | _involved(list(needs.children)))
+    mirror.internal.run("BEGIN")
+    found, loosened = [], mirror.schema.loosened()
+    for name in sorted(needs.whole):
+        broken = _try(mirror, start[name], after.tables[name])
+        found += (
+            tried_alone(start[name], after.tables[name], after.catalog)
+            if name in loosened
+            else broken
+        )
+    lost = [
+        v for child, suspects in needs.children.items() for v in orphans(mirror, child, suspects)
+    ]
+    mirror.internal.run("ROLLBACK")
+    if lost:
+        ids = {orphan.schema.id for orphan in lost}
+        children = [s for s in old.catalog.schemas if s.id in ids]
+        mirror.follow(bare(old.in_order(), old.catalog), before.keep)
+        mirror.load(_involved(children))
+        known = {_identity(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
+        found += [orphan for orphan in lost if _identity(orphan) not in known]
+    return found
+
+
+def _mirror_at(location: str) -> Mirror:
+    connection = sqlite3.connect(location, uri=True, isolation_level=None, check_same_thread=False)
+    return Mirror(InternalCursor(connection).furnish(), lenient=True)
 
 
 def scratch_mirror() -> Mirror:
-    connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-    return Mirror(InternalCursor(connection).furnish(), lenient=True)
+    """In memory, until it grows large."""
+    mirror = _mirror_at("")
+    prepare_temporary(mirror)
+    return mirror
 
 
 def tried_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
@@ -109,8 +222,8 @@ def tried_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list
     mirror = scratch_mirror()
     with closing(mirror.internal.connection):
         mirror.follow(SnapshotValue.of([empty], catalog.indexes(after.schema)))
-        list(_try(mirror, empty, others))
-        return list(_try(mirror, others, after))
+        _try(mirror, empty, others)
+        return _try(mirror, others, after)
 
 
 def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableValue:
@@ -136,69 +249,5 @@ def _identity(orphan: Violation) -> tuple[object, ...]:
     return orphan.schema.id, orphan.key, orphan.parent and orphan.parent.cells
 
 
-def _try(mirror: Mirror, before: TableValue, after: TableValue) -> Iterator[Violation]:
-    schema = after.schema
-    changes = list(rowdiff.changes(before.rows, after.rows))
-    mirror.delete(schema, [key for key, was, _ in changes if was is not None])
-    insert = mirror.insert_sql(schema)
-    for key, _, row in changes:
-        if row is None:
-            continue
-        cells = (*key_cells(key), *row)
-        try:
-            mirror.internal.run(insert, cells)
-        except sqlite3.DatabaseError as error:  # an expression may fail too, as on bad JSON
-            reason = str(error)
-            said = words(reason.partition(":")[2])
-            columns = tuple(
-                column.name
-                for column in schema.columns
-                if fold(column.name) in said or f"{schema.name}.{column.name}," in f"{reason},"
-            )
-            rival = _rival(mirror, schema, cells) if reason.startswith("UNIQUE") else None
-            held = "" if rival is None else f" (row {brief(rival)} has the same value)"
-            blank = _blank(mirror, schema, row) if reason.startswith("NOT NULL") else ()
-            yield Violation(schema, key, columns, reason + held, rival, blank=blank)
-
-
-def _blank(mirror: Mirror, schema: Schema, row: Row) -> tuple[str, ...]:
-    sql = 'SELECT name FROM pragma_table_info(?) WHERE "notnull"'
-    required = {name for (name,) in mirror.internal.run(sql, (schema.name,))}
-    return tuple(n for n, cell in schema.named(row).items() if cell is None and n in required)
-
-
-def _rival(mirror: Mirror, schema: Schema, cells: Row) -> Key:
-    """An upsert that changes nothing tells which row is in the way."""
-    keys = ddl.key_sql(schema)
-    column = ddl.stored_sql(schema)[-1]
-    upsert = f"ON CONFLICT DO UPDATE SET {column} = {column} RETURNING {', '.join(keys)}"
-    return split_row(
-        schema, mirror.internal.run(f"{mirror.insert_sql(schema)} {upsert}", cells)[0]
-    )[0]
-
-
-def _orphans(mirror: Mirror, schema: Schema) -> Iterator[Violation]:
-    """Our own query: SQLite's foreign_key_check cannot name the rows of every kind of table."""
-    listed = mirror.internal.run(
-        'SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?) ORDER BY id, seq',
-        (schema.name,),
-    )
-    for (_, name), group in groupby(listed, key=lambda row: row[:2]):
-        sources, targets = zip(*(row[2:] for row in group))
-        own = [f"child.{quote(column)}" for column in sources]
-        tests = [f"{column} IS NOT NULL" for column in own]
-        parent = mirror.reflected.snapshot.tables.get(fold(name))
-        terms = parent_terms(mirror.internal, parent.schema, targets) if parent else ()
-        if parent and terms:
-            tests.append(f"NOT EXISTS (SELECT 1 {matching(parent.schema, terms, own)})")
-        keys = [f"child.{column}" for column in ddl.key_sql(schema)]
-        for cells in mirror.internal.run(
-            f"SELECT {as_stored(keys + own)} FROM {quote(schema.name)} AS child"
-            f" WHERE {' AND '.join(tests)}"
-        ):
-            key, wanted = split_row(schema, cells)
-            reason = (
-                f"FOREIGN KEY constraint failed: {schema.name}({', '.join(sources)}) refers to"
-                f" {name}({', '.join(map(brief, wanted))}), which is missing"
-            )
-            yield Violation(schema, key, sources, reason, None, Parent(fold(name), terms, wanted))
+def _try(mirror: Mirror, before: TableValue, after: TableValue) -> list[Violation]:
+    return list(refused(mirror, after.schema, partial(rowdiff.changes, before.rows, after.rows)))

@@ -10,5 +10,5 @@ from pbranch.storage.store import Store
 class SqlContext:
     def __init__(self, store: Store) -> None:
         self.store = store
-        self.checker = Checker()
+        self.checker = Checker(store)
         self.sequences: WeakSet[Sequences] = WeakSet()  # one for each connection

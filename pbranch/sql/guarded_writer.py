@@ -1,71 +1,169 @@
 """Library writes to tables with constraints, defaults or triggers, which SQLite must apply."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 from pbranch.errors import ConstraintError, Error
-from pbranch.sql.connection import connect
-from pbranch.sql.context import SqlContext
-from pbranch.sql.mirror import by_key
+from pbranch.sql.table_rules import rules_of
+from pbranch.storage.draft import Draft
 from pbranch.values import ddl
 from pbranch.values.batch import Write
-from pbranch.values.cells import Cell, Key, key_cells
-from pbranch.values.schema import Schema
+from pbranch.values.cells import Cell, Key, Row, key_cells
+from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.sqltext import quote
-from pbranch.values.state import MAIN
+
+if TYPE_CHECKING:
+    from pbranch.sql.connection import Connection
+    from pbranch.sql.context import SqlContext
+
+_EMPTY_TABLES = 16
 
 
 class GuardedWriter:
-    """One working copy serves all branches: moving it to another costs their difference."""
+    """A write that concerns only its own rows is tried in an empty table. Any other runs in a
+    working copy. One serves all branches: moving it to another costs their difference."""
 
-    def __init__(self, context: SqlContext) -> None:
-        self._connection = connect(context, MAIN, {}, isolation_level=None)
-        self._connection.execute("PRAGMA foreign_keys = ON")
+    def __init__(self, context: Callable[[], "SqlContext"]) -> None:
+        self._context = context
+        self._connection: Connection | None = None
+        self._empty: dict[tuple[object, ...], sqlite3.Connection] = {}
 
     def close(self) -> None:
-        self._connection.close()
+        for connection in filter(None, [self._connection, *self._empty.values()]):
+            connection.close()
 
     def write(
         self,
+        draft: Draft,
         branch: str,
         schema: Schema,
         writes: Sequence[Write],
         whole: bool = False,
     ) -> None:
-        """Runs inside the caller's transaction of the store."""
-        connection = self._connection
-        connection._copy.move_to(branch)
         try:
-            connection.rollback()  # left open only if an interrupt struck the clean-up below
-            with connection:
-                if len(writes) > 1:
-                    connection.execute("BEGIN")
-                    connection.execute("PRAGMA defer_foreign_keys = ON")  # any order will do
-                for key, cells in writes:
-                    self._write_row(schema, key, cells, whole)
+            if not self._write_alone(draft, branch, schema, writes, whole):
+                self._write_in_copy(branch, schema, writes, whole)
         except sqlite3.Error as error:
             if isinstance(error.__cause__, Error):
                 raise error.__cause__ from None
             raise ConstraintError(f"cannot write to table {schema.name!r}: {error}") from None
 
-    def _write_row(
-        self, schema: Schema, key: Key, cells: dict[int, Cell] | None, whole: bool
+    def _write_alone(
+        self, draft: Draft, branch: str, schema: Schema, writes: Sequence[Write], whole: bool
+    ) -> bool:
+        """False if it takes other rows to tell. Nothing has then changed."""
+        snapshot = draft.state.branch(branch).snapshot
+        table, catalog = snapshot.tables[schema.folded], snapshot.catalog
+        rules = rules_of(schema, catalog)
+        triggers = any(o.kind == "trigger" and o.table == schema.folded for o in catalog.objects)
+        if rules is None or triggers or table.schema != schema:
+            return False
+        if not (connection := self._empty_table(schema, catalog)):
+            return False
+        edits: dict[Key, Row | None] = {}
+        for key, cells in writes:
+            old = edits[key] if key in edits else table.rows.get(key)
+            if old is None and cells is not None and (rules.has_unique or not schema.key):
+                return False
+            if not _put_in(connection, schema, key, old):
+                return False
+            _write_row(connection.execute, schema, key, cells, whole)
+            edits[key] = new = _take_out(connection, schema)
+            if not rules.reach([(key, old, new)], None).is_local:
+                return False
+        changes = [(key, table.rows.get(key), row) for key, row in edits.items()]
+        if not rules.reach(changes, snapshot.with_rows(table.edited(edits))).is_local:
+            return False
+        draft.edit(branch, table, edits)
+        return True
+
+    def _empty_table(self, schema: Schema, catalog: Catalog) -> sqlite3.Connection | None:
+        items: tuple[Schema | SchemaObject, ...] = schema, *catalog.indexes(schema)
+        if items not in self._empty:
+            if len(self._empty) >= _EMPTY_TABLES:
+                self._empty.pop(next(iter(self._empty))).close()
+            connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            try:
+                for item in items:
+                    connection.execute(ddl.definition(item))
+            except sqlite3.Error:  # it needs a newer SQLite, as the working copy will explain
+                connection.close()
+                return None
+            self._empty[items] = connection
+        return self._empty[items]
+
+    def _write_in_copy(
+        self, branch: str, schema: Schema, writes: Sequence[Write], whole: bool
     ) -> None:
-        execute, table, parts = self._connection.execute, quote(schema.name), key_cells(key)
-        exact = " AND ".join(f"{column} = ? COLLATE BINARY" for column in ddl.key_sql(schema))
-        where, twice = f"WHERE {by_key(schema)} AND {exact}", (*parts, *parts)
-        if cells is None:
-            execute(f"DELETE FROM {table} {where}", twice)
-            return
-        if not execute(f"SELECT 1 FROM {table} {where}", twice).fetchall():
-            columns = ddl.key_sql(schema) + [quote(schema.value_names[place]) for place in cells]
-            marks = ", ".join("?" * len(columns))
-            sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({marks})"
-            execute(sql, (*parts, *cells.values()))
-            return
-        if whole:
-            rest = enumerate(schema.value_columns)
-            cells = {at: ddl.default_of(column) for at, column in rest if at not in cells} | cells
-        if cells:
-            changes = ", ".join(f"{quote(schema.value_names[place])} = ?" for place in cells)
-            execute(f"UPDATE {table} SET {changes} {where}", (*cells.values(), *twice))
+        """Runs inside the caller's transaction of the store."""
+        if self._connection is None:
+            from pbranch.sql.connection import connect
+
+            made = connect(self._context(), branch, {}, isolation_level=None)
+            made.execute("PRAGMA foreign_keys = ON")
+            self._connection = made
+        connection = self._connection
+        connection._copy.move_to(branch)
+        for last_try in (False, True):
+            kept = connection._copy.is_kept
+            try:
+                connection.rollback()  # left open only if an interrupt struck the clean-up below
+                with connection:
+                    if len(writes) > 1:
+                        connection.execute("BEGIN")
+                        connection.execute("PRAGMA defer_foreign_keys = ON")  # any order will do
+                    for key, cells in writes:
+                        _write_row(connection.execute, schema, key, cells, whole)
+                return
+            except sqlite3.OperationalError:
+                if last_try or kept == connection._copy.is_kept:  # or it was the copy's fault
+                    raise
+
+
+def _put_in(connection: sqlite3.Connection, schema: Schema, key: Key, row: Row | None) -> bool:
+    """Make this the table's only row. False if it breaks a rule that it is older than."""
+    connection.execute(f"DELETE FROM {quote(schema.name)}")
+    if row is None:
+        return True
+    columns = ddl.stored_sql(schema)
+    into = f"{quote(schema.name)} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+    with suppress(sqlite3.DatabaseError):
+        connection.execute(f"INSERT OR ABORT INTO {into}", key_cells(key) + row)
+        return True
+    return False
+
+
+def _take_out(connection: sqlite3.Connection, schema: Schema) -> Row | None:
+    sql = f"SELECT {', '.join(ddl.stored_sql(schema))} FROM {quote(schema.name)}"
+    for cells in connection.execute(sql).fetchall():
+        return tuple(cells[len(schema.key_columns) :])
+    return None
+
+
+def _write_row(
+    execute: Callable[[str, Any], sqlite3.Cursor],
+    schema: Schema,
+    key: Key,
+    cells: dict[int, Cell] | None,
+    whole: bool,
+) -> None:
+    table, parts = quote(schema.name), key_cells(key)
+    exact = (f"{column} = ? AND {column} = ? COLLATE BINARY" for column in ddl.key_sql(schema))
+    where, twice = f"WHERE {' AND '.join(exact)}", [part for part in parts for _ in range(2)]
+    if cells is None:
+        execute(f"DELETE FROM {table} {where}", twice)
+        return
+    if not execute(f"SELECT 1 FROM {table} {where}", twice).fetchall():
+        columns = ddl.key_sql(schema) + [quote(schema.value_names[place]) for place in cells]
+        marks = ", ".join("?" * len(columns))
+        sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({marks})"
+        execute(sql, (*parts, *cells.values()))
+        return
+    if whole:
+        rest = enumerate(schema.value_columns)
+        cells = {at: ddl.default_of(column) for at, column in rest if at not in cells} | cells
+    if cells:
+        changes = ", ".join(f"{quote(schema.value_names[place])} = ?" for place in cells)
+        execute(f"UPDATE {table} SET {changes} {where}", (*cells.values(), *twice))

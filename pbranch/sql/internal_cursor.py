@@ -1,6 +1,7 @@
 """Running statements of our own on a connection that may be the user's."""
 
 import sqlite3
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -22,7 +23,9 @@ class InternalCursor:
         self.connection = connection
         self.cursor = sqlite3.Cursor(connection)
         self.busy = False  # the statements are ours, not the user's
-        self.notes: list[Any] = []  # what our triggers have told of the user's writes
+        # What our triggers have told of the user's writes. Integer keys take less room as such.
+        self.notes: list[Any] = []
+        self.integer_notes = array("q")
         self.own_changes = 0
 
     def run(self, sql: str, parameters: Any = (), text: type = str) -> list[Any]:
@@ -94,7 +97,7 @@ class InternalCursor:
     @contextmanager
     def unseen(self) -> Iterator[None]:
         """Write wholly or not at all, and leave the user's counters and settings as they were."""
-        noted = len(self.notes)
+        noted = len(self.notes), len(self.integer_notes)
         with self.own():
             rowid, changes = self.run("SELECT last_insert_rowid(), total_changes()")[0]
             try:
@@ -108,7 +111,7 @@ class InternalCursor:
                         self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
                         self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
             finally:
-                del self.notes[noted:]
+                del self.notes[noted[0] :], self.integer_notes[noted[1] :]
                 self.own_changes += self.value("SELECT total_changes()") - changes
 
     def define(self, name: str, arguments: int, function: Callable[..., Any]) -> None:

@@ -1,16 +1,18 @@
 """An SQLite database that reflects a snapshot, loading each table when it is asked for."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
 from pbranch.cycle_collector import paused_gc
-from pbranch.errors import FormatError
+from pbranch.errors import CorruptError, FormatError
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror_schema import MirrorSchema
-from pbranch.values import ddl, rowdiff
+from pbranch.values import bulk, ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
+from pbranch.values.rowmap import Change
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import quote
@@ -18,6 +20,7 @@ from pbranch.values.table import TableValue
 
 _CELLS_AT_ONCE = 900
 _LARGE = 5000
+_LISTED = 50_000  # more changes than these are walked again, not held
 
 
 class Reflected(NamedTuple):
@@ -39,6 +42,7 @@ class Mirror:
         self.schema = MirrorSchema(internal, database, lenient)
         self.reflected = Reflected(SnapshotValue.of(), frozenset())
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
+        self.analyzed = False  # it may hold statistics
 
     def name(self, schema: Schema) -> str:
         return f"{quote(self.database)}.{quote(schema.name)}"
@@ -56,12 +60,16 @@ class Mirror:
                 if redefined:
                     with self.schema.keeping_temporary_triggers():
                         loaded -= self.schema.change(old.catalog, snapshot.catalog, anew)
-                stale = [name for name in loaded if old.tables[name] is not snapshot.tables[name]]
+                stale = [
+                    name
+                    for name in loaded
+                    if not rowdiff.shared(old.tables[name].rows, snapshot.tables[name].rows)
+                ]
                 with self.schema.without_triggers(stale):
                     refused = {
                         n for n in stale if not self._update(old.tables[n], snapshot.tables[n])
                     }
-                if refused:  # the next load finds a way
+                if refused:  # the next load finds a way, or is quicker
                     with self.schema.keeping_temporary_triggers():
                         loaded -= self.schema.change(snapshot.catalog, snapshot.catalog, refused)
                     redefined = True
@@ -75,14 +83,34 @@ class Mirror:
         return set() if changed and self.internal.is_reading() else changed
 
     def _update(self, before: TableValue, after: TableValue) -> bool:
-        changes = list(rowdiff.changes(before.rows, after.rows))
-        # All go before any comes, as two rows may have swapped a UNIQUE value.
-        self.delete(after.schema, [key for key, was, _ in changes if was is not None])
-        rows = [(key, now) for key, _, now in changes if now is not None]
-        return self._insert(after, lambda: rows)
+        """False if the table must be loaded anew."""
+        most = max(after.rows.size // 4, _LARGE)
+        try:
+            found = rowdiff.changes(before.rows, after.rows)
+            few = list(islice(found, _LISTED))
+            count = len(few) + sum(1 for _ in islice(found, most))
+        except CorruptError:  # a kept copy holds no lease, so its rows may have been collected
+            return False
+        if count > most and not self.internal.is_reading():
+            return False
 
-    def load(self, names: Collection[str]) -> None:
-        """Fill the tables of these folded names. A rollback empties them again."""
+        def changes() -> Iterable[Change]:
+            return few if count == len(few) else rowdiff.changes(before.rows, after.rows)
+
+        # All go before any comes, as two rows may have swapped a UNIQUE value.
+        self.delete(after.schema, (key for key, was, _ in changes() if was is not None))
+        return self._insert(
+            after,
+            lambda: self._insert_all(
+                after.schema, ((key, now) for key, _, now in changes() if now is not None)
+            ),
+        )
+
+    def load(self, names: Collection[str]) -> bool:
+        """Fill the tables of these folded names. A rollback empties them again.
+
+        Returns whether there were any, after which tables and indexes may be on other pages.
+        """
         snapshot, loaded, keep = self.reflected
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
@@ -98,17 +126,20 @@ class Mirror:
                 self.schema.without_triggers(missing, ours_too),
             ):
                 for name in missing:
-                    self._fill(snapshot.tables[name])
+                    self._fill(snapshot.tables[name], ours_too)
             self.reflected = Reflected(snapshot, loaded.union(missing), keep)
+        return bool(missing)
 
-    def _fill(self, table: TableValue) -> None:
+    def _fill(self, table: TableValue, indexes_last: bool) -> None:
         schema, snapshot = table.schema, self.reflected.snapshot
-        rows = partial(table.rows.items, schema.integer_key)
-        if not self._insert(table, rows):
+
+        def fill(indexes_last: bool = False) -> None:
+            with self.schema.without_indexes(schema) if indexes_last else nullcontext():
+                self._insert_all(schema, table.rows.items(schema.integer_key))
+
+        if not self._insert(table, partial(fill, indexes_last)):
             with self.internal.setting("ignore_check_constraints", 1):
-                self.schema.loosen(
-                    schema, snapshot.catalog, lambda: self._insert_all(schema, rows())
-                )
+                self.schema.loosen(schema, snapshot.catalog, fill)
             self._continue_sequences(snapshot)
 
     def reset(self) -> None:
@@ -129,13 +160,13 @@ class Mirror:
         values = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
         return f"INSERT OR ABORT INTO {self.name(schema)} ({', '.join(columns)}) VALUES {values}"
 
-    def _insert(self, table: TableValue, rows: Callable[[], Iterable[tuple[Key, Row]]]) -> bool:
+    def _insert(self, table: TableValue, insert: Callable[[], None]) -> bool:
         """Insert all or none. CHECKs give way: an imported row may be older than its table's."""
-        if self.internal.accepts(self._insert_all, table.schema, rows()):
+        if self.internal.accepts(insert):
             return True
         self.suspects[table.schema.folded] = table
         with self.internal.setting("ignore_check_constraints", 1):
-            return self.internal.accepts(self._insert_all, table.schema, rows())
+            return self.internal.accepts(insert)
 
     def _insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
         """Many rows a statement: that costs half of what one each does."""
@@ -158,6 +189,15 @@ class Mirror:
     def _continue_sequences(self, snapshot: SnapshotValue) -> None:
         tables = [table for table in snapshot.in_order() if table.schema.autoincrement]
         self.raise_sequences({table.schema.name: table.sequence for table in tables})
+
+    def restart_sequences(self) -> None:
+        """Forget the counters that a kept copy has from other branches."""
+        tables = [t for t in self.reflected.snapshot.in_order() if t.schema.autoincrement]
+        wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
+        if tables and self.sequences() != wanted:
+            with self.internal.unseen():
+                self.internal.run(f"DELETE FROM {quote(self.database)}.sqlite_sequence")
+                self.raise_sequences(wanted)
 
     def raise_sequences(self, floors: dict[str, int]) -> None:
         """Make AUTOINCREMENT continue after at least these keys, given by table name."""
@@ -189,8 +229,20 @@ def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
     return (cells[:count], cells[count:]) if count > 1 else (cells[0], cells[1:])
 
 
-def read_rows(internal: InternalCursor, schema: Schema) -> Iterator[tuple[Key, Row]]:
-    """All rows of a table in the main database."""
-    sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)}"
+def read_batches(internal: InternalCursor, schema: Schema) -> Iterator[list[tuple[Key, Row]]]:
+    """All rows of a table in the main database. Integer keys come in order."""
+    sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)} AS t"
+    sql += f" ORDER BY t.{ddl.key_sql(schema)[0]}" if schema.integer_key else ""
+    count = len(schema.key)
     for batch in internal.batches(sql):
-        yield from (split_row(schema, cells) for cells in batch)
+        if count > 1:
+            yield [(cells[:count], cells[count:]) for cells in batch]
+        else:
+            yield [(cells[0], cells[1:]) for cells in batch]
+
+
+def table_of(schema: Schema, rows: bulk.Batches, sequence: int, spill: bulk.Spill) -> TableValue:
+    """A table of all that `read_batches` gives, which need not fit in memory."""
+    with paused_gc():
+        built = bulk.built(rows if schema.integer_key else bulk.in_position_order(rows), spill)
+    return TableValue(schema, built, sequence).counted()

@@ -33,6 +33,10 @@ class MirrorSchema:
         listed = self._internal.run(f"SELECT sql FROM {quote(self._database)}.sqlite_master")
         return [self._stand_ins[sql] for (sql,) in listed if sql in self._stand_ins]
 
+    @property
+    def has_stand_ins(self) -> bool:
+        return bool(self._stand_ins)
+
     def unusable(self) -> dict[str, str]:
         """By folded name, why this SQLite cannot use a table."""
         return {_table(item): why for item, why in self._in_place() if why}
@@ -164,6 +168,23 @@ class MirrorSchema:
         yield
         for database, _, sql in found:
             self._internal.run(create_in(database, sql))
+
+    @contextmanager
+    def without_indexes(self, schema: Schema) -> Iterator[None]:
+        """Building an index last is one sort, and filling it row by row is many times slower."""
+        found = [
+            (name, sql)
+            for name, table, sql in self._internal.run(
+                f"SELECT name, tbl_name, sql FROM {quote(self._database)}.sqlite_master"
+                " WHERE type = 'index' AND sql IS NOT NULL ORDER BY rowid"
+            )
+            if fold(table) == schema.folded
+        ]
+        for name, _ in found:
+            self._drop("index", name)
+        yield
+        for _, sql in found:
+            self._internal.run(create_in(self._database, sql))
 
 
 def _table(item: Definition) -> str:

@@ -70,10 +70,13 @@ def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
             continue
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
-        refilled = (
-            (not schema.key or (old and not old.rows.size))
-            and 0 < new.rows.size <= len(inserted)
-            and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
+        refilled = new.rows.size > 0 and (
+            (old is not None and not old.rows.size)
+            or (
+                not schema.key
+                and new.rows.size <= len(inserted)
+                and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
+            )
         )
         earlier = old
         if (schema.id in work.fresh or refilled) and not (old and old.rows.size):
@@ -118,6 +121,8 @@ def _renumbered(
     old: TableValue, new: TableValue, inserted: Collection[Key], last: int
 ) -> TableValue:
     """Give new rows of a table without a key numbers that no branch has ever used."""
+    if min(inserted, default=last + 1) > last:
+        return new
     fresh = {
         key: row
         for key in sorted(inserted)

@@ -6,10 +6,13 @@ So it does not matter how a transaction ended.
 """
 
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from pbranch.errors import ConstraintError
+from pbranch.sql import capture
 from pbranch.sql.capture import Capture
 from pbranch.sql.context import SqlContext
 from pbranch.sql.internal_cursor import InternalCursor
@@ -19,11 +22,16 @@ from pbranch.sql.plan import DML, Plan, Planner
 from pbranch.sql.publish import Work, publish
 from pbranch.sql.redefine import Redefined, redefined
 from pbranch.sql.sequences import Sequences
+from pbranch.sql.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import keywords, last_name, quote
 
 _READY = 1024
+_total_changes: Callable[[sqlite3.Connection], int] = vars(sqlite3.Connection)[
+    "total_changes"
+].__get__
+_DAMAGED = "the kept working copy was damaged: the transaction was rolled back, so try it again"
 
 
 class _Savepoint(NamedTuple):
@@ -40,7 +48,9 @@ class WorkingCopy:
         context: SqlContext,
         source: str | PinnedSnapshot,
         attached: Mapping[str, PinnedSnapshot],
+        workspaces: Sequence[Workspace],
     ) -> None:
+        """The workspaces are the connection's own, then one for each attached snapshot."""
         self.source = source  # a branch's name, or a snapshot
         self.internal = internal = InternalCursor(connection).furnish()
         self.overrides = Overrides()
@@ -48,10 +58,15 @@ class WorkingCopy:
         self._connection = connection
         self._mirror = Mirror(internal, lenient=True)
         self._mirrors = [self._mirror]
-        for name, other in attached.items():
-            internal.run(f"ATTACH ':memory:' AS {quote(name)}")
+        self._workspaces = workspaces
+        workspaces[0].start(self._mirror)
+        for (name, other), workspace in zip(attached.items(), workspaces[1:]):
+            internal.run(f"ATTACH ? AS {quote(name)}", (workspace.location,))
             self._mirrors.append(Mirror(internal, name, lenient=True))
+            workspace.start(self._mirrors[-1])
             self._mirrors[-1].follow(*other)
+        self._kept = [workspace for workspace in workspaces if workspace.is_kept]
+        self._resuming = workspaces[0].is_kept
         self._planner = Planner(internal, self._mirrors)
         writable = isinstance(source, str) and not context.store.readonly
         self._capture = Capture(internal, self._mirror) if writable else None
@@ -65,13 +80,51 @@ class WorkingCopy:
         self._fresh: frozenset[int] = frozenset()
         self._savepoints: list[_Savepoint] = []
         self._sequences = Sequences(context.store, context.sequences, self._mirror)
+        self._unwatched = False  # some of our triggers are off
+        self._bypassed = False  # something was written around us, so the rows are not to be kept
+        self._counted = 0, 0
+        self._note_own_work()
 
     def move_to(self, branch: str) -> None:
         if branch != self.source:
             self.source, self._branches = branch, None
 
+    def leave(self) -> None:
+        """Before the connection closes: have large tables kept for the next one."""
+        if self._connection.in_transaction:
+            self._notice_bypass()
+            with self.internal.own():
+                self.internal.run("ROLLBACK")
+            if not self._savepoints:  # it was opened around us
+                return
+            self._roll_back_to(None)
+            self._note_own_work()
+        self._notice_bypass()
+        for mirror, workspace in zip(self._mirrors, self._workspaces):
+            bent = self.overrides.reach(mirror.reflected.snapshot.catalog)
+            if not (self._lost or self._bypassed or bent):
+                workspace.leave()
+
+    def _counters(self) -> tuple[int, int]:
+        """What shows a write. A backup into the connection shows only in the schema's version,
+        unless the copy is kept already."""
+        if self._connection.in_transaction or not self._workspaces[0].is_to_be_saved:
+            return _total_changes(self._connection), self._counted[1]
+        with self.internal.own():
+            return _total_changes(self._connection), self.internal.value("PRAGMA schema_version")
+
+    def _notice_bypass(self) -> None:
+        self._bypassed = self._bypassed or self._counters() != self._counted
+
+    def _note_own_work(self) -> None:
+        for workspace in self._kept:
+            workspace.note_writes()
+        self._counted = self._counters()
+
     def release(self) -> None:
-        """Let go of the snapshots, once the connection is closed."""
+        """Let go of the snapshots and copies, once the connection is closed."""
+        for workspace in self._workspaces:
+            workspace.put_back()
         self._end_transaction()
         self.forget_plans()
         self.source, self._branches, self._base = "", None, SnapshotValue.of()
@@ -80,15 +133,81 @@ class WorkingCopy:
 
     def is_ready(self, sql: str) -> bool:
         """The fast path: can the statement simply be run?"""
-        return sql in self._ready and (
+        if sql not in self._ready or (self._kept and not self._is_sound()):
+            return False
+        return (
             self._connection.in_transaction
             or not isinstance(self.source, str)
             or self._context.store.read().branches is self._branches
         )
 
-    def run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+    @property
+    def is_kept(self) -> bool:
+        return bool(self._kept)
+
+    def _is_sound(self) -> bool:
+        return all(workspace.is_sound() for workspace in self._kept)
+
+    def blames_copy(self, error: BaseException) -> bool:
+        return any(workspace.is_to_blame(error) for workspace in self._kept)
+
+    def run(
+        self, sql: str, parameters: Any, execute: Callable[[Plan], object], repeatable: bool = True
+    ) -> None:
         """Run one statement through `execute`. `parameters` is any one set that suits it."""
+        self.attempt(lambda: self._run(sql, parameters, execute), repeatable)
+
+    def hurried(self, rows: Iterator[Any]) -> Iterator[Any]:
+        """The rows of an executemany. Once they prove many, they may go in without being noted."""
+
+        def interlude() -> Iterator[Any]:
+            if self._capture and self._connection.in_transaction:
+                self._unwatched = True
+                self._capture.stop_noting_inserts()
+            yield from ()
+
+        return chain(islice(rows, capture.MANY + 1), interlude(), rows)
+
+    def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
+        """If a kept copy fails, go on without it. Only an open transaction goes with it."""
+        repeatable = repeatable and not self._connection.in_transaction
+        try:
+            if self._kept and not self._is_sound():
+                self._replace_damaged()
+            self._notice_bypass()
+            work()
+        except sqlite3.DatabaseError as error:
+            if not self.blames_copy(error):
+                raise
+            self._replace_damaged()
+            if not repeatable:
+                raise sqlite3.OperationalError(_DAMAGED) from None
+            work()
+        finally:
+            with suppress(sqlite3.Error):  # it is closed, or the next statement will find out
+                self._note_own_work()
+
+    def _replace_damaged(self) -> None:
+        was_open = self._connection.in_transaction
+        if was_open:
+            with self.internal.own(), suppress(sqlite3.DatabaseError):
+                self.internal.run("ROLLBACK")
+            self._roll_back_to(None)
+        self._end_transaction()
+        self.forget_plans()
+        for mirror, workspace in zip(self._mirrors, self._workspaces):
+            if workspace.damaged:
+                workspace.replace(mirror.reflected)
+        self._kept = [workspace for workspace in self._kept if workspace.is_kept]
+        self._lost, self._branches = True, None
+        if was_open:
+            raise sqlite3.OperationalError(_DAMAGED)
+
+    def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
         in_transaction = self._connection.in_transaction
+        if self._unwatched:
+            self._watch()
+            self._unwatched = False
         if not in_transaction:
             self.catch_up()
         plan = self._planner.plan(sql, parameters)
@@ -101,7 +220,9 @@ class WorkingCopy:
             else:
                 execute(plan)
             self._track(plan, sql)
-        except Exception:
+        except Exception as error:
+            if self.blames_copy(error):
+                raise
             if in_transaction and not self._connection.in_transaction:
                 self._roll_back_to(None)
             self._settle()  # OR FAIL and executemany keep the rows before the error
@@ -131,9 +252,12 @@ class WorkingCopy:
             self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
             return
         self._lost = True
-        if self._mirror.follow(*held):
+        if self._mirror.follow(*held) or self._resuming:
             self.forget_plans()
             self._watch()
+        if self._resuming:
+            self._mirror.restart_sequences()
+            self._resuming = False
         self._base, self._branches, self._lost = held.snapshot, branches, False
 
     def _watch(self) -> None:
@@ -148,14 +272,14 @@ class WorkingCopy:
         self._load(None)
 
     def _load(self, tables: frozenset[tuple[str, str]] | None) -> None:
-        for mirror in self._mirrors:
+        for mirror, workspace in zip(self._mirrors, self._workspaces):
             if tables is None:
                 wanted = list(mirror.reflected.snapshot.tables)
             else:
                 wanted = [name for database, name in tables if database == mirror.database]
-            mirror.load(wanted)
-            if mirror.suspects:  # a table may have been made anew, on other pages
+            if mirror.load(wanted):
                 self._planner.forget()
+                workspace.note_size()
 
     def load_related(self) -> None:
         """Load the tables that foreign keys join. With those on, a load would break them."""
@@ -172,6 +296,9 @@ class WorkingCopy:
         if plan.verb in ("pragma", "explain"):  # a pragma takes effect even if it then fails
             self.overrides.pragma(sql)
             self.forget_plans()
+        if plan.verb == "analyze" or (plan.verb == "pragma" and "optimize" in sql.lower()):
+            for mirror in self._mirrors:
+                mirror.analyzed = True
         self._load(plan.tables)
         if plan.verb == "alter" and plan.redefines:
             self._mirror.schema.require_alterable(sql)
@@ -253,9 +380,13 @@ class WorkingCopy:
         assert self._capture is not None and isinstance(self.source, str)
         self._lost, self._branches = True, None
         with self.internal.own():
-            result = self._sequences.counted(self._capture.harvest(self._rewritten))
+            harvest = self._capture.harvest(self._rewritten, self._context.store.spill())
+            result = self._sequences.counted(harvest)
             foreign_keys = bool(self.internal.value("PRAGMA foreign_keys"))
             lax = self.overrides.reach(result.catalog) or self._mirror.schema.loosened()
+        self._workspaces[0].note_writes()
+        if self._workspaces[0].damaged:
+            raise sqlite3.OperationalError(_DAMAGED)
         self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
         self._lost = False
         if result is not self._base:

@@ -1,11 +1,12 @@
 """Verifying a file: SQLite's own structure, then everything that a branch or tag leads to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from pbranch.errors import CorruptError
 from pbranch.storage.disk import Disk
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, key_cells
-from pbranch.values.rowmap import RowMap, position, span
+from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, same_row
+from pbranch.values.positions import position
+from pbranch.values.rowmap import LEAF_SIZE, Change, RowMap, Rows
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import MAIN, State
@@ -50,6 +51,9 @@ class _Audit:
             yield from self._history(f"branch {name}", branch.head)
         for name, id in sorted(self._state.tags.items()):
             yield from self._history(f"tag {name}", id)
+        for name, record in sorted(self._state.records.items()):
+            for id in record.commits:
+                yield from self._history(name, id)
 
     def _history(self, ref: str, head: bytes) -> Iterator[str]:
         pending: list[tuple[bytes, int | None]] = [(head, None)]
@@ -84,23 +88,28 @@ class _Audit:
     def _rows(self, schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
         if not node.size or not self._is_new(node.name or node):
             return
-        if node.name is not None:  # load a copy, so that the whole file never sits in memory
-            node, loader = RowMap(node.size, None, node.name), node.loader
-            node.loader = loader
+        if node.name is not None and node.size > LEAF_SIZE:
+            # A copy, so that the whole history never sits in memory.
+            node, source = RowMap(node.size, None, node.name), node.source
+            node.source, node.closed = source, True
         try:
-            node.load()
+            node.open()
+            rows = node.entries(False) if node.children is None else {}
+            if node.patch and not _lies_over(node.patch[0].entries(False), node.patch[1].values()):
+                yield "a patch does not fit its leaf"
         except CorruptError as error:
             yield str(error)
             return
-        if node.children is not None:
-            low = span(node)[0]
-            for slot, child in enumerate(node.children):
-                start, stop = low + (slot << node.shift), low + (slot + 1 << node.shift)
-                yield from self._rows(schema, child, max(first, start), min(last, stop - 1))
-            return
-        for key, row in node.entries().items():
-            shape = len(key_cells(key)), len(row)
-            if shape != (len(schema.key_columns), len(schema.value_columns)):
+        for slot, child in enumerate(node.children or ()):
+            start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
+            yield from self._rows(schema, child, max(first, start), min(last, stop - 1))
+        shape = len(schema.key_columns), len(schema.value_columns)
+        for key, row in rows.items():
+            if (len(key) if type(key) is tuple else 1, len(row)) != shape:
                 yield f"row {key!r} does not fit the table's columns"
-            elif not first <= position(key) <= last:
+            elif not first <= (key if type(key) is int else position(key)) <= last:
                 yield f"row {key!r} is out of place"
+
+
+def _lies_over(rows: Rows, changes: Iterable[Change]) -> bool:
+    return all(same_row(rows.get(key), before) for key, before, _ in changes)

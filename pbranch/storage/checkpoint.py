@@ -1,20 +1,37 @@
 """A state as a checkpoint, and the commits stored under one.
 
-The root links to each branch's head and snapshot, then to each tag's commit. Its payload is
-[branch names, tag names, sequences]. A commit links to its snapshot, then its parents.
+The root links to each branch's head and snapshot, then to each tag's commit, then to the commits of
+each record. A commit links to its snapshot, then its parents.
 """
 
+from collections.abc import Iterable
+from functools import partial
+from itertools import islice
+
+from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 from pyrsistent import pmap
 
-from pbranch.storage.nodes import Malformed, NodeReader, NodeWriter, decode, require
+from pbranch.storage.decoding import Malformed, decode, require
+from pbranch.storage.node_reader import NodeReader
+from pbranch.storage.node_writer import NodeWriter
 from pbranch.values.commit import CommitInfo, CommitValue
-from pbranch.values.state import BranchValue, State
-from persistence.file import CheckpointWriter, File
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.state import BranchValue, Record, State
+from persistence.file import Checkpoint, File
 from persistence.format import NAME_SIZE, Blob
 from persistence.leases import Lease
 
-_ROOT = Decoder(tuple[list[str], list[str], dict[int, int]])
+
+class _Root(Struct, array_like=True):
+    branches: list[str]
+    tags: list[str]
+    sequences: dict[int, int]
+    # The number of commits and the data of each. Format 1 has none, and its release refuses them.
+    records: dict[str, tuple[int, bytes]] = {}
+
+
+_ROOT = Decoder(_Root)
 _COMMIT = Decoder(CommitInfo)
 _CACHED_COMMITS = 50_000
 
@@ -26,6 +43,8 @@ class StoredCommits:
         self._file = file
         self._nodes = nodes
         self._lease = lease  # held for as long as the checkpoint may be read
+        # The next one names the nodes of this one's journal, which may then be unloaded.
+        self.next_lease: Lease | None = None
         self._kept: dict[bytes, Lease | None] = {}
         self._cache: dict[bytes, CommitValue] = {}
 
@@ -59,26 +78,43 @@ class StoredCommits:
 
 def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -> State:
     try:
-        branches, tags, sequences = decode(_ROOT, root.payload)
-        require(len(root.links) == 2 * len(branches) + len(tags))
+        found = decode(_ROOT, root.payload)
+        counts = [count for count, _ in found.records.values()]
+        require(len(root.links) == 2 * len(found.branches) + len(found.tags) + sum(counts))
+        require(min(counts, default=0) >= 0)
     except Malformed:
-        raise file.connection.damaged("the checkpoint is malformed") from None
+        raise file.damaged("the checkpoint is malformed") from None
     links = iter(root.links)
-    return State(
-        pmap({name: BranchValue(next(links), nodes.snapshot(next(links))) for name in branches}),
-        pmap({name: next(links) for name in tags}),
-        pmap(),
-        pmap(sequences),
-        StoredCommits(file, nodes, lease),
+    branches = {
+        name: BranchValue(next(links), nodes.snapshot(next(links))) for name in found.branches
+    }
+    tags = {name: next(links) for name in found.tags}
+    records = {
+        name: Record(tuple(islice(links, count)), data)
+        for name, (count, data) in found.records.items()
+    }
+    archive = StoredCommits(file, nodes, lease)
+    return State(pmap(branches), pmap(tags), pmap(), pmap(found.sequences), pmap(records), archive)
+
+
+def write_state(state: State, nodes: NodeWriter) -> Checkpoint:
+    """Store the nodes that the file lacks of a state. O(those, plus branches)."""
+
+    def snapshots(ids: Iterable[bytes]) -> list[SnapshotValue]:
+        return [state.commit(id).snapshot for id in ids]
+
+    commits = {}
+    for commit in sorted(state.commits.values(), key=lambda commit: commit.info.generation):
+        name = nodes.snapshot(commit.snapshot, partial(snapshots, commit.parents))
+        commits[commit.id] = Blob([name, *commit.parents], encode(commit.info))
+    links: list[bytes] = []
+    for branch in state.branches.values():
+        links += branch.head, nodes.snapshot(branch.snapshot, partial(snapshots, [branch.head]))
+    links += [*state.tags.values(), *(id for r in state.records.values() for id in r.commits)]
+    root = _Root(
+        list(state.branches),
+        list(state.tags),
+        dict(state.sequences.items()),
+        {name: (len(record.commits), record.data) for name, record in state.records.items()},
     )
-
-
-def write_state(state: State, writer: CheckpointWriter, nodes: NodeWriter) -> Blob:
-    """Store what the file lacks of a state, and return the root. O(that, plus branches)."""
-    for commit in state.commits.values():
-        links = [nodes.snapshot(commit.snapshot), *commit.parents]
-        writer.commit(commit.id, Blob(links, encode(commit.info)))
-    branches, tags = dict(state.branches.items()), dict(state.tags.items())
-    links = [link for b in branches.values() for link in (b.head, nodes.snapshot(b.snapshot))]
-    payload = encode((list(branches), list(tags), dict(state.sequences.items())))
-    return Blob([*links, *tags.values()], payload)
+    return Checkpoint(Blob(links, encode(root)), commits)

@@ -1,20 +1,23 @@
 """Keeping the state in memory and the state in a file the same."""
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from msgspec.msgpack import encode
 from msgspec.structs import replace
 from pyrsistent import pmap
 
-from pbranch.errors import StorageError
+from pbranch.errors import Error, StorageError
 from pbranch.storage import checkpoint, journal
+from pbranch.storage.decoding import Malformed
 from pbranch.storage.draft import Draft
-from pbranch.storage.nodes import Malformed, NodeReader, NodeWriter
+from pbranch.storage.node_reader import NodeReader
+from pbranch.storage.node_writer import NodeWriter, OutOfBudget
 from pbranch.values.state import State
-from persistence import garbage
-from persistence.file import CheckpointWriter, File
-from persistence.format import Blob
+from persistence import garbage, leases
+from persistence.batch import NodeBatch
+from persistence.file import Checkpoint, File
 
 _MANY_ROWS = 1000
 
@@ -36,16 +39,22 @@ class Disk:
     def __init__(
         self, path: str, initial: State, *, readonly: bool, durable: bool, timeout: float
     ) -> None:
-        def first(writer: CheckpointWriter) -> Blob:
-            return checkpoint.write_state(initial, writer, NodeWriter(writer))
+        def first(batch: NodeBatch) -> Checkpoint:
+            contents = checkpoint.write_state(initial, NodeWriter(batch))
+            batch.flush()
+            return contents
 
         self.file = File(path, first, readonly=readonly, durable=durable, timeout=timeout)
         self._readonly = readonly
-        self._nodes = NodeReader(self.file)
+        self.nodes = NodeReader(self.file)
         self._lock = self.file.connection.lock
         self._position = _Position(initial, 0, 0)
         self._stamp: int | None = None
+        self._upgraded = False  # the file is known to be of the current format
+        self._first = b""
         self._removed = 0
+        self._grown = False  # a write went straight to a checkpoint
+        self._sweep: garbage.Sweep | None = None
         try:
             self.current()
         except BaseException:
@@ -57,9 +66,14 @@ class Disk:
         with self._lock:
             stamp = self.file.stamp()
             if stamp != self._stamp:
-                self._position = self._caught_up(self._position, self._nodes)
+                self._position = self._caught_up(self._position, self.nodes)
                 self._stamp = stamp
             return self._position.state
+
+    def first_commit(self) -> bytes:
+        """What tells this database, and its copies, from all others."""
+        self._first = self._first or self.file.first_commit()
+        return self._first
 
     def reread(self) -> State:
         """The state as a new process would read it, sharing nothing with memory."""
@@ -71,6 +85,7 @@ class Disk:
         state, seq, weight = position
         tail = self.file.tail(seq)
         if tail.root is not None:
+            self._upgraded = self.file.is_current_format()
             state, weight = checkpoint.read_state(self.file, nodes, tail.root, tail.lease), 0
         try:
             state, added = journal.replay(state, tail.records)
@@ -86,91 +101,161 @@ class Disk:
         with self._lock:
             self.file.rollback()
 
-    def save(self, draft: Draft) -> bool:
-        """Commit a draft, and tell whether that took a checkpoint."""
+    def try_append(self, change: Callable[[Draft], object]) -> bool:
+        """Make a small change in one statement, on the guess that nobody else has written.
+
+        False if the guess was wrong, or the change failed or did nothing, which may be for the
+        same reason. Nothing has then happened.
+        """
+        with self._lock:
+            state, seq, weight = self._position
+            stamp, draft = self._stamp, Draft(state, weight)
+            if stamp is None or not self._upgraded:
+                return False
+            try:
+                change(draft)
+            except Error:
+                return False
+            record, weight = _record(draft)
+            if draft.state is state or weight > journal.MAX_WEIGHT:
+                return False
+            self._stamp = None
+            if not self.file.try_append(seq + 1, record):
+                return False
+            self._position, self._stamp = _Position(draft.state, seq + 1, weight), stamp
+            return True
+
+    def save(self, draft: Draft) -> None:
+        """Commit a draft."""
         with self._lock:
             if draft.state is self._position.state:
                 self.file.rollback()
-                return False
+                return
             self._removed += max(draft.removed, 0)
-            record = encode(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
-            weight = draft.weight + len(record) // journal.BYTES_PER_WEIGHT
-            if weight > journal.MAX_WEIGHT:
+            record, weight = _record(draft)
+            if weight > journal.MAX_WEIGHT or not self._upgraded:
                 self._checkpoint(draft.state)
-                return True
+                self._grown = True
+                return
             seq = self._position.seq + 1
-            stamp, self._stamp = self._stamp, None
-            try:
+            with self._committing():
                 self.file.append(seq, record)
                 self.file.commit()
-            except BaseException:
-                self.file.rollback()  # before another thread can read the record back
-                raise
-            self._position = _Position(draft.state, seq, weight)
-            self._stamp = stamp
-            return False
+                self._position = _Position(draft.state, seq, weight)
 
-    def _checkpoint(self, state: State, sweep: bool = False) -> None:
-        written = []
-
-        def contents(writer: CheckpointWriter) -> Blob:
-            written.append(NodeWriter(writer))
-            return checkpoint.write_state(state, writer, written[0])
-
-        seq = self._position.seq + 1
+    @contextmanager
+    def _committing(self) -> Iterator[None]:
         stamp, self._stamp = self._stamp, None
         try:
-            self.file.write_checkpoint(seq, contents)
-            if sweep:
-                garbage.sweep(self.file)
-            lease = self.file.leases.take(seq)
-            self.file.commit()
+            yield
         except BaseException:
-            self.file.rollback()
+            self.file.rollback()  # before another thread can read it back
             raise
-        self._nodes.adopt(written[0].names)
-        archive = checkpoint.StoredCommits(self.file, self._nodes, lease)
-        self._position = _Position(replace(state, commits=pmap(), archive=archive), seq, 0)
         self._stamp = stamp
 
-    def _checkpoint_now(self, sweep: bool) -> None:
+    def _checkpoint(self, state: State, budget: int = -1) -> bool:
+        """If more nodes than the budget are new, store only that many, and return False."""
+        file, batch, seq = self.file, self.file.batch(), self._position.seq + 1
+        nodes = NodeWriter(batch, budget)
+        with self._committing():
+            if not self._upgraded:
+                file.upgrade()
+            try:
+                contents = checkpoint.write_state(state, nodes)
+            except OutOfBudget:
+                batch.flush()
+                file.stage(nodes.names())
+                file.commit()
+                nodes.hand_over(self.nodes)
+                return False
+            batch.flush()
+            file.write_checkpoint(seq, contents)
+            lease = file.leases.take(seq)
+            if isinstance(state.archive, checkpoint.StoredCommits):
+                state.archive.next_lease = lease
+            file.commit()
+            nodes.hand_over(self.nodes)
+            archive = checkpoint.StoredCommits(file, self.nodes, lease)
+            self._position = _Position(replace(state, commits=pmap(), archive=archive), seq, 0)
+            self._upgraded = True
+        return True
+
+    @contextmanager
+    def _turn(self) -> Iterator[State]:
         try:
             state = self.begin().state
             with self._lock:
-                if sweep or self._position.weight:
-                    self._checkpoint(state, sweep)
+                yield state
         finally:
             self.abandon()
 
+    def _empty_journal(self, budget: int = -1) -> bool:
+        with self._turn() as state:
+            if self._position.weight or not self._upgraded:
+                return self._checkpoint(state, budget)
+            return True
+
     def collect(self, *, shrink: bool) -> None:
-        """Remove the garbage. The checkpoint that is current when a sweep starts is always spared,
-        so the journal goes into a checkpoint of its own first."""
+        """Remove the garbage, which the journal may hold too."""
+        self._sweep = None
         with garbage.sight_of_all_leases(self.file):
-            self._checkpoint_now(sweep=False)
-            self._checkpoint_now(sweep=True)
+            self._empty_journal()
+            with self._turn():
+                sweep = garbage.Sweep(self.file)
+                while sweep.step():
+                    pass
+                self.file.commit()
             self._removed = 0
             if shrink:
                 with self._lock:
                     garbage.shrink(self.file)
 
-    def tidy(self, *, closing: bool = False) -> None:
+    @property
+    def has_chores(self) -> bool:
+        return self._grown or self._sweep is not None or self._is_nearly_full()
+
+    def _is_nearly_full(self) -> bool:
+        return self._position.weight * 16 >= journal.MAX_WEIGHT * 15
+
+    def do_chores(self) -> None:
         """Housekeeping that can wait for another day: it never waits for a lock, and never fails.
 
-        A full disk or damage will be reported by the first operation that it matters to.
+        After a large write it is done at once. Small writes each do a short step of it, so that
+        none is slow. A full disk or damage will be reported by the first operation it matters to.
         """
         with suppress(StorageError), self.file.connection.impatient():
-            if closing and self._position.weight:
-                self._checkpoint_now(sweep=False)
-            emptied = closing and self._removed > _MANY_ROWS
-            if emptied or garbage.is_due(self.file, at_rest=closing):
-                self.collect(shrink=False)
-            if garbage.is_hollow(self.file, at_rest=closing):
-                with self._lock:
-                    garbage.shrink(self.file)
+            grown, self._grown = self._grown, False
+            sweep, self._sweep = self._sweep, None  # one that fails is not taken up again
+            if sweep is not None and not grown:
+                with self._turn():
+                    more = sweep.step()
+                    self.file.commit()
+                self._sweep = sweep if more else None
+            elif grown:
+                self._tidy(at_rest=False)
+            elif self._empty_journal(garbage.STEP) and garbage.is_due(self.file, at_rest=False):
+                self._sweep = garbage.Sweep(self.file) if leases.SHARED else None
+                self._grown = not leases.SHARED
+
+    def _tidy(self, *, at_rest: bool) -> None:
+        if (at_rest and self._removed > _MANY_ROWS) or garbage.is_due(self.file, at_rest=at_rest):
+            self.collect(shrink=False)
+        if garbage.is_hollow(self.file, at_rest=at_rest):
+            with self._lock:
+                garbage.shrink(self.file)
 
     def close(self) -> None:
         try:
-            if not self._readonly:
-                self.tidy(closing=True)
+            if self._upgraded and not self._readonly:
+                with suppress(StorageError), self.file.connection.impatient():
+                    if self._position.weight:
+                        self._empty_journal()
+                    self._tidy(at_rest=True)
         finally:
             self.file.close()
+
+
+def _record(draft: Draft) -> tuple[bytes, int]:
+    """The draft as a journal record, and the journal's weight with it."""
+    record = encode(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
+    return record, draft.weight + len(record) // journal.BYTES_PER_WEIGHT

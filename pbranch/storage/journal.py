@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 from msgspec import Struct
 from msgspec.msgpack import Decoder
 
-from pbranch.storage.nodes import decode
+from pbranch.storage.decoding import decode
 from pbranch.values.commit import CommitInfo, CommitValue
-from pbranch.values.state import BranchValue, State
+from pbranch.values.state import BranchValue, Record, State
 from pbranch.values.table import TableValue
 
 MAX_WEIGHT = 1 << 16
@@ -80,7 +80,19 @@ class Tagged(Struct, tag=4, array_like=True):
         return state.with_tag(self.tag, self.commit and state.kept(self.commit))
 
 
-Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged
+class Recorded(Struct, tag=5, array_like=True):
+    """A record is set. Without one, it is deleted."""
+
+    name: str
+    record: Record | None
+
+    def apply(self, state: State) -> State:
+        for id in self.record.commits if self.record else ():
+            state.kept(id)
+        return state.with_record(self.name, self.record)
+
+
+Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged | Recorded
 _RECORD = Decoder(list[Effect])
 
 

@@ -14,6 +14,7 @@ from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.journal import MAX_WEIGHT
 from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.values.bulk import Spill
 from pbranch.values.commit import Walk
 from pbranch.values.state import State
 from persistence import forks
@@ -98,6 +99,29 @@ class Store:
             raise
         return result
 
+    def try_write(self, change: Callable[[Draft], object]) -> bool:
+        """A quicker way to make a change that touches only its draft. If False, use `write`."""
+        if self._writer is not None or self.disk is None:
+            return False
+        try:
+            self._take_turn()
+            disk = self.disk
+            done = disk is not None and disk.try_append(change)
+            if done and disk.has_chores:
+                disk.do_chores()
+            self._end_turn()
+        except BaseException:
+            self.rollback(0)
+            raise
+        return done
+
+    def spill(self) -> Spill:
+        """For one large write. A database in memory has nowhere else for its rows."""
+        from pbranch.storage.spill import FileSpill
+
+        disk = self.disk
+        return (lambda rows: rows) if disk is None else FileSpill(disk.file)
+
     def begin(self) -> Draft:
         """Open a transaction. If this fails, the caller rolls back."""
         if self._draft is None or self._writer != get_ident():
@@ -156,10 +180,12 @@ class Store:
             self._memory = draft.state
             if len(draft.state.commits) > 2 * self._live_commits + 1024:
                 self._collect_in_memory(draft.state)
-        elif self.disk.save(draft):
-            self._marks.clear()  # these hold the old checkpoint's lease
-            self._draft = draft = None
-            self.disk.tidy()
+        else:
+            self.disk.save(draft)
+            if self.disk.has_chores:
+                self._marks.clear()  # these hold the old checkpoint's lease
+                self._draft = draft = None
+                self.disk.do_chores()
         self._end_turn()
 
     def rollback(self, depth: int) -> None:
@@ -200,8 +226,7 @@ class Store:
             raise
 
     def _collect_in_memory(self, state: State) -> None:
-        heads = [branch.head for branch in state.branches.values()]
-        walk = Walk(state.commit, [*heads, *state.tags.values()])
+        walk = Walk(state.commit, state.roots())
         live = {}
         for commit in walk:
             live[commit.id] = commit

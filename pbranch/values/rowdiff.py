@@ -1,26 +1,26 @@
 """Walking two or three row maps together, past every node that they share."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, compress, starmap
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import chain, compress
 from math import inf
 from operator import is_not
 from typing import TypeAlias
 
 from pbranch.values.cells import Key, Row, same_row
+from pbranch.values.positions import Frame, enclosing, position
 from pbranch.values.rowmap import (
-    Frame,
+    FITS_IN_MEMORY,
+    NO_CHANGES,
+    Change,
     RowMap,
     children_in,
-    enclosing,
     frame_of,
     join,
+    open_all,
     patch_leaf,
-    position,
     span,
 )
 
-Change: TypeAlias = tuple[Key, Row | None, Row | None]
-"""A key, with its row before and after."""
 Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | None]
 """Given a key that both sides changed and its base, our and their row, returns the merged row."""
 
@@ -30,39 +30,34 @@ def shared(a: RowMap, b: RowMap) -> bool:
     return a is b or (a.name is not None and a.name == b.name)
 
 
-def _leaf_pairs(before: RowMap, after: RowMap) -> Iterator[tuple[RowMap, RowMap]]:
-    """The loaded leaves that cover the same keys and are not shared. O(changes times depth)."""
-    pending = [(before, after)] if before is not after else []
+def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change]]:
+    """The rows that differ, a leaf at a time in order of position. O(changes times depth)."""
+    may_keep = max(before.size, after.size) <= FITS_IN_MEMORY
+    pending = [] if shared(before, after) else [(before, after)]
+    open_all(chain(*pending))
     while pending:
-        a, b = pair = pending.pop()
-        if a.name is not None and a.name == b.name:
+        a, b = pending.pop()
+        if a.children is None and b.children is None:
+            yield _leaf_changes(a, b, may_keep)
             continue
-        if (a.rows is None or b.rows is None) and (aligned := _align(a, b)):
-            left, right = aligned[1]
-            pending += compress(zip(left, right), map(is_not, left, right))
-        else:
-            yield pair
+        _, (left, right) = _align(a, b)
+        others = compress(zip(left, right), map(is_not, left, right))
+        pairs = [(a, b) for a, b in others if a.name is None or a.name != b.name]
+        open_all(chain(*pairs))
+        pending += reversed(pairs)
 
 
 def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
     """The rows that differ, in no stated order."""
-    return chain.from_iterable(starmap(_leaf_changes, _leaf_pairs(before, after)))
+    return chain.from_iterable(changes_by_leaf(before, after))
 
 
 def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
-    """Edits that turn one map into the other, stopping once there are more than `limit`.
-
-    Cheaper than `changes`, as it seldom reads an old row. So a few edits may change nothing.
-    """
+    """Edits that turn one map into the other, stopping once there are more than `limit`."""
     found: dict[Key, Row | None] = {}
-    for a, b in _leaf_pairs(before, after):
-        if a.rows is b.rows and a.patch.keys() <= b.patch.keys():
-            old = a.patch
-            for key, row in b.patch.items():
-                if key not in old or old[key] is not row:
-                    found[key] = row
-        else:
-            found.update([(key, row) for key, _, row in _leaf_changes(a, b)])
+    for changed in changes_by_leaf(before, after):
+        for key, _, row in changed:
+            found[key] = row
         if len(found) > limit:
             break
     return found
@@ -76,10 +71,11 @@ def share_row(a: RowMap, b: RowMap, key: Key) -> bool:
     """Do the paths to a key meet in a shared node? Loads nothing below it."""
     at = position(key)
     while not shared(a, b):
-        aligned = _align(a, b)
-        if aligned is None:
-            return False
-        (low, shift, slots), (left, right) = aligned
+        open_all((a, b))
+        if a.children is None and b.children is None:
+            (left_base, first), (right_base, second) = (n.patch or (n, NO_CHANGES) for n in (a, b))
+            return shared(left_base, right_base) and key not in first and key not in second
+        (low, shift, slots), (left, right) = _align(a, b)
         slot = (at - low) >> shift
         if not 0 <= slot < slots:
             break
@@ -93,42 +89,64 @@ def merge(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
         return ours
     if shared(base, ours):
         return theirs
-    leaves = base.rows is not None and ours.rows is not None and theirs.rows is not None
-    aligned = None if leaves else _align(base, ours, theirs)
-    if aligned is None:
-        changed, size = {}, ours.size
-        for key, old, new in _leaf_changes(base, theirs):
-            mine = ours.get(key)
-            if mine is not old and not same_row(old, mine):
-                new = settle(key, old, mine, new)
-                if same_row(mine, new):
-                    continue
-            changed[key] = new
-            size += (mine is None) - (new is None)
-        return patch_leaf(ours, changed, size) if changed else ours
-    frame, (bases, own, others) = aligned
-    merged = list(own)
+    open_all((base, ours, theirs))
+    return _merge_open(base, ours, theirs, settle)
+
+
+def _merge_open(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    if base.children is None and ours.children is None and theirs.children is None:
+        return _merge_leaves(base, ours, theirs, settle)
+    frame, (bases, own, others) = _align(base, ours, theirs)
+    merged, both = list(own), []
     for slot in compress(range(len(merged)), map(is_not, bases, others)):
-        was, other = bases[slot], others[slot]
-        untouched = was is own[slot] and not shared(was, other)
-        merged[slot] = other if untouched else merge(was, own[slot], other, settle)
+        was, mine, other = bases[slot], own[slot], others[slot]
+        name = was.name
+        if name is not None and name == other.name:
+            continue
+        if was is mine or (name is not None and name == mine.name):
+            merged[slot] = other
+        else:
+            both.append(slot)
+    open_all([side[slot] for slot in both for side in (bases, own, others)])
+    for slot in both:
+        merged[slot] = _merge_open(bases[slot], own[slot], others[slot], settle)
     return ours if merged == own else join(frame, merged)
 
 
-def _leaf_changes(a: RowMap, b: RowMap) -> list[Change]:
+def _merge_leaves(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    theirs_changed = _leaf_changes(base, theirs, True)
+    ours_changed = {change[0]: change[2] for change in _leaf_changes(base, ours, True)}
+    taken = []
+    for change in theirs_changed:
+        key, old, new = change
+        if key not in ours_changed:
+            taken.append(change)
+        elif not same_row(mine := ours_changed[key], new := settle(key, old, mine, new)):
+            taken.append((key, mine, new))
+    return patch_leaf(ours, taken) if taken else ours
+
+
+def _leaf_changes(a: RowMap, b: RowMap, may_keep: bool) -> Collection[Change]:
+    left, first = a.patch or (a, NO_CHANGES)
+    right, second = b.patch or (b, NO_CHANGES)
+    if left is not right and not shared(left, right):
+        return _compared(a.entries(may_keep), b.entries(may_keep))
+    if not first:
+        return second.values()
     found: list[Change] = []
-    rows = a.rows
-    if rows is b.rows and rows is not None:
-        first, second = a.patch, b.patch
-        for key, new in second.items():
-            old = first[key] if key in first else rows.get(key)
-            if old is not new and (old != new or not same_row(old, new)):
-                found.append((key, old, new))
-        for key in () if first.keys() <= second.keys() else first:
-            if key not in second and not same_row(first[key], rows.get(key)):
-                found.append((key, first[key], rows.get(key)))
-        return found
-    before, after = a.entries(), b.entries()
+    for key, change in second.items():
+        earlier = first.get(key)
+        if earlier is None:
+            found.append(change)
+        elif earlier is not change and not same_row(earlier[2], change[2]):
+            found.append((key, earlier[2], change[2]))
+    if not first.keys() <= second.keys():
+        found += [(key, now, was) for key, was, now in first.values() if key not in second]
+    return found
+
+
+def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
+    found: list[Change] = []
     old_row = before.get
     # Only a real can be equal to a cell of another type.
     reals = (
@@ -145,19 +163,16 @@ def _leaf_changes(a: RowMap, b: RowMap) -> list[Change]:
     return found
 
 
-def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]] | None:
-    """Load the nodes and spread them over one frame, or return None if all are leaves."""
+def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]]:
+    """Spread open nodes, of which some are inner ones, over one frame."""
     model = nodes[0]
     lists = []
     for node in nodes:
-        node.load()
         children = node.children
         if children and model.children and frame_of(node) == frame_of(model):
             lists.append(children)
     if len(lists) == len(nodes):
         return frame_of(model), lists
-    if all(node.children is None for node in nodes):
-        return None
     firsts, lasts = zip(*(span(node) for node in nodes if node.size))
     frame = enclosing(min(firsts), max(lasts))
     return frame, [children_in(node, frame) for node in nodes]

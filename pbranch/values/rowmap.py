@@ -1,97 +1,135 @@
-"""The persistent row map: a hash-array-mapped trie from keys to rows.
+"""The persistent row map: a hash-array-mapped trie from the positions of keys to rows.
 
-A key has a *position*. An integer is its own, so scans come out sorted and neighbours share a
-leaf; other keys are hashed. Positions are read from the high bits down, five at a time.
-
-A leaf is a plain dict. An inner node covers the aligned range of positions that starts at `low`,
+A plain leaf is a dict. An inner node covers the aligned range of positions that starts at `low`,
 in slots of `1 << shift` each. It stands at the first group of bits in which its keys differ, so
 sparse keys do not make the trie deep. It has 32 slots, or fewer if all its children then still
 fit in leaves, which keeps leaves well filled at every size of table.
 
-An edited leaf shares its ancestor's dict and lays a small *patch* over it. So a write does not
-copy the other rows, and diff and merge do not read them: leaves with one dict can differ only in
-their patches. A patch that grows too long is folded into a new dict.
+An edited leaf is a *patch* on a plain one, with each changed row before and after. So a write does
+not copy the other rows, and diff and merge do not read them. A patch that grows too long is folded
+into a new plain leaf.
 
-No node changes once it is shared. A stored node has a name, and loads when first touched.
+No node changes its rows once it is shared. A stored node has a name and a source, from which it
+loads when first touched. The source may unload a plain leaf at any time, so `rows` is read once.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 from operator import attrgetter
-from typing import TypeAlias
-from zlib import crc32
+from typing import Any, Protocol, TypeAlias
 
-from msgspec.msgpack import encode
-
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Key, Row, same_row, sorted_keys
+from pbranch.values.cells import Key, Row, key_order, same_row, sorted_keys
+from pbranch.values.positions import BITS, Frame, by_position, enclosing, position
 
 LEAF_SIZE = 64
-BITS = 5
-_PATCH_SIZE = 12
+_PATCH_SIZE = 16
+FITS_IN_MEMORY = 1_500_000
+"""A walk over a map of more rows than this never keeps what it reads."""
 
 Rows: TypeAlias = dict[Key, Row]
 Edits: TypeAlias = Mapping[Key, Row | None]
 """New rows by key, with None for a row to remove."""
-Frame: TypeAlias = tuple[int, int, int]
-"""The `low`, `shift` and number of slots of an inner node."""
+Change: TypeAlias = tuple[Key, Row | None, Row | None]
+"""A key, with its row before and after."""
+Patch: TypeAlias = tuple["RowMap", dict[Key, Change]]
+"""A plain leaf, and the rows that differ from it."""
 
 _size = attrgetter("size")
-_NO_PATCH: dict[Key, Row | None] = {}
+NO_CHANGES: dict[Key, Change] = {}
+
+
+class Source(Protocol):
+    def open(self, nodes: Sequence["RowMap"]) -> None:
+        """Load closed nodes, in one read."""
+
+    def load(self, leaf: "RowMap") -> Rows:
+        """Read a plain leaf, and keep its rows in it for a while."""
+
+    def scan(self, leaf: "RowMap", may_keep: bool) -> Rows:
+        """Read a plain leaf in passing. It is kept only if it may be, and was scanned before."""
 
 
 class RowMap:
-    """A node, and the map of all rows below it. Loaded, it has either `rows` or `children`."""
+    """A node, and the map of all rows below it.
+
+    A `closed` node must be opened to learn what it is. An open one has `children`, or a `patch`, or
+    else is a plain leaf, whose `rows` may still be with its source.
+    """
 
     __slots__ = (
         *("__weakref__", "size", "rows", "patch", "children"),
-        *("low", "shift", "name", "loader"),
+        *("low", "shift", "name", "source", "closed", "scanned"),
     )
 
     low: int
     shift: int
-    loader: Callable[["RowMap"], None]
+    source: Source
+    scanned: bool
 
     def __init__(self, size: int, rows: Rows | None = None, name: bytes | None = None) -> None:
         self.size = size
         self.rows = rows
         self.children: Sequence[RowMap] | None = None
+        self.patch: Patch | None = None
         self.name = name
-        self.patch = _NO_PATCH
+        self.closed = False
 
-    def load(self) -> None:
-        if self.rows is None and self.children is None:
-            self.loader(self)
+    def open(self) -> None:
+        if self.closed:
+            self.source.open([self])
 
     def get(self, key: Key) -> Row | None:
         """O(depth)."""
         at = key if type(key) is int else position(key)
         node = self
         while True:
-            children = node.children
-            if children is not None:
+            if (children := node.children) is not None:
                 # A key outside the range lands in some leaf that does not have it.
                 node = children[((at - node.low) >> node.shift) % len(children)]
-            elif node.rows is not None:
-                return node.patch[key] if key in node.patch else node.rows.get(key)
-            else:
-                node.loader(node)
+            elif (rows := node.rows) is not None:
+                return rows.get(key)
+            elif (patch := node.patch) is not None:
+                node, changes = patch
+                if key in changes:
+                    return changes[key][2]
+            elif node.closed:
+                node.source.open([node])
+            elif node.children is None and node.patch is None:  # or another thread opened it
+                return node.source.load(node).get(key)
 
-    def entries(self) -> Rows:
-        """The rows of a loaded leaf. The caller must not change them."""
-        assert self.rows is not None
-        return _patched(self.rows, self.patch) if self.patch else self.rows
+    def leaf_at(self, at: int) -> "RowMap":
+        """The open leaf that a lookup of this position ends in."""
+        node = self
+        while True:
+            node.open()
+            if node.children is None:
+                return node
+            node = node.children[((at - node.low) >> node.shift) % len(node.children)]
+
+    def entries(self, may_keep: bool = True) -> Rows:
+        """The rows of an open leaf. The caller must not change them."""
+        if (rows := self.rows) is not None:
+            return rows
+        if (patch := self.patch) is not None:
+            return _patched(patch[0].entries(may_keep), patch[1].values())
+        return self.source.scan(self, may_keep)
 
     def leaves(self) -> Iterator[Rows]:
         """The `entries` of each leaf, in order of position."""
+        may_keep = self.size <= FITS_IN_MEMORY
+        return (leaf.entries(may_keep) for leaf in self._leaf_nodes())
+
+    def _leaf_nodes(self) -> Iterator["RowMap"]:
         pending = [self]
         while pending:
             node = pending.pop()
-            node.load()
+            node.open()
             if node.children is not None:
+                open_all(node.children)
                 pending += reversed(node.children)
             elif node.size:
-                yield node.entries()
+                yield node
 
     def to_dict(self) -> Rows:
         rows: Rows = {}
@@ -100,32 +138,37 @@ class RowMap:
         return rows
 
     def items(self, integers: bool = False) -> Iterator[tuple[Key, Row]]:
-        """The rows in key order. They stream if all keys are known to be `integers`."""
-        for rows in self.leaves() if integers else [self.to_dict()]:
-            for key in sorted_keys(rows):
-                yield key, rows[key]
+        """The rows in key order. Unless all keys are known to be `integers`, that takes a sort."""
+        if integers:
+            return chain.from_iterable(map(_sorted_items, self.leaves()))
+        if all((leaf.patch or [leaf])[0].rows is not None for leaf in self._leaf_nodes()):
+            return iter(_sorted_items(self.to_dict()))
+        from pbranch.external_sort import sort
+
+        shape = tuple[Any, tuple[Any, ...]]
+        return chain.from_iterable(sort(map(dict.items, self.leaves()), shape, key_order))
 
     def set(self, key: Key, row: Row | None) -> "RowMap":
         """Put or remove one row, copying only its path. No change returns the same map."""
         at = key if type(key) is int else position(key)
         path = []
         node = self
-        while node.rows is None:
+        while node.closed or node.children is not None:
             if node.children is None:
-                node.loader(node)
+                node.open()
                 continue
             slot = (at - node.low) >> node.shift
             if not 0 <= slot < len(node.children):
                 return self.update({key: row})
             path.append((node, node.children, slot))
             node = node.children[slot]
-        old = node.patch[key] if key in node.patch else node.rows.get(key)
+        old = node.get(key)
         if same_row(old, row):
             return self
         grown = old is None
         if row is None or (grown and node.size >= LEAF_SIZE):  # the shape may change
             return self.update({key: row})
-        node = patch_leaf(node, {key: row}, node.size + grown)
+        node = patch_leaf(node, [(key, old, row)])
         for parent, children, slot in reversed(path):
             copied = [*children]
             copied[slot] = node
@@ -138,12 +181,13 @@ class RowMap:
             if len(edits) > LEAF_SIZE and None not in edits.values():
                 return build(edits)  # type: ignore[arg-type]  # it keeps only a small dict
             return build({key: row for key, row in edits.items() if row is not None})
-        keys, positions = _by_position(edits)
+        keys, positions = by_position(edits)
+        may_keep = self.size <= FITS_IN_MEMORY
 
         def visit(node: RowMap, start: int, stop: int) -> RowMap:
-            node.load()
-            if node.rows is not None:
-                return _edit_leaf(node, {key: edits[key] for key in keys[start:stop]})
+            node.open()
+            if node.children is None:
+                return _edit_leaf(node, keys[start:stop], edits, may_keep)
             frame = frame_of(node)
             first, last = span(node)
             if positions[start] < first or positions[stop - 1] > last:
@@ -164,30 +208,6 @@ class RowMap:
 EMPTY = RowMap(0, {})
 
 
-def position(key: Key) -> int:
-    """The same in every process, and for equal keys such as 1 and 1.0. Part of the file format."""
-    if type(key) is str:
-        return crc32(key.encode()) >> 2
-    key = tuple(map(_whole, key)) if type(key) is tuple else _whole(key)
-    return key if type(key) is int else crc32(encode(key)) >> 2
-
-
-def _whole(cell: object) -> object:
-    if type(cell) is float and cell.is_integer() and MIN_INTEGER <= cell <= MAX_INTEGER:
-        return int(cell)
-    return cell
-
-
-def _by_position(rows: Edits) -> tuple[list[Key], list[int]]:
-    if set(map(type, rows)) == {int}:
-        keys = sorted(rows)
-        return keys, keys
-    keys = list(rows)
-    positions = list(map(position, keys))
-    order = sorted(range(len(keys)), key=positions.__getitem__)
-    return [keys[i] for i in order], [positions[i] for i in order]
-
-
 def leaf(rows: Rows) -> RowMap:
     return RowMap(len(rows), rows) if rows else EMPTY
 
@@ -202,7 +222,7 @@ def build(rows: Rows) -> RowMap:
     """Make a map of a dict that the caller gives up. O(n log n)."""
     if len(rows) <= LEAF_SIZE:
         return leaf(rows)
-    keys, positions = _by_position(rows)
+    keys, positions = by_position(rows)
     values = list(rows.values() if keys == list(rows) else map(rows.__getitem__, keys))
 
     def visit(start: int, stop: int) -> RowMap:
@@ -217,30 +237,62 @@ def build(rows: Rows) -> RowMap:
     return visit(0, len(keys))
 
 
-def _edit_leaf(node: RowMap, edits: Edits) -> RowMap:
-    changed, size = {}, node.size
-    for key, row in edits.items():
-        old = node.get(key)
-        if not same_row(old, row):
-            changed[key] = row
-            size += (old is None) - (row is None)
-    return patch_leaf(node, changed, size) if changed else node
+def open_all(nodes: Iterable[RowMap]) -> None:
+    """Open those that are closed, with one read if they have one source."""
+    closed = [node for node in nodes if node.closed]
+    while closed:
+        source = closed[0].source
+        source.open([node for node in closed if node.source is source])
+        closed = [node for node in closed if node.closed]
 
 
-def patch_leaf(node: RowMap, changed: dict[Key, Row | None], size: int) -> RowMap:
-    """A loaded leaf with these changes, which leave it `size` rows. It may outgrow a leaf."""
-    assert node.rows is not None
-    patch = node.patch | changed
-    if len(patch) > _PATCH_SIZE or not (node.size and 0 < size <= LEAF_SIZE):
-        return build(_patched(node.rows, patch))
-    made = RowMap(size, node.rows)
-    made.patch = patch
+def _sorted_items(rows: Rows) -> Iterable[tuple[Key, Row]]:
+    keys = sorted_keys(rows)
+    return zip(keys, map(rows.__getitem__, keys))
+
+
+def _edit_leaf(node: RowMap, keys: list[Key], edits: Edits, may_keep: bool) -> RowMap:
+    if not node.size:
+        return build({key: row for key in keys if (row := edits[key]) is not None})
+    base, patched = node.patch or (node, NO_CHANGES)
+    rows = None
+    changes: list[Change] = []
+    for key in keys:
+        if key in patched:
+            old = patched[key][2]
+        else:
+            rows = base.entries(may_keep) if rows is None else rows
+            old = rows.get(key)
+        if not same_row(old, edits[key]):
+            changes.append((key, old, edits[key]))
+    return patch_leaf(node, changes, rows) if changes else node
+
+
+def patch_leaf(node: RowMap, changes: Iterable[Change], base_rows: Rows | None = None) -> RowMap:
+    """An open leaf after these changes to its rows. It may outgrow a leaf."""
+    base, patched = node.patch or (node, NO_CHANGES)
+    patched, size = patched.copy(), node.size
+    for change in changes:
+        key, old, new = change
+        size += (old is None) - (new is None)
+        if key not in patched:
+            patched[key] = change
+        elif same_row(patched[key][1], new):
+            del patched[key]
+        else:
+            patched[key] = key, patched[key][1], new
+    if not patched:
+        return base
+    if len(patched) > _PATCH_SIZE or not (node.size and 0 < size <= LEAF_SIZE):
+        return build(_patched(base_rows or base.entries(False), patched.values()))
+    made = RowMap(size)
+    made.patch = base, patched
     return made
 
 
-def _patched(rows: Rows, patch: Edits) -> Rows:
+def _patched(rows: Rows, changes: Iterable[Change]) -> Rows:
     rows = rows.copy()
-    for key, row in patch.items():
+    for key, _, row in changes:
         if row is None:
             rows.pop(key, None)
         else:
@@ -253,30 +305,17 @@ def frame_of(node: RowMap) -> Frame:
     return node.low, node.shift, len(node.children)
 
 
-def is_frame(low: int, shift: int, slots: int) -> bool:
-    """Could `build` have made it?"""
-    widest = enclosing(low, low + (slots << shift) - 1)
-    return 1 < slots <= 1 << BITS and (low, slots << shift) == (widest[0], widest[2] << widest[1])
-
-
 def span(node: RowMap) -> tuple[int, int]:
-    """The first and last position that a loaded, non-empty node may hold."""
-    if node.rows is not None:
+    """The first and last position that an open, non-empty node may hold."""
+    if node.children is None:
         positions = list(map(position, node.entries()))
         return min(positions), max(positions)
     low, shift, slots = frame_of(node)
     return low, low + (slots << shift) - 1
 
 
-def enclosing(first: int, last: int) -> Frame:
-    """The smallest 32-slot frame that holds both positions."""
-    first, last = first - MIN_INTEGER, last - MIN_INTEGER
-    shift = max((first ^ last).bit_length() - 1, 0) // BITS * BITS
-    return (first >> (shift + BITS) << (shift + BITS)) + MIN_INTEGER, shift, 1 << BITS
-
-
 def children_in(node: RowMap, frame: Frame) -> Sequence[RowMap]:
-    """Spread a loaded node over a frame that encloses it."""
+    """Spread an open node over a frame that encloses it."""
     if node.children is not None and frame_of(node) == frame:
         return node.children
     low, shift, slots = frame

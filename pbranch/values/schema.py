@@ -60,7 +60,7 @@ _HOLDS = {"INTEGER": int, "REAL": float, "TEXT": str, "NUMERIC": None}
 ROWID = Column(0, "rowid", "INTEGER", "INTEGER")
 
 
-class Schema(Struct, frozen=True, array_like=True, dict=True):
+class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     """One table's definition: its SQL text, and what SQLite made of that text."""
 
     id: int
@@ -157,7 +157,7 @@ class SchemaObject(Struct, frozen=True, array_like=True):
         return said[1] == "unique" or said.count("(") > 1 or ">" in said
 
 
-class Catalog(Struct, frozen=True, array_like=True, dict=True):
+class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     """All definitions of a snapshot. Snapshots that differ only in rows share one."""
 
     schemas: tuple[Schema, ...] = ()

@@ -22,6 +22,13 @@ class BranchValue(Struct, frozen=True):
     snapshot: SnapshotValue  # the head's own, unless something is uncommitted
 
 
+class Record(Struct, frozen=True, array_like=True):
+    """What a feature outside the core remembers. The collector keeps its commits."""
+
+    commits: tuple[bytes, ...]
+    data: bytes
+
+
 class Archive(Protocol):
     """The commits that a file has stored. Holding it keeps its checkpoint from the collector."""
 
@@ -38,12 +45,13 @@ class State(Struct, frozen=True):
     commits: "PMap[bytes, CommitValue]"  # those that the archive lacks
     # By table id, the highest generated key on any branch ever, so that branches never collide.
     sequences: "PMap[int, int]"
+    records: "PMap[str, Record]"
     archive: Archive | None = None
 
     @classmethod
     def starting_at(cls, root: CommitValue) -> "State":
         main = BranchValue(root.id, root.snapshot)
-        return cls(pmap({MAIN: main}), pmap(), pmap({root.id: root}), pmap())
+        return cls(pmap({MAIN: main}), pmap(), pmap({root.id: root}), pmap(), pmap())
 
     def branch(self, name: str) -> BranchValue:
         try:
@@ -107,7 +115,7 @@ class State(Struct, frozen=True):
 
     def with_branch(self, name: str, branch: BranchValue | None) -> "State":
         branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)
-        return State(branches, self.tags, self.commits, self.sequences, self.archive)
+        return State(branches, self.tags, self.commits, self.sequences, self.records, self.archive)
 
     def with_rows(self, name: str, table: TableValue) -> "State":
         """Replace one table of a branch by another of the same definition."""
@@ -117,6 +125,15 @@ class State(Struct, frozen=True):
 
     def with_tag(self, name: str, id: bytes | None) -> "State":
         return replace(self, tags=self.tags.remove(name) if id is None else self.tags.set(name, id))
+
+    def with_record(self, name: str, record: Record | None) -> "State":
+        records = self.records.discard(name) if record is None else self.records.set(name, record)
+        return replace(self, records=records)
+
+    def roots(self) -> list[bytes]:
+        """The commits from which all that must be kept is reached."""
+        recorded = (id for record in self.records.values() for id in record.commits)
+        return [*(branch.head for branch in self.branches.values()), *self.tags.values(), *recorded]
 
     def with_commit(self, branch: str, commit: CommitValue) -> "State":
         moved = self.with_branch(branch, BranchValue(commit.id, commit.snapshot))

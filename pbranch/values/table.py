@@ -33,6 +33,17 @@ class TableValue(Struct, frozen=True):
             sequence = max(sequence, max(rows, default=0))
         return TableValue(schema, build(rows), sequence)
 
+    def counted(self) -> "TableValue":
+        """With a sequence no lower than its keys. O(depth)."""
+        node = self.rows
+        if not (self.schema.generates_keys and node.size):
+            return self
+        node.open()
+        while node.children is not None:
+            node = next(child for child in reversed(node.children) if child.size)
+            node.open()
+        return TableValue(self.schema, self.rows, max(self.sequence, *node.entries()))
+
     def edited(self, edits: Edits) -> "TableValue":
         if len(edits) == 1:
             ((key, row),) = edits.items()

@@ -128,7 +128,9 @@ def test_it_catches_up_without_reloading_or_firing_triggers(db, path, monkeypatc
     written = []
     insert = Mirror._insert_all
     monkeypatch.setattr(
-        Mirror, "_insert_all", lambda m, s, rows: (written.extend(rows), insert(m, s, rows))
+        Mirror,
+        "_insert_all",
+        lambda m, s, rows: insert(m, s, [written.append(row) or row for row in rows]),
     )
     assert connection.execute(query).fetchall() == [("b,a", 2, 1)]
     assert len(written) == 2

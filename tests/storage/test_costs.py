@@ -50,7 +50,8 @@ def test_a_merge_loads_only_the_paths_to_the_changes(reopened, loads, key):
 
 
 def test_branches_share_what_either_has_loaded(reopened, loads):
-    assert len(list(reopened["main"]["t"])) == SIZE
+    for _ in range(2):  # one scan keeps nothing
+        assert len(list(reopened["main"]["t"])) == SIZE
     loads.clear()
     assert len(list(reopened["other"]["t"])) == SIZE
     assert len(loads) <= 1 + 2 * PATH

@@ -113,7 +113,7 @@ def test_an_error_at_each_statement(fresh, monkeypatch, name, moment):
             return wrapper
 
         with monkeypatch.context() as patch:
-            for method in ("run", "run_many"):
+            for method in ("run", "run_many", "try_insert"):
                 patch.setattr(
                     connection.Connection, method, failing(getattr(connection.Connection, method))
                 )

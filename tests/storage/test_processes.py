@@ -134,7 +134,7 @@ def test_a_reader_without_write_access_follows_the_owner(unwritable):
 @pytest.mark.parametrize("verb", ["gc", "close"])
 def test_a_writer_s_connection_is_left_alone_during_its_turn(path, verb):
     db = pbranch.open(path, timeout=0)
-    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER NOT NULL"})
+    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER UNIQUE"})
     table.put(1, {"n": 1})
     tried = []
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pbranch.values import rowdiff, rowmap
+from pbranch.values import positions, rowdiff
 from pbranch.values.cells import key_order
 from pbranch.values.rowmap import EMPTY, LEAF_SIZE, build
 
@@ -116,14 +116,14 @@ def test_leaves_of_hashed_keys_are_well_filled(count):
 
 
 def test_keys_with_one_hash_share_a_leaf(monkeypatch):
-    monkeypatch.setattr(rowmap, "crc32", lambda data: 0)
+    monkeypatch.setattr(positions, "crc32", lambda data: 0)
     node = build({str(n): (n,) for n in range(200)}).set("x", (0,)).set(5, (5,))
     assert (node.size, node.get("150"), node.get("x"), node.get(5)) == (202, (150,), (0,), (5,))
 
 
 def test_positions_are_part_of_the_format():
     keys = [-5, 3.0, "a", "é", b"a", 0.5, (1, "a"), (1.0, "a")]
-    assert list(map(rowmap.position, keys)) == [
+    assert list(map(positions.position, keys)) == [
         -5,
         3,
         976088976,

@@ -1,0 +1,200 @@
+"""The folder in which working copies rest between processes. It is only a cache: whatever goes
+wrong here, the caller goes on without it.
+
+Each entry is a folder with a `copy` and a `manifest`. At rest it is synced, and named for its
+database and its manifest. A user takes it by renaming it, and holds a lock on it until it is back.
+So no two use one copy, and one that a crash left taken is never trusted.
+"""
+
+import os
+import re
+import sys
+from contextlib import suppress
+from hashlib import sha256
+
+from persistence import forks
+
+if sys.platform != "win32":
+    import fcntl
+
+MAX_BYTES = 8 << 30
+MAX_COPIES = 4  # of one database
+_ROOM = 64 << 20  # what must stay free, beyond the copy's own size
+_ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}(\.taken)?")
+
+
+def _root() -> str | None:
+    chosen = os.environ.get("PBRANCH_CACHE")
+    if chosen:
+        return None if chosen.lower() == "off" else os.path.abspath(os.path.expanduser(chosen))
+    if sys.platform == "darwin":
+        caches = os.path.expanduser("~/Library/Caches")
+    else:
+        variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+        caches = os.environ.get(variable) or os.path.expanduser("~/.cache")
+    return os.path.join(caches, "pbranch") if os.path.isabs(caches) else None
+
+
+def _private_folder(create: bool) -> str:
+    """Raises OSError unless it is this user's alone. The root may be shared, as /tmp is."""
+    root, user = _root(), getattr(os, "geteuid", lambda: None)()
+    if root is None:
+        raise OSError("the cache is off")
+    folder = os.path.join(root, "copies" if user is None else f"copies-{user}")
+    if create:
+        os.makedirs(folder, 0o700, exist_ok=True)
+    found = os.lstat(folder)
+    if user is not None and (found.st_uid != user or found.st_mode & 0o077):
+        raise PermissionError("the cache folder is not private")
+    return folder
+
+
+def _entries(folder: str, database: bytes = b"") -> list[str]:
+    """The most recently used first."""
+    found = []
+    for name in os.listdir(folder):
+        if _ENTRY.fullmatch(name) and name.startswith(database[:8].hex()):
+            with suppress(OSError):
+                path = os.path.join(folder, name)
+                found.append((os.stat(path).st_mtime_ns, path))
+    return [path for _, path in sorted(found, reverse=True)]
+
+
+def _name(database: bytes, manifest: bytes) -> str:
+    return f"{database[:8].hex()}-{sha256(manifest).hexdigest()[:32]}"
+
+
+def at_rest(database: bytes) -> list[tuple[str, bytes]]:
+    """The path and manifest of each copy that can be taken."""
+    found = []
+    with suppress(OSError):
+        for path in _entries(_private_folder(create=False), database):
+            with suppress(OSError), open(os.path.join(path, "manifest"), "rb") as file:
+                manifest = file.read()
+                if os.path.basename(path) == _name(database, manifest):
+                    found.append((path, manifest))
+    return found
+
+
+def remove_all(database: bytes) -> None:
+    """Those in use too: their users read on, but cannot put them back."""
+    with suppress(OSError):
+        for path in _entries(_private_folder(create=False), database):
+            _remove(path)
+
+
+def _remove(path: str) -> None:
+    with suppress(OSError):
+        for name in os.listdir(path):
+            os.remove(os.path.join(path, name))
+        os.rmdir(path)
+
+
+def _lock(path: str) -> int | None:
+    """Raises OSError if another has the entry. Windows itself keeps an open copy from removal."""
+    if sys.platform == "win32":
+        return None
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def _sync(path: str) -> None:
+    if sys.platform != "win32" or os.path.isfile(path):
+        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _require_room(folder: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise OSError("the copy is larger than the cache")
+    if sys.platform != "win32":
+        space = os.statvfs(folder)
+        if space.f_bavail * space.f_frsize < size + _ROOM:
+            raise OSError("the cache folder is nearly full")
+
+
+def _trim(folder: str) -> None:
+    """Remove what crashes left, and the least recently used beyond the limits."""
+    total, counts = 0, dict[str, int]()
+    for path in _entries(folder):
+        with suppress(OSError):
+            database = os.path.basename(path)[:16]
+            with suppress(FileNotFoundError):
+                total += os.path.getsize(os.path.join(path, "copy"))
+            counts[database] = counts.get(database, 0) + (not path.endswith(".taken"))
+            if path.endswith(".taken") or total > MAX_BYTES or counts[database] > MAX_COPIES:
+                lock = _lock(path)
+                _remove(path)
+                if lock is not None:
+                    os.close(lock)
+
+
+class Entry:
+    """A copy that this process has taken or is making. Making one raises OSError."""
+
+    def __init__(self, database: bytes, resting: str | None, size: int) -> None:
+        """Take the copy at this path, or without one make room for a new copy."""
+        self._lock: int | None = None
+        self._folder = os.path.dirname(resting) if resting else _private_folder(create=True)
+        self._database, self._resting = database, resting
+        self._path = os.path.join(self._folder, f"{_name(database, os.urandom(16))}.taken")
+        self.copy = os.path.join(self._path, "copy")
+        if resting is None:
+            _trim(self._folder)
+        _require_room(self._folder, size)
+        if resting is None:
+            os.mkdir(self._path, 0o700)
+        self._lock = _lock(resting or self._path)
+        forks.on_fork(self, Entry._abandon)
+        try:
+            if resting is not None:
+                os.rename(resting, self._path)
+                # Or after a power cut, a half-written copy might have its old name again.
+                _sync(self._folder)
+        except OSError:
+            self._unlock()
+            raise
+
+    def _abandon(self) -> None:
+        self._unlock()  # the parent's descriptor still holds it
+        self._path = self.copy = ""
+
+    def _unlock(self) -> None:
+        lock, self._lock = self._lock, None
+        if lock is not None:
+            os.close(lock)
+
+    def stamp(self) -> tuple[int, int] | None:
+        """The copy's size and time, by which a truncated or edited one is known."""
+        try:
+            found = os.stat(self.copy)
+        except OSError:
+            return None
+        return found.st_size, found.st_mtime_ns
+
+    def put_back(self, manifest: bytes) -> None:
+        """The copy must be closed. Raises OSError, after which the caller discards it."""
+        target = os.path.join(self._folder, _name(self._database, manifest))
+        changed = target != self._resting
+        if changed:
+            _sync(self.copy)
+            with open(os.path.join(self._path, "manifest"), "wb") as file:
+                file.write(manifest)  # needs no sync: the entry's name is its digest
+        os.utime(self._path)
+        os.rename(self._path, target)
+        self._unlock()
+        if changed:
+            _trim(self._folder)
+
+    def discard(self) -> None:
+        if self._path:
+            _remove(self._path)
+        self._unlock()

@@ -1,0 +1,212 @@
+"""Row maps and snapshots from stored nodes. A payload is one letter, then MessagePack.
+
+L  leaf      a map from key to row, in key order
+P  patch     a map from key to [row before, row after]; it links to the leaf that it lies over
+B  bundle    nothing: it links to the one-row leaves of a leaf too large to store whole
+I  inner     [low, shift, the size of each slot, a bit for each that may be a patch]; it links to
+             the slots that are not empty
+C  catalog   [schemas, objects]
+S  snapshot  [size, sequence] for each table; it links to the catalog, then the non-empty tables
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Annotated, Any, Protocol
+from weakref import WeakValueDictionary
+
+from msgspec import Meta, Struct
+from msgspec.msgpack import Decoder
+from pyrsistent import pmap
+
+from pbranch.errors import CorruptError
+from pbranch.storage.decoding import Malformed, decode, require
+from pbranch.storage.leaf_cache import LeafCache
+from pbranch.values.positions import is_frame
+from pbranch.values.rowmap import EMPTY, LEAF_SIZE, RowMap, Rows
+from pbranch.values.schema import Catalog
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.table import TableValue
+from persistence.format import Blob
+
+_Count = Annotated[int, Meta(ge=0)]
+_Row = tuple[Any, ...]
+
+
+class _Inner(Struct, array_like=True):
+    low: int
+    shift: Annotated[int, Meta(ge=0, le=64)]
+    sizes: list[_Count]
+    patches: int = 0
+
+
+_LEAF = Decoder(dict[Any, _Row])
+_PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
+_INNER = Decoder(_Inner)
+_CATALOG = Decoder(Catalog)
+_SNAPSHOT = Decoder(list[tuple[_Count, int]])
+_KEY_TYPES = {int, float, str, bytes}
+_CELL_TYPES = {*_KEY_TYPES, type(None)}
+
+
+class Blobs(Protocol):
+    def nodes(self, names: Sequence[bytes]) -> list[Blob]: ...
+
+    def damaged(self, what: object) -> CorruptError: ...
+
+
+class NodeReader:
+    """The `Source` of stored nodes. What is loaded under one name is shared, so a reopen keeps
+    the sharing between branches."""
+
+    def __init__(self, blobs: Blobs) -> None:
+        self.blobs = blobs
+        self._snapshots: WeakValueDictionary[bytes, SnapshotValue] = WeakValueDictionary()
+        self._inner: WeakValueDictionary[bytes, RowMap] = WeakValueDictionary()
+        self._catalogs: dict[bytes, Catalog] = {}
+        self._cache = LeafCache()
+
+    def adopt(self, node: RowMap, name: bytes) -> None:
+        """Take a node that is now stored, once that has committed."""
+        node.source, node.scanned, node.name = self, False, name
+        if node.rows is not None:
+            self._cache.add(node, node.rows)
+        elif node.children is not None:
+            self._inner[name] = node
+
+    def adopt_snapshot(self, snapshot: SnapshotValue, name: bytes) -> None:
+        snapshot.name = name
+        self._snapshots[name] = snapshot
+
+    def snapshot(self, name: bytes) -> SnapshotValue:
+        found = self._snapshots.get(name)
+        if found is None:
+            found = self._snapshots[name] = SnapshotValue(None, name)
+            found.loader = self._load_snapshot
+        return found
+
+    def rows(self, size: int, name: bytes) -> RowMap:
+        """The map under a name."""
+        found = self._inner.get(name)
+        if found is None or found.size != size:
+            found = self._inner[name] = self._unread(size, name, True)
+        return found
+
+    def _unread(self, size: int, name: bytes, closed: bool) -> RowMap:
+        node = RowMap(size, None, name)
+        node.source, node.closed, node.scanned = self, closed, False
+        return node
+
+    def open(self, nodes: Sequence[RowMap]) -> None:
+        for node, blob in zip(nodes, self.blobs.nodes([node.name or b"" for node in nodes])):
+            try:
+                kind = blob.payload[:1]
+                if kind == b"P":
+                    self._open_patch(node, blob)
+                elif kind == b"I":
+                    self._open_inner(node, blob)
+                else:
+                    self._keep(node, self._leaf(node, blob))
+            except Malformed:
+                raise self._malformed(node) from None
+            node.closed = False
+
+    def _open_inner(self, node: RowMap, blob: Blob) -> None:
+        found = decode(_INNER, blob.payload, b"I")
+        sizes, patches = found.sizes, found.patches
+        require(is_frame(found.low, found.shift, len(sizes)))
+        require(sum(sizes) == node.size > max(max(sizes), LEAF_SIZE))
+        require(len(blob.links) == len(sizes) - sizes.count(0))
+        names, children = iter(blob.links), []
+        for size in sizes:
+            if size > LEAF_SIZE:
+                children.append(self.rows(size, next(names)))
+            else:
+                children.append(
+                    self._unread(size, next(names), patches & 1 == 1) if size else EMPTY
+                )
+            patches >>= 1
+        node.low, node.shift, node.children = found.low, found.shift, children
+
+    def _open_patch(self, node: RowMap, blob: Blob) -> None:
+        changes, size = {}, node.size
+        for key, (old, new) in decode(_PATCH, blob.payload, b"P").items():
+            require(_CELL_TYPES.issuperset(map(type, (old or ()) + (new or ()))))
+            require(type(key) in _KEY_TYPES or _is_composite(key))
+            changes[key] = key, old, new
+            size += (new is None) - (old is None)
+        require(len(blob.links) == 1 and size > 0)
+        node.patch = self._unread(size, blob.links[0], False), changes
+
+    def load(self, leaf: RowMap) -> Rows:
+        rows = self._read(leaf)
+        self._keep(leaf, rows)
+        return rows
+
+    def scan(self, leaf: RowMap, may_keep: bool) -> Rows:
+        if may_keep and leaf.scanned:
+            return self.load(leaf)
+        leaf.scanned = may_keep
+        return self._read(leaf)
+
+    def _keep(self, leaf: RowMap, rows: Rows) -> None:
+        leaf.rows = rows
+        self._cache.add(leaf, rows)
+
+    def _read(self, leaf: RowMap) -> Rows:
+        assert leaf.name is not None
+        rows = self._cache.get(leaf.name)
+        if rows is not None and len(rows) == leaf.size:
+            return rows
+        try:
+            return self._leaf(leaf, self.blobs.nodes([leaf.name])[0])
+        except Malformed:
+            raise self._malformed(leaf) from None
+
+    def _leaf(self, leaf: RowMap, blob: Blob) -> Rows:
+        if blob.payload == b"B":
+            rows: Rows = {}
+            for name in blob.links:
+                rows |= decode(_LEAF, self.blobs.nodes([name])[0].payload, b"L")
+        else:
+            rows = decode(_LEAF, blob.payload, b"L")
+        require(len(rows) == leaf.size)
+        require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
+        require(_KEY_TYPES.issuperset(map(type, rows)) or all(map(_is_composite, rows)))
+        return rows
+
+    def _malformed(self, node: RowMap) -> CorruptError:
+        return self.blobs.damaged(f"node {(node.name or b'').hex()[:12]} is malformed")
+
+    def _root(self, size: int, links: Iterator[bytes]) -> RowMap:
+        return self.rows(size, next(links, b"")) if size else EMPTY
+
+    def _load_snapshot(self, snapshot: SnapshotValue) -> None:
+        assert snapshot.name is not None
+        links, payload = self.blobs.nodes([snapshot.name])[0]
+        try:
+            counts = decode(_SNAPSHOT, payload, b"S")
+            names = iter(links)
+            catalog = self._catalog(next(names, b""))
+            require(len(counts) == len(catalog.schemas))
+        except Malformed:
+            what = f"snapshot {snapshot.name.hex()[:12]}"
+            raise self.blobs.damaged(f"{what} is malformed") from None
+        tables = {
+            schema.folded: TableValue(schema, self._root(size, names), sequence)
+            for schema, (size, sequence) in zip(catalog.schemas, counts)
+        }
+        snapshot.contents = catalog, pmap(tables)
+
+    def _catalog(self, name: bytes) -> Catalog:
+        catalog = self._catalogs.get(name)
+        if catalog is None:
+            catalog = decode(_CATALOG, self.blobs.nodes([name])[0].payload, b"C")
+            require(all(0 <= at < len(s.columns) for s in catalog.schemas for at in s.key))
+            if len(self._catalogs) > 256:
+                self._catalogs.clear()
+            self._catalogs[name] = catalog
+        return catalog
+
+
+def _is_composite(key: object) -> bool:
+    return type(key) is tuple and _KEY_TYPES.issuperset(map(type, key))

@@ -1,0 +1,165 @@
+"""Row maps and snapshots into stored nodes, in the format that node_reader.py describes."""
+
+from collections.abc import Callable, Sequence
+
+from msgspec.msgpack import encode
+
+from pbranch.errors import LimitError
+from pbranch.limits import MAX_VALUE
+from pbranch.storage.node_reader import NodeReader
+from pbranch.values.cells import sorted_keys
+from pbranch.values.positions import position
+from pbranch.values.rowdiff import shared
+from pbranch.values.rowmap import LEAF_SIZE, RowMap, Rows
+from pbranch.values.snapshot import SnapshotValue
+from persistence.batch import NodeBatch
+from persistence.format import Blob
+from persistence.spill import SpillFile
+
+_BUNDLE_FROM = 1 << 20
+_ROW_OVERHEAD = 1 << 16
+
+Earlier = Callable[[], Sequence[RowMap]] | None
+"""Gives a table's rows in the commits before. None lets a patch lie over any leaf."""
+
+
+class OutOfBudget(Exception):
+    """The writer has stored as many nodes as it was allowed to. Each is whole, with all below."""
+
+
+class NodeWriter:
+    """Stores the nodes that the file lacks: those without a name, and those in a spill.
+
+    A patch keeps its base and old rows alive. So it is stored as one only over a leaf that an
+    earlier commit has anyway, and a row that was deleted before any commit is nowhere.
+    """
+
+    def __init__(self, batch: NodeBatch, budget: int = -1, own: SpillFile | None = None) -> None:
+        self._batch = batch
+        self._budget = budget
+        self._own = own  # the spill that the batch goes to, if it does not go to the file
+        self._catalogs: dict[int, bytes] = {}
+        self._snapshots: dict[SnapshotValue, bytes] = {}
+        self._names: dict[RowMap, bytes] = {}
+        self._folded: dict[RowMap, Rows | None] = {}  # patches that were stored as plain leaves
+
+    def names(self) -> list[bytes]:
+        return [*self._names.values(), *self._snapshots.values()]
+
+    def hand_over(self, reader: NodeReader) -> None:
+        """Name what was stored, once that has committed."""
+        for node, name in self._names.items():
+            if node in self._folded:
+                # In this order, another thread finds the rows at every step.
+                node.source, node.scanned, node.rows = reader, False, self._folded[node]
+                if node.rows is None:
+                    node.name = name
+                node.patch = None
+            reader.adopt(node, name)
+        for snapshot, name in self._snapshots.items():
+            reader.adopt_snapshot(snapshot, name)
+
+    def snapshot(
+        self, snapshot: SnapshotValue, parents: Callable[[], Sequence[SnapshotValue]]
+    ) -> bytes:
+        """`parents` gives the snapshots of the commits before it, which are stored already."""
+        name = snapshot.name or self._snapshots.get(snapshot)
+        if name is None:
+            catalog, tables = snapshot.catalog, snapshot.in_order()
+            if id(catalog) not in self._catalogs:
+                self._catalogs[id(catalog)] = self._batch.add(Blob([], b"C" + encode(catalog)))
+            links = [self._catalogs[id(catalog)]]
+            for table in tables:
+                if table.rows.size:
+                    links.append(self.rows(table.rows, _earlier(parents, table.schema.id)))
+            counts = [(table.rows.size, table.sequence) for table in tables]
+            name = self._store(Blob(links, b"S" + encode(counts)))
+            self._snapshots[snapshot] = name
+        return name
+
+    def rows(self, node: RowMap, earlier: Earlier) -> bytes:
+        name = node.name
+        if name is not None:
+            spill = node.source.blobs  # type: ignore[attr-defined]
+            if type(spill) is SpillFile and spill is not self._own and node not in self._names:
+                spill.copy(name, self._batch)
+                self._take_loaded(node)
+            return name
+        name = self._names.get(node)
+        if name is None:
+            if node.children is not None:
+                blob = self._inner(node, node.children, earlier)
+            else:
+                blob = self._patch(node, earlier) or self._leaf(node)
+            name = self._names[node] = self._store(blob)
+        return name
+
+    def _store(self, blob: Blob) -> bytes:
+        if not self._budget:
+            raise OutOfBudget
+        self._budget -= 1
+        return self._batch.add(blob)
+
+    def _take_loaded(self, node: RowMap) -> None:
+        """What was read from a spill is read from the file from now on."""
+        if node.name is not None:
+            self._names[node] = node.name
+            for below in node.children or (node.patch or ())[:1]:
+                if below.size and below.source is node.source:
+                    self._take_loaded(below)
+
+    def _inner(self, node: RowMap, children: Sequence[RowMap], earlier: Earlier) -> Blob:
+        links = [self.rows(child, earlier) for child in children if child.size]
+        sizes, patches = [child.size for child in children], 0
+        for slot, child in enumerate(children):
+            if child.size <= LEAF_SIZE and (
+                child.closed or (child.patch and child not in self._folded)
+            ):
+                patches |= 1 << slot
+        head = node.low, node.shift, sizes
+        return Blob(links, b"I" + encode((*head, patches) if patches else head))
+
+    def _patch(self, node: RowMap, earlier: Earlier) -> Blob | None:
+        if node.patch is None:
+            return None
+        base, changes = node.patch
+        if earlier is None or self._is_committed(base, position(next(iter(changes))), earlier()):
+            payload = encode({key: changes[key][1:] for key in sorted_keys(changes)})
+            if len(payload) <= _BUNDLE_FROM:
+                return Blob([self.rows(base, earlier)], b"P" + payload)
+        return None
+
+    def _is_committed(self, base: RowMap, at: int, earlier: Sequence[RowMap]) -> bool:
+        for rows in earlier:
+            leaf = rows.leaf_at(at)
+            if shared(base, leaf.patch[0] if leaf.patch and leaf not in self._folded else leaf):
+                return True
+        return False
+
+    def _leaf(self, node: RowMap) -> Blob:
+        rows = node.entries(False)
+        if node.patch is not None:
+            self._folded[node] = None if node.patch[0].rows is None else rows
+        return self._plain(rows)
+
+    def _plain(self, rows: Rows) -> Blob:
+        keys = sorted_keys(rows)
+        payload = encode(rows if keys == list(rows) else {key: rows[key] for key in keys})
+        if len(payload) > _BUNDLE_FROM and len(rows) > 1:
+            return Blob([self._batch.add(self._plain({key: rows[key]})) for key in keys], b"B")
+        if len(payload) > MAX_VALUE + _ROW_OVERHEAD:
+            raise LimitError(f"a row is over the limit of {MAX_VALUE >> 20} MiB")
+        return Blob([], b"L" + payload)
+
+
+def _earlier(parents: Callable[[], Sequence[SnapshotValue]], table: int) -> Earlier:
+    """Looked up only if the table has a patch, as that may load the parents."""
+    found: list[list[RowMap]] = []
+
+    def earlier() -> Sequence[RowMap]:
+        if not found:
+            tables = (t for parent in parents() for t in parent.in_order())
+            found.append([t.rows for t in tables if t.schema.id == table])
+        return found[0]
+
+    return earlier

@@ -1,0 +1,25 @@
+"""Moving the rows of a large write out of memory before it commits."""
+
+from pbranch.storage.node_reader import NodeReader
+from pbranch.storage.node_writer import NodeWriter
+from pbranch.values.rowmap import RowMap
+from persistence.batch import NodeBatch
+from persistence.file import File
+from persistence.spill import SpillFile
+
+
+class FileSpill:
+    """A `Spill`. Its file is made when first needed, and goes with the last map that reads it."""
+
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._spill: SpillFile | None = None
+
+    def __call__(self, rows: RowMap) -> RowMap:
+        if rows.name is not None or not rows.size:
+            return rows
+        spill = self._spill = self._spill or SpillFile(self._file)
+        batch = NodeBatch(spill.store)
+        name = NodeWriter(batch, own=spill).rows(rows, lambda: ())
+        batch.flush()
+        return NodeReader(spill).rows(rows.size, name)

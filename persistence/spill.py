@@ -1,0 +1,63 @@
+"""Nodes that are too many for memory and not yet in the file, in a temporary one without a name.
+
+Filling it needs no turn to write, and a transaction that is rolled back leaves nothing behind.
+"""
+
+import sqlite3
+from _thread import RLock
+from collections.abc import Sequence
+from typing import Any
+
+from persistence import forks, format
+from persistence.batch import NodeBatch, Packed
+from persistence.errors import CorruptError, StorageError
+from persistence.file import File, select_nodes
+from persistence.format import Blob
+
+
+class SpillFile:
+    """Its nodes may link to those of the file, and it reads those too."""
+
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._lock = RLock()
+        self._sqlite = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+        self._run("PRAGMA journal_mode = OFF")
+        self._run("CREATE TABLE node (name BLOB UNIQUE, links BLOB, data BLOB)")
+        forks.on_fork(self, lambda spill: forks.keep_forever(spill._sqlite))
+
+    def __del__(self) -> None:
+        if not self._file.connection.inherited:
+            self._sqlite.close()
+
+    def _run(self, sql: str, parameters: Any = (), many: bool = False) -> list[Any]:
+        try:
+            with self._lock:
+                execute = self._sqlite.executemany if many else self._sqlite.execute
+                return execute(sql, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise StorageError(f"cannot use the temporary folder: {error}") from None
+
+    def store(self, nodes: list[Packed]) -> None:
+        self._run("SAVEPOINT batch")
+        self._run("INSERT OR IGNORE INTO node VALUES (?, ?, ?)", nodes, many=True)
+        self._run("RELEASE batch")
+
+    def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        own = {
+            name: (links, data) for name, links, data in self._run(select_nodes(len(names)), names)
+        }
+        return self._file.nodes_beside(own, names)
+
+    def damaged(self, what: object) -> CorruptError:
+        return self._file.damaged(what)
+
+    def copy(self, name: bytes, batch: NodeBatch) -> None:
+        """Hand over a node and all below it, as far as they are here and not in the file."""
+        pending = [[name]]
+        while pending:
+            names = pending.pop()
+            for node in self._run(select_nodes(len(names)), names):
+                batch.add_packed(node)
+                if node[1]:
+                    pending.append(format.split_links(node[1]))
