@@ -1,5 +1,8 @@
 """Git for relational data, in one SQLite file. Start with `pbranch.open`."""
 
+from typing import TYPE_CHECKING
+
+from pbranch.cycle_collector import paused_gc as _paused_gc
 from pbranch.errors import (
     BusyError,
     ConstraintError,
@@ -12,15 +15,28 @@ from pbranch.errors import (
     ReadOnlyError,
     StorageError,
 )
-from pbranch.library.branch import Branch, Snapshot
-from pbranch.library.database import Database, open
-from pbranch.library.kv import KeyValueStore
-from pbranch.library.mvcc import MVCCTable
-from pbranch.library.results import Commit, ImportResult, MergeResult, Revision
-from pbranch.library.table import Table
-from pbranch.library.transaction import Transaction
-from pbranch.merge.conflict import Conflict, MergeConflict
-from pbranch.values.diff import Diff, RowChange, SchemaChange
+
+with _paused_gc():  # importing makes many objects and no garbage
+    from pbranch.library.branch import Branch, Snapshot
+    from pbranch.library.database import Database, open
+    from pbranch.library.table import Table
+    from pbranch.library.transaction import Transaction
+
+if TYPE_CHECKING:
+    from pbranch.library.kv import KeyValueStore
+    from pbranch.library.mvcc import MVCCTable
+    from pbranch.library.results import Commit, ImportResult, MergeResult, Revision
+    from pbranch.merge.conflict import Conflict, MergeConflict
+    from pbranch.values.diff import Diff, RowChange, SchemaChange
+
+# Every command is a new process, so these load when they are first used.
+_LATER = {
+    "pbranch.library.kv": ("KeyValueStore",),
+    "pbranch.library.mvcc": ("MVCCTable",),
+    "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision"),
+    "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
+    "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
+}
 
 __version__ = "0.1.0"
 
@@ -55,5 +71,19 @@ __all__ = [
 ]
 
 for _name in __all__:
-    if _name.endswith("Error") or _name == "MergeConflict":
+    if _name.endswith("Error"):
         globals()[_name].__module__ = __name__  # so that tracebacks show the public name
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _LATER.items():
+            if name in names:
+                globals()[name] = getattr(__import__(module, fromlist=names), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

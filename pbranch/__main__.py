@@ -1,5 +1,6 @@
 """The `pbranch` command."""
 
+import gc
 import os
 import sys
 
@@ -10,6 +11,7 @@ def main() -> None:
     if sys.stdout is None:
         sys.stderr.write("error: standard output is closed\n")
         sys.exit(2)
+    gc.freeze()  # no collection need look at the modules again, not even the one at exit
     # Imported only where needed: the protocol must start fast, without click or rich.
     if len(sys.argv) > 1 or "_PBRANCH_COMPLETE" in os.environ:
         from pbranch.frontends.cli.main import run

@@ -1,33 +1,33 @@
 """Branches, and read-only snapshots. Both map names to tables."""
 
+from __future__ import annotations
+
 import sqlite3
 import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 from os import PathLike
-from typing import BinaryIO, TextIO
+from typing import TYPE_CHECKING, BinaryIO, TextIO
 
 from pbranch.errors import InputError, brief
-from pbranch.library import merging
-from pbranch.library.merging import By, Options
 from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.plain_callable import plain_callable
 from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
-from pbranch.library.rewriting import rewrite
 from pbranch.library.table import Table
-from pbranch.merge.conflict import Resolve
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values import ddl
 from pbranch.values.commit import ancestry
-from pbranch.values.diff import Diff, diff
-from pbranch.values.history import row_history
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import BranchValue, State
 from pbranch.values.table import TableValue
+
+if TYPE_CHECKING:
+    from pbranch.library.merging import By
+    from pbranch.merge.conflict import Resolve
+    from pbranch.values.diff import Diff
 
 
 class _Tables(Mapping[str, Table]):
@@ -77,6 +77,8 @@ class _Tables(Mapping[str, Table]):
         state, at = self._at()
         if not isinstance(table, str):
             raise InputError(f"{brief(table)} is not a table name")
+        from pbranch.values.history import row_history
+
         found = row_history(state.commit, at.head, at.snapshot, table, key)
         return [Revision(public(commit), row.before, row.after, row.cells) for commit, row in found]
 
@@ -169,6 +171,8 @@ class Branch(_Tables):
 
         `key` is a column or a tuple of them, the first column by default. `()` means no key.
         """
+        from pbranch.values import ddl
+
         schema = ddl.declare(name, columns, key)
 
         def change(draft: Draft) -> None:
@@ -190,6 +194,8 @@ class Branch(_Tables):
                 [table for table in snapshot.in_order() if table.schema.folded != folded],
                 [o for o in snapshot.catalog.objects if o.table != folded or o.kind == "pragma"],
             )
+
+        from pbranch.library.rewriting import rewrite
 
         self._opened.store.write(lambda draft: rewrite(self._opened, draft, self._name, change))
 
@@ -246,6 +252,8 @@ class Branch(_Tables):
     def status(self) -> Diff:
         """What is uncommitted."""
         state, at = self._at()
+        from pbranch.values.diff import diff
+
         return diff(state.commit(at.head).snapshot, at.snapshot)
 
     def commit(self, message: str, *, author: str | None = None) -> Commit:
@@ -276,7 +284,9 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Undo what one commit changed, in a new commit. The options are those of a merge."""
-        options = Options(by, resolve, dry_run, message)
+        from pbranch.library import merging
+
+        options = merging.Options(by, resolve, dry_run, message)
         return merging.apply_commit(self._opened, ref, self._name, True, options)
 
     def cherry_pick(
@@ -289,5 +299,7 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
-        options = Options(by, resolve, dry_run, message)
+        from pbranch.library import merging
+
+        options = merging.Options(by, resolve, dry_run, message)
         return merging.apply_commit(self._opened, ref, self._name, False, options)

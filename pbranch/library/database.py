@@ -1,29 +1,32 @@
 """Opening a database, and the operations that span its branches."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief, not_found
-from pbranch.library import merging
 from pbranch.library.branch import Branch, Snapshot
-from pbranch.library.merging import By, Options
 from pbranch.library.open_database import OpenDatabase, check_text, default_author
-from pbranch.library.results import MergeResult
 from pbranch.library.transaction import Transaction
-from pbranch.merge.conflict import Resolve
 from pbranch.storage import journal
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
 from pbranch.values.commit import new_commit
-from pbranch.values.diff import Diff, diff
 from pbranch.values.schema import check_name
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import MAIN, State
 from persistence.runtime import require_usable_sqlite
+
+if TYPE_CHECKING:
+    from pbranch.library.merging import By
+    from pbranch.library.results import MergeResult
+    from pbranch.merge.conflict import Resolve
+    from pbranch.values.diff import Diff
 
 _REF_NAME = re.compile(r"[\w./-]+")
 
@@ -35,7 +38,7 @@ def open(
     readonly: bool = False,
     timeout: float = 10.0,
     author: str | None = None,
-) -> "Database":
+) -> Database:
     """Open or create a file. Without a path the database lives in memory.
 
     "normal" durability survives a killed process, and "full" a power cut too. A writer waits up to
@@ -87,7 +90,7 @@ class Database(Mapping[str, Branch]):
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
-    def __enter__(self) -> "Database":
+    def __enter__(self) -> Database:
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -170,6 +173,8 @@ class Database(Mapping[str, Branch]):
 
     def diff(self, a: str, b: str) -> Diff:
         """What turns ref `a` into ref `b`. O(changes)."""
+        from pbranch.values.diff import diff
+
         state = self._store.read()
         with paused_gc():
             return diff(state.resolve(a).snapshot, state.resolve(b).snapshot)
@@ -190,8 +195,10 @@ class Database(Mapping[str, Branch]):
         `resolve` is "ours" (dst), "theirs", or a function from a `Conflict` to one of those, a
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
         """
+        from pbranch.library import merging
+
         return merging.merge_branch(
-            self._opened, src, dst, base, Options(by, resolve, dry_run, message)
+            self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message)
         )
 
     def gc(self) -> None:

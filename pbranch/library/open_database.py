@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_MESSAGE
-from pbranch.merge.snapshots import Remembered
 from pbranch.storage.indexes import Indexes
 from pbranch.storage.store import Store
 from pbranch.values.cells import to_cell
 from persistence import forks
 
 if TYPE_CHECKING:
+    from pbranch.merge.snapshots import Remembered
     from pbranch.sql.context import SqlContext
     from pbranch.sql.guarded_writer import GuardedWriter
 

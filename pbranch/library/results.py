@@ -1,16 +1,20 @@
 """What the library's history, merge and import operations return."""
 
+from __future__ import annotations
+
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
-from pbranch.merge.conflict import Conflict
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue
-from pbranch.values.diff import Diff, SchemaChange, diff
 from pbranch.values.snapshot import SnapshotValue
+
+if TYPE_CHECKING:
+    from pbranch.merge.conflict import Conflict
+    from pbranch.values.diff import Diff, SchemaChange
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -71,6 +75,8 @@ class MergeResult:
     @cached_property
     def diff(self) -> Diff:
         """The changes to the destination, without those in conflict. Worked out on first use."""
+        from pbranch.values.diff import diff
+
         return diff(self._before.snapshot, self._after)
 
     def __repr__(self) -> str:

@@ -85,7 +85,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         )
         if row is None:
             raise self._no_row(key)
-        return dict(zip(schema.value_names, row))
+        return schema.named(row)
 
     def _no_row(self, key: object) -> NotFoundError:
         return NotFoundError(f"no row {brief(key)} in table {self._name!r}")

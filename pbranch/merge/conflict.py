@@ -39,6 +39,8 @@ class Conflict(Struct, frozen=True):
 class MergeConflict(Error):
     """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
 
+    __module__ = "pbranch"  # so that tracebacks show the public name
+
     def __init__(self, conflicts: list[Conflict]) -> None:
         super().__init__(conflicts)
         self.conflicts = conflicts

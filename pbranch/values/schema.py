@@ -2,8 +2,8 @@
 
 import builtins
 import os
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, cached_property
 from typing import Literal, TypeVar
 
 from msgspec import Struct
@@ -57,6 +57,7 @@ class Column(Struct, frozen=True, array_like=True):
 
 
 _HOLDS = {"INTEGER": int, "REAL": float, "TEXT": str, "NUMERIC": None}
+_WIDEST_DISPLAY = 16
 ROWID = Column(0, "rowid", "INTEGER", "INTEGER")
 
 
@@ -126,14 +127,26 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         same = self.with_ids(other.id, {fold(c.name): c.id for c in other.columns})
         return other if same == other else same
 
-    def named(self, row: Row) -> dict[str, Cell]:
-        return dict(zip(self.value_names, row))
+    @cached_property
+    def named(self) -> Callable[[Row], dict[str, Cell]]:
+        """Turns a row into a dict. A display does that three times as fast as `zip`."""
+        return _namer(len(self.value_names))(*self.value_names)
 
     def named_with_key(self, key: Key, row: Row) -> dict[str, Cell]:
         """A row with its key's cells, all in declared order."""
         cells = {self.columns[place].name: cell for place, cell in zip(self.key, key_cells(key))}
         cells.update(self.named(row))
         return {c.name: cells[c.name] for c in self.stored_columns}
+
+
+@cache
+def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
+    """The names come as arguments, so that no user's text is ever compiled."""
+    if width > _WIDEST_DISPLAY:
+        return lambda *names: lambda row: dict(zip(names, row))
+    names = ", ".join(f"n{place}" for place in range(width))
+    cells = ", ".join(f"n{place}: row[{place}]" for place in range(width))
+    return eval(f"lambda {names}: lambda row: {{{cells}}}")  # type: ignore[no-any-return]
 
 
 class SchemaObject(Struct, frozen=True, array_like=True):
