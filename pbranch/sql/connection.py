@@ -58,7 +58,7 @@ class Cursor(sqlite3.Cursor):
         except Error as error:
             raise _translated(error) from error
         except sqlite3.DatabaseError as error:
-            if not self.connection._copy.blames_copy(error):
+            if not self.connection._copy.mirrors.is_to_blame(error):
                 raise
         return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
 

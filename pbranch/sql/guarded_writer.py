@@ -107,7 +107,7 @@ class GuardedWriter:
         connection = self._connection
         connection._copy.move_to(branch)
         for last_try in (False, True):
-            kept = connection._copy.is_kept
+            kept = len(connection._copy.mirrors.kept)
             try:
                 connection.rollback()  # left open only if an interrupt struck the clean-up below
                 with connection:
@@ -118,7 +118,8 @@ class GuardedWriter:
                         _write_row(connection.execute, schema, key, cells, whole)
                 return
             except sqlite3.OperationalError:
-                if last_try or kept == connection._copy.is_kept:  # or it was the copy's fault
+                # If it has given up its kept copy, that was at fault.
+                if last_try or kept == len(connection._copy.mirrors.kept):
                     raise
 
 
