@@ -5,6 +5,11 @@ from typing import Any
 
 def footprint(cells: Any) -> int:
     """Roughly the bytes that a cell takes, or nested tuples of them."""
-    if type(cells) is tuple:
-        return 56 + sum(map(footprint, cells))
-    return 56 + len(cells) if type(cells) is str or type(cells) is bytes else 36
+    size = 56
+    for cell in cells if type(cells) is tuple else (cells,):
+        kind = type(cell)
+        if kind is str or kind is bytes:
+            size += 56 + len(cell)
+        else:
+            size += footprint(cell) if kind is tuple else 36
+    return size

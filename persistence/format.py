@@ -89,6 +89,8 @@ def pack(blob: Blob) -> tuple[bytes, bytes]:
 
 
 def split_links(links: bytes) -> list[bytes]:
+    if len(links) == NAME_SIZE:
+        return [links]
     return [links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)]
 
 

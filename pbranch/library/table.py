@@ -157,7 +157,11 @@ class Table(MutableMapping[Any, dict[str, Any]]):
                 batch = Batch(table.schema, whole)
                 batch.add(pairs)
                 table, _ = self._target(draft)
-                draft.edit(self._branch, table, batch.edits(table))
+                if filled := batch.filled(table):
+                    snapshot = draft.state.branch(self._branch).snapshot
+                    draft.replace(self._branch, snapshot.with_rows(filled))
+                else:
+                    draft.edit(self._branch, table, batch.edits(table))
 
         with paused_gc():
             self._opened.store.write(change)

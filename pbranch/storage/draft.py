@@ -69,7 +69,9 @@ class Draft:
             self.removed -= table.rows.size
             if self.weight <= journal.MAX_WEIGHT:
                 before = old.snapshot.tables[table.schema.folded]
-                if before is not table:
+                if abs(table.rows.size - before.rows.size) > journal.MAX_WEIGHT:
+                    self.weight = journal.MAX_WEIGHT + 1
+                elif before is not table:
                     edits = rowdiff.edits(before.rows, table.rows, journal.MAX_WEIGHT)
                     effect = journal.Rows(branch, table.schema.folded, edits, table.sequence)
                     self._record(effect, len(edits) or 1)

@@ -135,7 +135,9 @@ class NodeReader:
             changes[key] = key, old, new
             size += (new is None) - (old is None)
         require(len(blob.links) == 1 and size > 0)
-        node.patch = self._unread(size, blob.links[0], False), changes
+        base = self._unread(size, blob.links[0], False)
+        base.committed = True
+        node.patch = base, changes
 
     def load(self, leaf: RowMap) -> Rows:
         rows = self._read(leaf)

@@ -7,7 +7,7 @@ from msgspec.msgpack import encode
 from pbranch.errors import LimitError
 from pbranch.limits import MAX_VALUE
 from pbranch.storage.node_reader import NodeReader
-from pbranch.values.cells import sorted_keys
+from pbranch.values.cells import Key, sorted_keys
 from pbranch.values.positions import position
 from pbranch.values.rowdiff import shared
 from pbranch.values.rowmap import LEAF_SIZE, RowMap, Rows
@@ -123,16 +123,21 @@ class NodeWriter:
         if node.patch is None:
             return None
         base, changes = node.patch
-        if earlier is None or self._is_committed(base, position(next(iter(changes))), earlier()):
+        if earlier is None or self._is_committed(base, next(iter(changes)), earlier):
             payload = encode({key: changes[key][1:] for key in sorted_keys(changes)})
             if len(payload) <= _BUNDLE_FROM:
                 return Blob([self.rows(base, earlier)], b"P" + payload)
         return None
 
-    def _is_committed(self, base: RowMap, at: int, earlier: Sequence[RowMap]) -> bool:
-        for rows in earlier:
-            leaf = rows.leaf_at(at)
+    def _is_committed(
+        self, base: RowMap, key: Key, earlier: Callable[[], Sequence[RowMap]]
+    ) -> bool:
+        if hasattr(base, "committed"):
+            return True
+        for rows in earlier():
+            leaf = rows.leaf_at(position(key))
             if shared(base, leaf.patch[0] if leaf.patch and leaf not in self._folded else leaf):
+                base.committed = True
                 return True
         return False
 

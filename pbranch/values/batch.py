@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, repeat
-from operator import itemgetter
+from operator import itemgetter, lt
 from typing import Any, TypeAlias
 
 from pbranch.errors import InputError, brief
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, Key, Row
+from pbranch.values.rowmap import build_in_order
 from pbranch.values.schema import Column, Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, with_cells
 
 Write: TypeAlias = tuple[Key, dict[int, Cell] | None]
 """A checked write: a key with cells by their place in the row, or None to remove the row."""
 
-_CHUNK = 4096
+_CHUNK = 1024  # few enough to stay in the processor's cache for all the sweeps
 _WORTH_A_SWEEP = 32
 _SMALL = 4096
 
@@ -34,13 +35,17 @@ class Batch:
         self._whole = whole
         self._rows: dict[Key, Row | None] = {}
         self._partial: dict[Key, dict[int, Cell]] = {}
+        # Whole rows with ascending integer keys, while nothing else has come. They need no dict.
+        self._keys: list[int] = []
+        self._ascending: list[Row] = []
 
     def add(self, pairs: Iterable[Any]) -> None:
         if type(pairs) is not list:
             pairs = _copied(pairs)
         pairs = iter(pairs)
         while chunk := list(islice(pairs, _CHUNK)):
-            if len(chunk) < _WORTH_A_SWEEP or not self._sweep(chunk):
+            if (len(chunk) < _WORTH_A_SWEEP and not self._keys) or not self._sweep(chunk):
+                self._end_ascent()
                 for pair in chunk:
                     self._add_one(*fitted(self._schema, pair))
 
@@ -68,12 +73,33 @@ class Batch:
             return False
         if not all(map(_stored_as_is, schema.value_columns, columns)):
             return False
-        self._rows.update(zip(keys, zip(*columns) if columns else repeat(())))
+        rows = zip(*columns) if columns else repeat((), len(keys))
+        if schema.integer_key and not (self._rows or self._partial) and self._ascends(keys):
+            self._keys += keys
+            self._ascending += rows
+            return True
+        self._end_ascent()
+        self._rows.update(zip(keys, rows))
         for key in keys if self._partial else ():
             self._partial.pop(key, None)
         return True
 
+    def _ascends(self, keys: list[int]) -> bool:
+        return (not self._keys or self._keys[-1] < keys[0]) and all(map(lt, keys, keys[1:]))
+
+    def _end_ascent(self) -> None:
+        self._rows.update(zip(self._keys, self._ascending))
+        self._keys, self._ascending = [], []
+
+    def filled(self, table: TableValue) -> TableValue | None:
+        """An empty table with these rows, if they came in order. Otherwise ask for `edits`."""
+        if table.rows.size or not self._keys or table.schema != self._schema:
+            return None
+        rows = build_in_order(self._keys, self._keys, self._ascending)
+        return TableValue(table.schema, rows, table.sequence).counted()
+
     def edits(self, table: TableValue) -> dict[Key, Row | None]:
+        self._end_ascent()
         if table.schema != self._schema:
             raise InputError(f"table {table.schema.name!r} was altered during the batch")
         for key, cells in self._partial.items():

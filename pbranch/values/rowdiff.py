@@ -7,7 +7,7 @@ from operator import is_not
 from typing import TypeAlias
 
 from pbranch.values.cells import Key, Row, same_row
-from pbranch.values.positions import Frame, enclosing, position
+from pbranch.values.positions import BITS, Frame, enclosing, position
 from pbranch.values.rowmap import (
     FITS_IN_MEMORY,
     NO_CHANGES,
@@ -20,6 +20,8 @@ from pbranch.values.rowmap import (
     patch_leaf,
     span,
 )
+
+_SLOTS = range(1 << BITS)[::-1]
 
 Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | None]
 """Given a key that both sides changed and its base, our and their row, returns the merged row."""
@@ -37,14 +39,26 @@ def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change
     open_all(chain(*pending))
     while pending:
         a, b = pending.pop()
-        if a.children is None and b.children is None:
-            yield _leaf_changes(a, b, may_keep)
+        left, right = a.children, b.children
+        if left is None and right is None:
+            if (patch := b.patch) is not None and patch[0] is a:
+                yield patch[1].values()
+            else:
+                yield _leaf_changes(a, b, may_keep)
             continue
-        _, (left, right) = _align(a, b)
-        others = compress(zip(left, right), map(is_not, left, right))
-        pairs = [(a, b) for a, b in others if a.name is None or a.name != b.name]
-        open_all(chain(*pairs))
-        pending += reversed(pairs)
+        if not (
+            left and right and a.low == b.low and a.shift == b.shift and len(left) == len(right)
+        ):
+            _, (left, right) = _align(a, b)
+        closed = False
+        start = len(pending)
+        for slot in compress(_SLOTS[-len(left) :], map(is_not, reversed(left), reversed(right))):
+            a, b = pair = left[slot], right[slot]
+            if a.name is None or a.name != b.name:
+                pending.append(pair)
+                closed = closed or a.closed or b.closed
+        if closed:
+            open_all(chain(*pending[start:]))
 
 
 def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
@@ -89,11 +103,12 @@ def merge(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
         return ours
     if shared(base, ours):
         return theirs
-    open_all((base, ours, theirs))
-    return _merge_open(base, ours, theirs, settle)
+    return _merge_nodes(base, ours, theirs, settle)
 
 
-def _merge_open(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+def _merge_nodes(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    if base.closed or ours.closed or theirs.closed:
+        open_all((base, ours, theirs))
     if base.children is None and ours.children is None and theirs.children is None:
         return _merge_leaves(base, ours, theirs, settle)
     frame, (bases, own, others) = _align(base, ours, theirs)
@@ -107,13 +122,17 @@ def _merge_open(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> R
             merged[slot] = other
         else:
             both.append(slot)
-    open_all([side[slot] for slot in both for side in (bases, own, others)])
+    if both and theirs.name is not None:
+        open_all([side[slot] for slot in both for side in (bases, own, others)])
     for slot in both:
-        merged[slot] = _merge_open(bases[slot], own[slot], others[slot], settle)
+        merged[slot] = _merge_nodes(bases[slot], own[slot], others[slot], settle)
     return ours if merged == own else join(frame, merged)
 
 
 def _merge_leaves(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    mine, other = ours.patch, theirs.patch
+    if mine and other and mine[0] is base is other[0] and mine[1].keys().isdisjoint(other[1]):
+        return patch_leaf(ours, other[1].values())
     theirs_changed = _leaf_changes(base, theirs, True)
     ours_changed = {change[0]: change[2] for change in _leaf_changes(base, ours, True)}
     taken = []
@@ -121,8 +140,8 @@ def _merge_leaves(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) ->
         key, old, new = change
         if key not in ours_changed:
             taken.append(change)
-        elif not same_row(mine := ours_changed[key], new := settle(key, old, mine, new)):
-            taken.append((key, mine, new))
+        elif not same_row(own := ours_changed[key], new := settle(key, old, own, new)):
+            taken.append((key, own, new))
     return patch_leaf(ours, taken) if taken else ours
 
 
@@ -166,11 +185,12 @@ def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
 def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]]:
     """Spread open nodes, of which some are inner ones, over one frame."""
     model = nodes[0]
-    lists = []
-    for node in nodes:
-        children = node.children
-        if children and model.children and frame_of(node) == frame_of(model):
-            lists.append(children)
+    lists = [
+        children
+        for node in nodes
+        if model.children and (children := node.children) and len(children) == len(model.children)
+        if node.low == model.low and node.shift == model.shift
+    ]
     if len(lists) == len(nodes):
         return frame_of(model), lists
     firsts, lasts = zip(*(span(node) for node in nodes if node.size))

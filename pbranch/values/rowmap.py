@@ -59,13 +59,14 @@ class RowMap:
 
     __slots__ = (
         *("__weakref__", "size", "rows", "patch", "children"),
-        *("low", "shift", "name", "source", "closed", "scanned"),
+        *("low", "shift", "name", "source", "closed", "scanned", "committed"),
     )
 
     low: int
     shift: int
     source: Source
     scanned: bool
+    committed: bool  # set once a commit is known to have this leaf, so that patches may lie over it
 
     def __init__(self, size: int, rows: Rows | None = None, name: bytes | None = None) -> None:
         self.size = size
@@ -172,7 +173,8 @@ class RowMap:
         for parent, children, slot in reversed(path):
             copied = [*children]
             copied[slot] = node
-            node = inner(parent.size + grown, parent.low, parent.shift, copied)
+            node = RowMap(parent.size + grown)
+            node.low, node.shift, node.children = parent.low, parent.shift, copied
         return node
 
     def update(self, edits: Edits) -> "RowMap":
@@ -224,6 +226,11 @@ def build(rows: Rows) -> RowMap:
         return leaf(rows)
     keys, positions = by_position(rows)
     values = list(rows.values() if keys == list(rows) else map(rows.__getitem__, keys))
+    return build_in_order(keys, positions, values)
+
+
+def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> RowMap:
+    """Make a map of distinct keys that are in order of position. O(n)."""
 
     def visit(start: int, stop: int) -> RowMap:
         if stop - start <= LEAF_SIZE or positions[start] == positions[stop - 1]:
