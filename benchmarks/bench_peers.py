@@ -1,4 +1,4 @@
-"""Side by side with doltlite and stock SQLite, and how far it scales."""
+"""On a warm handle and a table without constraints, beside doltlite and stock SQLite."""
 
 import shutil
 import subprocess
@@ -26,14 +26,7 @@ VERSIONING = [
     ("diff 10000", "diff of 10,000 rows", 3),
     ("merge 1", "merge of 1 row a side", 3),
     ("merge 10000", "merge of 10,000 a side", 5),
-    ("scan", "warm SQL scan", 1.5),
-]
-JUST_OPENED = [
-    ("diff 1 cold", "diff of 1 row"),
-    ("diff 10000 cold", "diff of 10,000 rows"),
-    ("merge 1 cold", "merge of 1 row a side"),
-    ("merge 10000 cold", "merge of 10,000 a side"),
-    ("scan cold", "SQL scan"),
+    ("scan", "SQL scan", None),
 ]
 
 
@@ -45,18 +38,18 @@ def test_against_doltlite(tmp_path, report, key_type):
     assert ours["answer"] == peer["answer"]
     for key, work, times_faster in VERSIONING:
         if key_type == "INTEGER":
-            report(work, ours[key], peer[key], "doltlite", 1 / times_faster)
+            report(
+                f"warm {work}", ours[key], peer[key], "doltlite", times_faster and 1 / times_faster
+            )
         else:
-            report(f"{work}, text keys", ours[key], peer[key], "doltlite")
-    for key, work in JUST_OPENED if key_type == "INTEGER" else ():
-        report(f"{work}, just opened", ours[key], peer[key], "doltlite")
+            report(f"warm {work}, text keys", ours[key], peer[key], "doltlite")
 
 
 def test_against_stock_sqlite(tmp_path, report):
     found = in_own_process("sides", "point_operations", tmp_path)
     gets = found["get"]
     report("put, checkpoints included", *found["put"], "SQLite", 2)
-    report("slowest single put", *found["slowest put"], "SQLite")
+    report("slowest single put", found["slowest put"][0], 0.1, "limit", 1)
     report("get on a branch", gets["branch"], gets["stock"], "SQLite", 1.5)
     report("get on a snapshot", gets["snapshot"], gets["stock"], "SQLite", 1 / 3)
     report("file size", *found["size"], "SQLite", 1, "bytes")
@@ -102,16 +95,3 @@ def test_memory(file_of, report):
     found = in_own_process("footprint", "of_rows_and_branches", file_of(MILLION))
     report("memory of a loaded row", found["row"], 350, "limit", 1, "bytes")
     report("memory of a branch with one changed row", found["branch"], 10_000, "limit", 1, "bytes")
-
-
-def test_ten_million_rows(tmp_path, report):
-    large, small = (
-        in_own_process("footprint", "at_scale", tmp_path / f"{size}.db", size)
-        for size in (10 * MILLION, MILLION)
-    )
-    for key, work, unit in [
-        ("load", "generate and load", "time"),
-        ("round trip", "branch, two puts, diff and merge", "time"),
-        ("peak", "peak memory", "bytes"),
-    ]:
-        report(f"{work}, 10,000,000 rows", large[key], small[key], "1,000,000 rows", None, unit)

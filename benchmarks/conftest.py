@@ -45,6 +45,16 @@ def compiled():
         compileall.compile_dir(ROOT / package, quiet=1)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """The folder for kept working copies, which is not the user's."""
+    folder = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PBRANCH_CACHE", str(folder))
+        yield folder
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 @pytest.fixture(scope="session")
 def originals(tmp_path_factory):
     paths = {size: tmp_path_factory.mktemp("rows") / "rows.db" for size in (10_000, MILLION)}

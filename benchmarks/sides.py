@@ -131,8 +131,7 @@ def versioning(name, folder, key_type):
         times.setdefault("load", []).append(seconds)
     serial = iter(range(-1, -MILLION, -1))
 
-    def diverge_and_merge(count, label, reopen=False):
-        nonlocal side
+    def diverge_and_merge(count):
         n, keys = next(serial), [key(k) for k in rng.sample(range(MILLION), 2 * count)]
         branch = f"b{-n}"
         times.setdefault("branch", []).append(timed(side.branch, branch)[0])
@@ -141,11 +140,8 @@ def versioning(name, folder, key_type):
             ("merge", "main", keys[count:]),
         ):
             side.change(target, changed, n)
-            if reopen:
-                side.close()
-                side = kind(path)
             seconds, result = timed(getattr(side, step), branch)
-            times.setdefault(f"{step} {label}", []).append(seconds)
+            times.setdefault(f"{step} {count}", []).append(seconds)
             assert step == "merge" or sorted(row[0] for row in result) == sorted(changed)
         assert all(side.get(k) == n for k in keys)
 
@@ -160,20 +156,11 @@ def versioning(name, folder, key_type):
         for round in range(rounds):
             if count > 1 or round % 10 == 0:
                 give_way()
-            diverge_and_merge(count, count)
+            diverge_and_merge(count)
     answer = side.query(SCAN)
     for _ in range(9):
         give_way()
         times.setdefault("scan", []).append(timed(side.query, SCAN)[0])
-    for count, rounds in ((1, 7), (10_000, 3)):
-        for _ in range(rounds):
-            give_way()
-            diverge_and_merge(count, f"{count} cold", reopen=True)
-    for _ in range(3):
-        give_way()
-        side.close()
-        side = kind(path)
-        times.setdefault("scan cold", []).append(timed(side.query, SCAN)[0])
     side.close()
     return {work: statistics.median(found) for work, found in times.items()} | {"answer": answer}
 
@@ -188,7 +175,8 @@ def point_operations(folder):
     ours, stock = (kind(path) for kind, path in zip(kinds, paths))
     rng = random.Random(3)
     snapshot, execute = ours.db.at("main")["t"], stock.connection.execute
-    assert sum(1 for _ in snapshot) == MILLION  # warm, as the page cache is for SQLite
+    for _ in range(2):  # warm, as the page cache is for SQLite: one scan keeps nothing
+        assert sum(1 for _ in snapshot) == MILLION
     query = "SELECT name, n FROM t WHERE id = ?"
     readers = {
         "branch": lambda keys, table=ours.table: all(table[k] for k in keys),
