@@ -168,6 +168,7 @@ class Connection:
             self.run(f"PRAGMA fullfsync = {self._durable}")
             self.run("PRAGMA checkpoint_fullfsync = ON")  # for macOS, against power cuts
             self.run(f"PRAGMA query_only = {self._readonly}")
+            self.run(f"PRAGMA cache_size = -{8 << 10}")  # room for the index of names
             self.run("PRAGMA trusted_schema = OFF")
             self.run("PRAGMA secure_delete = OFF")
             self.run(f"PRAGMA journal_size_limit = {8 << 20}")

@@ -157,12 +157,17 @@ class File:
         return self._unpack("checkpoint", seq, rows, seq.to_bytes(8, "big"))
 
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
-        found = {}
-        for start in range(0, len(names), _AT_ONCE):
-            part = names[start : start + _AT_ONCE]
-            for name, links, data in self.connection.run(select_nodes(len(part)), part):
-                found[name] = [(links, data, name)]
-        return [self._unpack("node", name, found.get(name, ()), b"") for name in names]
+        found, name = {}, b""
+        try:
+            for start in range(0, len(names), _AT_ONCE):
+                part = names[start : start + _AT_ONCE]
+                for name, links, data in self.connection.run(select_nodes(len(part)), part):
+                    found[name] = format.unpack(links, data, name)
+            return [found[name] for name in names]
+        except KeyError as error:
+            raise self.damaged(f"node {error.args[0].hex()[:12]} is missing") from None
+        except format.Unreadable as error:
+            raise self.damaged(f"node {name.hex()[:12]} {error}") from None
 
     def nodes_beside(
         self, own: Mapping[bytes, tuple[bytes, bytes]], names: Sequence[bytes]

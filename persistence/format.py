@@ -61,6 +61,10 @@ class _Codecs(_local):
 _codecs = _Codecs()
 
 
+class Unreadable(CorruptError):
+    """Says what is wrong with a blob, for the caller to say which."""
+
+
 class Blob(NamedTuple):
     links: list[bytes]
     payload: bytes
@@ -97,16 +101,16 @@ def split_links(links: bytes) -> list[bytes]:
 def unpack(links: object, data: object, expected: object, label: bytes = b"") -> Blob:
     """Undo `pack` and check the digest, without ever inflating past the limit."""
     if type(links) is not bytes or type(data) is not bytes:
-        raise CorruptError("is not a blob")
+        raise Unreadable("is not a blob")
     payload = data[1:]
     try:
         if data[:1] != _PLAIN:
             if not 0 <= frame_content_size(payload) <= MAX_PAYLOAD:
-                raise CorruptError(f"is over the limit of {MAX_PAYLOAD >> 20} MiB")
+                raise Unreadable(f"is over the limit of {MAX_PAYLOAD >> 20} MiB")
             payload = _codecs.decompress(payload)  # into a buffer of the size that it declares
     except ZstdError:
-        raise CorruptError("does not decompress") from None
+        raise Unreadable("does not decompress") from None
     blob = Blob(split_links(links) if links else [], payload)
     if digest(blob, label) != expected:
-        raise CorruptError("does not match its digest")
+        raise Unreadable("does not match its digest")
     return blob

@@ -130,8 +130,10 @@ class NodeReader:
     def _open_patch(self, node: RowMap, blob: Blob) -> None:
         changes, size = {}, node.size
         for key, (old, new) in decode(_PATCH, blob.payload, b"P").items():
-            require(_CELL_TYPES.issuperset(map(type, (old or ()) + (new or ()))))
-            require(type(key) in _KEY_TYPES or _is_composite(key))
+            if not (type(key) in _KEY_TYPES or _is_composite(key)):
+                raise Malformed
+            if not _CELL_TYPES.issuperset(map(type, (old or ()) + (new or ()))):
+                raise Malformed
             changes[key] = key, old, new
             size += (new is None) - (old is None)
         require(len(blob.links) == 1 and size > 0)
