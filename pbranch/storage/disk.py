@@ -215,7 +215,8 @@ class Disk:
         return self._grown or self._sweep is not None or self._is_nearly_full()
 
     def _is_nearly_full(self) -> bool:
-        return self._position.weight * 16 >= journal.MAX_WEIGHT * 15
+        """An older file's journal is left to the upgrade, which must not go in steps."""
+        return self._upgraded and self._position.weight * 16 >= journal.MAX_WEIGHT * 15
 
     def do_chores(self) -> None:
         """Housekeeping that can wait for another day: it never waits for a lock, and never fails.
