@@ -17,6 +17,7 @@ from persistence.presence import Presence, inheritance
 # SQLite's own waits lengthen until a busy writer starves the others, and Ctrl-C cannot end them.
 _SQLITE_WAIT = 0.005
 _FORK_WAIT = 10.0
+_MARK = b"SQLite format 3\0"
 
 
 def uri(path: str, options: str) -> str:
@@ -28,9 +29,12 @@ def uri(path: str, options: str) -> str:
 def read_header(path: str) -> tuple[int, int] | None:
     """Return an SQLite file's application id and user version, or None for any other file.
 
-    Nothing is written or recovered. SQLite does the reading where it can, because closing a
-    descriptor of our own would drop every lock that this process holds on the file.
+    Nothing is written or recovered. The mark is looked for on a descriptor that is closed with
+    care: the file may be another's `-shm`, whose locks SQLite would drop by opening it this way.
     """
+    header = _start_of(path)
+    if not header.startswith(_MARK):
+        return None
     try:
         connection = sqlite3.connect(uri(path, "mode=ro&immutable=1"), uri=True)
     except sqlite3.Error as error:
@@ -41,18 +45,23 @@ def read_header(path: str) -> tuple[int, int] | None:
     except sqlite3.Error as error:
         if error.sqlite_errorcode != sqlite3.SQLITE_CORRUPT:
             return None
-        application, version = _header_of_short_file(path)
+        # SQLite's checkpoint writes the header first, so for a time that counts pages yet to come.
+        application, version = (int.from_bytes(header[at : at + 4], signed=True) for at in (68, 60))
     finally:
         connection.close()
-    return (application, version) if os.path.getsize(path) > 1 else None  # SQLite ignores one byte
+    return application, version
 
 
-def _header_of_short_file(path: str) -> tuple[int, int]:
-    """SQLite's checkpoint writes the header first, so for a time that counts pages yet to come."""
-    file = locks.Descriptor(path)
-    header = file.start(72)
-    file.close()
-    return int.from_bytes(header[68:], signed=True), int.from_bytes(header[60:64], signed=True)
+def _start_of(path: str) -> bytes:
+    try:
+        file = locks.Descriptor(path)
+        try:
+            return file.start(72)
+        finally:
+            file.close()
+            locks.close_spares()
+    except OSError as error:
+        raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None
 
 
 def require_known_version(path: str, version: int) -> None:
@@ -99,7 +108,7 @@ def _outline(path: str) -> object:
     return found.st_mtime_ns, found.st_size, os.path.exists(path + "-wal")
 
 
-def _why_unopened(path: str, error: sqlite3.Error) -> str:
+def _why_unopened(path: str, error: Exception) -> str:
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.isdir(folder):
         return f"there is no folder {folder}"

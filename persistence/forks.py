@@ -9,7 +9,7 @@ even to close them, acts on the parent's files. So whatever owns one says here h
 import atexit
 import os
 import sys
-from _thread import RLock, get_ident
+from _thread import LockType, RLock, get_ident
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 from weakref import ref
@@ -21,13 +21,13 @@ INHERITED = "this database was opened before a fork: call pbranch.open again in 
 
 class _Duty(NamedTuple):
     abandon: Callable[[Any], object]
-    lock: RLock | None
+    lock: "RLock | LockType | None"
     patience: float
 
 
 class _Fork(NamedTuple):
     owners: list[object]  # or those that only other threads refer to would be dropped in the child
-    locks: list[RLock]
+    locks: "list[RLock | LockType]"
     among_threads: bool
 
 
@@ -39,7 +39,10 @@ among_threads = False
 
 
 def on_fork(
-    owner: T, abandon: Callable[[T], object], lock: RLock | None = None, patience: float = 0
+    owner: T,
+    abandon: Callable[[T], object],
+    lock: "RLock | LockType | None" = None,
+    patience: float = 0,
 ) -> None:
     """While `owner` lives, call `abandon(owner)` in each child of this process, oldest first.
 

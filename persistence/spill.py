@@ -31,6 +31,8 @@ class SpillFile:
             self._sqlite.close()
 
     def _run(self, sql: str, parameters: Any = (), many: bool = False) -> list[Any]:
+        if self._file.connection.inherited:  # the parent may still be writing it
+            raise StorageError(forks.INHERITED)
         try:
             with self._lock:
                 execute = self._sqlite.executemany if many else self._sqlite.execute

@@ -62,7 +62,7 @@ def test_everything_public_is_documented():
     for name in pbranch.__all__:
         names += [member for member in vars(getattr(pbranch, name)) if not member.startswith("_")]
     code = " ".join(re.findall(r"```.*?```|`[^`]*`", MANUAL, re.DOTALL))
-    mapping_methods = {"items", "values", "pop", "popitem", "clear"}
+    mapping_methods = {"items", "values", "pop", "popitem", "clear", "setdefault"}
     assert {name for name in names if not re.search(rf"\b{name}\b", code)} <= mapping_methods
 
 

@@ -174,6 +174,13 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         pop = super().pop
         return self._opened.store.write(lambda _: pop(key, *default))
 
+    def setdefault(self, key: object, default: Any = None) -> Any:
+        """Return a row, first adding it if it is missing. Of several callers, only one adds it."""
+        found, setdefault = self.get(key), super().setdefault
+        if found is not None:
+            return found
+        return self._opened.store.write(lambda _: setdefault(key, default))
+
     def popitem(self) -> tuple[Any, dict[str, Any]]:
         """Remove some row and return it with its key."""
 

@@ -1,6 +1,6 @@
 """What the SQL connections of one open database share."""
 
-from weakref import WeakSet
+from weakref import WeakValueDictionary
 
 from pbranch.sql.constraints import Checker
 from pbranch.sql.sequences import Sequences
@@ -11,4 +11,4 @@ class SqlContext:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.checker = Checker(store)
-        self.sequences: WeakSet[Sequences] = WeakSet()  # one for each connection
+        self.sequences = WeakValueDictionary[int, Sequences]()  # one for each connection

@@ -1,6 +1,6 @@
 """Keeping AUTOINCREMENT in a working copy from drawing a key that is in use elsewhere."""
 
-from weakref import WeakSet
+from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
@@ -13,14 +13,16 @@ from pbranch.values.snapshot import SnapshotValue
 class Sequences:
     """What one connection's open transaction knows of its counters. Tables go by id."""
 
-    def __init__(self, store: Store, everyone: "WeakSet[Sequences]", mirror: Mirror) -> None:
+    def __init__(
+        self, store: Store, everyone: "WeakValueDictionary[int, Sequences]", mirror: Mirror
+    ) -> None:
         self._store = store
         self._everyone = everyone
         self._mirror = mirror
         self.floors: dict[int, int] = {}  # the last key in use elsewhere, at the first write
         self._raised: dict[int, int] = {}  # where we put the counter: only above it are keys ours
         self._drawn: dict[int, int] = {}  # for the database's other connections to skip
-        everyone.add(self)
+        everyone[id(self)] = self
 
     def clear(self) -> None:
         self.floors, self._raised, self._drawn = {}, {}, {}
@@ -36,7 +38,9 @@ class Sequences:
         if not counters:
             return
         state, tables = self._store.read(), self._mirror.reflected.snapshot.tables
-        others = [other._drawn for other in list(self._everyone) if other is not self]
+        # Listed in one step, as other threads may be connecting.
+        living = [weak() for weak in self._everyone.valuerefs()]
+        others = [other._drawn for other in living if other is not None and other is not self]
         wanted = {}
         for schema, counter in counters:
             last = state.last_key(tables[schema.folded])

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_VALUE
+from persistence import forks
 
 Cell: TypeAlias = int | float | str | bytes | None
 Row: TypeAlias = tuple[Cell, ...]
@@ -30,6 +31,7 @@ _UNCHANGED = {
 _RANK = {int: 1, float: 1, str: 2, bytes: 3}
 _MAYBE_NUMBER = re.compile(r"[\s\d.eE+-]+(\0|\Z)")
 _CASTING = allocate_lock()
+_FORK_WAIT = 11.0  # the longest, so that a fork takes this lock after those that enclose it
 
 
 def same_cell(a: object, b: object) -> bool:
@@ -129,3 +131,11 @@ def _caster() -> sqlite3.Connection:
     columns = ", ".join(f'"{affinity}" {affinity}' for affinity in _UNCHANGED)
     connection.executescript(f"CREATE TABLE cell ({columns}); INSERT INTO cell DEFAULT VALUES")
     return connection
+
+
+def _cast_whole_across_forks(_: object = None) -> None:
+    """A child would wait forever for a cast that another thread had begun."""
+    forks.on_fork(cast, _cast_whole_across_forks, _CASTING, _FORK_WAIT)
+
+
+_cast_whole_across_forks()
