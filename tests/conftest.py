@@ -8,7 +8,9 @@ from hypothesis import HealthCheck, settings
 
 import pbranch
 from pbranch.frontends.cli import main
+from pbranch.sql.mirror import Mirror
 from persistence.file import File
+from tests.keeping import lower_thresholds
 
 settings.register_profile(
     "ci", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -49,6 +51,27 @@ def loads(monkeypatch):
     names = []
     read = File.nodes
     monkeypatch.setattr(File, "nodes", lambda file, some: names.extend(some) or read(file, some))
+    return names
+
+
+@pytest.fixture
+def cache(tmp_path_factory, monkeypatch):
+    """An empty cache folder, with thresholds so low that small tables are treated as large."""
+    folder = tmp_path_factory.mktemp("cache")
+    lower_thresholds(monkeypatch, folder)
+    return folder
+
+
+@pytest.fixture
+def filled(monkeypatch):
+    """The name of each table whose rows were loaded whole into SQLite, in order."""
+    names, fill = [], Mirror._fill
+
+    def counting(mirror, table, *more):
+        names.extend([table.schema.name] if table.rows.size else [])
+        fill(mirror, table, *more)
+
+    monkeypatch.setattr(Mirror, "_fill", counting)
     return names
 
 

@@ -11,6 +11,7 @@ import re
 import sys
 from contextlib import suppress
 from hashlib import sha256
+from io import BufferedWriter, FileIO
 
 from persistence import forks
 
@@ -19,7 +20,7 @@ if sys.platform != "win32":
 
 MAX_BYTES = 8 << 30
 MAX_COPIES = 4  # of one database
-_ROOM = 64 << 20  # what must stay free, beyond the copy's own size
+_ROOM = 64 << 20  # what must stay free beside a new copy
 _ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}(\.taken)?")
 
 
@@ -112,27 +113,20 @@ def _sync(path: str) -> None:
             os.close(descriptor)
 
 
-def _require_room(folder: str, size: int) -> None:
-    if size > MAX_BYTES:
-        raise OSError("the copy is larger than the cache")
-    if sys.platform != "win32":
-        space = os.statvfs(folder)
-        if space.f_bavail * space.f_frsize < size + _ROOM:
-            raise OSError("the cache folder is nearly full")
-
-
 def _trim(folder: str) -> None:
     """Remove what crashes left, and the least recently used beyond the limits."""
     total, counts = 0, dict[str, int]()
     for path in _entries(folder):
         with suppress(OSError):
-            database = os.path.basename(path)[:16]
+            database, taken, size = os.path.basename(path)[:16], path.endswith(".taken"), 0
             with suppress(FileNotFoundError):
-                total += os.path.getsize(os.path.join(path, "copy"))
-            counts[database] = counts.get(database, 0) + (not path.endswith(".taken"))
-            if path.endswith(".taken") or total > MAX_BYTES or counts[database] > MAX_COPIES:
+                size = os.path.getsize(os.path.join(path, "copy"))
+            total += size
+            counts[database] = counts.get(database, 0) + (not taken)
+            if taken or total > MAX_BYTES or counts[database] > MAX_COPIES:
                 lock = _lock(path)
                 _remove(path)
+                total -= size
                 if lock is not None:
                     os.close(lock)
 
@@ -140,17 +134,16 @@ def _trim(folder: str) -> None:
 class Entry:
     """A copy that this process has taken or is making. Making one raises OSError."""
 
-    def __init__(self, database: bytes, resting: str | None, size: int) -> None:
-        """Take the copy at this path, or without one make room for a new copy."""
+    def __init__(self, database: bytes, resting: str | None = None) -> None:
+        """Take the copy at this path, or without one reserve a place for a new copy."""
         self._lock: int | None = None
+        self._reader: int | None = None
         self._folder = os.path.dirname(resting) if resting else _private_folder(create=True)
         self._database, self._resting = database, resting
         self._path = os.path.join(self._folder, f"{_name(database, os.urandom(16))}.taken")
         self.copy = os.path.join(self._path, "copy")
         if resting is None:
             _trim(self._folder)
-        _require_room(self._folder, size)
-        if resting is None:
             os.mkdir(self._path, 0o700)
         self._lock = _lock(resting or self._path)
         forks.on_fork(self, Entry._abandon)
@@ -159,18 +152,37 @@ class Entry:
                 os.rename(resting, self._path)
                 # Or after a power cut, a half-written copy might have its old name again.
                 _sync(self._folder)
+                self._reader = os.open(self.copy, os.O_RDONLY)
         except OSError:
-            self._unlock()
+            self.discard()
             raise
+
+    def require_room(self, size: int) -> None:
+        if size > MAX_BYTES:
+            raise OSError("the copy is larger than the cache")
+        if sys.platform != "win32":
+            space = os.statvfs(self._folder)
+            if space.f_bavail * space.f_frsize < size + _ROOM:
+                raise OSError("the cache folder is nearly full")
 
     def _abandon(self) -> None:
         self._unlock()  # the parent's descriptor still holds it
         self._path = self.copy = ""
 
     def _unlock(self) -> None:
+        self._close_reader()
         lock, self._lock = self._lock, None
         if lock is not None:
             os.close(lock)
+
+    def _close_reader(self) -> None:
+        reader, self._reader = self._reader, None
+        if reader is not None:
+            os.close(reader)
+
+    def size(self) -> int:
+        """That of a copy that was taken, even once it is deleted."""
+        return 0 if self._reader is None else os.lseek(self._reader, 0, os.SEEK_END)
 
     def stamp(self) -> tuple[int, int] | None:
         """The copy's size and time, by which a truncated or edited one is known."""
@@ -182,11 +194,13 @@ class Entry:
 
     def put_back(self, manifest: bytes) -> None:
         """The copy must be closed. Raises OSError, after which the caller discards it."""
+        self._close_reader()
         target = os.path.join(self._folder, _name(self._database, manifest))
         changed = target != self._resting
         if changed:
             _sync(self.copy)
-            with open(os.path.join(self._path, "manifest"), "wb") as file:
+            # The built-in `open` is gone by the time that an exit closes a connection.
+            with BufferedWriter(FileIO(os.path.join(self._path, "manifest"), "w")) as file:
                 file.write(manifest)  # needs no sync: the entry's name is its digest
         os.utime(self._path)
         os.rename(self._path, target)
@@ -195,6 +209,7 @@ class Entry:
             _trim(self._folder)
 
     def discard(self) -> None:
+        self._close_reader()
         if self._path:
             _remove(self._path)
         self._unlock()

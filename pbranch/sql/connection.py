@@ -11,6 +11,7 @@ from pbranch.errors import CorruptError, Error, LimitError
 from pbranch.limits import MAX_VALUE
 from pbranch.sql.configurable import Configurable
 from pbranch.sql.context import SqlContext
+from pbranch.sql.fetching import CheckedFetching, CopyDamaged, replay
 from pbranch.sql.plan import Plan
 from pbranch.sql.working_copy import WorkingCopy
 from pbranch.sql.workspace import Workspace
@@ -98,13 +99,15 @@ class Cursor(sqlite3.Cursor):
         if not isinstance(sql, str):
             return _execute(self, sql)  # raises
 
+        kind = type(self)
+
         def run(plan: Plan) -> None:
+            if type(self) is not kind:  # its last query went with a damaged copy
+                self.__class__ = kind
             execute(_harmless(plan, sql))
             if plan.writes and self.description:
                 # With RETURNING, a write is not over until its rows have been fetched.
-                rows = sqlite3.Cursor.fetchall(self)
-                self.__class__ = _replaying(type(self))
-                vars(self)["_rows"] = iter(rows)
+                replay(self, iter(sqlite3.Cursor.fetchall(self)))
 
         self.connection._begin_if_always_open()
         with _as_sqlite_errors():
@@ -112,51 +115,28 @@ class Cursor(sqlite3.Cursor):
         return self
 
 
-@cache
-def _replaying(kind: Any) -> Any:
-    """A class for a cursor to have while it hands out rows that it has already fetched."""
-
-    class Replaying(kind):  # type: ignore[misc]
-        def __next__(self) -> Any:
-            return next(self._rows)
-
-        def fetchone(self) -> Any:
-            return next(self._rows, None)
-
-        def fetchmany(self, size: int | None = None) -> list[Any]:
-            return list(islice(self._rows, self.arraysize if size is None else size))
-
-        def fetchall(self) -> list[Any]:
-            return list(self._rows)
-
-        def execute(self, *arguments: Any) -> Any:
-            self.__class__ = kind
-            return self.execute(*arguments)
-
-        def executemany(self, *arguments: Any) -> Any:
-            self.__class__ = kind
-            return self.executemany(*arguments)
-
-    return Replaying
+class _KeptCursor(CheckedFetching, Cursor):
+    """The cursor of a connection that has a kept copy."""
 
 
 @cache
-def _led_through_copy(factory: Any) -> type[Cursor]:
+def _led_through_copy(factory: Any, own: type[Cursor]) -> type[Cursor]:
     if not (isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)):
         raise sqlite3.NotSupportedError("a cursor factory must be a subclass of sqlite3.Cursor")
-    if factory is sqlite3.Cursor:
-        return Cursor
-    return factory if issubclass(factory, Cursor) else type(factory.__name__, (factory, Cursor), {})
+    if issubclass(own, factory):
+        return own
+    return factory if issubclass(factory, own) else type(factory.__name__, (factory, own), {})
 
 
 class Connection(Configurable):
     _autocommit: bool | int = _LEGACY
+    _cursor_class: type[Cursor] = Cursor
 
     def cursor(self, factory: Any = Cursor) -> Any:
-        return super().cursor(factory if factory is Cursor else _led_through_copy(factory))
+        return super().cursor(_led_through_copy(factory, self._cursor_class))
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
-        cursor: Cursor = _BASE.cursor(self, Cursor)
+        cursor: Cursor = _BASE.cursor(self, self._cursor_class)
         return cursor.execute(sql, parameters)
 
     def executemany(self, sql: str, rows: Iterable[Any], /) -> sqlite3.Cursor:
@@ -177,7 +157,8 @@ class Connection(Configurable):
 
     def rollback(self) -> None:
         if self._autocommit is not True:
-            self._end("ROLLBACK")
+            with suppress(CopyDamaged):  # that rolled it back too
+                self._end("ROLLBACK")
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> Literal[False]:
         try:
@@ -315,5 +296,7 @@ def connect(
             options = isolation_level, detect_types, check_same_thread
             return connect(context, source, attached, *options, may_resume=False)
         undo.pop_all()
+    if connection._copy.mirrors.kept:
+        connection._cursor_class = _KeptCursor
     forks.on_fork(connection, _after_fork)
     return connection

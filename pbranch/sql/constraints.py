@@ -86,6 +86,7 @@ class Checker:
                 if tables.workspace.is_sound():
                     found = _with_all_rows(tables.start(), before, start, after, needs)
                     tables.workspace.note_writes()
+                    tables.workspace.note_size()
                     if not tables.workspace.damaged:
                         self._idle.append(tables)
                         return found
@@ -117,7 +118,9 @@ class _WholeTables:
             mirror.internal.connection.close()
         self.workspace.put_back()
 
-    __del__ = close
+    def __del__(self) -> None:
+        if "_mirror" in vars(self):
+            self.close()
 
 
 def _needs(

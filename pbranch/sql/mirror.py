@@ -42,7 +42,6 @@ class Mirror:
         self.schema = MirrorSchema(internal, database, lenient)
         self.reflected = Reflected(SnapshotValue.of(), frozenset())
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
-        self.analyzed = False  # it may hold statistics
 
     def name(self, schema: Schema) -> str:
         return f"{quote(self.database)}.{quote(schema.name)}"

@@ -57,6 +57,11 @@ class MirrorSchema:
             [replace(item, sql=real(item.sql)) for item in objects],
         )
 
+    def listed(self) -> set[str]:
+        """The names of all tables, indexes, views and triggers, but for automatic indexes."""
+        sql = f"SELECT name FROM {quote(self._database)}.sqlite_master WHERE sql IS NOT NULL"
+        return {name for (name,) in self._internal.run(sql)}
+
     def require_alterable(self, alter: str) -> None:
         """ALTER TABLE rewrites what mentions the table, and would miss a hidden definition."""
         said = words(alter.lstrip("; \t\r\n"))

@@ -9,11 +9,16 @@ from pbranch.sql.overrides import Overrides
 from pbranch.sql.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import quote
+from pbranch.values.sqltext import names, quote
 
 _total_changes: Callable[[sqlite3.Connection], int] = vars(sqlite3.Connection)[
     "total_changes"
 ].__get__
+# The settings that stay in a file, or make it fail.
+_OF_THE_FILE = {
+    *("auto_vacuum", "default_cache_size", "encoding"),
+    *("max_page_count", "page_size", "schema_version"),
+}
 
 
 class MirrorSet:
@@ -38,6 +43,8 @@ class MirrorSet:
             self.all.append(mirror)
             workspace.start(mirror)
             mirror.follow(*other)
+            if workspace.is_kept:
+                mirror.restart_sequences()
         self.kept = [workspace for workspace in workspaces if workspace.is_kept]
         self._bypassed = False  # the rows are then not to be kept
         self._counted = 0, 0
@@ -54,6 +61,15 @@ class MirrorSet:
                 loaded = True
                 workspace.note_size()
         return loaded
+
+    def note_size(self) -> None:
+        self._workspaces[0].note_size()
+
+    def note_pragma(self, sql: str) -> None:
+        said = names(sql)
+        if said & _OF_THE_FILE and said & {"=", "("}:
+            for workspace in self._workspaces:
+                workspace.is_customized = True
 
     def is_sound(self) -> bool:
         return all(workspace.is_sound() for workspace in self.kept)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from pbranch.sql.context import SqlContext
+from pbranch.sql.fetching import CopyDamaged, end_readers
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror_set import MirrorSet
 from pbranch.sql.overrides import Overrides
@@ -98,35 +99,36 @@ class WorkingCopy:
 
     def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
         """If a kept copy fails, go on without it. Only an open transaction goes with it."""
-        repeatable = repeatable and not self._connection.in_transaction
+        was_open = self._connection.in_transaction
         try:
             if self.mirrors.kept and not self.mirrors.is_sound():
                 self._replace_damaged()
+                if was_open:
+                    raise CopyDamaged(_DAMAGED)
             self.mirrors.notice_bypass()
             work()
         except sqlite3.DatabaseError as error:
             if not self.mirrors.is_to_blame(error):
                 raise
             self._replace_damaged()
-            if not repeatable:
-                raise sqlite3.OperationalError(_DAMAGED) from None
+            if was_open or not repeatable:
+                raise CopyDamaged(_DAMAGED) from None
             work()
         finally:
             with suppress(sqlite3.Error):  # it is closed, or the next statement will find out
                 self.mirrors.note_own_work()
 
     def _replace_damaged(self) -> None:
-        was_open = self._connection.in_transaction
-        if was_open:
+        end_readers(self._connection)
+        if self._connection.in_transaction:
             with self.internal.own(), suppress(sqlite3.DatabaseError):
                 self.internal.run("ROLLBACK")
-            self._roll_back_to(None)
+            if self._savepoints:  # or the transaction was one of ours
+                self._roll_back_to(None)
         self._end_transaction()
         self.forget_plans()
         self.mirrors.replace_damaged()
         self._lost, self._branches = True, None
-        if was_open:
-            raise sqlite3.OperationalError(_DAMAGED)
 
     def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
         in_transaction = self._connection.in_transaction
@@ -217,10 +219,8 @@ class WorkingCopy:
     def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
         if plan.verb in ("pragma", "explain"):  # a pragma takes effect even if it then fails
             self.overrides.pragma(sql)
+            self.mirrors.note_pragma(sql)
             self.forget_plans()
-        if plan.verb == "analyze" or (plan.verb == "pragma" and "optimize" in sql.lower()):
-            for mirror in self.mirrors.all:
-                mirror.analyzed = True
         self._load(plan.tables)
         if plan.verb == "alter" and plan.redefines:
             self._mirror.schema.require_alterable(sql)
@@ -280,9 +280,10 @@ class WorkingCopy:
         self._lost, self._branches = True, None
         result = writes.harvest()
         if not self.mirrors.survived_commit():
-            raise sqlite3.OperationalError(_DAMAGED)
+            raise CopyDamaged(_DAMAGED)
         self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
         self._lost = False
+        self.mirrors.note_size()
         if result is not self._base:
             writes.publish(self.source, self._base, result, self.overrides)
 

@@ -20,10 +20,10 @@ from persistence.connection import uri
 MIN_ROWS = 20_000
 """Fewer load so quickly that they are not kept."""
 _CACHE_KIB = 64 << 10
-_FAILURES = {
-    *(sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_IOERR),
-    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_CANTOPEN),
-}
+_FAILURES = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_IOERR}
+# Once the copy is open, these are about a file that the user named.
+_FAILURES_TO_OPEN = {sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOTADB}
+_STATISTICS = {"sqlite_stat1", "sqlite_stat4"}
 _BASE = sqlite3.Connection
 _large: "WeakSet[Workspace]" = WeakSet()  # those in use that would leave a copy
 
@@ -37,11 +37,14 @@ class Workspace:
         self._database = disk.first_commit() if disk else b""
         self.location = ":memory:" if disk is None else ""
         self.damaged = False
-        self._is_large = False
+        self.is_customized = False  # by a setting that the next user must not inherit
+        self._is_large = self._is_open = False
         self._entry: cache_folder.Entry | None = None
+        self._reserved: cache_folder.Entry | None = None  # where a new copy is to be saved
         self._stamp = 0, 0
+        self._committed = 0  # the file's size outside a transaction, which nothing of ours lowers
         self._resumed: Reflected | None = None
-        self._leaving: Reflected | None = None
+        self._leaving: tuple[Reflected, tuple[int, int]] | None = None  # with its stamp
         if wanted is not None and _rows(wanted) >= MIN_ROWS and not self._take(wanted) and _large:
             gc.collect()  # a connection that was dropped gives its copy back only then
             self._take(wanted)
@@ -52,16 +55,17 @@ class Workspace:
 
     @property
     def is_to_be_saved(self) -> bool:
-        return self._is_large and self._entry is None
+        return self._reserved is not None
 
     def _take(self, wanted: SnapshotValue) -> bool:
         resting = cache_folder.at_rest(self._database) if self._disk else []
         while self._disk and (found := manifest.nearest(resting, wanted, self._disk)):
             resting = [other for other in resting if other[0] != found.path]
             with suppress(OSError):  # another was quicker
-                entry = cache_folder.Entry(self._database, found.path, found.stamp[0])
+                entry = cache_folder.Entry(self._database, found.path)
                 if entry.stamp() == found.stamp:
                     self._entry, self._stamp, self._resumed = entry, found.stamp, found.reflected
+                    self._committed = found.stamp[0]
                     self.location = uri(entry.copy, "mode=rw&nolock=1")
                     return True
                 entry.discard()
@@ -73,11 +77,18 @@ class Workspace:
             prepare_temporary(mirror)
         if self._resumed is not None:
             mirror.reflected, self._resumed = self._resumed, None
+        self._is_open = self.is_sound()
         self.note_size()
 
     def note_size(self) -> None:
-        if self._disk and _loaded_rows(self._mirror.reflected) >= MIN_ROWS:
-            self._is_large = True
+        """A place is reserved early so that `gc` can cancel it: the rows that were deleted
+        meanwhile may still be in the free pages."""
+        if self._is_large or not self._disk or _loaded_rows(self._mirror.reflected) < MIN_ROWS:
+            return
+        self._is_large = True
+        with suppress(OSError):
+            if self._entry is None:
+                self._reserved = cache_folder.Entry(self._database)
             _large.add(self)
 
     def is_sound(self) -> bool:
@@ -85,6 +96,12 @@ class Workspace:
         if self._entry is not None and self._entry.stamp() not in (self._stamp, None):
             self.damaged = True
         return not self.damaged
+
+    def is_cut_short(self) -> bool:
+        """The part of `is_sound` that is quick enough to ask for each row."""
+        if self._entry is not None and self._entry.size() < self._stamp[0]:
+            self.damaged = True
+        return self.damaged
 
     def note_writes(self) -> None:
         """After statements of ours or the user's, which may have changed the file."""
@@ -94,12 +111,19 @@ class Workspace:
             if not internal.connection.in_transaction:
                 with internal.own():
                     pages, size = (f"PRAGMA {self._name}.page_{n}" for n in ("count", "size"))
-                    least = internal.value(pages) * internal.value(size)
+                    least = max(internal.value(pages) * internal.value(size), self._committed)
+                self._committed = least
             self._stamp, self.damaged = stamp, stamp[0] < least
 
     def is_to_blame(self, error: BaseException) -> bool:
         """Did the kept copy cause this error? It then counts as damaged."""
-        if self._entry is not None and getattr(error, "sqlite_errorcode", 0) & 0xFF in _FAILURES:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if self._entry is not None and (
+            code in _FAILURES
+            or self._entry.size() < self._committed
+            or (code in _FAILURES_TO_OPEN and not (self._is_open and self.is_sound()))
+            or (code == sqlite3.SQLITE_FULL and not self.is_customized)
+        ):
             self.damaged = True
         return self.damaged
 
@@ -107,6 +131,11 @@ class Workspace:
         """Give up a damaged copy for a database in memory, with these definitions and no rows."""
         mirror, internal = self._mirror, self._mirror.internal
         with internal.own(), internal.setting("query_only", 0):
+            internal.run("PRAGMA writable_schema = ON")  # or unreadable definitions stop it all
+            if internal.is_reading():  # SQLite would free the pages under the reader
+                raise sqlite3.OperationalError(
+                    "the kept working copy was damaged: close the cursors"
+                )
             # SQLite would keep these attached to the tables that are gone.
             triggers = internal.run(
                 "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
@@ -126,41 +155,43 @@ class Workspace:
 
     def leave(self) -> None:
         """Prepare to keep the rows, which the caller knows to be those that the mirror reflects."""
+        if self.is_customized or not (self._entry or self._reserved) or not self.is_sound():
+            return
         mirror = self._mirror
-        if self._disk is None or _loaded_rows(mirror.reflected) < MIN_ROWS or not self.is_sound():
+        if _loaded_rows(mirror.reflected) < MIN_ROWS or mirror.schema.has_stand_ins:
             return
         with suppress(OSError, sqlite3.Error), mirror.internal.own():
-            if mirror.schema.has_stand_ins:
-                return
-            if mirror.analyzed:  # statistics belong to the connection
-                for table in ("sqlite_stat1", "sqlite_stat4"):
-                    mirror.internal.run(f"DROP TABLE IF EXISTS {self._name}.{table}")
+            found, catalog = mirror.schema.listed(), mirror.reflected.snapshot.catalog
+            for table in found & _STATISTICS:  # they belong to the connection
+                mirror.internal.run(f"DROP TABLE {self._name}.{table}")
                 self.note_writes()
-            if self._entry is None:
-                self._save(mirror)
-            self._leaving = mirror.reflected
+            declared = {schema.name for schema in catalog.schemas}
+            declared.update(item.name for item in catalog.objects if item.kind != "pragma")
+            if found - _STATISTICS - {"sqlite_sequence"} == declared:
+                if self._reserved is not None:
+                    self._save(self._reserved)
+                self._leaving = mirror.reflected, self._stamp
 
-    def _save(self, mirror: Mirror) -> None:
-        pages, size = (
-            mirror.internal.value(f"PRAGMA {self._name}.page_{n}") for n in ("count", "size")
-        )
-        self._entry = cache_folder.Entry(self._database, None, pages * size)
-        with closing(sqlite3.connect(self._entry.copy, check_same_thread=False)) as copy:
+    def _save(self, entry: cache_folder.Entry) -> None:
+        internal = self._mirror.internal
+        pages, size = (internal.value(f"PRAGMA {self._name}.page_{n}") for n in ("count", "size"))
+        entry.require_room(pages * size)
+        with closing(sqlite3.connect(entry.copy, check_same_thread=False)) as copy:
             copy.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
-            _BASE.backup(mirror.internal.connection, copy, name=mirror.database)
-        self._stamp = self._entry.stamp() or (0, 0)
+            _BASE.backup(internal.connection, copy, name=self._mirror.database)
+        self._stamp = entry.stamp() or (0, 0)
         if self._stamp[0] != pages * size:
             raise OSError("the copy was cut short")
 
     def put_back(self) -> None:
         """Without a `leave` that succeeded, the copy is thrown away."""
-        entry, self._entry = self._entry, None
-        leaving, self._leaving = self._leaving, None
+        entry, leaving = self._entry or self._reserved, self._leaving
+        self._entry = self._reserved = self._leaving = None
         _large.discard(self)
         if entry is not None:
             with suppress(OSError, Error):
-                if leaving is not None and entry.stamp() == self._stamp and not self.damaged:
-                    entry.put_back(manifest.describe(leaving, self._stamp))
+                if leaving is not None and entry.stamp() == leaving[1] and not self.damaged:
+                    entry.put_back(manifest.describe(*leaving))
             entry.discard()
 
 
