@@ -10,7 +10,10 @@ from persistence.format import split_links
 
 _GROWTH = 0.5
 _SLACK = 64 << 10
-_EPOCH = "SELECT max(seq), (SELECT max(rowid) FROM staged) FROM checkpoint"
+# It never comes back to an earlier value: no sweep deletes what the current checkpoint has staged.
+_EPOCH = """
+    SELECT seq, (SELECT count(*) FROM staged WHERE staged.seq = checkpoint.seq)
+    FROM checkpoint ORDER BY seq DESC LIMIT 1"""
 STEP = 400  # nodes to read or write in one turn of housekeeping
 
 
@@ -93,9 +96,8 @@ class Sweep:
             self._has_links.update([row[:2] for row in rows])
             last = rows[-1][2]
             yield True
-        while (
-            True
-        ):  # leases may be taken between steps, so the last look shares one with the deletes
+        # Leases may be taken between steps, so the last look shares one with the deletes.
+        while True:
             kept, pending = self._roots()
             if not pending:
                 break

@@ -37,11 +37,11 @@ class Child:
     def wait(self):
         assert os.read(self._in, 1), "the other side has ended"
 
-    def join(self):
+    def join(self, expected=0):
         os.close(self._out)
         _, status = os.waitpid(self._pid, 0)
         os.close(self._in)
-        assert os.waitstatus_to_exitcode(status) == 0
+        assert os.waitstatus_to_exitcode(status) == expected
 
 
 def elsewhere(path, code):

@@ -4,7 +4,6 @@ import copy
 import shutil
 import tempfile
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -13,6 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 import pbranch
 from tests.helpers import sql
+from tests.keeping import DAMAGE, copies, lower_thresholds
 
 numbers = st.integers(0, 99)
 keys = st.sampled_from([0, 1, 2, 70, 140, -(2**63)])
@@ -65,9 +65,11 @@ def merged(base, ours, theirs):
 class Everything(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.patch = patch("pbranch.storage.journal.MAX_WEIGHT", 20)
-        self.patch.start()
         self.path = Path(tempfile.mkdtemp(), "all.db")
+        self.patch = pytest.MonkeyPatch()
+        self.patch.setattr("pbranch.storage.journal.MAX_WEIGHT", 20)
+        lower_thresholds(self.patch, self.path.with_name("cache"))
+        self.backup = None  # the file's bytes, and the branches in it
         self.handles = [pbranch.open(self.path), pbranch.open(self.path)]
         self.connections = {}
         self.branches = {"main": Model()}
@@ -78,10 +80,15 @@ class Everything(RuleBasedStateMachine):
         table.put_many(self.branches["main"].shown())
 
     def teardown(self):
-        for handle in self.handles:
-            handle.close()
-        self.patch.stop()
+        self.close_all()
+        self.patch.undo()
         shutil.rmtree(self.path.parent)
+
+    def close_all(self):
+        self.disconnect()
+        for handle in [*self.handles, *(cold for cold, _, _ in self.snapshots)]:
+            handle.close()
+        self.snapshots = []
 
     @property
     def db(self):
@@ -176,6 +183,28 @@ class Everything(RuleBasedStateMachine):
         else:
             self.db.close()
             self.handles[0] = pbranch.open(self.path)
+
+    @rule()
+    def disconnect(self):
+        while self.connections:
+            self.connections.popitem()[1].close()
+
+    @rule(number=numbers, how=st.sampled_from(list(DAMAGE)))
+    def damage_a_copy(self, number, how):
+        found = sorted(copies(), key=lambda file: file.parent.stat().st_mtime_ns)
+        if found:
+            DAMAGE[how](found[number % len(found)])
+
+    @precondition(lambda self: not self.transactions)
+    @rule()
+    def back_up_or_restore(self):
+        self.close_all()
+        if self.backup is None:
+            self.backup = self.path.read_bytes(), copy.deepcopy(self.branches)
+        else:
+            (contents, self.branches), self.backup = self.backup, None
+            self.path.write_bytes(contents)
+        self.handles = [pbranch.open(self.path), pbranch.open(self.path)]
 
     @precondition(lambda self: self.snapshots)
     @rule()

@@ -2,17 +2,20 @@
 
 import os
 import random
+import signal
 import subprocess
 import threading
 
 import pytest
 
 import pbranch
-from tests.helpers import COMMAND, Client, rows
+from tests.forking import Child
+from tests.helpers import COMMAND, Client, rows, sql
+from tests.keeping import LOWERING
 
-KILLS = int(os.environ.get("PBRANCH_KILLS", 8))
+KILLS = int(os.environ.get("PBRANCH_KILLS", 8)) // 2  # for each of two tests
 # The real protocol with a small journal, so that kills land in checkpoints and collections too.
-HURRIED = """
+HURRIED = f"""{LOWERING}
 import pbranch.__main__, pbranch.storage.journal as journal, persistence.garbage as garbage
 journal.MAX_WEIGHT = 40
 garbage._SLACK, garbage._GROWTH = 0, 0.01
@@ -91,3 +94,49 @@ def test_a_kill_at_a_random_moment(path, seed):
     if found != contents(model.shell._db):
         model.ok(line)  # it was done, but not acknowledged
         assert found == contents(model.shell._db)
+
+
+def step(db, number):
+    """Each way to a working copy in turn. Step n leaves the `n` of row n % 100 at 100 + n."""
+    key, value = number % 100, 100 + number
+    if number % 3 == 0:
+        sql(db["main"], f"UPDATE t SET n = {value}, pad = pad || 'x' WHERE id = {key}")
+    elif number % 3 == 1:
+        db["main"]["t"].put(key, {"n": value})
+    else:
+        with db.transaction():
+            db.branch("side")["t"].put(key, {"n": value})
+            db["main"]["t"].put((key + 50) % 100, {"pad": str(number)})
+            db.merge("side")
+            db.delete_branch("side")
+
+
+@pytest.mark.parametrize("seed", range(KILLS))
+def test_kills_among_kept_copies(cache, path, monkeypatch, seed):
+    monkeypatch.setattr("pbranch.storage.journal.MAX_WEIGHT", 40)
+    monkeypatch.setattr("persistence.garbage._SLACK", -(1 << 20))
+    rng, (acknowledged, acknowledge), done = random.Random(seed), os.pipe(), 0
+    with pbranch.open(path) as db:
+        columns = {"id": "INTEGER", "n": "INTEGER UNIQUE", "pad": "TEXT"}
+        db["main"].create_table("t", columns).put_many((n, {"n": n}) for n in range(100))
+
+    def work(_):
+        threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+        for start in range(done, 10**6, 4):
+            with pbranch.open(path) as db:
+                for number in range(start, start + 4):
+                    step(db, number)
+                    os.write(acknowledge, b".")
+
+    for _ in range(3):
+        delay = rng.uniform(0.01, 0.1)
+        Child(work).join(-signal.SIGKILL)
+        os.write(acknowledge, b"!")
+        done += os.read(acknowledged, 1 << 16).count(b".")
+        with pbranch.open(path) as db:
+            stored = [(key, row["n"], row["pad"]) for key, row in db["main"]["t"].items()]
+            assert sql(db["main"], "SELECT * FROM t") == stored and db.check() == []
+        done += stored[done % 100][1] == 100 + done  # it was done, but not acknowledged
+        assert sorted(n for _, n, _ in stored) == list(range(done, done + 100))
+    os.close(acknowledged)
+    os.close(acknowledge)

@@ -4,6 +4,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+
 import pbranch
 from persistence import format
 from tests.helpers import rows, sql
@@ -26,10 +28,16 @@ def test_the_current_format_has_a_sample():
     assert (SAMPLES / f"v{format.VERSION}.sql").exists()
 
 
-def test_format_1(path):
+def restore(path, version):
     with closing(sqlite3.connect(path)) as connection:
-        connection.executescript((SAMPLES / "v1.sql").read_text(encoding="utf-8"))
-        assert connection.execute("SELECT count(*) > 5 FROM journal").fetchone() == (1,)
+        connection.executescript((SAMPLES / f"v{version}.sql").read_text(encoding="utf-8"))
+        assert version > 1 or connection.execute("SELECT count(*) FROM journal").fetchone()[0] > 5
+        connection.execute("PRAGMA journal_mode = WAL")
+
+
+@pytest.mark.parametrize("version", range(1, format.VERSION + 1))
+def test_a_sample_opens_whole(path, version):
+    restore(path, version)
     v2 = V1 | {
         "numbers": V1["numbers"] | {0: {"square": -1}},
         "words": {word: row for word, row in V1["words"].items() if word != "wörd0"},
@@ -46,10 +54,12 @@ def test_format_1(path):
             "log": V1["log"] | {6: {"thing": 9}},
         },
     }
-    for _ in range(2):  # from the journal, then from the checkpoint that closing writes
+    if version >= 2:
+        expected["patched"] = V1 | {"numbers": V1["numbers"] | {5: {"square": -5}}}
+    for _ in range(2):  # as it is, then from a checkpoint of ours
         with pbranch.open(path) as db:
             assert (list(db), list(db.tags), db.check()) == (
-                ["main", "new", "side"],
+                sorted(expected.keys() - {"v1", "v2"}),
                 ["v1", "v2"],
                 [],
             )
@@ -75,6 +85,7 @@ def test_format_1(path):
                 db["main"],
                 "SELECT name, user_version FROM pragma_index_list('things'), pragma_user_version",
             )[0] == ("by_note", 7)
+            db.gc()
     with pbranch.open(path) as db:
         sql(db["main"], "INSERT INTO things (value) VALUES ('new')")
         db.merge("side")
