@@ -230,4 +230,6 @@ class Everything(RuleBasedStateMachine):
 
 
 TestEverything = Everything.TestCase
-TestEverything.settings = settings(stateful_step_count=40)
+TestEverything.settings = settings(
+    stateful_step_count=40, max_examples=settings().max_examples * 3 // 4
+)

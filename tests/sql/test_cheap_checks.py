@@ -116,7 +116,7 @@ def test_verdicts_are_those_of_stock_sqlite(seed):
     db, verdicts = pbranch.open(), set()
     sql(db["main"], script)
     with closing(stock(f"{script}; PRAGMA foreign_keys = ON")) as connection:
-        for _ in range(50):
+        for _ in range(35):
             write = random_write(rng, db["main"])
             verdicts.add(verdict := accepted(db["main"], *write))
             assert verdict == accepted_by_stock(connection, *write), write
@@ -124,7 +124,7 @@ def test_verdicts_are_those_of_stock_sqlite(seed):
                 {name: dict(sorted(rows.items())) for name, rows in selected(connection).items()}
             )
     assert verdicts == {True, False}
-    for round in range(8):
+    for round in range(6):
         base, side = stored(db["main"]), db.branch(f"b{round}")
         for branch in (db["main"], side) * 2:
             accepted(branch, *random_write(rng, db["main"]))

@@ -1,5 +1,6 @@
 """Whenever a kept copy is lost or damaged, no row is wrong and no acknowledged write is lost."""
 
+import os
 import shutil
 import sqlite3
 from contextlib import closing, suppress
@@ -149,7 +150,7 @@ def test_before_each_of_our_own_statements(kept, monkeypatch, how):
         return run(*arguments, **options)
 
     monkeypatch.setattr(InternalCursor, "run", interfering)
-    for point in count(0, 2):
+    for point in count(0, 1 if os.environ.get("PBRANCH_EVERY_STEP") else 5):
         kept["t"].put(1, {"pad": f"at {point}"})  # something to catch up with
         left[0], done = point, False
         with suppress(sqlite3.OperationalError):

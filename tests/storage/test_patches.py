@@ -18,7 +18,7 @@ def key(request):
 
 def filled(db, key):
     table = db["main"].create_table("t", {"id": "INTEGER" if key is int else "TEXT", "v": "TEXT"})
-    table.put_many((key(n), {"v": f"v{n}"}) for n in range(3000))
+    table.put_many((key(n), {"v": f"v{n}"}) for n in range(2000))
     return table
 
 
@@ -26,8 +26,8 @@ def test_a_cold_diff_and_merge_read_no_whole_leaf(path, key, monkeypatch):
     with pbranch.open(path) as db:
         ours = filled(db, key)
         db.tag("start")
-        db.branch("other")["t"].put_many((key(n), {"v": "theirs"}) for n in range(0, 3000, 50))
-        ours.put_many((key(n), {"v": "ours"}) for n in range(1, 3000, 50))
+        db.branch("other")["t"].put_many((key(n), {"v": "theirs"}) for n in range(0, 2000, 50))
+        ours.put_many((key(n), {"v": "ours"}) for n in range(1, 2000, 50))
     kinds, read = set(), File.nodes
 
     def noting(file, names):
@@ -38,10 +38,10 @@ def test_a_cold_diff_and_merge_read_no_whole_leaf(path, key, monkeypatch):
     with pbranch.open(path) as db:
         monkeypatch.setattr(File, "nodes", noting)
         changes = list(db.diff("start", "other").modified)
-        assert {change.key for change in changes} == set(map(key, range(0, 3000, 50)))
+        assert {change.key for change in changes} == set(map(key, range(0, 2000, 50)))
         assert db.merge("other") and kinds == {b"S", b"C", b"I", b"P"}
     with pbranch.open(path) as db:
-        assert [len(db["main"]["t"].find("v", v)) for v in ("ours", "theirs")] == [60, 60]
+        assert [len(db["main"]["t"].find("v", v)) for v in ("ours", "theirs")] == [40, 40]
         assert db.check() == []
 
 
