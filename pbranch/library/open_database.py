@@ -57,7 +57,7 @@ class OpenDatabase:
         self.indexes.clear()
         self.bases = {}  # a dry run may be reading the old one
         if self._made and not self.store.inherited:
-            self.sql.checker.forget()
+            self.sql.forget()
         writer, self._writer = self._writer, None
         if writer:
             writer.close()

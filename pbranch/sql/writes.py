@@ -11,8 +11,6 @@ from pbranch.sql.capture import Capture
 from pbranch.sql.context import SqlContext
 from pbranch.sql.mirror import Mirror
 from pbranch.sql.overrides import Overrides
-from pbranch.sql.publish import Work, publish
-from pbranch.sql.redefine import Redefined, redefined
 from pbranch.sql.savepoints import Savepoints
 from pbranch.sql.sequences import Sequences
 from pbranch.storage.pinned import PinnedSnapshot
@@ -57,6 +55,8 @@ class Writes:
         self._sequences.after_write()
 
     def redefine(self, branch: str, execute: Callable[[], object]) -> None:
+        from pbranch.sql.redefine import Redefined, redefined
+
         saved = self._savepoints
         before = Redefined(self._mirror.reflected, saved.rewritten, saved.fresh)
         with self._internal.savepoint():
@@ -76,6 +76,8 @@ class Writes:
     def publish(
         self, branch: str, base: SnapshotValue, result: SnapshotValue, overrides: Overrides
     ) -> None:
+        from pbranch.sql.publish import Work, publish  # most processes only query
+
         with self._internal.own():
             foreign_keys = bool(self._internal.value("PRAGMA foreign_keys"))
             lax = overrides.reach(result.catalog) or self._mirror.schema.loosened()
