@@ -3,13 +3,12 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
-from tempfile import TemporaryFile
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
-from msgspec.msgpack import Decoder, encode
+from msgspec.msgpack import Decoder
 
-from pbranch.errors import StorageError
 from pbranch.footprint import footprint
+from pbranch.spool import Spool, Tape
 
 RUN_BYTES = 48 << 20
 """Roughly the memory of the items that are sorted at once."""
@@ -35,20 +34,16 @@ def sort(batches: Iterable[Iterable[Item]], shape: Any, order: Order) -> Iterato
     if not more:
         yield from (run[start : start + _BATCH] for start in range(0, len(run), _BATCH))
         return
-    try:
-        with TemporaryFile() as file:
-            runs = [_write_run(file, run)]
-            while more:
-                run.clear()
-                run, more = _take_run(batches, order)
-                runs.append(_write_run(file, run))
-            run.clear()
-            decoder = Decoder(list[shape])
-            yield from _merged([_read_run(file, blocks, decoder) for blocks in runs], order)
-    except StorageError:
-        raise
-    except OSError as error:
-        raise StorageError(f"cannot sort in the temporary folder: {error}") from None
+    spool, decode = Spool(), Decoder(list[shape]).decode
+    runs = []
+    while run:
+        step = len(run) // _BLOCKS_IN_A_RUN + 1
+        runs.append(
+            Tape(spool, decode).extend(run[at : at + step] for at in range(0, len(run), step))
+        )
+        run.clear()
+        run, _ = _take_run(batches, order)
+    yield from _merged(list(map(_read_run, runs)), order)
 
 
 def _sort(items: list[Item], order: Order) -> None:
@@ -71,22 +66,10 @@ def _take_run(batches: Iterator[Iterable[Item]], order: Order) -> tuple[list[Ite
     return run, size >= RUN_BYTES
 
 
-def _write_run(file: IO[bytes], run: list[Item]) -> list[tuple[int, int]]:
-    """Return where each block is, and its length."""
-    step = len(run) // _BLOCKS_IN_A_RUN + 1
-    blocks = (encode(run[start : start + step]) for start in range(0, len(run), step))
-    return [(file.tell(), file.write(block)) for block in blocks]
-
-
-def _read_run(
-    file: IO[bytes], blocks: list[tuple[int, int]], decoder: "Decoder[Any]"
-) -> Iterator[list[Item]]:
-    for start, length in blocks:
-        file.seek(start)
-        items = decoder.decode(file.read(length))
-        yield (
-            [(tuple(item[0]), *item[1:]) for item in items] if type(items[0][0]) is list else items
-        )
+def _read_run(run: Tape) -> Iterator[list[Item]]:
+    for items in run.chunks():
+        composite = type(items[0][0]) is list
+        yield [(tuple(item[0]), *item[1:]) for item in items] if composite else list(items)
 
 
 def _merged(runs: list[Iterator[list[Item]]], order: Order) -> Iterator[list[Item]]:

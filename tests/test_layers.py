@@ -11,7 +11,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     ["persistence"],
     ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector", "pbranch.footprint"],
+    ["pbranch.spool"],
     ["pbranch.external_sort"],
+    ["pbranch.external_hash"],
     ["pbranch.values"],
     ["pbranch.merge"],
     ["pbranch.storage"],

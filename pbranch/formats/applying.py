@@ -9,9 +9,17 @@ from pbranch.formats.column_matching import match_sheet, match_table, renames_fo
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheet import Sheet
 from pbranch.formats.sheet_import import SheetImport
-from pbranch.values import ddl
+from pbranch.values import bulk, ddl
 from pbranch.values.identity.keyless import Recognition
-from pbranch.values.identity.succession import extended, replacing, updated, with_columns_of
+from pbranch.values.identity.succession import (
+    extended,
+    refilled,
+    renumbered,
+    replacing,
+    updated,
+    updated_from,
+    with_columns_of,
+)
 from pbranch.values.renaming import with_renamed_columns
 from pbranch.values.schema import Catalog
 from pbranch.values.snapshot import SnapshotValue
@@ -21,7 +29,12 @@ from pbranch.values.table import TableValue
 
 
 def with_sheet(
-    sheet: Sheet, name: str, options: ImportOptions, snapshot: SnapshotValue, state: State
+    sheet: Sheet,
+    name: str,
+    options: ImportOptions,
+    spill: bulk.Spill,
+    snapshot: SnapshotValue,
+    state: State,
 ) -> SnapshotValue:
     old = snapshot.tables.get(fold(name))
     if old is None and options.rename:
@@ -38,22 +51,31 @@ def with_sheet(
         snapshot = with_renamed_columns(snapshot, old.schema, renames, evict=options.replace)
         old = snapshot.table(name)
         existing = {place: old.schema.column(now) for place, (_, now) in matched.items()}
-    schema, rows, found = SheetImport(sheet, name, old, existing, options).read(bool(renames))
-    if old is None:
-        schema = state.identified(schema, snapshot.catalog.ids)
-        new = replacing(state, None, TableValue.of(schema, rows), found)
-    elif options.replace:
-        new = replacing(state, old, TableValue.of(schema.identified_as(old.schema), rows), found)
+    schema, keys, rows, found = SheetImport(sheet, name, old, existing, options).read(bool(renames))
+    if old is None or options.replace:
+        schema = (
+            schema.identified_as(old.schema)
+            if old
+            else state.identified(schema, snapshot.catalog.ids)
+        )
+        if schema.key:
+            new = refilled(old, schema, bulk.placed(keys, rows), spill)
+        else:
+            new = renumbered(state, old, schema, rows, found, spill)
     elif schema.key:
-        new = updated(old, rows)
+        new = updated(old, bulk.placed(keys, rows), spill)
     else:
         lacking = {column.name for column in schema.columns if column not in existing.values()}
-        new = extended(state, old, rows, found, lacking)
+        new = extended(state, old, rows, found, lacking, spill)
     return _buildable(snapshot.with_table(new))
 
 
 def with_database(
-    source: SnapshotValue, options: ImportOptions, snapshot: SnapshotValue, state: State
+    source: SnapshotValue,
+    options: ImportOptions,
+    spill: bulk.Spill,
+    snapshot: SnapshotValue,
+    state: State,
 ) -> SnapshotValue:
     """With --replace the snapshot becomes the file, and without it gains it."""
     replace, reading = options.replace, options.reading
@@ -67,15 +89,14 @@ def with_database(
         if replace or old is None:
             told = renames_for(old.schema, new.schema, options.rename) if old else {}
             unused = {was: now for was, now in unused.items() if was not in told}
-            tables[new.schema.folded] = _succeeding(state, snapshot, old, new, told, reading.note)
+            tables[new.schema.folded] = _succeeding(
+                state, snapshot, old, new, told, reading.note, spill
+            )
         elif not old.schema.key or words(old.schema.sql) != words(new.schema.sql):
             why = "another definition" if old.schema.key else "no key to update it by"
             raise InputError(f"table {old.schema.name!r} exists, with {why}: give --replace")
         else:
-            rows = updated(old, new.rows.to_dict()).rows
-            tables[new.schema.folded] = TableValue(
-                old.schema, rows, max(old.sequence, new.sequence)
-            )
+            tables[new.schema.folded] = updated_from(old, new, spill)
     for was, now in unused.items():
         change = f"renamed to {now!r}" if now else "dropped"
         raise InputError(f"no table of the file has a column {was!r} that was {change}")
@@ -100,6 +121,7 @@ def _succeeding(
     new: TableValue,
     told: Mapping[str, str],
     note: Callable[[str], None],
+    spill: bulk.Spill,
 ) -> TableValue:
     """Give a database's table the old one's identity, so that a diff shows only what changed."""
     found = Recognition(0 if new.schema.key else new.rows.size)
@@ -110,7 +132,7 @@ def _succeeding(
         schema = with_columns_of(old.schema, structs.replace(new.schema, id=old.schema.id), kept)
         if not schema.key and len(kept) < len(schema.value_columns):
             found.rule_out_lookalikes(old, kept)
-    return replacing(state, old, TableValue(schema, new.rows, new.sequence), found)
+    return replacing(state, old, TableValue(schema, new.rows, new.sequence), spill, found)
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:

@@ -1,7 +1,12 @@
 """Cells as the text of a CSV file, and back. Text becomes a number only if nothing is lost."""
 
 import re
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import repeat
+from math import inf
+from types import NoneType
+from typing import Any
 
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell
 from pbranch.values.jsontext import real_text
@@ -26,6 +31,16 @@ def to_text(cell: Cell, verbatim: bool = True) -> str | None:
     if isinstance(cell, bytes):
         return f"x'{cell.hex()}'"
     return None if cell is None else str(cell)
+
+
+def to_texts(cells: Sequence[Any], verbatim: bool) -> Iterable[str | None]:
+    """As `to_text` for each, and quicker where they are of one kind."""
+    kinds = set(map(type, cells))
+    if kinds == {int} or (kinds == {float} and inf not in map(abs, cells)):
+        return map(repr, cells)
+    if kinds <= {str, NoneType}:
+        return map({cell: to_text(cell, verbatim) for cell in set(cells)}.__getitem__, cells)
+    return map(to_text, cells, repeat(verbatim))
 
 
 def unguarded(text: str) -> str:

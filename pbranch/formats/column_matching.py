@@ -3,13 +3,13 @@
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import NamedTuple
 
 from pbranch.errors import InputError, brief, not_found
 from pbranch.formats.celltext import to_blob, to_number, unguarded
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.json_file import ABSENT
-from pbranch.formats.sheet import Sheet, listed, loosely
+from pbranch.formats.sheet import Sheet, listed, loosely, nulled
 from pbranch.values.cells import Cell
 from pbranch.values.identity.renames import SAMPLE, Guess, Sample, guess_renames, sample_of
 from pbranch.values.identity.succession import kept_names
@@ -165,7 +165,7 @@ def _words(name: str) -> list[str]:
 
 def _sample(sheet: Sheet, place: int) -> list[Cell]:
     """The first cells of a column, read well enough to compare. It raises no doubts."""
-    raw: list[Any] = [None if cell is ABSENT else cell for cell in sheet.cells(place, 1)[:SAMPLE]]
+    raw = list(islice(nulled(sheet.columns[place]), SAMPLE))
     if sheet.delimiter is None:
         return raw
     for mark in ".,":

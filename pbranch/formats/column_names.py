@@ -9,7 +9,7 @@ from pbranch.values.sqltext import fold
 
 
 def _is_empty(sheet: Sheet, place: int) -> bool:
-    return not any(cell and cell.strip() for cell in sheet.cells(place))
+    return not any(cell and cell.strip() for cell in sheet.columns[place])
 
 
 def name_by_header(sheet: Sheet, line: int, reading: Reading) -> None:
@@ -31,15 +31,15 @@ def name_by_header(sheet: Sheet, line: int, reading: Reading) -> None:
                 f" {brief(name)}: rename one, or give --no-header if that line is data"
             )
         names.append(name)
-        columns.append(sheet.chunks[number - 1])
-    sheet.names, sheet.chunks = names, columns
+        columns.append(sheet.columns[number - 1])
+    sheet.names, sheet.columns = names, columns
 
 
 def name_by_place(sheet: Sheet, known: Sequence[str], reading: Reading) -> None:
     """Without a header, the columns are the table's, in its order."""
-    while len(sheet.chunks) > max(len(known), 1) and _is_empty(sheet, len(sheet.chunks) - 1):
-        sheet.chunks.pop()  # every line ends in a delimiter
-    width = len(sheet.chunks)
+    while len(sheet.columns) > max(len(known), 1) and _is_empty(sheet, len(sheet.columns) - 1):
+        sheet.columns.pop()  # every line ends in a delimiter
+    width = len(sheet.columns)
     sheet.names = [f"column{number}" for number in range(1, width + 1)]
     if all(own == name for own, name in zip(known, sheet.names)):
         return

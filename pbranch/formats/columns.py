@@ -1,20 +1,27 @@
 """Turning a sheet's columns into cells: of the type they suggest, or of one a table has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from pbranch.errors import brief
-from pbranch.formats.celltext import to_blob, to_number, to_text, unguarded
-from pbranch.formats.json_file import ABSENT
-from pbranch.formats.number_columns import Numbers
-from pbranch.formats.sheet import Reading, Sheet
+from pbranch.formats.celltext import to_blob, to_number, to_text, to_texts, unguarded
+from pbranch.formats.number_columns import SHORT_INTEGER, Numbers
+from pbranch.formats.sheet import Cells, Reading, Sheet, distinct, has, nulled
+from pbranch.spool import ABSENT
 from pbranch.values.cells import Cell, cast, same_cell
+from pbranch.values.identity.keyless import Form
 from pbranch.values.schema import Column
 
-UNFIT = object()
-"""Stands for a value that a column cannot hold without loss."""
-
+_UNFIT = object()
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
+
+
+class Unfit(Exception):
+    """A column cannot hold the value of this row without loss."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
 
 
 class Converter:
@@ -24,81 +31,110 @@ class Converter:
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
         self._noted: set[int] = set()
 
-    def _texts(self, place: int, cells: Sequence[Any]) -> Sequence[Any]:
-        if self._reading.verbatim or not any(text and text[0] == "'" for text in cells):
+    def _texts(self, place: int, cells: Cells) -> Cells:
+        if self._reading.verbatim or not has(cells, "'"):
             return cells
-        texts = [text and unguarded(text) for text in cells]
-        if texts != cells and place not in self._noted:
+        was = next((t for t in distinct(cells) if t[0] == "'" and unguarded(t) != t), None)
+        if was is None:
+            return cells
+        if place not in self._noted:
             self._noted.add(place)
-            was, text = next(pair for pair in zip(cells, texts) if pair[0] != pair[1])
             self._reading.note(
                 f"removed the ' that guards formulas in column {self._sheet.names[place]!r}:"
-                f" {brief(was)} is {brief(text)} (--verbatim keeps it)"
+                f" {brief(was)} is {brief(unguarded(was))} (--verbatim keeps it)"
             )
-        return texts
+        return cells.each(lambda text: text and unguarded(text))
 
-    def inferred(self, place: int, is_key: bool) -> tuple[str, Sequence[Any]]:
+    def inferred(self, place: int, is_key: bool) -> tuple[str, Cells]:
         """The type that loses nothing of a column, and its cells."""
-        cells: Sequence[Any] = self._sheet.cells(place)
+        cells: Cells = self._sheet.columns[place]
         if self._numbers is None:
-            cells = [None if cell is ABSENT else cell for cell in cells]
-            if self._reading.text:
-                return "TEXT", list(map(to_text, cells))
-            filled = [cell for cell in cells if cell is not None]
-            if set(map(type, filled)) == {int, float} and all(n == float(n) for n in filled):
-                cells = [cast(cell, "REAL") for cell in cells]
-        elif self._reading.text:
+            return self._typed(nulled(cells))
+        if self._reading.text:
             return "TEXT", self._texts(place, cells)
-        elif any(cells) and all(to_blob(text) is not None for text in cells if text):
-            cells = [to_blob(text) if text else None for text in cells]
-        else:
-            cells = self._numbers.read(place, is_key) or self._texts(place, cells)
+        if any(cells) and all(to_blob(text) is not None for text in cells if text):
+            return "BLOB", cells.each(lambda text: to_blob(text) if text else None)
+        numbers = self._numbers.read(place, is_key)
+        if numbers is None:
+            return "TEXT", self._texts(place, cells)
+        return _TYPES[type(next(n for n in numbers if n is not None))], numbers
+
+    def _typed(self, cells: Cells) -> tuple[str, Cells]:
+        if self._reading.text:
+            return "TEXT", cells.each(to_text)
         kinds = set(map(type, cells)) - {type(None)} or {str}
+        if kinds == {int, float} and all(n is None or n == float(n) for n in cells):
+            return "REAL", cells.each(lambda cell: cast(cell, "REAL"))
         return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
 
-    def fitted(
-        self, place: int, column: Column, old: Sequence[Any] | None, only: Sequence[bool] = ()
-    ) -> Sequence[Any]:
-        """The cells for an existing column, with UNFIT for those that it cannot hold.
+    def fitted(self, place: int, column: Column, old: Cells | None) -> Cells:
+        """The cells for an existing column. Raises Unfit.
 
         `old` has each row's present cell, or ABSENT. One that would be exported as the file has
-        it stays as it is, so an export always reads back unchanged, odd values included. `only`
-        picks the rows to read.
+        it stays as it is, so an export always reads back unchanged, odd values included.
         """
-        raw = self._sheet.cells(place)
-        cells: Sequence[Any]
-        if only:
-            raw = [text if wanted else None for wanted, text in zip(only, raw)]
-        if old is not None:
-            stays = [
-                was is not ABSENT and self._exports_as(was, text) for was, text in zip(old, raw)
-            ]
-            raw = [None if same else text for same, text in zip(stays, raw)]
-        if self._numbers is None:
-            cells = [_fit(cell, column) for cell in raw]
-        elif column.holds is str:
-            cells = self._texts(place, raw)
-        else:
-            mark = self._numbers.mark(place, raw, whole=column.holds is int)
-            texts = self._texts(place, raw)
-            cells = [_parse(*pair, mark, column) for pair in zip(raw, texts)]
-            # A column that may hold anything does not say whether 3,10 is a number.
-            if column.holds is None and "," in (self._numbers.doubt(raw, mark) or ""):
-                cells = [text if text and "," in text else cell for text, cell in zip(texts, cells)]
-            elif UNFIT not in cells and not only:
-                self._numbers.report(place, raw, mark)
+        raw = self._sheet.columns[place]
         if old is None:
-            return cells
-        return [was if same else cell for cell, was, same in zip(cells, old, stays)]
+            return self._read_for(place, column, raw)
+        stays = self._sheet.kept(map(self._exports_as, old, raw))
+        if all(stays):
+            return old
+        rest = self._sheet.kept(None if same else text for same, text in zip(stays, raw))
+        return self._read_for(place, column, rest).map(
+            lambda *chunks: [was if same else cell for cell, was, same in zip(*chunks)], old, stays
+        )
 
-    def forms(self, cell: Cell) -> tuple[object, ...]:
-        """What the sheet would hold for this cell if it had been exported."""
-        return (cell,) if self._numbers is None else (to_text(cell), to_text(cell, verbatim=False))
+    def _read_for(self, place: int, column: Column, raw: Cells) -> Cells:
+        numbers = self._numbers
+        if numbers is None:
+            return self._checked(_fit(cell, column) for cell in raw)
+        if column.holds is str:
+            return self._texts(place, raw)
+        mark = numbers.mark(place, raw, whole=column.holds is int)
+        # A column that may hold anything does not say whether 3,10 is a number.
+        lists = column.holds is None and "," in (numbers.doubt(raw, mark) or "")
+        cells = self._checked(
+            text if lists and text and "," in text else _parse(written, text, mark, column)
+            for written, text in zip(raw, self._texts(place, raw))
+        )
+        if not lists:
+            numbers.report(place, raw, mark)
+        return cells
+
+    def _checked(self, cells: Iterable[Any]) -> Cells:
+        def fitting() -> Iterator[Any]:
+            for row, cell in enumerate(cells):
+                if cell is _UNFIT:
+                    raise Unfit(row)
+                yield cell
+
+        return self._sheet.kept(fitting())
+
+    def writers(self) -> list[Form]:
+        """The ways in which an export may have put cells into the sheet, the likelier first."""
+        if self._numbers is None:
+            return [iter]
+        return [
+            partial(to_texts, verbatim=way)
+            for way in (self._reading.verbatim, not self._reading.verbatim)
+        ]
+
+    def is_plain(self, raw: Any, column: Column) -> bool:
+        """Is it read as the one cell of the column that is exported so?"""
+        if self._numbers is None or raw is None:
+            return type(raw) is column.holds
+        if column.holds is str:
+            return "'" not in raw
+        return column.holds is int and SHORT_INTEGER.fullmatch(raw) is not None
 
     def _exports_as(self, cell: Cell, raw: object) -> bool:
+        if cell is ABSENT:
+            return False
         if self._numbers is None:
             return same_cell(cell, raw)
-        return raw == cell or raw in self.forms(cell) or (raw in ("", None) and cell in ("", None))
+        if raw == cell or not raw:
+            return raw == cell or cell in ("", None)
+        return raw == to_text(cell, verbatim=False)
 
 
 def _fit(cell: Any, column: Column) -> Any:
@@ -106,7 +142,7 @@ def _fit(cell: Any, column: Column) -> Any:
         return cell
     stored = cast(cell, column.affinity)
     lossless = stored == cell or to_text(stored) == to_text(cell)
-    return stored if lossless and column.holds in (None, type(stored)) else UNFIT
+    return stored if lossless and column.holds in (None, type(stored)) else _UNFIT
 
 
 def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> Any:

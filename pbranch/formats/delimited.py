@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError
-from pbranch.formats.celltext import to_text
+from pbranch.formats.celltext import to_texts
 from pbranch.formats.column_names import name_by_header, name_by_place
 from pbranch.formats.footer import point_to_total, without_footer
 from pbranch.formats.header_detection import (
@@ -21,12 +21,20 @@ from pbranch.formats.header_detection import (
     find_header,
     may_be_data,
 )
-from pbranch.formats.sheet import Reading, Record, Sheet, decoded, listed
+from pbranch.formats.sheet import (
+    BATCH_BYTES,
+    BATCH_ROWS,
+    CELL_BYTES,
+    Reading,
+    Record,
+    Sheet,
+    decoded,
+    listed,
+)
 from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
 from pbranch.values.cells import Cell
 
 _SAMPLE = 200
-_CHUNK = 2000
 _LAST_ROWS = 3  # a note or two may follow a total
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)
@@ -134,12 +142,12 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
         )
     if reading.skip_footer:
         records = without_footer(records, reading)
-    sheet, last = Sheet(delimiter), deque[list[Any]](maxlen=_LAST_ROWS)
-    for chunk in _chunks(sheet, header, records, reading):
-        sheet.add_texts(chunk)
-        last += chunk[-_LAST_ROWS:]
+    sheet, last = Sheet(delimiter), deque[tuple[int, list[Any]]](maxlen=_LAST_ROWS)
+    for starts, rows in _batches(sheet, header, records, reading):
+        sheet.add_batch(starts, zip(*rows))
+        last += zip(starts[-_LAST_ROWS:], rows[-_LAST_ROWS:])
         reading.progress(file.tell(), size)
-    point_to_total(zip(reversed(sheet.lines), reversed(last)), reading)
+    point_to_total(reversed(last), reading)
     if reading.no_header:
         name_by_place(sheet, known, reading)
     else:
@@ -147,9 +155,9 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     return sheet
 
 
-def _chunks(
+def _batches(
     sheet: Sheet, header: Record, records: Iterator[Record], reading: Reading
-) -> Iterator[list[list[Any]]]:
+) -> Iterator[tuple[list[int], list[list[Any]]]]:
     """Check each row's shape. An empty cell is NULL, and `""` is the empty string, unless the
     writer quoted everything."""
     header_line, names, header_text = header
@@ -163,51 +171,53 @@ def _chunks(
     quotes_all = all(name[:1] == '"' for name in fields.findall(header_text)[:named])
     model = f"line {header_line}" if reading.no_header else f"the header on line {header_line}"
     width, blank, swallowed = None, 0, False
-    while batch := list(islice(records, _CHUNK)):
-        chunk: list[list[Any]] = []
-        for line, cells, text in batch:
-            # Quotes around nothing are a value, unless the writer quoted everything.
-            if (
-                not (cells and cells[0].strip())
-                and not filled(cells)
-                and (quotes_all or '"' not in text)
-            ):
-                blank += 1
-                continue
-            if sheet.delimiter == "\t" and '"' in text and not swallowed:
-                swallowed = _swallows_rows(text, len(names))
-                if swallowed:
-                    reading.note(
-                        f"line {line}: a quoted value spans lines that look like rows"
-                        " (--no-quotes reads them as rows)"
-                    )
-            if width is None:  # every row may end in a delimiter that the header lacks, or not
-                loose = len(cells) >= named and not filled(cells[len(names) :])
-                width = len(cells) if loose else len(names)
-            if len(cells) != width or (width > len(names) and filled(cells[len(names) :])):
-                raise InputError(
-                    f"line {line} has {len(cells)} value(s), but {model} has {len(names)}: fix the"
-                    f" line, and quote any value that holds {sheet.delimiter!r} (or give"
-                    " --delimiter, --header-line or --skip-footer)"
+    starts: list[int] = []
+    rows: list[list[Any]] = []
+    size = 0
+    for line, cells, text in records:
+        # Quotes around nothing are a value, unless the writer quoted everything.
+        if (
+            not (cells and cells[0].strip())
+            and not filled(cells)
+            and (quotes_all or '"' not in text)
+        ):
+            blank += 1
+            continue
+        if sheet.delimiter == "\t" and '"' in text and not swallowed:
+            swallowed = _swallows_rows(text, len(names))
+            if swallowed:
+                reading.note(
+                    f"line {line}: a quoted value spans lines that look like rows"
+                    " (--no-quotes reads them as rows)"
                 )
-            if (
-                cells[0].lstrip("\ufeff") == names[0]
-                and named > 1
-                and not reading.no_header
-                and cells[1:named] == names[1:named]
-            ):
-                raise InputError(f"line {line} repeats the header: remove it")
-            row: list[Any] = cells
-            if "" in cells and not reading.text:
-                raw = (
-                    fields.findall(text)
-                    if '""' in text and not (quotes_all or reading.no_quotes)
-                    else [""] * width
-                )
-                row = [cell or ("" if was == '""' else None) for cell, was in zip(cells, raw)]
-            chunk.append(row)
-            sheet.lines.append(line)
-        yield chunk
+        if width is None:  # every row may end in a delimiter that the header lacks, or not
+            loose = len(cells) >= named and not filled(cells[len(names) :])
+            width = len(cells) if loose else len(names)
+        if len(cells) != width or (width > len(names) and filled(cells[len(names) :])):
+            raise InputError(
+                f"line {line} has {len(cells)} value(s), but {model} has {len(names)}: fix the"
+                f" line, and quote any value that holds {sheet.delimiter!r} (or give"
+                " --delimiter, --header-line or --skip-footer)"
+            )
+        if (
+            cells[0].lstrip("\ufeff") == names[0]
+            and named > 1
+            and not reading.no_header
+            and cells[1:named] == names[1:named]
+        ):
+            raise InputError(f"line {line} repeats the header: remove it")
+        row: list[Any] = cells
+        if "" in cells and not reading.text:
+            row = [cell or None for cell in cells]
+            if '""' in text and not (quotes_all or reading.no_quotes):
+                row = ["" if was == '""' else cell for cell, was in zip(row, fields.findall(text))]
+        starts.append(line)
+        rows.append(row)
+        size += len(text) + CELL_BYTES * width
+        if len(rows) == BATCH_ROWS or size > BATCH_BYTES:
+            yield starts, rows
+            starts, rows, size = [], [], 0
+    yield starts, rows
     if blank:
         reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
 
@@ -218,19 +228,30 @@ def _swallows_rows(text: str, width: int) -> bool:
     return len(lines) > 1 and width > 1 and all(line.count("\t") == width - 1 for line in lines)
 
 
+def _quoted(text: str | None) -> str:
+    if text is None:
+        return ""
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
 def write(
     out: TextIO,
     names: Sequence[str],
-    rows: Iterable[Iterable[Cell]],
+    batches: Iterable[Sequence[Sequence[Cell]]],
     delimiter: str,
     verbatim: bool,
 ) -> None:
-    """The csv module cannot write NULL and the empty string apart before Python 3.12."""
+    """The csv module cannot write NULL and the empty string apart before Python 3.12.
 
-    def field(cell: Cell) -> str:
-        text = to_text(cell, verbatim)
-        if text is None:
-            return ""
-        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    Each batch has its cells by column.
+    """
 
-    out.writelines(delimiter.join(map(field, row)) + "\n" for row in chain([names], rows))
+    def fields(cells: Sequence[Cell]) -> Iterable[str]:
+        texts: list[Any] = list(to_texts(cells, verbatim))
+        if {int, float}.issuperset(map(type, cells)):
+            return texts
+        return map({text: _quoted(text) for text in set(texts)}.__getitem__, texts)
+
+    out.write(delimiter.join(fields(names)) + "\n")
+    for columns in batches:
+        out.write("\n".join(map(delimiter.join, zip(*map(fields, columns)))) + "\n")

@@ -13,7 +13,8 @@ from pbranch.formats import delimited, json_file, sqlite_file
 from pbranch.formats.kinds import FORMATS, check_format, format_of, path_of, stem
 from pbranch.formats.sheet import Progress, listed
 from pbranch.formats.table_choice import only
-from pbranch.values.cells import Cell, key_cells
+from pbranch.spool import batched
+from pbranch.values.cells import Cell
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue
@@ -118,15 +119,17 @@ def write_table(
     stored = [*schema.key_columns, *schema.value_columns]
     order = [stored.index(column) for column in schema.stored_columns]
 
-    def rows() -> Iterator[list[Cell]]:
-        for done, (key, row) in enumerate(table.rows.items(schema.integer_key)):
-            if not done % 10_000:
-                progress(done, table.rows.size)
-            cells = key_cells(key) + row
-            yield [cells[place] for place in order]
+    def batches() -> Iterator[list[Sequence[Cell]]]:
+        done = 0
+        progress(done, table.rows.size)
+        for batch in batched(table.rows.items(schema.integer_key)):
+            keys, rows = zip(*batch)
+            columns = [*(zip(*keys) if len(schema.key) > 1 else [keys]), *zip(*rows)]
+            yield [columns[place] for place in order]
+            progress(done := done + len(batch), table.rows.size)
 
     names = [column.name for column in schema.stored_columns]
     if format in ("json", "jsonl"):
-        json_file.write(out, names, rows(), lines=format == "jsonl")
+        json_file.write(out, names, batches(), lines=format == "jsonl")
     else:
-        delimited.write(out, names, rows(), "\t" if format == "tsv" else ",", verbatim)
+        delimited.write(out, names, batches(), "\t" if format == "tsv" else ",", verbatim)

@@ -54,9 +54,9 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
             reading = options.reading
             _refuse_layout(reading)
             database = sqlite_file.read(path, options.table, reading.note, reading.progress, spill)
-            change: Change = partial(applying.with_database, database, options)
+            change: Change = partial(applying.with_database, database, options, spill)
         else:
-            change = _sheet_import(source, path, options._replace(format=format), snapshot)
+            change = _sheet_import(source, path, options._replace(format=format), snapshot, spill)
 
     def blamed(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         with _blaming(label):
@@ -105,7 +105,7 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
 
 
 def _sheet_import(
-    source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue
+    source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
     format, reading = options.format, options.reading
     table, *others = options.table or (None,)
@@ -128,7 +128,7 @@ def _sheet_import(
     if table is None and existing is None and not reading.no_header:
         _point_to_similar(guide, name, sheet, reading)
 
-    return partial(applying.with_sheet, sheet, name, options)
+    return partial(applying.with_sheet, sheet, name, options, spill)
 
 
 def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:

@@ -5,20 +5,20 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from math import isnan
 from sys import float_info
+from types import NoneType
 from typing import Any, BinaryIO, TextIO
 
 from msgspec import Raw
+from msgspec.json import encode
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.celltext import to_number
-from pbranch.formats.sheet import Reading, Sheet, decoded
+from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, CELL_BYTES, Reading, Sheet, decoded
 from pbranch.limits import MAX_LINE
+from pbranch.spool import ABSENT
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
 from pbranch.values.jsontext import real_text, to_json
 from pbranch.values.sqltext import fold
-
-ABSENT = object()
-"""The cell of a row whose object lacks the column."""
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 _HEX = re.compile(r"(?:[0-9a-f]{2})*+")
@@ -53,6 +53,7 @@ class _Stream:
         self._at = 0
         self._decode = json.JSONDecoder(object_pairs_hook=_object, parse_float=_real).raw_decode
         self.line = 1
+        self.taken = 0  # characters
 
     def _more(self) -> bool:
         rest = self._buffer[self._at :]
@@ -60,6 +61,7 @@ class _Stream:
             raise LimitError(f"line {self.line}: a row is over the limit of {MAX_LINE >> 20} MiB")
         chunk = self._text.read(max(_CHUNK, min(len(rest), MAX_LINE + 1 - len(rest))))
         self._buffer, self._at = rest + chunk, 0
+        self.taken += len(chunk)
         return bool(chunk)
 
     def _advance(self, to: int) -> None:
@@ -131,6 +133,10 @@ def _refuse_wrapper(only: dict[str, Any]) -> None:
 
 def _cell(value: object) -> Cell:
     """What SQLite has no type for is kept as its JSON text."""
+    if type(value) is int and MIN_INTEGER <= value <= MAX_INTEGER:
+        return value
+    if value is None or type(value) is str or type(value) is float:
+        return to_cell(value)
     if isinstance(value, dict) and value.keys() == {"hex"}:
         digits = value["hex"]
         if isinstance(digits, str) and _HEX.fullmatch(digits):
@@ -161,28 +167,42 @@ def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
     size = file.seek(0, 2)
     sheet = Sheet(None)
     columns: dict[str, list[Any]] = {}
-    text = decoded(file, reading)
-    for line, row in _Stream(text).rows(lines):
+    starts: list[int] = []
+    stream, taken = _Stream(decoded(file, reading)), 0
+    for line, row in stream.rows(lines):
         try:
             for name in row if not row.keys() <= columns.keys() else ():
                 if name not in columns:
                     if fold(name) in map(fold, columns):
                         raise InputError(f"{brief(name)} differs from another name only in case")
                     sheet.add_column(name)
-                    columns[name] = sheet.cells(-1)
-                    columns[name] += [ABSENT] * len(sheet.lines)
+                    columns[name] = [ABSENT] * len(starts)
             for name, cells in columns.items():
                 cells.append(_cell(row[name]) if name in row else ABSENT)
         except (InputError, RecursionError) as error:
             raise InputError(f"line {line}: {error}") from None
-        sheet.lines.append(line)
-        if not len(sheet.lines) % 2000:
+        starts.append(line)
+        held = stream.taken - taken + CELL_BYTES * len(columns) * len(starts)
+        if len(starts) == BATCH_ROWS or held > BATCH_BYTES:
+            sheet.add_batch(starts, columns.values())
+            starts, columns, taken = [], {name: [] for name in columns}, stream.taken
             reading.progress(file.tell(), size)
+    sheet.add_batch(starts, columns.values())
     return sheet
 
 
-def write(out: TextIO, names: Sequence[str], rows: Iterable[Iterable[Cell]], lines: bool) -> None:
-    objects = (to_json(dict(zip(names, row))) for row in rows)
+def _as_json(cells: Sequence[Cell]) -> Iterable[str]:
+    if {int, str, NoneType}.issuperset(map(type, cells)):
+        return map(bytes.decode, map(encode, cells))
+    return map(to_json, cells)
+
+
+def write(
+    out: TextIO, names: Sequence[str], batches: Iterable[Sequence[Sequence[Cell]]], lines: bool
+) -> None:
+    """Each batch has its cells by column."""
+    form = "{" + ",".join(to_json(name).replace("%", "%%") + ":%s" for name in names) + "}"
+    objects = (form % row for columns in batches for row in zip(*map(_as_json, columns)))
     if lines:
         out.writelines(text + "\n" for text in objects)
     else:

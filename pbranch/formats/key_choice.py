@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from itertools import islice
 
 from pbranch.errors import InputError, brief, not_found
+from pbranch.external_hash import first_repeat
 from pbranch.formats.column_matching import find
-from pbranch.formats.json_file import ABSENT
-from pbranch.formats.sheet import Sheet, listed, loosely
-from pbranch.values.cells import Key
+from pbranch.formats.sheet import BATCH_ROWS, Cells, Sheet, listed, loosely
+from pbranch.spool import ABSENT
+from pbranch.values import bulk
 from pbranch.values.identity.keys import Collate
+from pbranch.values.rowmap import RowMap
 
 _KEY_WORDS = {"id", "key", "pk", "code", "uuid", "guid", "sku", "isbn", "slug", "symbol", "email"}
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
@@ -58,19 +60,31 @@ def _is_blank(cell: object) -> bool:
     return cell is None or cell is ABSENT or (type(cell) is str and not cell.strip())
 
 
+def _has_blank(cells: Cells) -> bool:
+    for chunk in cells.chunks():
+        kinds = set(map(type, chunk))
+        if kinds == {str}:
+            if not all(map(str.strip, chunk)):
+                return True
+        elif kinds != {int} and any(map(_is_blank, chunk)):
+            return True
+    return False
+
+
+def _as_key(cell: object) -> object:
+    """1 and 1.0 would be one key."""
+    whole = type(cell) is str and not cell.isalnum() and _WHOLE.fullmatch(cell)
+    return whole[1] if whole else cell
+
+
 def _is_unique(sheet: Sheet, place: int) -> bool:
-    """One pass, which stops at the first blank or repeat. 1 and 1.0 would be one key."""
-    seen = set()
-    for cell in sheet.cells(place):
-        if type(cell) is not str or not cell.isalnum():
-            if _is_blank(cell):
-                return False
-            whole = type(cell) is str and _WHOLE.fullmatch(cell)
-            cell = whole[1] if whole else cell
-        if cell in seen:
-            return False
-        seen.add(cell)
-    return True
+    """Most columns that are not show it in their first rows."""
+    cells = sheet.columns[place]
+    return not (
+        first_repeat(islice(cells, BATCH_ROWS))
+        or _has_blank(cells)
+        or first_repeat(map(_as_key, cells))
+    )
 
 
 def _unique_columns(sheet: Sheet) -> list[int]:
@@ -84,26 +98,25 @@ def _hint(sheet: Sheet, unique: Sequence[int], form: str) -> str:
 def check_keys(
     sheet: Sheet,
     places: Sequence[int],
-    keys: Sequence[Key],
-    parts: Sequence[Sequence[Any]],
-    exists: Callable[[Key], bool],
+    keys: Cells,
+    parts: Sequence[Cells],
+    old: RowMap,
     collate: Collate | None,
     way_out: str,
 ) -> None:
-    """`parts` has the keys by column. Blank text passes only for a row that `exists` under it."""
+    """`parts` has the keys by column. Blank text passes only for a row that `old` has under it."""
 
     def error(row: int, flaw: str) -> InputError:
         names = listed([sheet.names[place] for place in places])
         hint = _hint(sheet, _unique_columns(sheet), " ({})")
         return sheet.error(row, f"the key {names} {flaw}: fix the row, {way_out.format(hint)}")
 
-    for part in parts:
-        for row, cell in enumerate(part):
-            if _is_blank(cell) and not (type(cell) is str and exists(keys[row])):
+    for part in filter(_has_blank, parts):
+        for row, (cell, was) in enumerate(zip(part, bulk.rows_at(old, keys))):
+            if _is_blank(cell) and not (type(cell) is str and was is not None):
                 raise error(row, "is blank")
-    collated = keys if collate is None else list(map(collate, keys))
-    if len(set(collated)) < len(keys):
-        first: dict[Key, int] = {}
-        row = next(row for row, key in enumerate(collated) if first.setdefault(key, row) != row)
-        earlier = first[collated[row]]
-        raise error(row, f"repeats {brief(keys[earlier])} from line {sheet.lines[earlier]}")
+    if not bulk.ascending(keys) and (
+        found := first_repeat(keys if collate is None else map(collate, keys))
+    ):
+        row, earlier = found
+        raise error(row, f"repeats {brief(keys.at(earlier))} from line {sheet.lines.at(earlier)}")

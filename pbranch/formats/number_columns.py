@@ -1,16 +1,19 @@
 """Whether a column of text holds numbers, and how they are written."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 
 from pbranch.errors import brief
+from pbranch.external_hash import looked_up
 from pbranch.formats.celltext import to_number
-from pbranch.formats.sheet import Reading, Sheet
+from pbranch.formats.sheet import Cells, Reading, Sheet, distinct, has
+from pbranch.spool import ABSENT, Chunked
 from pbranch.values.cells import Cell, cast
 
-_SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_SAMPLE = 2000
+SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _SHORT_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]{1,6})?")
 _SPACED = re.compile(r"[0-9] [0-9]")
 # One or two whole numbers. What has a sign, a group or a fraction such as 05 is no list.
@@ -29,6 +32,10 @@ _CONVERSIONS = {
 }
 
 
+class _NoNumber(Exception):
+    """Has the row of a text that is none."""
+
+
 class Numbers:
     """Reads the numbers of a sheet, whose decimal mark must be told from the values."""
 
@@ -36,29 +43,32 @@ class Numbers:
         self._sheet = sheet
         self._reading = reading
 
-    @cached_property
-    def _samples(self) -> list[list[str]]:
+    def _samples(self) -> Iterator[Cells]:
         """The first values of each column."""
-        columns = (self._sheet.cells(place, chunks=1) for place in range(len(self._sheet.names)))
-        return [list(_values(cells)) for cells in columns]
+        for cells in self._sheet.columns:
+            first = list(islice(cells, _SAMPLE))
+            yield _values(Chunked([first].__iter__))
 
     @cached_property
     def _evidence(self) -> set[str]:
         """The marks that some column of numbers cannot be read without, such as `,` for 12,5."""
         found: set[str] = set()
-        for sample in self._samples:
+        for sample in self._samples():
             marks = _marks(sample)
             if len(marks) == 1 and any(marks[0] in text for text in sample):
                 found.update(marks if self.doubt(sample, marks[0]) is None else ())
         return found
 
-    def mark(self, place: int, cells: Sequence[str | None], whole: bool = False) -> str:
+    def mark(self, place: int, cells: Cells, whole: bool = False) -> str:
         """The decimal mark of a column's cells. An ambiguous one, as in 1,234, is an error.
 
         `whole` says that the table has integers there, which casts doubt on 1.000 too.
         """
         if self._reading.decimal:
             return self._reading.decimal
+        has_comma = has(cells, ",")
+        if not (has_comma or has(cells, ".")):
+            return "."
         possible, doubtful = {".", ","}, None
         for row, text in enumerate(cells):
             if text and ("," in text or "." in text):
@@ -69,9 +79,8 @@ class Numbers:
         if doubtful is None or not possible:
             return "."
         semicolons = self._sheet.delimiter == ";"
-        has_comma = any(text and "," in text for text in cells)
         if len(possible) == 2:
-            if any(text and text.strip() and to_number(text, ".") is None for text in cells):
+            if any(to_number(text, ".") is None for text in _values(cells)):
                 return "."  # not a column of numbers
             # Beside semicolons, another column's 24.12 is as likely a date as a number.
             if len(self._evidence) == 1 and not (
@@ -81,7 +90,7 @@ class Numbers:
             elif has_comma or semicolons or whole:
                 raise self._sheet.error(
                     doubtful,
-                    f"{brief(cells[doubtful])} in column {self._sheet.names[place]!r} may have a"
+                    f"{brief(cells.at(doubtful))} in column {self._sheet.names[place]!r} may have a"
                     " decimal mark or a thousands separator: give --decimal . or --decimal ,"
                     " (or --text to keep it as written)",
                 )
@@ -92,32 +101,35 @@ class Numbers:
             return "."
         return ","
 
-    def doubt(self, cells: Sequence[str | None], mark: str) -> str | None:
+    def doubt(self, cells: Cells, mark: str) -> str | None:
         """A cell that reads as a number, but is as likely a list (3,10) or a version (3.10)."""
         if self._reading.decimal:
             return None
-        if mark == "." and all(map(_LIST_OF_HUNDREDS.fullmatch, _values(cells))):
-            return next((text for text in _values(cells) if "," in text), None)
-        if not all(map(_PAIR[mark].fullmatch, _values(cells))):
+        texts = _values(cells)
+        with_comma = (text for text in texts if "," in text)
+        if mark == "." and all(map(_LIST_OF_HUNDREDS.fullmatch, texts)):
+            return next(with_comma, None)
+        if not (has(cells, mark) and all(map(_PAIR[mark].fullmatch, texts))):
             return None
-        texts = dict.fromkeys(_values(cells))
-        commas = [text for text in texts if "," in text]
-        padded = [text for text in texts if mark in text and text[-1] == "0"]
-        for text in padded:
-            if text.rstrip("0") in texts:  # two values would become one
+        padded: Chunked[str] = texts.map(
+            lambda chunk: [t for t in chunk if t[-1] == "0" and mark in t]
+        )
+        shortened = looked_up((t.rstrip("0") for t in padded), ((t, t) for t in texts))
+        for text, twin in zip(padded, shortened):
+            if twin is not ABSENT:  # two values would become one
                 return text
-        if not commas:
+        if mark == ".":
             return None
         if self._sheet.delimiter != ";" and not self._commas_are_decimal:
-            return commas[0]
+            return next(with_comma)
         # A program pads all of a column's fractions or none, as in 7,00 3,10 4,20 or 7 3,1 4,2.
         widths = {len(text.partition(",")[2]) for text in texts}
-        return padded[0] if padded and 0 in widths and len(widths) > 2 else None
+        return next(iter(padded), None) if 0 in widths and len(widths) > 2 else None
 
     @cached_property
     def _commas_are_decimal(self) -> bool:
         """Has some column of numbers a decimal comma that no list would have, as in 3,05?"""
-        for sample in self._samples:
+        for sample in self._samples():
             if _marks(sample) == [","] and any(
                 "," in text and (_LARGE_AMOUNT.fullmatch(text) or not _PAIR[","].fullmatch(text))
                 for text in sample
@@ -125,18 +137,14 @@ class Numbers:
                 return True
         return False
 
-    def read(self, place: int, is_key: bool) -> Sequence[Cell] | None:
+    def read(self, place: int, is_key: bool) -> Cells | None:
         """The whole column as integers or as reals, or None if anything would be lost."""
-        cells = self._sheet.cells(place)
-        if all(map(_SHORT_INTEGER.fullmatch, filter(None, cells))):
-            return [int(text) if text else None for text in cells] if any(cells) else None
+        cells = self._sheet.columns[place]
+        if _all_match(SHORT_INTEGER, cells):
+            return _converted(int, cells) if any(cells) else None
         mark = self.mark(place, cells)
-        plain = mark == "." and all(map(_SHORT_DECIMAL.fullmatch, filter(None, cells)))
-        numbers: Sequence[Cell] | None
-        if plain:
-            numbers = [float(text) if text else None for text in cells]
-        else:
-            numbers = self._formatted(place, mark)
+        plain = mark == "." and _all_match(_SHORT_DECIMAL, cells)
+        numbers = _converted(float, cells) if plain else self._formatted(place, mark)
         if is_key and numbers and float in map(type, numbers):
             numbers = _whole_keys(numbers)
         if numbers is None:
@@ -151,38 +159,44 @@ class Numbers:
             self.report(place, cells, mark)
         return numbers
 
-    def _formatted(self, place: int, mark: str) -> Sequence[Cell] | None:
-        cells = self._sheet.cells(place)
-        numbers: list[int | float | None] = []
-        for row, text in enumerate(cells):
-            number = to_number(text, mark) if text else None
-            if number is None and text and text.strip():
-                self._explain(place, row)
-                return None
-            numbers.append(number)
+    def _formatted(self, place: int, mark: str) -> Cells | None:
+        cells = self._sheet.columns[place]
+
+        def read() -> Iterator[int | float | None]:
+            for row, text in enumerate(cells):
+                number = to_number(text, mark) if text else None
+                if number is None and text and text.strip():
+                    raise _NoNumber(row)
+                yield number
+
+        try:
+            numbers = self._sheet.kept(read())
+        except _NoNumber as error:
+            self._explain(place, *error.args)
+            return None
         if float in map(type, numbers):
             if any(type(number) is int and float(number) != number for number in numbers):
                 return None
-            return [None if number is None else float(number) for number in numbers]
-        if not any(numbers) and 0 not in numbers:
+            return numbers.map(lambda chunk: [None if n is None else float(n) for n in chunk])
+        if all(number is None for number in numbers):
             return None
         # With no fraction in sight, 555 123 456 is a telephone number.
-        return None if any(text and _SPACED.search(text) for text in cells) else numbers
+        return None if any(map(_SPACED.search, distinct(cells))) else numbers
 
     def _explain(self, place: int, row: int) -> None:
         """One n/a or $ keeps a column of numbers as text, which would otherwise be a surprise."""
         sheet = self._sheet
-        sample = list(islice(filter(None, sheet.cells(place)), 200))
+        sample = list(islice(filter(None, sheet.columns[place]), 200))
         if sum(bool(_marks([_UNIT.sub("", text)])) for text in sample) > len(sample) / 2:
-            odd = f"{brief(sheet.cells(place)[row])} on line {sheet.lines[row]}"
+            odd = f"{brief(sheet.columns[place].at(row))} on line {sheet.lines.at(row)}"
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
-    def report(self, place: int, cells: Sequence[str | None], mark: str) -> None:
+    def report(self, place: int, cells: Cells, mark: str) -> None:
         """Say how a column was read, if it had anything but plain numbers."""
         if self._reading.decimal:
             return
         for what, written in _CONVERSIONS[mark].items():
-            for text in filter(written.search, filter(None, cells)):
+            for text in filter(written.search, distinct(cells)):
                 if (number := to_number(text, mark)) is not None:
                     self._reading.note(
                         f"detected {what} in column {self._sheet.names[place]!r}:"
@@ -191,16 +205,31 @@ class Numbers:
                     break
 
 
-def _values(cells: Sequence[str | None]) -> Iterator[str]:
-    return filter(None, map(str.strip, filter(None, cells)))
+def _values(cells: Cells) -> Chunked[str]:
+    return distinct(cells).map(lambda texts: list(filter(None, map(str.strip, texts))))
 
 
-def _marks(texts: Sequence[str]) -> list[str]:
+def _all_match(number: re.Pattern[str], cells: Cells) -> bool:
+    """Is every text that is not empty such a number? One match a chunk is far quicker."""
+    lines = re.compile(rf"(?:(?:{number.pattern})\n)*+")
+    for chunk in cells.chunks():
+        texts = [*filter(None, chunk), ""]
+        joined = "\n".join(texts)
+        if not lines.fullmatch(joined) or joined.count("\n") >= len(texts):
+            return False
+    return True
+
+
+def _converted(kind: Callable[[str], Cell], cells: Cells) -> Cells:
+    return cells.map(lambda chunk: [kind(text) if text else None for text in chunk])
+
+
+def _marks(texts: Iterable[str]) -> list[str]:
     """The decimal marks with which all of these are numbers."""
     return [mark for mark in ".," if all(to_number(text, mark) is not None for text in texts)]
 
 
-def _whole_keys(numbers: Sequence[Cell]) -> list[Cell] | None:
+def _whole_keys(numbers: Cells) -> Cells | None:
     """1.0 is the key 1, but 1.1 and 1.10 are two names."""
-    keys = [cast(number, "INTEGER") for number in numbers]
+    keys = numbers.each(lambda number: cast(number, "INTEGER"))
     return None if float in map(type, keys) else keys

@@ -2,15 +2,22 @@
 
 import codecs
 import re
-from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from io import TextIOWrapper
+from itertools import islice
 from typing import Any, BinaryIO, NamedTuple, TypeAlias
-
-from msgspec import msgpack
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_COLUMNS
+from pbranch.spool import ABSENT, Chunked, Spool, Tape
+
+BATCH_ROWS = 2000
+BATCH_BYTES = 4 << 20
+CELL_BYTES = 56
+"""A reader hands over its rows at either bound, counting this much for a cell beside its text."""
+
+Cells: TypeAlias = Chunked[Any]
+"""A column. All those of one sheet are cut into chunks alike."""
 
 Progress: TypeAlias = Callable[[int, int], None]
 """Told how much of how much is done."""
@@ -36,47 +43,70 @@ class Reading(NamedTuple):
 
 
 class Sheet:
-    """Cells by column, so that a column can be converted in one sweep.
+    """Cells by column, which a reader adds in batches. Only a chunk at a time is in memory.
 
-    Text is kept packed, and unpacked one column at a time: as objects, the digits of a large file
-    would take more memory than the table made from them.
+    With a delimiter, a cell is text or None. Without one it comes with its type, as in JSON, and
+    is ABSENT where the row says nothing of the column.
     """
 
     def __init__(self, delimiter: str | None) -> None:
-        self.delimiter = delimiter  # None where the cells come with their types, as in JSON
+        self.delimiter = delimiter
         self.names: list[str] = []
-        self.chunks: list[list[Any]] = []  # for each column, its packed texts, or else its cells
-        self.lines = array("q")  # where each row starts
-        self._unpacked: tuple[object, list[Any]] = None, []
+        self.columns: list[Tape] = []
+        self.size = 0
+        self._spool = Spool()
+        self.lines = Tape(self._spool)  # where each row starts
+        self._cuts: list[int] = []
 
     def add_column(self, name: str) -> None:
         if len(self.names) >= MAX_COLUMNS:
             raise LimitError(f"the file is over the limit of {MAX_COLUMNS} columns")
         self.names.append(name)
-        self.chunks.append([])
+        self.columns.append(Tape(self._spool).extend(self.filled_with(ABSENT).chunks()))
 
-    def add_texts(self, rows: list[list[str | None]]) -> None:
-        for chunks, texts in zip(self.chunks, zip(*rows)):
-            chunks.append(msgpack.encode(texts))
+    def add_batch(self, lines: Sequence[int], columns: Iterable[Sequence[Any]]) -> None:
+        if lines:
+            for tape, cells in zip(self.columns, columns):
+                tape.append(cells)
+            self.lines.append(lines)
+            self._cuts.append(len(lines))
+            self.size += len(lines)
 
-    def cells(self, place: int, chunks: int | None = None) -> list[Any]:
-        """A whole column, or its first few chunks."""
-        if self.delimiter is None:
-            return self.chunks[place]
-        if chunks is None and self._unpacked[0] is self.chunks[place]:
-            return self._unpacked[1]
-        cells: list[Any] = []
-        for texts in map(msgpack.decode, self.chunks[place][:chunks]):
-            cells += map({}.setdefault, texts, texts)  # one object for a text that repeats
-        if chunks is None:
-            self._unpacked = self.chunks[place], cells
-        return cells
+    def filled_with(self, cell: object) -> Cells:
+        return Chunked(lambda: ([cell] * count for count in self._cuts))
 
-    def clear(self) -> None:
-        self.chunks, self._unpacked = [], (None, [])
+    def kept(self, cells: Iterable[Any]) -> Cells:
+        """A column of one cell a row, which is worked out now and only this once."""
+        return Tape(self._spool).extend(self._cut(cells))
+
+    def kept_columns(self, rows: Iterable[Sequence[Any]], width: int) -> list[Tape]:
+        tapes = [Tape(self._spool) for _ in range(width)]
+        for chunk in self._cut(rows) if width else ():
+            for tape, cells in zip(tapes, zip(*chunk)):
+                tape.append(cells)
+        return tapes
+
+    def _cut(self, items: Iterable[Any]) -> Iterator[list[Any]]:
+        items = iter(items)
+        return (list(islice(items, count)) for count in self._cuts)
 
     def error(self, row: int, message: str) -> InputError:
-        return InputError(f"line {self.lines[row]}: {message}")
+        return InputError(f"line {self.lines.at(row)}: {message}")
+
+
+def nulled(cells: Cells) -> Cells:
+    """With NULL where a row says nothing."""
+    return cells.map(lambda chunk: [None if cell is ABSENT else cell for cell in chunk])
+
+
+def has(cells: Cells, mark: str) -> bool:
+    """Is this character anywhere in a column of text?"""
+    return any(mark in "".join(filter(None, chunk)) for chunk in cells.chunks())
+
+
+def distinct(cells: Cells) -> Chunked[str]:
+    """The texts that are not empty, in their order and with fewer repeats."""
+    return cells.map(lambda chunk: list(filter(None, dict.fromkeys(chunk))))
 
 
 def loosely(name: str) -> str:

@@ -1,35 +1,40 @@
 """Working out what a table becomes when a sheet is imported into it."""
 
-from collections.abc import Mapping, Sequence
-from itertools import repeat
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError, brief
+from pbranch.external_hash import looked_up
 from pbranch.formats.column_matching import DROPS
-from pbranch.formats.columns import UNFIT, Converter
+from pbranch.formats.columns import Converter, Unfit
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.json_file import ABSENT
 from pbranch.formats.key_choice import check_keys, evident_key, named_key
-from pbranch.formats.sheet import Sheet, listed
-from pbranch.values import ddl
-from pbranch.values.cells import Key, Row, key_cells
+from pbranch.formats.sheet import Cells, Sheet, listed, nulled
+from pbranch.spool import ABSENT, Chunked, batched
+from pbranch.values import bulk, ddl
+from pbranch.values.cells import Key, Row, key_cells, same_row
 from pbranch.values.identity.keyless import Recognition
-from pbranch.values.identity.keys import collator, speller
-from pbranch.values.rowmap import Rows
+from pbranch.values.identity.keys import collator, spelled_as
+from pbranch.values.rowmap import EMPTY
 from pbranch.values.schema import Column, Schema
 from pbranch.values.table import TableValue
 
 
 class Imported(NamedTuple):
-    """The file's rows. Without a key they go by their place in the file, counted from 1."""
+    """The file's rows and their keys, in its order. Both can be read again and again.
+
+    An update by key may leave out the rows that it does not change.
+    """
 
     schema: Schema
-    rows: Rows
+    keys: Iterable[Key]  # in an update, as the table spells them
+    rows: Iterable[Row]
     recognition: Recognition  # without a key, the table's rows that export as the file has them
 
 
 class SheetImport:
-    """`existing` has the table's columns by their place in the sheet, which `read` uses up."""
+    """`existing` has the table's columns by their place in the sheet."""
 
     def __init__(
         self,
@@ -73,47 +78,58 @@ class SheetImport:
         """A new order of the same columns is taken only if `reorder`."""
         sheet, old = self._sheet, self._old
         types: dict[int, str] = {}
-        cells: dict[int, Sequence[Any]] = {}
+        cells: dict[int, Cells] = {}
         for place in self._key:
-            types[place], cells[place] = self._convert(place, None)
-        keys = self._keys([cells[place] for place in self._key])
-        recognition = Recognition(0 if self._key else len(keys))
-        olds = None
+            types[place], cells[place] = self._convert(place, {})
+        keys = self._keys([cells[place] for place in self._key]) if self._key else None
+        recognition = Recognition(0 if keys else sheet.size)
+        olds: dict[str, Cells] = {}
+        known: Iterable[Key] = ()
         if old and self._same_key:
-            if not self._key:
+            if keys is None:
                 self._recognise(old, recognition)
-            known = map(speller(old), keys) if self._key else recognition.keys
-            olds = [None if key is None else old.rows.get(key) for key in known]
+            known = spelled_as(old, keys) if keys else recognition.numbers(None)
+            olds = self._present_cells(old, known)
         for place in range(len(sheet.names)):
             if place not in cells:
                 types[place], cells[place] = self._convert(place, olds)
-        sheet.clear()
         schema = self._schema(types, reorder)
         by_name = {self._names[place]: column for place, column in cells.items()}
         columns = [self._completed(c, by_name.get(c.name), olds) for c in schema.value_columns]
-        rows = dict(zip(keys, zip(*columns) if columns else repeat(())))
-        return Imported(schema, rows, recognition)
+        rows = _side_by_side(columns) if columns else sheet.filled_with(())
+        if self._replace or keys is None:
+            return Imported(schema, keys or (), rows, recognition)
+        if olds:
+            stays = map(same_row, rows, _side_by_side(list(olds.values())))
+            changed = sheet.kept(not same for same in stays)
+            known, rows = _only(changed, known), _only(changed, rows)
+        return Imported(schema, known, rows, recognition)
 
-    def _convert(self, place: int, olds: Sequence[Row | None] | None) -> tuple[str, Sequence[Any]]:
+    def _present_cells(self, old: TableValue, keys: Iterable[Key]) -> dict[str, Cells]:
+        """By column, what the table has for each row of the file, or ABSENT."""
+        names = old.schema.value_names
+        if not old.rows.size:
+            return {}
+        new = (ABSENT,) * len(names)
+        rows = (row or new for row in bulk.rows_at(old.rows, keys))
+        return dict(zip(names, self._sheet.kept_columns(rows, len(names))))
+
+    def _convert(self, place: int, olds: Mapping[str, Cells]) -> tuple[str, Cells]:
         column, old = self._existing.get(place), self._old
         if column and old and not (self._replace and self._retyped(place, old, column)):
-            present = None
-            if olds is not None and column.name in old.schema.places:
-                at = old.schema.places[column.name][0]
-                present = [ABSENT if row is None else row[at] for row in olds]
-            elif column in old.schema.key_columns and not old.schema.integer_key:
+            present = olds.get(column.name)
+            if column in old.schema.key_columns and not old.schema.integer_key:
                 present = self._present_keys(place, old, column)
-            cells = self._converter.fitted(place, column, present)
-            if UNFIT not in cells:
-                return column.type, cells
-            if not self._replace:
-                row = cells.index(UNFIT)
-                raise self._sheet.error(
-                    row,
-                    f"{brief(self._sheet.cells(place)[row])} does not fit column"
-                    f" {column.name!r}, which is {column.type}: fix it, or import a complete file"
-                    f" with --replace, which changes the type and {DROPS}",
-                )
+            try:
+                return column.type, self._converter.fitted(place, column, present)
+            except Unfit as unfit:
+                if not self._replace:
+                    raise self._sheet.error(
+                        unfit.row,
+                        f"{brief(self._sheet.columns[place].at(unfit.row))} does not fit column"
+                        f" {column.name!r}, which is {column.type}: fix it, or import a complete"
+                        f" file with --replace, which changes the type and {DROPS}",
+                    ) from None
         return self._converter.inferred(place, place in self._key)
 
     def _retyped(self, place: int, old: TableValue, column: Column) -> bool:
@@ -121,31 +137,32 @@ class SheetImport:
         if self._reading.text or column.holds is not str:
             return self._reading.text and column.holds is not str
         at = old.schema.places[column.name][0] if column.name in old.schema.places else None
-        rows = (row for leaf in old.rows.leaves() for row in leaf.values())
+        rows = (row for leaf in bulk.scan(old.rows) for row in leaf.values())
         unused = not old.schema.constrained and all(at is not None and r[at] is None for r in rows)
-        return unused and any(cell not in (None, ABSENT) for cell in self._sheet.cells(place))
+        return unused and any(cell not in (None, ABSENT) for cell in self._sheet.columns[place])
 
-    def _present_keys(self, place: int, old: TableValue, column: Column) -> list[Any]:
+    def _present_keys(self, place: int, old: TableValue, column: Column) -> Cells | None:
         """For each row, the cell of some existing key that is exported as the row has it."""
-        at = old.schema.key_columns.index(column)
-        known = {
-            form: cell
-            for cell in {key_cells(key)[at] for leaf in old.rows.leaves() for key in leaf}
-            for form in self._converter.forms(cell)
-        }
-        return [known.get(raw, ABSENT) for raw in self._sheet.cells(place)]
+        converter, at = self._converter, old.schema.key_columns.index(column)
+        odd = self._sheet.columns[place].each(
+            lambda raw: None if converter.is_plain(raw, column) else raw
+        )
+        if all(raw is None for raw in odd):
+            return None
+        leaves = ([key_cells(key)[at] for key in leaf] for leaf in bulk.scan(old.rows))
+        forms = converter.writers()
+        known = (pair for cells in leaves for form in forms for pair in zip(form(cells), cells))
+        return self._sheet.kept(looked_up(odd, known))
 
-    def _keys(self, parts: list[Sequence[Any]]) -> list[Key]:
+    def _keys(self, parts: list[Cells]) -> Cells:
         old = self._old
-        if not parts:
-            return list(range(1, len(self._sheet.lines) + 1))
-        keys: list[Key] = list(zip(*parts) if len(parts) > 1 else parts[0])
-
-        def exists(key: Key) -> bool:
-            return old is not None and old.rows.get(key) is not None
-
+        parts = [
+            self._sheet.kept(part if self._sheet.delimiter else nulled(part)) for part in parts
+        ]
+        keys = _side_by_side(parts) if len(parts) > 1 else parts[0]
         collate = collator(old.schema) if old and self._same_key else None
-        check_keys(self._sheet, self._key, keys, parts, exists, collate, self._way_out())
+        rows = old.rows if old else EMPTY
+        check_keys(self._sheet, self._key, keys, parts, rows, collate, self._way_out())
         return keys
 
     def _way_out(self) -> str:
@@ -160,30 +177,26 @@ class SheetImport:
         places = [old.schema.places[column.name][0] for column in self._existing.values()]
         if len(places) < len(self._names):
             recognition.rule_out_lookalikes(old, [c.name for c in self._existing.values()])
-        forms = self._converter.forms
-        each = range(len(forms(None)))
-        for form in (each if self._reading.verbatim else reversed(each)) if places else ():
-            rows = old.rows.items(integers=True)
-            recognition.match(
-                zip(*map(self._sheet.cells, self._existing)),
-                ((key, tuple([forms(row[at])[form] for at in places])) for key, row in rows),
-            )
+        columns = [self._sheet.columns[place] for place in self._existing]
+        for form in self._converter.writers():
+            contents = recognition.unfound(zip(*columns))
+            recognition.match(contents, bulk.in_order(old.rows), [(at, form) for at in places])
 
-    def _completed(
-        self, column: Column, cells: Sequence[Any] | None, olds: Sequence[Row | None] | None
-    ) -> Sequence[Any]:
+    def _completed(self, column: Column, cells: Cells | None, olds: Mapping[str, Cells]) -> Cells:
         """What the file leaves out keeps its value in an update, and is otherwise the default."""
         if cells is not None and (self._sheet.delimiter or ABSENT not in cells):
             return cells
-        default = ddl.default_of(column)
-        cells = [ABSENT] * len(self._sheet.lines) if cells is None else cells
-        if self._replace or not self._old or olds is None:
-            return [default if cell is ABSENT else cell for cell in cells]
-        at = self._old.schema.places[column.name][0]
-        return [
-            cell if cell is not ABSENT else default if row is None else row[at]
-            for cell, row in zip(cells, olds)
-        ]
+        default, nothing = ddl.default_of(column), self._sheet.filled_with(ABSENT)
+
+        def completed(chunk: Sequence[Any], present: Sequence[Any]) -> list[Any]:
+            return [
+                cell if cell is not ABSENT else default if was is ABSENT else was
+                for cell, was in zip(chunk, present)
+            ]
+
+        return (cells or nothing).map(
+            completed, nothing if self._replace else olds.get(column.name, nothing)
+        )
 
     def _schema(self, types: dict[int, str], reorder: bool) -> Schema:
         columns = {self._names[place]: types[place] for place in sorted(types)}
@@ -206,3 +219,11 @@ class SheetImport:
                 f"table {old.name!r} cannot take the file's columns and keep its constraints"
                 f" ({error}): alter it with SQL first, or give --table for a new table"
             ) from None
+
+
+def _side_by_side(columns: Sequence[Cells]) -> Cells:
+    return columns[0].map(lambda *chunks: list(zip(*chunks)), *columns[1:])
+
+
+def _only(wanted: Cells, items: Iterable[Any]) -> Chunked[Any]:
+    return Chunked(lambda: batched(compress(items, wanted)))

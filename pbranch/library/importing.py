@@ -35,7 +35,9 @@ def import_into(
         if after.head != before.head:
             note(f"committed the earlier changes first, as {after.head.hex()[:8]}")
         made = None if message is None else public(draft.commit(branch, message, opened.author))
-        return ImportResult(made, *tally(before.snapshot, after.snapshot), notices)
+        return ImportResult(
+            made, *tally(before.snapshot, after.snapshot, opened.store.spill()), notices
+        )
 
     with paused_gc():
         noting = options._replace(reading=options.reading._replace(note=note))

@@ -192,7 +192,23 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return self._opened.store.write(change)
 
     def clear(self) -> None:
-        self._remove(lambda table: table.rows.to_dict())
+        """Remove every row. Unless a trigger or foreign key must see them go, few are read."""
+
+        def change(draft: Draft) -> None:
+            table, _ = self._target(draft)
+            snapshot, name = draft.state.branch(self._branch).snapshot, table.schema.folded
+            catalog = snapshot.catalog
+            if any(
+                item.kind == "trigger" and item.table == name for item in catalog.objects
+            ) or any(
+                name in other.schema.parents and other.rows.size for other in snapshot.in_order()
+            ):
+                self._remove(lambda table: chain.from_iterable(table.rows.leaves()))
+            elif table.rows.size:
+                emptied = TableValue(table.schema, sequence=table.sequence)
+                draft.replace(self._branch, snapshot.with_rows(emptied))
+
+        self._opened.store.write(change)
 
     def _existing(self, table: TableValue, key: object) -> Key:
         stored = lookup_key(table.schema, key)

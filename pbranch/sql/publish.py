@@ -35,7 +35,7 @@ def publish(context: SqlContext, branch: str, work: Work) -> None:
     def change(draft: Draft) -> None:
         state = draft.state
         current = state.branch(branch).snapshot
-        result = _with_final_rows(state, branch, work)
+        result = _with_final_rows(context, state, branch, work)
         if not current.shares(work.base):
             referee = Referee()
             result = combine(
@@ -61,7 +61,7 @@ def _retry(cause: str) -> sqlite3.Error:
     return sqlite3.OperationalError(f"{cause}: the transaction was rolled back, so try it again")
 
 
-def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
+def _with_final_rows(context: SqlContext, state: State, branch: str, work: Work) -> SnapshotValue:
     """Keys are final only now that no other writer can generate any."""
     result = work.result
     pairs = paired_tables(work.base, work.result)
@@ -85,7 +85,7 @@ def _with_final_rows(state: State, branch: str, work: Work) -> SnapshotValue:
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
         if schema.id in work.fresh or (refilled and not schema.key):
-            table = replacing(state, old if schema.key else earlier, table)
+            table = replacing(state, old if schema.key else earlier, table, context.store.spill())
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:

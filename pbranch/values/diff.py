@@ -1,18 +1,18 @@
 """What turns one snapshot into another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
-from operator import itemgetter
+from operator import add, itemgetter
 from typing import Literal
 
 from msgspec import Struct
 
-from pbranch.values import rowdiff
+from pbranch.values import bulk, rowdiff
 from pbranch.values.cells import Cell, Key, Row, key_cells, key_order, same_cell
 from pbranch.values.identity.counterparts import counterparts, only_converted, paired_tables
 from pbranch.values.identity.keys import collator, keyed_as, respellings, same_key_columns
 from pbranch.values.jsontext import to_json
-from pbranch.values.rowmap import EMPTY
+from pbranch.values.rowmap import EMPTY, Change, RowMap
 from pbranch.values.schema import Column, Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import words
@@ -158,13 +158,8 @@ def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
     result = Diff([], [], [], [])
     if before.shares(after):
         return result
-    pairs = paired_tables(before, after)
-    for old, new in pairs:
-        if old and new and same_key_columns(old.schema, new.schema):
-            _add_row_changes(result, keyed_as(old, new.schema), new)
-        else:
-            _add_row_changes(result, old, None)
-            _add_row_changes(result, None, new)
+    for old, new in _comparable_tables(before, after, bulk.in_memory):
+        _add_row_changes(result, old, new)
     if before.catalog is not after.catalog:
         result.schema.extend(schema_changes(before, after))
     return result
@@ -180,31 +175,68 @@ def counts_by_table(found: Diff) -> dict[str, list[int]]:
 
 
 def tally(
-    before: SnapshotValue, after: SnapshotValue
+    before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
 ) -> tuple[dict[str, list[int]], list[SchemaChange]]:
-    """The counts of a diff and its schema changes, without listing the rows of new tables."""
-    pairs = paired_tables(before, after)
-    fresh = [new for old, new in pairs if new and not old]
-    rest = SnapshotValue.of(new for old, new in pairs if new and old)
-    counts = {table.schema.name: [table.rows.size, 0, 0] for table in fresh if table.rows.size}
-    return counts | counts_by_table(diff(before, rest)), list(schema_changes(before, after))
+    """The counts of a diff and its schema changes, without listing any rows."""
+    if before.shares(after):
+        return {}, []
+    counts: dict[str, list[int]] = {}
+    for old, new in _comparable_tables(before, after, spill):
+        table = new or old
+        assert table is not None
+        size = table.rows.size
+        found = _counts(old, new) if old and new else [size, 0, 0] if new else [0, size, 0]
+        if any(found):
+            earlier = counts.get(table.schema.name, (0, 0, 0))
+            counts[table.schema.name] = list(map(add, earlier, found))
+    return counts, list(schema_changes(before, after))
+
+
+def _comparable_tables(
+    before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
+) -> Iterator[tuple[TableValue | None, TableValue | None]]:
+    """Pairs of tables in which one key names one row. Under another key, every row is new."""
+    for old, new in paired_tables(before, after):
+        if not (old and new):
+            yield old, new
+        elif not same_key_columns(old.schema, new.schema):
+            yield from ((old, None), (None, new))
+        elif not (old.schema is new.schema and rowdiff.shared(old.rows, new.rows)):
+            yield keyed_as(old, new.schema, spill), new
+
+
+def _candidates(comparison: Comparison, before: RowMap, after: RowMap) -> Iterable[Change]:
+    """The rows that may differ."""
+    if comparison.aligned:
+        return rowdiff.changes(before, after)
+    return bulk.side_by_side(before, bulk.in_order(after))
+
+
+def _counts(old: TableValue, new: TableValue) -> list[int]:
+    if not (old.rows.size and new.rows.size):
+        return [new.rows.size, old.rows.size, 0]
+    comparison = Comparison(old.schema, new.schema)
+    added = removed = modified = 0
+    for _, was, now in _candidates(comparison, old.rows, new.rows):
+        if was is None:
+            added += 1
+        elif now is None:
+            removed += 1
+        elif comparison.plain or comparison.differences(was, now):
+            modified += 1
+    collate = collator(new.schema, old.schema) if added and removed else None
+    respelled = len(respellings(collate, old.rows, new.rows))
+    return [added - respelled, removed - respelled, modified + respelled]
 
 
 def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
     first, last = old or new, new or old
-    if first is None or last is None:
-        return
+    assert first is not None and last is not None
     before, after = old.rows if old else EMPTY, new.rows if new else EMPTY
-    if first.schema is last.schema and rowdiff.shared(before, after):
-        return
     comparison = Comparison(first.schema, last.schema)
     collate = collator(last.schema, first.schema) if old and new else None
     old_keys = {now: was for was, now in respellings(collate, before, after)}
-    if comparison.aligned:
-        found = list(rowdiff.changes(before, after))
-    else:
-        a, b = before.to_dict(), after.to_dict()
-        found = [(key, a.get(key), b.get(key)) for key in a.keys() | b.keys()]
+    found = list(_candidates(comparison, before, after))
     if old_keys:
         gone = set(old_keys.values())
         found = [change for change in found if change[0] not in gone]

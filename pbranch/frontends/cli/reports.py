@@ -10,6 +10,7 @@ from pbranch.errors import InputError, not_found
 from pbranch.frontends.cli import change_text, changes, commits, options, upkeep
 from pbranch.frontends.cli.output import fancy, note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
+from pbranch.library.counting import count_changes, count_uncommitted
 from pbranch.values.cells import cast
 from pbranch.values.sqltext import fold
 
@@ -27,14 +28,15 @@ def status(file: str, branch: str, as_json: bool) -> None:
     """
     db = options.existing(file)
     current = db[branch]
-    found, head, unversioned = current.status(), current.head, db.unversioned_tables
+    counts = change_text.report(*count_uncommitted(current))
+    found, head, unversioned = any(counts.values()), current.head, db.unversioned_tables
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
-        print_json(state | change_text.statistics(found) | upkeep.unversioned_as_json(unversioned))
+        print_json(state | counts | upkeep.unversioned_as_json(unversioned))
         return
     say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
     say("Uncommitted changes:" if found else "Nothing is uncommitted.")
-    changes.show_stat(change_text.statistics(found))
+    changes.show_stat(counts)
     upkeep.say_unversioned(unversioned)
 
 
@@ -66,29 +68,41 @@ def diff(
     """
     db = options.existing(file)
     a, b = f"{branch}~0" if a is None else a, branch if b is None else b
+    before, after = db.at(a), db.at(b)
+    keys = {name: item.key for side in (before, after) for name, item in side.items()}
+    for name in table or ():
+        if fold(name) not in map(fold, keys):
+            raise not_found("table", name, keys)
+
+    def chosen(name: str) -> bool:
+        return table is None or fold(name) in map(fold, table)
+
+    if stat:
+        rows, schema = count_changes(before, after)
+        counts = change_text.report(
+            {name: found for name, found in rows.items() if chosen(name)},
+            [change for change in schema if chosen(change.name)],
+        )
+        if as_json:
+            print_json(counts)
+        elif any(counts.values()):
+            changes.show_stat(counts)
+        else:
+            note("no differences")
+        return
     found = db.diff(a, b)
-    keys = {name: item.key for ref in (a, b) for name, item in db.at(ref).items()}
     if table is not None:
-        for name in table:
-            if fold(name) not in map(fold, keys):
-                raise not_found("table", name, keys)
-        chosen = set(map(fold, table))
         added, removed, modified = (
-            [change for change in rows if fold(change.table) in chosen]
+            [change for change in rows if chosen(change.table)]
             for rows in (found.added, found.removed, found.modified)
         )
-        schema = [change for change in found.schema if fold(change.name) in chosen]
-        found = pbranch.Diff(added, removed, modified, schema)
-    if as_json and stat:
-        print_json(change_text.statistics(found))
-    elif as_json:
+        found = pbranch.Diff(added, removed, modified, [c for c in found.schema if chosen(c.name)])
+    if as_json:
         print(safe_json(found.to_json()))
-    elif not found:
-        note("no differences")
-    elif stat:
-        changes.show_stat(change_text.statistics(found))
-    else:
+    elif found:
         changes.show_diff(found, keys)
+    else:
+        note("no differences")
 
 
 @click.command()

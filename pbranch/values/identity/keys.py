@@ -1,12 +1,14 @@
 """The same row in a table with a key, though the key's type or spelling may have changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from pbranch.values import ddl, rowdiff
+from pbranch.external_hash import looked_up, parts
+from pbranch.spool import ABSENT, Spool, Tape, batched, tupled
+from pbranch.values import bulk, ddl, rowdiff
 from pbranch.values.cells import Cell, Key, cast, key_cells, key_order
 from pbranch.values.identity.counterparts import counterparts, only_converted
 from pbranch.values.rowmap import RowMap, build
@@ -52,19 +54,20 @@ def converted_key(key: Key, old: Schema, new: Schema) -> Key:
     return tuple(cells) if len(cells) > 1 else cells[0]
 
 
-def keyed_as(table: TableValue, schema: Schema) -> TableValue:
+def keyed_as(table: TableValue, schema: Schema, spill: bulk.Spill = bulk.in_memory) -> TableValue:
     """The table under the keys that its rows would have there. O(rows) if the types differ.
 
     A key that does not convert stays as it is, and so names no row of the other table.
     """
     if same_key_types(table.schema, schema):
         return table
-    rows = {}
-    for leaf in table.rows.leaves():
-        for key, row in leaf.items():
-            converted = converted_key(key, table.schema, schema)
-            rows[key if converted is None else converted] = row
-    return TableValue(table.schema, build(rows), table.sequence)
+
+    def rekeyed(key: Key) -> Key:
+        converted = converted_key(key, table.schema, schema)
+        return key if converted is None else converted
+
+    rows = ([(rekeyed(key), row) for key, row in leaf.items()] for leaf in bulk.scan(table.rows))
+    return TableValue(table.schema, bulk.built(bulk.in_position_order(rows), spill), table.sequence)
 
 
 def under_key_of(table: TableValue, schema: Schema) -> TableValue | None:
@@ -121,13 +124,15 @@ def respellings(collate: Collate | None, base: RowMap, *others: RowMap) -> list[
     """
     if collate is None:
         return []
+    changes = (change for rows in others for change in rowdiff.changes(base, rows))
     spellings: dict[Key, set[Key]] = {}
-    for rows in others:
-        for key, was, now in rowdiff.changes(base, rows):
-            if was is None or now is None:
-                spellings.setdefault(collate(key), set()).add(key)
+    for part, _ in parts((collate(key), key) for key, *rows in changes if None in rows):
+        first: dict[Key, Key] = {}
+        for collated, key in part:
+            if first.setdefault(collated, key) != key:
+                spellings.setdefault(collated, {first[collated]}).add(key)
     found = []
-    for collated in sorted((c for c, keys in spellings.items() if len(keys) > 1), key=key_order):
+    for collated in sorted(spellings, key=key_order):
         keys = spellings[collated]
         held = [[key for key in keys if rows.get(key) is not None] for rows in (base, *others)]
         if max(map(len, held)) == 1:  # a map from before the collation may hold two, as two rows
@@ -147,10 +152,17 @@ def spelled_in(collate: Collate | None, key: Key, old: RowMap, new: RowMap) -> t
     return was, now
 
 
-def speller(table: TableValue) -> Callable[[Key], Key]:
-    """Spells a key as the table does. With a collation, the first that it lacks costs O(rows)."""
+def spelled_as(table: TableValue, keys: Iterable[Key]) -> Iterable[Key]:
+    """The keys as the table spells them. With a collation, any that it lacks cost O(rows).
+
+    Like `keys`, the result can be read again.
+    """
     collate = collator(table.schema)
     if collate is None:
-        return lambda key: key
-    known = cache(lambda: {collate(key): key for leaf in table.rows.leaves() for key in leaf})
-    return lambda key: known().get(collate(key), key) if table.rows.get(key) is None else key
+        return keys
+    rows = bulk.rows_at(table.rows, keys)
+    lacking = (collate(key) if row is None else None for key, row in zip(keys, rows))
+    known = ((collate(key), key) for leaf in bulk.scan(table.rows) for key in leaf)
+    pairs = zip(keys, looked_up(lacking, known))
+    spelled = (key if own is ABSENT else own for key, own in pairs)
+    return Tape(Spool()).extend(batched(spelled)).map(tupled)

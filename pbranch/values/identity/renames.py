@@ -12,8 +12,9 @@ from itertools import islice, product
 from operator import eq
 from typing import NamedTuple, TypeAlias
 
+from pbranch.values import bulk
 from pbranch.values.cells import Cell, Key, Row, key_cells
-from pbranch.values.identity.keyless import Recognition
+from pbranch.values.identity.keyless import pair_equal
 from pbranch.values.table import TableValue, lookup_key
 
 SAMPLE = 1000
@@ -41,7 +42,9 @@ class Guesses(NamedTuple):
 
 
 def sample_of(table: TableValue) -> Sample:
-    rows = [table.schema.named_with_key(*item) for item in islice(_rows(table), SAMPLE)]
+    rows = [
+        table.schema.named_with_key(*item) for item in islice(bulk.in_order(table.rows), SAMPLE)
+    ]
     return {c.name: [row[c.name] for row in rows] for c in table.schema.stored_columns}
 
 
@@ -106,26 +109,24 @@ class _Guesser:
             yield from (self._paired_by([pair]) for pair in self._anchors())
 
     def _paired_by(self, pairs: Sequence[Pair]) -> Sequence[Key]:
-        recognition = Recognition(self._count)
-        recognition.match(
-            (tuple(self._new[new][at] for _, new in pairs) for at in range(self._count)),
-            self._old_cells([old for old, _ in pairs]),
-        )
-        return recognition.keys
+        places = range(self._count)
+        contents = ((tuple(self._new[new][at] for _, new in pairs), at) for at in places)
+        keys = dict(pair_equal(contents, self._old_cells([old for old, _ in pairs])))
+        return list(map(keys.get, places))
 
-    def _old_cells(self, names: Sequence[str]) -> Iterator[tuple[Key, Row]]:
+    def _old_cells(self, names: Sequence[str]) -> Iterator[tuple[Row, Key]]:
         schema = self._old.schema
         stored = [*schema.value_names, *(column.name for column in schema.key_columns)]
         places = list(map(stored.index, names))
-        for key, row in _rows(self._old):
+        for key, row in bulk.in_order(self._old.rows):
             cells = row + key_cells(key)
-            yield key, tuple([_likeness(cells[at]) for at in places])
+            yield tuple([_likeness(cells[at]) for at in places]), key
 
     def _anchors(self) -> list[Pair]:
         """Columns that share so many different values that they could tell which row is which."""
         wanted = {cell for name in self._added for cell in self._new[name]}
         seen: dict[str, set[Cell]] = {name: set() for name in self._gone}
-        for _, cells in self._old_cells(self._gone):
+        for cells, _ in self._old_cells(self._gone):
             for name, cell in zip(self._gone, cells):
                 if cell in wanted:
                     seen[name].add(cell)
@@ -141,8 +142,8 @@ class _Guesser:
     def _compared(self, keys: Sequence[Key]) -> tuple[float, dict[Pair, "_Match"]]:
         """How much agrees under one pairing, and the columns that might be renames."""
         places, rows = [], []
-        for place, key in enumerate(keys):
-            if key is not None and (row := self._old.rows.get(key)) is not None:
+        for place, (key, row) in enumerate(zip(keys, bulk.rows_at(self._old.rows, keys))):
+            if row is not None:
                 places.append(place)
                 rows.append(self._old.schema.named_with_key(key, row))
         if not rows:
@@ -193,8 +194,3 @@ def _likeness(cell: Cell) -> Cell:
         return cell
     number = _NUMBER.fullmatch(cell)
     return (float(cell) if number[2] else int(cell)) if number else cell or None
-
-
-def _rows(table: TableValue) -> Iterator[tuple[Key, Row]]:
-    """A leaf at a time, which for integers is the order of the keys."""
-    return table.rows.items(integers=True)

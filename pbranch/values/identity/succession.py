@@ -1,13 +1,16 @@
 """A table that was made afresh, by an import or by SQL, taking the place of its older self."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import compress
+from operator import itemgetter
 
-from pbranch.values import rowdiff
+from pbranch.spool import batched
+from pbranch.values import bulk, rowdiff
+from pbranch.values.cells import Row
 from pbranch.values.identity.counterparts import counterparts, same_layout
 from pbranch.values.identity.keyless import Recognition
-from pbranch.values.identity.keys import same_key_columns, same_key_types, speller
+from pbranch.values.identity.keys import collator, same_key_columns, same_key_types, spelled_as
 from pbranch.values.identity.renames import guess_renames, sample_of
-from pbranch.values.rowmap import Rows
 from pbranch.values.schema import Schema
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
@@ -41,51 +44,95 @@ def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
 
 
 def replacing(
-    state: State, old: TableValue | None, new: TableValue, found: Recognition | None = None
+    state: State,
+    old: TableValue | None,
+    new: TableValue,
+    spill: bulk.Spill,
+    found: Recognition | None = None,
 ) -> TableValue:
     """The new table, made of the old one's nodes wherever rows stayed. O(rows).
 
     `found` is given for an import, with whatever rows it has recognised so far. Its other rows may
     be known from another branch, whereas each row that SQL inserts is a new one.
     """
-    if not new.schema.key:
-        new = _numbered(state, old, new, found)
-    if old is None or not same_layout(old.schema, new.schema):
+    schema = new.schema
+    if not schema.key and ((old and not old.schema.key) or _last_key(state, old, schema)):
+        rows = bulk.in_order(new.rows).each(itemgetter(1))
+        recognition = found or Recognition(new.rows.size)
+        return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
+    if old is None or not _may_share(old, schema):
         return new
-    if not (same_key_columns(old.schema, new.schema) and same_key_types(old.schema, new.schema)):
-        return new
-    edits = rowdiff.edits(old.rows, new.rows)
-    return TableValue(new.schema, old.rows.update(edits), max(old.sequence, new.sequence))
+    shared = bulk.sharing(old.rows, new.rows, spill)
+    return TableValue(schema, shared, max(old.sequence, new.sequence))
 
 
-def _numbered(
-    state: State, old: TableValue | None, new: TableValue, found: Recognition | None
+def refilled(
+    old: TableValue | None, schema: Schema, rows: bulk.Batches, spill: bulk.Spill
 ) -> TableValue:
-    last_key = max(state.last_key(table) for table in (old, TableValue(new.schema)) if table)
+    """As `replacing`, for rows that have their keys and are in no map yet."""
+    start = old if old and _may_share(old, schema) else TableValue(schema)
+    return TableValue(schema, bulk.replaced(start.rows, rows, spill), start.sequence).counted()
+
+
+def renumbered(
+    state: State,
+    old: TableValue | None,
+    schema: Schema,
+    rows: Iterable[Row],
+    found: Recognition,
+    spill: bulk.Spill,
+    imported: bool = True,
+) -> TableValue:
+    """As `replacing`, for a table without a key. `rows` is read several times."""
+    last_key = _last_key(state, old, schema)
     old = old if old and not old.schema.key else None
-    if not (old or last_key):
-        return new
-    rows = [row for _, row in new.rows.items(integers=True)]
-    recognition = found or Recognition(len(rows))
     if old:
-        recognition.match_table(new.schema, rows, old)
-    if found:
-        recognition.match_branches(new.schema, rows, old, state)
-    numbered = dict(zip(recognition.numbers(last_key), rows))
-    return TableValue.of(new.schema, numbered, old.sequence if old else 0)
+        found.match_table(schema, rows, old)
+    if imported and (old or last_key):
+        found.match_branches(schema, rows, old, state)
+    new = refilled(old, schema, bulk.placed(found.numbers(last_key), rows), spill)
+    return TableValue(schema, new.rows, max(new.sequence, old.sequence if old else 0))
 
 
-def updated(old: TableValue, rows: Rows) -> TableValue:
-    """Add or update rows by key. One that is there keeps the spelling of its key."""
-    spelled = speller(old)
-    return old.edited({spelled(key): row for key, row in rows.items()})
+def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
+    return max(state.last_key(table) for table in (old, TableValue(schema)) if table)
+
+
+def _may_share(old: TableValue, schema: Schema) -> bool:
+    return all(same(old.schema, schema) for same in (same_layout, same_key_columns, same_key_types))
+
+
+def updated(old: TableValue, rows: bulk.Batches, spill: bulk.Spill) -> TableValue:
+    """Add or update rows by their exact key."""
+    edited = bulk.updated(old.rows, rows, spill)
+    return old if edited is old.rows else TableValue(old.schema, edited, old.sequence).counted()
+
+
+def updated_from(old: TableValue, new: TableValue, spill: bulk.Spill) -> TableValue:
+    """Add or update the rows of another table. One that is there keeps the spelling of its key."""
+    items = bulk.in_order(new.rows)
+    if collator(old.schema):
+        keys = spelled_as(old, items.each(itemgetter(0)))
+        edits = bulk.placed(keys, items.each(itemgetter(1)))
+    else:
+        changes = rowdiff.changes(old.rows, new.rows)
+        edits = batched((key, row) for key, _, row in changes if row is not None)
+    return TableValue(
+        old.schema, bulk.updated(old.rows, edits, spill), max(old.sequence, new.sequence)
+    )
 
 
 def extended(
-    state: State, old: TableValue, rows: Rows, found: Recognition, lacking: Collection[str]
+    state: State,
+    old: TableValue,
+    rows: Iterable[Row],
+    found: Recognition,
+    lacking: Collection[str],
+    spill: bulk.Spill,
 ) -> TableValue:
     """Add the imported rows that a table without a key does not hold yet."""
-    found.match_table(old.schema, rows.values(), old, lacking)
-    found.match_branches(old.schema, rows.values(), old, state)
-    numbered = zip(found.numbers(state.last_key(old)), rows.values())
-    return old.edited({key: row for key, row in numbered if old.rows.get(key) is None})
+    found.match_table(old.schema, rows, old, lacking)
+    is_new = bytes(found.missing)
+    found.match_branches(old.schema, rows, old, state)
+    added = compress(zip(found.numbers(state.last_key(old)), rows), is_new)
+    return updated(old, bulk.in_position_order(batched(added)), spill)
