@@ -1,11 +1,9 @@
 """Measurements of memory, each meant for a process of its own."""
 
 import random
-import sys
-from contextlib import redirect_stdout
 
 import pbranch
-from benchmarks.measuring import memory, timed
+from benchmarks.measuring import memory
 
 
 def of_rows_and_branches(path):
@@ -16,13 +14,3 @@ def of_rows_and_branches(path):
         for number, key in enumerate(random.Random(1).sample(range(count), 10_000)):
             db.branch(f"b{number}")["t"].put(key, {"n": -1})
         return {"row": (loaded - start) / count, "branch": (memory() - loaded) / 10_000}
-
-
-def of_command(*arguments):
-    from pbranch.frontends.cli import main
-
-    sys.argv[1:] = arguments
-    with redirect_stdout(sys.stderr):
-        seconds, status = timed(main.status)
-    assert status == 0
-    return {"seconds": seconds, "peak": memory("VmHWM")}
