@@ -23,7 +23,13 @@ from pbranch.merge.names import (
 from pbranch.merge.objects import merged_objects
 from pbranch.merge.order import column_order
 from pbranch.values import ddl, rowdiff
-from pbranch.values.identity.keys import keys_fit, same_key_columns, same_key_types, under_key_of
+from pbranch.values.identity.keys import (
+    holds_altered_key,
+    keys_fit,
+    same_key_columns,
+    same_key_types,
+    under_key_of,
+)
 from pbranch.values.renaming import altered, renaming_steps
 from pbranch.values.schema import Column, Named, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
@@ -197,7 +203,7 @@ def _keys_agree(base: TableValue | None, ours: TableValue, theirs: TableValue) -
             and same_key_columns(base.schema, kept.schema)
             and same_key_types(base.schema, kept.schema)
         ):
-            return keys_fit(kept, changed.schema)
+            return keys_fit(kept, changed.schema) and not holds_altered_key(changed, base)
     return False
 
 

@@ -8,7 +8,7 @@ from itertools import chain, compress, count, repeat
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from pbranch.external_hash import parts
+from pbranch.external_hash import first_repeat, parts
 from pbranch.spool import Chunked, batched
 from pbranch.values import bulk, rowdiff
 from pbranch.values.cells import Cell, Key, Row, cast
@@ -152,6 +152,27 @@ class Recognition:
             return (next(fresh) if missing else key for missing, key in pairs)
 
         return Chunked(lambda: batched(keys()))
+
+
+def copied_in_order(old: TableValue, new: TableValue) -> bool:
+    """Did a migration copy each row in turn, whatever it did to some cells on the way?
+
+    It did if the columns that came through unchanged tell all the rows apart.
+    """
+    if old.schema.key or old.rows.size != new.rows.size:
+        return False
+    matched = counterparts(new.schema.value_columns, old.schema.value_columns)
+    same = [
+        (old.schema.places[matched[column.id].name][0], at, column.affinity)
+        for at, column in enumerate(new.schema.value_columns)
+        if column.id in matched
+    ]
+    rows = bulk.in_order(new.rows)
+    for (_, was), (_, now) in zip(bulk.in_order(old.rows), rows):
+        same = [(a, b, affinity) for a, b, affinity in same if cast(was[a], affinity) == now[b]]
+        if not same:
+            return False
+    return not first_repeat(tuple([row[at] for _, at, _ in same]) for _, row in rows)
 
 
 def _cast(column: Column, cells: Sequence[Cell]) -> Iterable[Cell]:

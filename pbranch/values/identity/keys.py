@@ -14,7 +14,7 @@ from pbranch.values.identity.counterparts import counterparts, only_converted
 from pbranch.values.rowmap import RowMap, build
 from pbranch.values.schema import Column, Schema
 from pbranch.values.sqltext import fold
-from pbranch.values.table import TableValue
+from pbranch.values.table import TableValue, lookup_key
 
 Collate: TypeAlias = Callable[[Key], Key]
 """Gives one value for all the keys that a table's collations hold equal."""
@@ -97,6 +97,13 @@ def keys_fit(table: TableValue, schema: Schema) -> bool:
         return True
     keys = (converted_key(key, own, schema) for leaf in table.rows.leaves() for key in leaf)
     return all(type(key) is int if schema.integer_key else key is not None for key in keys)
+
+
+def holds_altered_key(new: TableValue, base: TableValue) -> bool:
+    """Has it a row whose key may have come from one of the base's with loss, as 2 from '02'?"""
+    keys = (key for leaf in base.rows.leaves() for key in leaf)
+    lossy = (key for key in keys if converted_key(key, base.schema, new.schema) is None)
+    return any(new.rows.get(lookup_key(new.schema, key)) is not None for key in lossy)
 
 
 def collator(*schemas: Schema) -> Collate | None:

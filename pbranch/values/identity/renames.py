@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeAlias
 from pbranch.values import bulk
 from pbranch.values.cells import Cell, Key, Row, key_cells
 from pbranch.values.identity.keyless import pair_equal
+from pbranch.values.identity.keys import same_key_columns
 from pbranch.values.table import TableValue, lookup_key
 
 SAMPLE = 1000
@@ -52,7 +53,30 @@ def guess_renames(
     old: TableValue, sample: Sample, kept: Mapping[str, str], settled: Collection[str] = ()
 ) -> Guesses:
     """`kept` maps old columns to the new ones of their names. `settled` old ones are left alone."""
-    return _Guesser(old, sample, kept, settled).guesses()
+    return _Guesser(old, sample, kept, settled).guesses(exact=False)
+
+
+def copied_columns(old: TableValue, new: TableValue, kept: Mapping[str, str]) -> dict[str, str]:
+    """The old columns that SQL copied under another name. A copy agrees in every row.
+
+    Columns that only traded their values keep their names, as they do in an import.
+    """
+    guesses = _Guesser(old, sample_of(new), kept, ()).guesses(exact=True)
+    moved = {guess.old: guess.new for guess in guesses.renamed + guesses.displaced}
+    if moved and old.schema.key and same_key_columns(old.schema, new.schema):
+        items = bulk.in_order(new.rows)
+        keys = items.each(lambda item: lookup_key(old.schema, item[0]))
+        for key, was, (own, now) in zip(keys, bulk.rows_at(old.rows, keys), items):
+            if was is not None and moved:
+                a, b = old.schema.named_with_key(key, was), new.schema.named_with_key(own, now)
+                moved = {x: y for x, y in moved.items() if _likeness(a[x]) == _likeness(b[y])}
+    by_name = {kept.get(was, was): now for was, now in moved.items()}
+    return {was: now for was, now in moved.items() if not _in_circle(now, by_name)}
+
+
+def _in_circle(start: str, moved: Mapping[str, str]) -> bool:
+    name: str | None = start
+    return any((name := moved.get(name or "")) == start for _ in moved)
 
 
 class _Guesser:
@@ -68,13 +92,16 @@ class _Guesser:
         self._new = {name: list(map(_likeness, cells)) for name, cells in self._sample.items()}
         self._count = min(map(len, self._new.values()), default=0)
 
-    def guesses(self) -> Guesses:
+    def guesses(self, exact: bool) -> Guesses:
         found = Guesses([], [], [])
         matches = self._matches()
         for (old, new), (score, needed, example) in matches.items():
             guess = Guess(old, new, example)
-            rivals = (m.score for p, m in matches.items() if (p[0] == old) != (p[1] == new))
-            sure = score > needed and all(rival <= score - _MARGIN for rival in rivals)
+            rivals = [m.score for p, m in matches.items() if (p[0] == old) != (p[1] == new)]
+            if exact:
+                sure = score == 1 and 1 not in rivals
+            else:
+                sure = score > needed and all(rival <= score - _MARGIN for rival in rivals)
             if old in self._kept or new not in self._added:
                 found.displaced.extend([guess] * (sure and score == 1))
             else:

@@ -8,11 +8,11 @@ from pbranch.spool import batched
 from pbranch.values import bulk, rowdiff
 from pbranch.values.cells import Row
 from pbranch.values.identity.counterparts import counterparts, same_layout
-from pbranch.values.identity.keyless import Recognition
+from pbranch.values.identity.keyless import Recognition, copied_in_order
 from pbranch.values.identity.keys import collator, same_key_columns, same_key_types, spelled_as
-from pbranch.values.identity.renames import guess_renames, sample_of
+from pbranch.values.identity.renames import copied_columns
 from pbranch.values.schema import Schema
-from pbranch.values.sqltext import fold
+from pbranch.values.sqltext import fold, words
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
 
@@ -34,8 +34,7 @@ def with_columns_of(old: Schema, new: Schema, kept: Mapping[str, str]) -> Schema
 def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
     """Identify the columns of a table that SQL filled from another: they follow the values."""
     kept = kept_names(old.schema, new.schema)
-    guesses = guess_renames(old, sample_of(new), kept)
-    moved = {guess.old: guess.new for guess in guesses.renamed + guesses.displaced}
+    moved = copied_columns(old, new, kept)
     kept = {was: now for was, now in kept.items() if now not in moved.values()} | moved
     matched = counterparts(new.schema.columns, old.schema.columns)
     if not moved and all(id == column.id for id, column in matched.items()):
@@ -58,6 +57,10 @@ def replacing(
     schema = new.schema
     if not schema.key and ((old and not old.schema.key) or _last_key(state, old, schema)):
         rows = bulk.in_order(new.rows).each(itemgetter(1))
+        redefined = old and not found and words(old.schema.sql) != words(schema.sql)
+        if old and redefined and copied_in_order(old, new):
+            numbered = zip(bulk.in_order(old.rows).each(itemgetter(0)), rows)
+            return _continuing(old, refilled(old, schema, batched(numbered), spill))
         recognition = found or Recognition(new.rows.size)
         return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
     if old is None or not _may_share(old, schema):
@@ -90,8 +93,13 @@ def renumbered(
         found.match_table(schema, rows, old)
     if imported and (old or last_key):
         found.match_branches(schema, rows, old, state)
-    new = refilled(old, schema, bulk.placed(found.numbers(last_key), rows), spill)
-    return TableValue(schema, new.rows, max(new.sequence, old.sequence if old else 0))
+    return _continuing(
+        old, refilled(old, schema, bulk.placed(found.numbers(last_key), rows), spill)
+    )
+
+
+def _continuing(old: TableValue | None, new: TableValue) -> TableValue:
+    return TableValue(new.schema, new.rows, max(new.sequence, old.sequence if old else 0))
 
 
 def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
