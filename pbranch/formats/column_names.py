@@ -35,12 +35,16 @@ def name_by_header(sheet: Sheet, line: int, reading: Reading) -> None:
     sheet.names, sheet.columns = names, columns
 
 
+def numbered(width: int) -> list[str]:
+    return [f"column{number}" for number in range(1, width + 1)]
+
+
 def name_by_place(sheet: Sheet, known: Sequence[str], reading: Reading) -> None:
     """Without a header, the columns are the table's, in its order."""
     while len(sheet.columns) > max(len(known), 1) and _is_empty(sheet, len(sheet.columns) - 1):
         sheet.columns.pop()  # every line ends in a delimiter
     width = len(sheet.columns)
-    sheet.names = [f"column{number}" for number in range(1, width + 1)]
+    sheet.names = numbered(width)
     if all(own == name for own, name in zip(known, sheet.names)):
         return
     if width != len(known):

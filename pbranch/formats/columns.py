@@ -20,8 +20,8 @@ _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
 class Unfit(Exception):
     """A column cannot hold the value of this row without loss."""
 
-    def __init__(self, row: int) -> None:
-        self.row = row
+    def __init__(self, row: int, remedy: str = "fix it") -> None:
+        self.row, self.remedy = row, remedy
 
 
 class Converter:
@@ -91,6 +91,9 @@ class Converter:
         if column.holds is str:
             return self._texts(place, raw)
         mark = numbers.mark(place, raw, whole=column.holds is int)
+        if column.holds is float and mark == "," and (odd := numbers.oddly_padded(raw, mark)):
+            row = next(row for row, text in enumerate(raw) if text and text.strip() == odd)
+            raise Unfit(row, "give --decimal , if it is a number and no list")
         # A column that may hold anything does not say whether 3,10 is a number.
         lists = column.holds is None and "," in (numbers.doubt(raw, mark) or "")
         cells = self._checked(

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError
 from pbranch.formats.celltext import to_texts
-from pbranch.formats.column_names import name_by_header, name_by_place
+from pbranch.formats.column_names import name_by_header, name_by_place, numbered
 from pbranch.formats.footer import point_to_total, without_footer
 from pbranch.formats.header_detection import (
     DELIMITERS,
@@ -136,6 +136,11 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     elif not reading.header_line and may_be_data(
         header[1], [r for r in sample if r[0] > header[0]], known
     ):
+        if known and list(known) == numbered(len(known)):
+            raise InputError(
+                f"line {header[0]} may be a row, as the table was made without a header: give"
+                f" --no-header, or --header-line {header[0]} if it names the columns"
+            )
         reading.note(
             f"taking line {header[0]} as the header: {listed(header[1])}"
             " (--no-header reads it as a row)"

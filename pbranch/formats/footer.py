@@ -10,7 +10,7 @@ from pbranch.formats.sheet import Reading, Record
 
 _TOTAL = re.compile(
     r"\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt(summe)?|итого|合計|合计)"
-    r"\s*([:(].*|\d.*|\W*)",
+    r"\s*([:(].*|\d.*|(?<=\s)(for|of|für|pour)\s.*|\W*)",
     re.IGNORECASE,
 )
 

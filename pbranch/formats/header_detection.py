@@ -10,6 +10,7 @@ from pbranch.formats.sheet import loosely
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _TITLE_ROWS = 20
+_NO_VALUE = re.compile(r"n/?a|nan|none|null|unknown|[-?]+", re.IGNORECASE)
 
 Sample = Sequence[tuple[int, list[str]]]
 """The first records, each with the line on which it starts."""
@@ -110,6 +111,20 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
         narrower = max(counts[start:at], default=0) < counts[at]
         if at == start and numeric:
             return at, True
+        # As wide as the rows, and named but for one column, it is hardly a title.
+        if at > start and counts[start] >= max(width - 1, 2) and len(rows[start]) >= width:
+            if _has_id(rows[start]):
+                return start, True
+            if not (_has_id(rows[at]) or (gaps[at] and at == start + 1)):
+                if gaps[at] and (numeric or narrower):
+                    return at, False
+                if at > start + 1 or not numeric or _is_data(rows, at):
+                    continue
+                if (
+                    all(cell.strip().isidentifier() for cell in rows[start] if cell.strip())
+                    and narrower
+                ):
+                    return at, False
         if at > start and numeric and narrower and at - start < 2:
             return at, True
         if at > start and 0 in numeric:  # such as id, above 1, 2, 3
@@ -117,11 +132,21 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
         if at > start and gaps[at] and narrower and counts[at] == width:
             return at, at - start < 2 or bool(numeric) or len(rows[start]) < len(rows[at])
     below = rows[start + 1] if start + 1 < len(rows) else []
-    if filled(below) > counts[start] and "id" in map(loosely, below):  # headings over the header
+    if filled(below) > counts[start] and _has_id(below):  # headings over the header
         return start, False
     # With no other sign, a lone word above a list of things is as likely the only column's name.
     lone_word = start == 1 and not gaps[1] and rows[0][0].isidentifier() and len(rows[0]) == 1
     return start, not (lone_word and rows[0][0].islower())
+
+
+def _has_id(cells: Sequence[str]) -> bool:
+    return "id" in map(loosely, cells)
+
+
+def _is_data(rows: Sequence[list[str]], at: int) -> bool:
+    """Though it stands above numbers, is this row one like those below it?"""
+    cells = [rows[at][place].strip() for place in _heads_numbers(rows, at)]
+    return all(_NO_VALUE.fullmatch(cell) or _is_figure(cell) for cell in cells)
 
 
 def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:

@@ -114,7 +114,8 @@ def check_keys(
     for part in filter(_has_blank, parts):
         for row, (cell, was) in enumerate(zip(part, bulk.rows_at(old, keys))):
             if _is_blank(cell) and not (type(cell) is str and was is not None):
-                raise error(row, "is blank")
+                last = sheet.delimiter and row == sheet.size - 1 > 0
+                raise error(row, "is blank" + " (--skip-footer leaves out a total)" * bool(last))
     if not bulk.ascending(keys) and (
         found := first_repeat(keys if collate is None else map(collate, keys))
     ):

@@ -19,6 +19,7 @@ _SPACED = re.compile(r"[0-9] [0-9]")
 # One or two whole numbers. What has a sign, a group or a fraction such as 05 is no list.
 _PAIR = {mark: re.compile(rf"[0-9]+(\{mark}(0|[1-9][0-9]*))?") for mark in ".,"}
 _LARGE_AMOUNT = re.compile(r"[0-9]{4,},[0-9]{2}")
+_YEARS = re.compile(r"(19|20)([0-9]{2}),([0-9]{2})")
 _LIST_OF_HUNDREDS = re.compile(r"[1-9][0-9]{2}(,[1-9][0-9]{2})*")
 _UNIT = re.compile(
     r"(\b[A-Z]{1,2})?\$|[%()\xa2-\xa5\u20a0-\u20c0]|\b(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr|zł)\b"
@@ -109,31 +110,40 @@ class Numbers:
         with_comma = (text for text in texts if "," in text)
         if mark == "." and all(map(_LIST_OF_HUNDREDS.fullmatch, texts)):
             return next(with_comma, None)
-        if not (has(cells, mark) and all(map(_PAIR[mark].fullmatch, texts))):
+        odd = self.oddly_padded(cells, mark)
+        if odd or mark == "." or self._sheet.delimiter == ";" or self._commas_are_decimal:
+            return odd
+        return next(with_comma, None) if all(map(_PAIR[mark].fullmatch, texts)) else None
+
+    def oddly_padded(self, cells: Cells, mark: str) -> str | None:
+        """A cell whose last 0 seems to matter. That of a half, as in 2.50, does not."""
+        texts = _values(cells)
+        if self._reading.decimal or not (
+            has(cells, mark) and all(map(_PAIR[mark].fullmatch, texts))
+        ):
             return None
         padded: Chunked[str] = texts.map(
-            lambda chunk: [t for t in chunk if t[-1] == "0" and mark in t]
+            lambda chunk: [t for t in chunk if t[-1] == "0" and mark in t and t[-3:] != mark + "50"]
         )
-        shortened = looked_up((t.rstrip("0") for t in padded), ((t, t) for t in texts))
-        for text, twin in zip(padded, shortened):
-            if twin is not ABSENT:  # two values would become one
+        # Two values would become one, or a version would come before the one that it follows.
+        names = ((text, name) for text in padded for name in _kin(text, mark))
+        asked = (name for text in padded for name in _kin(text, mark))
+        for (text, _), found in zip(names, looked_up(asked, ((t, t) for t in texts))):
+            if found is not ABSENT:
                 return text
-        if mark == ".":
-            return None
-        if self._sheet.delimiter != ";" and not self._commas_are_decimal:
-            return next(with_comma)
         # A program pads all of a column's fractions or none, as in 7,00 3,10 4,20 or 7 3,1 4,2.
-        widths = {len(text.partition(",")[2]) for text in texts}
+        widths = {len(text.partition(",")[2]) for text in texts} if mark == "," else ()
         return next(iter(padded), None) if 0 in widths and len(widths) > 2 else None
 
     @cached_property
     def _commas_are_decimal(self) -> bool:
         """Has some column of numbers a decimal comma that no list would have, as in 3,05?"""
         for sample in self._samples():
-            if _marks(sample) == [","] and any(
-                "," in text and (_LARGE_AMOUNT.fullmatch(text) or not _PAIR[","].fullmatch(text))
-                for text in sample
-            ):
+            texts = [text for text in sample if "," in text] if _marks(sample) == [","] else []
+            # Whole numbers beside fractions of any length make it look like a list after all.
+            even = all("," in text for text in sample) or all(t[-3:-2] == "," for t in texts)
+            large = any(_LARGE_AMOUNT.fullmatch(text) and not _is_season(text) for text in texts)
+            if (even and large) or not all(map(_PAIR[","].fullmatch, texts)):
                 return True
         return False
 
@@ -157,7 +167,23 @@ class Numbers:
             return None
         if not plain:
             self.report(place, cells, mark)
+        self._point_to_twins(place, mark)
         return numbers
+
+    def _point_to_twins(self, place: int, mark: str) -> None:
+        sample = dict.fromkeys(filter(None, islice(self._sheet.columns[place], _SAMPLE)))
+        for text in () if self._reading.decimal else sample:
+            if (
+                text[-1] == "0"
+                and mark in text
+                and (twin := text.rstrip("0")) in sample
+                and to_number(twin, mark) == to_number(text, mark)
+            ):
+                self._reading.note(
+                    f"{brief(text)} and {brief(twin)} in column {self._sheet.names[place]!r}"
+                    " are read as one number (--text keeps them apart)"
+                )
+                return
 
     def _formatted(self, place: int, mark: str) -> Cells | None:
         cells = self._sheet.columns[place]
@@ -203,6 +229,17 @@ class Numbers:
                         f" {brief(text)} is {number} (--decimal or --text overrides this)"
                     )
                     break
+
+
+def _kin(padded: str, mark: str) -> list[str]:
+    """3.1 and 3.9 for 3.10, and only 3.2 for 3.20."""
+    return [padded.rstrip("0"), *[padded[:-2] + "9"] * padded.endswith(mark + "10")]
+
+
+def _is_season(text: str) -> bool:
+    """Such as 2019,20."""
+    found = _YEARS.fullmatch(text)
+    return found is not None and (int(found[2]) + 1) % 100 == int(found[3])
 
 
 def _values(cells: Cells) -> Chunked[str]:

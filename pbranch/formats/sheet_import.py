@@ -127,8 +127,8 @@ class SheetImport:
                     raise self._sheet.error(
                         unfit.row,
                         f"{brief(self._sheet.columns[place].at(unfit.row))} does not fit column"
-                        f" {column.name!r}, which is {column.type}: fix it, or import a complete"
-                        f" file with --replace, which changes the type and {DROPS}",
+                        f" {column.name!r}, which is {column.type}: {unfit.remedy}, or import a"
+                        f" complete file with --replace, which changes the type and {DROPS}",
                     ) from None
         return self._converter.inferred(place, place in self._key)
 

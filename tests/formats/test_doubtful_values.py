@@ -27,6 +27,9 @@ def column(cells, delimiter=","):
         (["1,2", "4,12", "5"], ",\t|", "1,2"),
         (["104", "101,102,103"], ",;", "101,102,103"),
         (["3.9", "3.10", "3.1"], ",", "3.10"),
+        (["3.9", "3.10", "3.11"], ",", "3.10"),
+        (["1001,12", "7,3", "5"], ",", "1001,12"),
+        (["2019,20", "2020,21"], ",", "2019,20"),
     ],
 )
 def test_lists_and_versions_stay_text(cells, delimiters, example):
@@ -42,12 +45,30 @@ def test_a_list_beside_decimals_and_the_override():
     assert imported(column(["7", "3,10", "3,1"]), decimal=",")[0] == [7, 3.1, 3.1]
 
 
+@pytest.mark.parametrize(
+    "cells", [["2.50", "2.5", "3.75"], ["2,50", "2,5", "3,75"], ["3.10", "3.1", "22.04"]]
+)
+def test_two_spellings_of_an_amount_are_one_number_with_a_notice(cells):
+    values, notices = imported(column(cells, ";"))
+    assert values == [float(cell.replace(",", ".")) for cell in cells]
+    assert f"'{cells[0]}' and '{cells[1]}' in column 'v' are read as one number" in notices
+
+
+def test_a_list_does_not_pass_for_a_real(db):
+    table = db["main"].create_table("t", {"id": "INTEGER", "v": "REAL"})
+    lists = column(["7", "3,10", "3,1"]).encode()
+    with pytest.raises(pbranch.InputError, match=r"line 3: '3,10' .* give --decimal ,"):
+        db["main"].import_file(io.BytesIO(lists), table="t")
+    db["main"].import_file(io.BytesIO(column(["3,1"]).encode()), table="t")
+    assert table[0] == {"v": 3.1}
+
+
 def test_a_list_casts_no_vote_on_the_decimal_mark():
     with pytest.raises(pbranch.InputError, match="'1,234' in column 'v' may have"):
         imported('id,tags,v\n1,"3,1","1,234"\n')
 
 
-@pytest.mark.parametrize(("declared", "replace"), [("", False), ("INTEGER", True)])
+@pytest.mark.parametrize(("declared", "replace"), [("", False), ("INTEGER", True), ("REAL", True)])
 def test_a_list_in_a_table_that_exists(db, declared, replace):
     table = db["main"].create_table("t", {"id": "INTEGER", "v": declared})
     db["main"].import_file(io.BytesIO(column(["3,10", "3,1"]).encode()), table="t", replace=replace)
