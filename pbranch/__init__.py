@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pbranch.library.kv import KeyValueStore
     from pbranch.library.mvcc import MVCCTable
     from pbranch.library.results import Commit, ImportResult, MergeResult, Revision
+    from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict
     from pbranch.values.diff import Diff, RowChange, SchemaChange
 
@@ -34,6 +35,7 @@ _LATER = {
     "pbranch.library.kv": ("KeyValueStore",),
     "pbranch.library.mvcc": ("MVCCTable",),
     "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision"),
+    "pbranch.library.undoing": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
 }
@@ -59,6 +61,7 @@ __all__ = [
     "MergeConflict",
     "MergeResult",
     "NotFoundError",
+    "Operation",
     "ReadOnlyError",
     "Revision",
     "RowChange",

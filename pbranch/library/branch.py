@@ -260,7 +260,12 @@ class Branch(_Tables):
         """Record the current snapshot in history, even if it has not changed. O(1)."""
         message = check_text("message", message)
         name = self._opened.author if author is None else check_text("author", author)
-        return public(self._opened.store.write(lambda d: d.commit(self._name, message, name)))
+
+        def change(draft: Draft) -> Commit:
+            draft.labels.append(f"commit on {self._name}: {message}")
+            return public(draft.commit(self._name, message, name))
+
+        return self._opened.store.write(change)
 
     def reset(self, ref: str) -> None:
         """Move the branch to a ref, dropping what is uncommitted. `name~0` drops only that."""
@@ -269,8 +274,8 @@ class Branch(_Tables):
             current = draft.state.branch(self._name)
             note = f"Automatic commit before resetting {self._name}"
             own = ref == self._name
-            target = current.head if own else draft.settle(ref, note, self._opened.author).id
-            draft.apply(journal.Pointed(self._name, target))
+            target = current.head if own else draft.settle(ref, note).id
+            draft.move(journal.Pointed(self._name, target), f"reset {self._name} to {ref}")
 
         self._opened.store.write(change)
 

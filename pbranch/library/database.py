@@ -25,6 +25,7 @@ from persistence.runtime import require_usable_sqlite
 if TYPE_CHECKING:
     from pbranch.library.merging import By
     from pbranch.library.results import MergeResult
+    from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
 
@@ -59,9 +60,9 @@ def open(
     if path is not None and path != ":memory:":
         durable = durability == "full"
         source = Disk(
-            os.fsdecode(path), initial, readonly=readonly, durable=durable, timeout=timeout
+            os.fsdecode(path), initial, author, readonly=readonly, durable=durable, timeout=timeout
         )
-    return Database(OpenDatabase(Store(source, readonly=readonly, timeout=timeout), author))
+    return Database(OpenDatabase(Store(source, author, readonly=readonly, timeout=timeout)))
 
 
 class Database(Mapping[str, Branch]):
@@ -104,12 +105,13 @@ class Database(Mapping[str, Branch]):
         """A read-only snapshot. That of a branch includes what is uncommitted."""
         return Snapshot(self._opened, ref)
 
-    def transaction(self) -> Transaction:
+    def transaction(self, label: str | None = None) -> Transaction:
         """For a `with` block: one transaction over all branches, rolled back on an exception.
 
-        It nests inside any that this thread has open. O(1).
+        It nests inside any that this thread has open. O(1). With a `label` it is an operation,
+        which `undo` can take back even if it only writes rows.
         """
-        return Transaction(self._store)
+        return Transaction(self._store, None if label is None else check_text("label", label))
 
     def begin(self) -> Transaction:
         """Open such a transaction now, to be ended by its `commit` or `rollback`."""
@@ -120,10 +122,8 @@ class Database(Mapping[str, Branch]):
 
         def change(draft: Draft) -> None:
             _check_free(draft.state, "branch", name)
-            start = draft.settle(
-                ref, f"Automatic commit before branching {name}", self._opened.author
-            )
-            draft.apply(journal.Pointed(name, start.id))
+            start = draft.settle(ref, f"Automatic commit before branching {name}")
+            draft.move(journal.Pointed(name, start.id), f"create branch {name} from {ref}")
 
         self._store.write(change)
         return Branch(self._opened, name)
@@ -132,7 +132,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             _check_removable(draft.state, name)
             _check_free(draft.state, "branch", new_name)
-            draft.apply(journal.Renamed(name, new_name))
+            draft.move(journal.Renamed(name, new_name), f"rename branch {name} to {new_name}")
 
         self._store.write(change)
         return Branch(self._opened, new_name)
@@ -142,7 +142,7 @@ class Database(Mapping[str, Branch]):
 
         def change(draft: Draft) -> None:
             _check_removable(draft.state, name)
-            draft.apply(journal.Pointed(name, None))
+            draft.move(journal.Pointed(name, None), f"delete branch {name}")
 
         self._store.write(change)
 
@@ -156,10 +156,8 @@ class Database(Mapping[str, Branch]):
 
         def change(draft: Draft) -> None:
             _check_free(draft.state, "tag", name)
-            commit = draft.settle(
-                ref, f"Automatic commit before tagging {name}", self._opened.author
-            )
-            draft.apply(journal.Tagged(name, commit.id))
+            commit = draft.settle(ref, f"Automatic commit before tagging {name}")
+            draft.move(journal.Tagged(name, commit.id), f"tag {ref} as {name}")
 
         self._store.write(change)
 
@@ -167,7 +165,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             if not isinstance(name, str) or name not in draft.state.tags:
                 raise not_found("tag", name, draft.state.tags)
-            draft.apply(journal.Tagged(name, None))
+            draft.move(journal.Tagged(name, None), f"delete tag {name}")
 
         self._store.write(change)
 
@@ -201,10 +199,29 @@ class Database(Mapping[str, Branch]):
             self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message)
         )
 
+    def undo(self) -> Operation:
+        """Put the refs that the last operation changed, and their uncommitted rows, back as they
+        were. Again, and the one before goes. The result is the undo's own operation."""
+        from pbranch.library import undoing
+
+        return undoing.reverse(self._store, redo=False)
+
+    def redo(self) -> Operation:
+        """Take back the last undo, unless another operation has followed it."""
+        from pbranch.library import undoing
+
+        return undoing.reverse(self._store, redo=True)
+
+    def reflog(self) -> list[Operation]:
+        """The operations that are remembered, newest first."""
+        from pbranch.library import undoing
+
+        return undoing.reflog(self._store)
+
     def gc(self) -> None:
         """Remove what no branch, tag or live snapshot leads to, and shrink the file.
 
-        The working copies that were kept for it go too, so that deleted rows do not linger.
+        The undo history and the kept working copies go too, so that deleted rows do not linger.
         """
         from pbranch.sql import cache_folder
 

@@ -1,5 +1,7 @@
 """Putting an imported file onto a branch."""
 
+import os
+
 from pbranch.cycle_collector import paused_gc
 from pbranch.formats import importing
 from pbranch.formats.import_options import ImportOptions
@@ -22,6 +24,12 @@ def import_into(
 
     def change(draft: Draft) -> ImportResult:
         before = draft.state.branch(branch)
+        name = (
+            os.path.basename(os.fsdecode(source))
+            if isinstance(source, str | os.PathLike)
+            else "a file"
+        )
+        draft.labels.append(f"import {name.encode(errors='replace').decode()} into {branch}")
         becomes_file = (options.replace and options.table is None) or not before.snapshot.tables
         rewrite(
             opened,

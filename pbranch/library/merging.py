@@ -29,6 +29,7 @@ class _Job(NamedTuple):
     base: Base
     theirs: SnapshotValue
     message: str
+    label: str
     src: str | None = None  # the ref that becomes the second parent
 
 
@@ -41,13 +42,15 @@ def merge_branch(
     def job(state: State) -> _Job:
         ours, theirs = state.branch(dst), state.resolve(src)
         if src == dst:
-            return _Job(Base(ours.snapshot), ours.snapshot, "")
+            return _Job(Base(ours.snapshot), ours.snapshot, "", "")
         if base == "latest":
             found = latest_base(state.commit, ours.head, theirs.head, options.by, opened.bases)
         else:
             heads = state.commit(ours.head), state.commit(theirs.head)
             found = Base(fork_base(state.commit, *heads).snapshot)
-        return _Job(found, theirs.snapshot, f"Merge {src} into {dst}", src)
+        return _Job(
+            found, theirs.snapshot, f"Merge {src} into {dst}", f"merge {src} into {dst}", src
+        )
 
     return _run(opened, dst, job, options)
 
@@ -69,8 +72,12 @@ def apply_commit(
         parent = state.commit(commit.parents[0]).snapshot
         if undo:
             subject = commit.info.message.strip().partition("\n")[0]
-            return _Job(Base(commit.snapshot), parent, f'Revert "{subject}"')
-        return _Job(Base(parent), commit.snapshot, commit.info.message)
+            return _Job(
+                Base(commit.snapshot), parent, f'Revert "{subject}"', f"revert {ref} on {dst}"
+            )
+        return _Job(
+            Base(parent), commit.snapshot, commit.info.message, f"cherry-pick {ref} onto {dst}"
+        )
 
     return _run(opened, dst, job, options)
 
@@ -104,8 +111,9 @@ def _run(
         if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
             return MergeResult(ours, ours.snapshot, None, [])
         note = "Automatic commit before a merge"
-        draft.settle(dst, note, opened.author)
-        parents: list[CommitValue] = [draft.settle(job.src, note, opened.author)] if job.src else []
+        draft.settle(dst, note)
+        parents: list[CommitValue] = [draft.settle(job.src, note)] if job.src else []
+        draft.labels.append(job.label)
         draft.replace(dst, merged)
         commit = draft.commit(dst, message or job.message, opened.author, *parents)
         return MergeResult(ours, merged, public(commit), [])

@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 class OpenDatabase:
     """The store, and derived state. The parts that need SQL are imported when first used."""
 
-    def __init__(self, store: Store, author: str) -> None:
+    def __init__(self, store: Store) -> None:
         self.store = store
         self.indexes = Indexes()
         self.bases: Remembered = {}
-        self.author = author
+        self.author = store.author
         self._made: dict[str, SqlContext] = {}
         self._writer: GuardedWriter | None = None
         forks.on_fork(self, OpenDatabase._after_fork)

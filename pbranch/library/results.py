@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,11 @@ from msgspec import Struct
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue
 from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.times import moment
 
 if TYPE_CHECKING:
     from pbranch.merge.conflict import Conflict
     from pbranch.values.diff import Diff, SchemaChange
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Commit(Struct, frozen=True):
@@ -32,8 +31,7 @@ class Commit(Struct, frozen=True):
 def public(commit: CommitValue) -> Commit:
     info = commit.info
     parents = tuple([parent.hex() for parent in commit.parents])
-    time = _EPOCH + timedelta(microseconds=info.time)
-    return Commit(commit.id.hex(), parents, info.message, info.author, time)
+    return Commit(commit.id.hex(), parents, info.message, info.author, moment(info.time))
 
 
 class Revision(Struct, frozen=True):

@@ -31,7 +31,7 @@ def rewrite(
     if after.equals(before) and _sequences(after) == _sequences(before):
         return
     if commit_first is not None and not head.snapshot.equals(before):
-        draft.commit(branch, commit_first, opened.author)
+        draft.settle(branch, commit_first)
     draft.replace(branch, after)
 
 

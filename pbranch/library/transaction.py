@@ -33,9 +33,10 @@ class _Exit:
 class Transaction:
     """Ending one ends those opened inside it. Only the outermost commit reaches the file."""
 
-    __slots__ = ("__weakref__", "_block", "_depth", "_store", "_ticket")
+    __slots__ = ("__weakref__", "_block", "_depth", "_label", "_store", "_ticket")
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, label: str | None = None) -> None:
+        self._label = label
         self._store = store
         self._depth = 0
         self._ticket: object = None  # while it is open
@@ -61,6 +62,8 @@ class Transaction:
         """If the file cannot take the changes, they are rolled back and the error is raised."""
         self._require_open()
         try:
+            if self._label is not None:
+                self._store.relabel(self._depth, self._label)
             self._store.commit(self._depth)
         except BaseException:
             self._store.rollback(self._depth)

@@ -29,6 +29,7 @@ class _Root(Struct, array_like=True):
     sequences: dict[int, int]
     # The number of commits and the data of each. Format 1 has none, and its release refuses them.
     records: dict[str, tuple[int, bytes]] = {}
+    authors: dict[str, tuple[str, ...]] = {}  # by branch, of what is uncommitted
 
 
 _ROOT = Decoder(_Root)
@@ -86,7 +87,8 @@ def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -
         raise file.damaged("the checkpoint is malformed") from None
     links = iter(root.links)
     branches = {
-        name: BranchValue(next(links), nodes.snapshot(next(links))) for name in found.branches
+        name: BranchValue(next(links), nodes.snapshot(next(links)), found.authors.get(name, ()))
+        for name in found.branches
     }
     tags = {name: next(links) for name in found.tags}
     records = {
@@ -116,5 +118,6 @@ def write_state(state: State, nodes: NodeWriter) -> Checkpoint:
         list(state.tags),
         dict(state.sequences.items()),
         {name: (len(record.commits), record.data) for name, record in state.records.items()},
+        {name: branch.authors for name, branch in state.branches.items() if branch.authors},
     )
     return Checkpoint(Blob(links, encode(root)), commits)

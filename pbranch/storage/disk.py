@@ -37,7 +37,14 @@ class Disk:
     """
 
     def __init__(
-        self, path: str, initial: State, *, readonly: bool, durable: bool, timeout: float
+        self,
+        path: str,
+        initial: State,
+        author: str,
+        *,
+        readonly: bool,
+        durable: bool,
+        timeout: float,
     ) -> None:
         def first(batch: NodeBatch) -> Checkpoint:
             contents = checkpoint.write_state(initial, NodeWriter(batch))
@@ -45,6 +52,7 @@ class Disk:
             return contents
 
         self.file = File(path, first, readonly=readonly, durable=durable, timeout=timeout)
+        self._author = author
         self._readonly = readonly
         self.nodes = NodeReader(self.file)
         self._lock = self.file.connection.lock
@@ -95,7 +103,7 @@ class Disk:
 
     def begin(self) -> Draft:
         self.file.begin()
-        return Draft(self.current(), self._position.weight)
+        return Draft(self.current(), self._position.weight, self._author)
 
     def abandon(self) -> None:
         with self._lock:
@@ -109,7 +117,7 @@ class Disk:
         """
         with self._lock:
             state, seq, weight = self._position
-            stamp, draft = self._stamp, Draft(state, weight)
+            stamp, draft = self._stamp, Draft(state, weight, self._author)
             if stamp is None or not self._upgraded:
                 return False
             try:
@@ -195,10 +203,15 @@ class Disk:
                 return self._checkpoint(state, budget)
             return True
 
-    def collect(self, *, shrink: bool) -> None:
-        """Remove the garbage, which the journal may hold too."""
+    def collect(self, drop: Callable[[Draft], None] | None = None, *, shrink: bool) -> None:
+        """Remove the garbage, which the journal may hold too, and which `drop` may add to."""
         self._sweep = None
         with garbage.sight_of_all_leases(self.file):
+            if drop is not None:
+                draft = self.begin()
+                drop(draft)
+                self.save(draft)
+                del draft  # it holds the lease of the checkpoint that is to go
             self._empty_journal()
             with self._turn():
                 sweep = garbage.Sweep(self.file)

@@ -11,7 +11,7 @@ from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import BranchValue, State
 from pbranch.values.table import TableValue
 
-Mark: TypeAlias = tuple[State, int, int]
+Mark: TypeAlias = tuple[State, int, int, int]
 
 
 class Draft:
@@ -21,21 +21,24 @@ class Draft:
     checkpoint and effects are no longer kept. A database in memory starts there.
     """
 
-    __slots__ = ("effects", "removed", "state", "weight")
+    __slots__ = ("author", "effects", "labels", "refs", "removed", "start", "state", "weight")
 
-    def __init__(self, state: State, weight: int) -> None:
-        self.state = state
+    def __init__(self, state: State, weight: int, author: str) -> None:
+        self.start = self.state = state
+        self.author = author
+        self.labels: list[str] = []  # with any, it is an operation, and they say what it does
+        self.refs: set[str] = set()  # the branches and tags that may have changed
         self.weight = weight
         self.removed = 0  # roughly how many rows went, as a hint that there is garbage
         self.effects: list[Effect] = []
 
     def mark(self) -> Mark:
         """O(1): with immutable state, a savepoint is a pointer."""
-        return self.state, self.weight, len(self.effects)
+        return self.state, self.weight, len(self.effects), len(self.labels)
 
     def restore(self, mark: Mark) -> None:
-        self.state, self.weight, count = mark
-        del self.effects[count:]
+        self.state, self.weight, effects, labels = mark
+        del self.effects[effects:], self.labels[labels:]
 
     def _record(self, effect: Effect, weight: int) -> None:
         self.weight += weight
@@ -46,6 +49,36 @@ class Draft:
         self.state = effect.apply(self.state)
         self._record(effect, journal.POINTER_WEIGHT)
 
+    def move(self, effect: journal.Pointed | journal.Renamed | journal.Tagged, label: str) -> None:
+        """Create, move or remove a ref."""
+        self.labels.append(label)
+        if isinstance(effect, journal.Renamed):
+            self.refs.update((effect.old, effect.new))
+        else:
+            self.refs.add(effect.tag if isinstance(effect, journal.Tagged) else effect.branch)
+        self.apply(effect)
+
+    def stash(self, branch: str, message: str, *, at_start: bool = False) -> bytes:
+        """Keep a branch's current snapshot, or the one that it had at first, in a loose commit."""
+        state = self.start if at_start else self.state
+        found = state.branch(branch)
+        commit = new_commit(
+            [state.commit(found.head)], found.snapshot, message, self._credit(found)
+        )
+        self.state = self.state.with_loose(commit)
+        self._record(journal.Stashed(branch, commit.id, commit.info), journal.POINTER_WEIGHT)
+        if at_start and self.weight <= journal.MAX_WEIGHT:
+            self.effects.insert(0, self.effects.pop())
+        return commit.id
+
+    def _credit(self, branch: BranchValue) -> str:
+        return ", ".join(branch.authors) or self.author
+
+    def _sign(self, branch: str) -> None:
+        self.refs.add(branch)
+        if self.author not in self.state.branches[branch].authors:
+            self.apply(journal.Credited(branch, self.author))
+
     def edit(self, branch: str, table: TableValue, edits: dict[Key, Row | None]) -> None:
         """Put and remove rows in a branch's current table."""
         edited = table.edited(edits)
@@ -54,6 +87,7 @@ class Draft:
             self.removed += table.rows.size - edited.rows.size
             effect = journal.Rows(branch, table.schema.folded, edits, edited.sequence)
             self._record(effect, len(edits))
+            self._sign(branch)
 
     def replace(self, branch: str, snapshot: SnapshotValue) -> None:
         """Make any snapshot a branch's current one. O(changes), to list them for the journal."""
@@ -63,7 +97,7 @@ class Draft:
         if snapshot.catalog != old.snapshot.catalog:
             self.weight = journal.MAX_WEIGHT + 1  # the journal holds no definitions
         self.removed += sum(table.rows.size for table in old.snapshot.in_order())
-        state = self.state.with_branch(branch, BranchValue(old.head, snapshot))
+        state = self.state.with_branch(branch, BranchValue(old.head, snapshot, old.authors))
         for table in snapshot.in_order():
             state = state.with_sequence(table)
             self.removed -= table.rows.size
@@ -76,18 +110,26 @@ class Draft:
                     effect = journal.Rows(branch, table.schema.folded, edits, table.sequence)
                     self._record(effect, len(edits) or 1)
         self.state = state
+        self._sign(branch)
 
     def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
+        """The caller labels the operation that this is a part of."""
         current = self.state.branch(branch)
         parents = [self.state.commit(current.head), *merged]
         commit = new_commit(parents, current.snapshot, message, author)
         self.state = self.state.with_commit(branch, commit)
+        self.refs.add(branch)
         effect = journal.Committed(branch, commit.id, commit.parents, commit.info)
         self._record(effect, journal.POINTER_WEIGHT)
         return commit
 
-    def settle(self, ref: str, message: str, author: str) -> CommitValue:
-        """Return a commit of what a ref shows, making one if it is a branch with changes."""
+    def settle(self, ref: str, message: str) -> CommitValue:
+        """Return a commit of what a ref shows, making one if it is a branch with changes.
+
+        That is credited to those who wrote them.
+        """
         found = self.state.resolve(ref)
         head = self.state.commit(found.head)
-        return head if head.snapshot.shares(found.snapshot) else self.commit(ref, message, author)
+        if head.snapshot.shares(found.snapshot):
+            return head
+        return self.commit(ref, message, self._credit(found))

@@ -49,17 +49,20 @@ class Committed(Struct, tag=1, array_like=True):
         )
 
 
-class Pointed(Struct, tag=2, array_like=True):
+class Pointed(Struct, tag=2, array_like=True, omit_defaults=True):
     """A branch is created at a commit or reset to it. Without one, it is deleted."""
 
     branch: str
     commit: bytes | None
+    rows: bytes | None = None  # a commit that has its uncommitted rows
+    authors: tuple[str, ...] = ()
 
     def apply(self, state: State) -> State:
         if self.commit is None:
             return state.with_branch(self.branch, None)
-        snapshot = state.commit(state.kept(self.commit)).snapshot
-        return state.with_branch(self.branch, BranchValue(self.commit, snapshot))
+        head = state.kept(self.commit)
+        snapshot = state.commit(head if self.rows is None else state.kept(self.rows)).snapshot
+        return state.with_branch(self.branch, BranchValue(head, snapshot, self.authors))
 
 
 class Renamed(Struct, tag=3, array_like=True):
@@ -87,12 +90,34 @@ class Recorded(Struct, tag=5, array_like=True):
     record: Record | None
 
     def apply(self, state: State) -> State:
-        for id in self.record.commits if self.record else ():
-            state.kept(id)
         return state.with_record(self.name, self.record)
 
 
-Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged | Recorded
+class Stashed(Struct, tag=6, array_like=True):
+    """The branch's current snapshot becomes a commit on top of its head, which does not move."""
+
+    branch: str
+    id: bytes
+    info: CommitInfo
+
+    def apply(self, state: State) -> State:
+        branch = state.branch(self.branch)
+        return state.with_loose(CommitValue(self.id, (branch.head,), branch.snapshot, self.info))
+
+
+class Credited(Struct, tag=7, array_like=True):
+    """One more author has uncommitted changes on the branch."""
+
+    branch: str
+    author: str
+
+    def apply(self, state: State) -> State:
+        old = state.branch(self.branch)
+        credited = BranchValue(old.head, old.snapshot, (*old.authors, self.author))
+        return state.with_branch(self.branch, credited)
+
+
+Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged | Recorded | Stashed | Credited
 _RECORD = Decoder(list[Effect])
 
 

@@ -38,8 +38,11 @@ def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
 class Store:
     """One thread at a time has the turn to write. The others read what is committed."""
 
-    def __init__(self, source: Disk | State, *, readonly: bool, timeout: float) -> None:
+    def __init__(
+        self, source: Disk | State, author: str, *, readonly: bool, timeout: float
+    ) -> None:
         self.disk = source if isinstance(source, Disk) else None
+        self.author = author
         self.readonly = readonly
         self._memory = source if isinstance(source, State) else None
         self._live_commits = 0
@@ -126,7 +129,9 @@ class Store:
         """Open a transaction. If this fails, the caller rolls back."""
         if self._draft is None or self._writer != get_ident():
             self._take_turn()
-            self._draft = self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1)
+            self._draft = (
+                self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1, self.author)
+            )
         elif self._dropped:
             self._end_dropped()
         self._marks.append((self._draft.mark(),))
@@ -167,6 +172,11 @@ class Store:
     def is_open(self, depth: int, ticket: object) -> bool:
         return depth < self.depth and ticket is not None and ticket in self._marks[depth][1:]
 
+    def relabel(self, depth: int, label: str) -> None:
+        """Give an open transaction one label in place of those of its steps."""
+        assert self._draft is not None
+        self._draft.labels[self._marks[depth][0][3] :] = [label]
+
     def commit(self, depth: int) -> None:
         """Keep and close all but `depth` transactions. If this fails, the caller rolls back."""
         if depth:
@@ -176,6 +186,10 @@ class Store:
         if draft is None:
             self.refuse_if_inherited()
             raise StorageError("the database is closed")
+        if draft.labels:
+            from pbranch.storage import operations
+
+            operations.log(draft)
         if self.disk is None:
             self._memory = draft.state
             if len(draft.state.commits) > 2 * self._live_commits + 1024:
@@ -213,13 +227,17 @@ class Store:
         """`let_go` runs first, in the turn, to drop what writers use."""
         if self.depth:
             raise InputError("cannot collect garbage inside a transaction")
+        from pbranch.storage import operations
+
         try:
             self._take_turn()
             let_go()
             if self.disk is None:
-                self._collect_in_memory(self.read())
+                draft = Draft(self.read(), MAX_WEIGHT + 1, self.author)
+                operations.forget(draft)
+                self._collect_in_memory(draft.state)
             else:
-                self.disk.collect(shrink=True)
+                self.disk.collect(operations.forget, shrink=True)
             self._end_turn()
         except BaseException:
             self.rollback(0)

@@ -20,6 +20,7 @@ MIN_PREFIX = 4
 class BranchValue(Struct, frozen=True):
     head: bytes
     snapshot: SnapshotValue  # the head's own, unless something is uncommitted
+    authors: tuple[str, ...] = ()  # those who wrote what is uncommitted
 
 
 class Record(Struct, frozen=True, array_like=True):
@@ -69,7 +70,7 @@ class State(Struct, frozen=True):
         return found
 
     def resolve(self, ref: str) -> BranchValue:
-        """Find a branch, tag or commit id, with any `~N` after it.
+        """Find a branch, tag or commit id, with any `@{time}` and then `~N` after it.
 
         Only a branch's bare name includes what is uncommitted: `main~0` is the head of `main`.
         """
@@ -81,12 +82,28 @@ class State(Struct, frozen=True):
         name, *steps = ref.split("~")
         if not all(not step or (step.isdecimal() and len(step) < 19) for step in steps):
             raise NotFoundError(f"no ref {brief(ref)}: only a number may follow ~")
+        name, dated, time = name.partition("@{")
         commit = self.commit(self._id_of(name))
+        if dated:
+            commit = self._as_of(commit, time, ref)
         for _ in range(sum(int(step or 1) for step in steps)):
             if not commit.parents:
                 raise NotFoundError(f"no ref {brief(ref)}: the history is not that long")
             commit = self.commit(commit.parents[0])
         return BranchValue(commit.id, commit.snapshot)
+
+    def _as_of(self, commit: CommitValue, time: str, ref: str) -> CommitValue:
+        """The newest along first parents that was made by then. O(commits since)."""
+        from pbranch.values.times import microseconds
+
+        if not time.endswith("}"):
+            raise NotFoundError(f"no ref {brief(ref)}: write a time as in main@{{2026-12-01}}")
+        limit = microseconds(time[:-1], end=True)
+        while commit.info.time > limit:
+            if not commit.parents:
+                raise NotFoundError(f"no ref {brief(ref)}: the history starts later")
+            commit = self.commit(commit.parents[0])
+        return commit
 
     def _id_of(self, name: str) -> bytes:
         if name in self.branches:
@@ -120,7 +137,8 @@ class State(Struct, frozen=True):
     def with_rows(self, name: str, table: TableValue) -> "State":
         """Replace one table of a branch by another of the same definition."""
         branch = self.branches[name]
-        state = self.with_branch(name, BranchValue(branch.head, branch.snapshot.with_rows(table)))
+        branch = BranchValue(branch.head, branch.snapshot.with_rows(table), branch.authors)
+        state = self.with_branch(name, branch)
         return state.with_sequence(table) if table.sequence else state
 
     def with_tag(self, name: str, id: bytes | None) -> "State":
@@ -136,8 +154,11 @@ class State(Struct, frozen=True):
         return [*(branch.head for branch in self.branches.values()), *self.tags.values(), *recorded]
 
     def with_commit(self, branch: str, commit: CommitValue) -> "State":
-        moved = self.with_branch(branch, BranchValue(commit.id, commit.snapshot))
-        return replace(moved, commits=self.commits.set(commit.id, commit))
+        return self.with_branch(branch, BranchValue(commit.id, commit.snapshot)).with_loose(commit)
+
+    def with_loose(self, commit: CommitValue) -> "State":
+        """Add a commit that no branch has for its head."""
+        return replace(self, commits=self.commits.set(commit.id, commit))
 
     def with_sequence(self, table: TableValue) -> "State":
         if table.sequence <= self.sequences.get(table.schema.id, 0):

@@ -140,6 +140,12 @@ class Worker:
         assert (self.db.check(), self.db.unversioned_tables) == ([], [])
         assert key in list(snapshot["shared"])
 
+    def step_undo(self):
+        self.db.reflog()
+        with pbranch.open() as own:  # on the shared file it would set other threads' rows aside
+            own.tag("gone")
+            assert (own.undo().number, own.tags, own.redo().number) == (2, {}, 3)
+
     def step_another_handle(self):
         key = self.put()
         with pbranch.open(self.path, timeout=60) as other:

@@ -15,6 +15,7 @@ import pbranch
 from pbranch.errors import Error
 from pbranch.frontends.cli.output import note
 from pbranch.frontends.protocol.serve import silence_closed_pipe
+from pbranch.values import sqltext
 
 # By section of the help, the module that has each verb. Only the one in use is imported.
 SECTIONS = {
@@ -22,10 +23,25 @@ SECTIONS = {
     "Branches and history": dict.fromkeys(("status", "diff", "log", "history"), "reports")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
+    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing"),
     "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),
     "Upkeep": dict.fromkeys(("check", "gc", "completion"), "upkeep"),
 }
 VERBS = {verb: module for verbs in SECTIONS.values() for verb, module in verbs.items()}
+_SQL_VERBS = {
+    *("select", "values", "with", "insert", "update", "delete", "replace", "create", "alter"),
+    *(
+        "drop",
+        "pragma",
+        "explain",
+        "attach",
+        "analyze",
+        "reindex",
+        "vacuum",
+        *sqltext.TRANSACTION_VERBS,
+    ),
+}
+_DOT_COMMANDS = (".tables", ".schema", ".dbinfo")
 
 
 def _command(module: str, verb: str) -> click.Command:
@@ -52,6 +68,18 @@ def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
     for option in single:
         if len(set(given.get(option.name or "", ()))) > 1:
             raise click.UsageError(f"give {option.opts[0]} only once", ctx)
+
+
+def _is_file_and_sql(first: str, rest: list[str]) -> bool:
+    """A file may have had its name before a verb took it."""
+    if first not in VERBS or not os.path.isfile(first):
+        return False
+    return any(
+        not os.path.exists(word)
+        and (sqltext.verb(word) in _SQL_VERBS or word.startswith(_DOT_COMMANDS))
+        for before, word in zip(["", *rest], rest)
+        if not before.startswith("-") or "=" in before
+    ) and not (rest and os.path.isfile(rest[0]))
 
 
 class _PipeClosed(Exception):
@@ -84,6 +112,8 @@ class _Verbs(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         """What is not a verb is a file to query."""
         first = args[0]
+        if _is_file_and_sql(first, args[1:]):
+            return "", _command("query", "query"), args
         if first in VERBS or first.startswith("-"):
             return super().resolve_command(ctx, args)
         if ctx.resilient_parsing:

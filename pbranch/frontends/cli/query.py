@@ -70,7 +70,7 @@ def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) 
         if sql.lstrip().startswith("."):
             _describe(connection, *sql.strip().split(None, 1), as_json=as_json)
             return
-        with db.transaction() if db is not None and writes else nullcontext():
+        with db.transaction(f"SQL on {ref}: {sql}") if db is not None and writes else nullcontext():
             # Rows are printed only once what produced them is durable.
             results = [
                 (names, list(rows) if writes else rows) for names, rows in _run(connection, script)

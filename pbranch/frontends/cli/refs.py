@@ -1,5 +1,8 @@
 """The commands that make and move refs: commit, branch, tag and reset."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
 import click
 
 import pbranch
@@ -71,8 +74,7 @@ def branch(
         db.rename_branch(*rename)
         note(f"renamed branch {rename[0]} to {rename[1]}")
     elif delete:
-        with db.transaction():
-            heads = {name: _recorded(db[name], f"deleting {name}") for name in delete}
+        with _leaving(db, delete, f"delete branch {', '.join(dict.fromkeys(delete))}") as heads:
             for name in heads:
                 db.delete_branch(name)
         for name, was in heads.items():
@@ -84,10 +86,16 @@ def branch(
             say(name)
 
 
-def _recorded(found: pbranch.Branch, action: str) -> str:
-    """Commit what is about to go, so that an id can bring it back until it is collected."""
-    head = found.commit(f"Automatic commit before {action}") if found.status() else found.head
-    return head.id[:SHORT]
+@contextmanager
+def _leaving(db: pbranch.Database, branches: Iterable[str], label: str) -> Iterator[dict[str, str]]:
+    """One operation. Afterwards, the dict has an id for the rows that each branch had before it."""
+    with db.transaction(label):
+        earlier = max((operation.number for operation in db.reflog()), default=0)
+        ids = {name: db[name].head.id[:SHORT] for name in branches}
+        yield ids
+    for operation in [found for found in db.reflog() if found.number > earlier][-1:]:
+        for name in ids:
+            ids[name] = (operation.refs.get(name, [None])[0] or ids[name])[:SHORT]
 
 
 @click.command()
@@ -119,7 +127,7 @@ def tag(file: str, name: str | None, ref: str, delete: tuple[str, ...], as_json:
         db.tag(name, ref)
         note(f"tagged {db.tags[name][:SHORT]} as {name}")
     elif delete:
-        with db.transaction():
+        with db.transaction(f"delete tag {', '.join(dict.fromkeys(delete))}"):
             tagged = {gone: db.tags.get(gone, "") for gone in delete}
             for gone in tagged:
                 db.delete_tag(gone)
@@ -140,8 +148,7 @@ def tag(file: str, name: str | None, ref: str, delete: tuple[str, ...], as_json:
 def reset(file: str, ref: str, branch: str, as_json: bool) -> None:
     """Move a branch to a ref, dropping what is uncommitted.
 
-    It prints the id of the state that it left. Resetting to that id undoes it, until garbage is
-    next collected; tag it to keep it.
+    It prints the id of the state that it left. `pbranch undo` brings that back.
 
     \b
     Examples:
@@ -149,11 +156,9 @@ def reset(file: str, ref: str, branch: str, as_json: bool) -> None:
       pbranch reset shop.db fix~0 --branch fix
     """
     db = options.existing(file, write=True)
-    with db.transaction():
-        target = ref if ref in db and ref != branch else db.at(ref).head.id
-        was = _recorded(db[branch], f"resetting {branch}")
-        db[branch].reset(target)
-    head = db[branch].head
+    with _leaving(db, [branch], f"reset {branch} to {ref}") as ids:
+        db[branch].reset(ref)
+    head, was = db[branch].head, ids[branch]
     if as_json:
         print_json({"branch": branch, "head": commits.as_json(head), "was": was})
     else:

@@ -7,7 +7,7 @@ from click.shell_completion import get_completion_class
 
 import pbranch
 from pbranch.frontends.cli import options
-from pbranch.frontends.cli.output import print_json, say
+from pbranch.frontends.cli.output import counted, note, print_json, say
 
 
 def unversioned_as_json(names: list[str]) -> dict[str, list[str]]:
@@ -54,17 +54,19 @@ def check(file: str, as_json: bool) -> int:
 def gc(file: str, as_json: bool) -> None:
     """Remove what no branch or tag needs, and shrink the file.
 
-    This also happens unasked as a file grows.
+    The undo history goes too. Garbage is also collected unasked as a file grows, which spares it.
 
     \b
     Example:
       pbranch gc shop.db
     """
     db = options.existing(file, write=True)
-    before = os.path.getsize(file)
+    before, operations = os.path.getsize(file), len(db.reflog())
     db.gc()
     db.close()
     after = os.path.getsize(file)
+    if operations:
+        note(f"the undo history went too: {counted(operations, 'operation')}")
     if as_json:
         print_json({"before": before, "after": after})
     else:

@@ -1,0 +1,101 @@
+"""The commands that take operations back: undo, redo and reflog."""
+
+import shlex
+
+import click
+
+import pbranch
+from pbranch.frontends.cli import options
+from pbranch.frontends.cli.commits import SHORT
+from pbranch.frontends.cli.output import note, print_json, say
+
+
+def _as_json(operation: pbranch.Operation) -> dict[str, object]:
+    return {
+        "number": operation.number,
+        "time": operation.time.isoformat(),
+        "author": operation.author,
+        "label": operation.label,
+        "refs": [{"name": n, "before": a, "after": b} for n, (a, b) in operation.refs.items()],
+    }
+
+
+def _moves(operation: pbranch.Operation, most: int = 10) -> None:
+    for name, ids in list(operation.refs.items())[:most]:
+        before, after = (id and id[:SHORT] for id in ids)
+        if before and after:
+            say(f"  {name}: {before} -> {after}")
+        else:
+            say(f"  {name}: {f'removed, was {before}' if before else f'created at {after}'}")
+    if len(operation.refs) > most:
+        say(f"  and {len(operation.refs) - most:,} more")
+
+
+def _report(operation: pbranch.Operation, file: str, way_back: str, as_json: bool) -> None:
+    if as_json:
+        print_json(_as_json(operation) | {"set_aside": operation.set_aside})
+    else:
+        verb, _, label = operation.label.partition(": ")
+        say(f"{'Undid' if verb == 'undo' else 'Redid'}: {label}")
+        _moves(operation)
+    for name, id in operation.set_aside.items():
+        note(
+            f"{name} had been written to since. Those changes are set aside as {id[:SHORT]}:"
+            f" `pbranch {way_back} {shlex.quote(file)}` brings them back."
+        )
+
+
+@click.command()
+@options.file
+@options.as_json
+def undo(file: str, as_json: bool) -> None:
+    """Take back the last operation, and then the one before.
+
+    An operation is any command that wrote: an import, SQL, a commit, a merge, a reset, a deleted
+    branch. Uncommitted rows come back too.
+
+    \b
+    Example:
+      pbranch undo shop.db
+    """
+    _report(options.existing(file, write=True).undo(), file, "redo", as_json)
+
+
+@click.command()
+@options.file
+@options.as_json
+def redo(file: str, as_json: bool) -> None:
+    """Take back the last undo.
+
+    \b
+    Example:
+      pbranch redo shop.db
+    """
+    _report(options.existing(file, write=True).redo(), file, "undo", as_json)
+
+
+@click.command()
+@options.file
+@click.option(
+    "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="Only the newest N."
+)
+@options.as_json
+def reflog(file: str, limit: int | None, as_json: bool) -> None:
+    """List the operations that can be undone, newest first.
+
+    Each id is a ref for a branch's rows at that moment, uncommitted ones included.
+
+    \b
+    Example:
+      pbranch reflog shop.db -n 5
+    """
+    found = options.existing(file).reflog()[:limit]
+    if as_json:
+        print_json(list(map(_as_json, found)))
+        return
+    if not found and limit != 0:
+        note("no operations are remembered")
+    for operation in found:
+        when = f"{operation.time.astimezone():%Y-%m-%d %H:%M}"
+        say(f"{operation.number} {when} {operation.author} {operation.label}")
+        _moves(operation)

@@ -1,0 +1,45 @@
+"""Undo, redo and the list of operations."""
+
+from datetime import datetime
+
+from msgspec import Struct
+
+from pbranch.errors import InputError
+from pbranch.storage import operations
+from pbranch.storage.store import Store
+from pbranch.values.times import moment
+
+
+class Operation(Struct, frozen=True):
+    """One step that can be undone.
+
+    `refs` has each branch and tag that it changed, with a commit's id for its rows before and
+    after, uncommitted ones included. None stands for no such ref. Only the result of an undo or
+    redo has `set_aside`: the branches that had been written to since, with an id for those rows.
+    """
+
+    number: int
+    time: datetime
+    author: str
+    label: str
+    refs: dict[str, tuple[str | None, str | None]]
+    set_aside: dict[str, str] = {}
+
+
+def _public(entry: operations.Entry, later: list[str]) -> Operation:
+    refs = {
+        name: (before.shown.hex() if before else None, after.shown.hex() if after else None)
+        for name, (before, after) in entry.refs.items()
+    }
+    set_aside = {name: id for name in later if name in refs and (id := refs[name][0])}
+    return Operation(entry.number, moment(entry.time), entry.author, entry.label, refs, set_aside)
+
+
+def reverse(store: Store, *, redo: bool) -> Operation:
+    if store.depth:
+        raise InputError(f"cannot {'redo' if redo else 'undo'} inside a transaction")
+    return _public(*store.write(lambda draft: operations.reverse(draft, redo=redo)))
+
+
+def reflog(store: Store) -> list[Operation]:
+    return [_public(entry, []) for entry in operations.entries(store.read())]

@@ -1,0 +1,50 @@
+"""Times as users give them, and as commits hold them: in microseconds since 1970."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+
+from pbranch.errors import InputError, brief
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_AGO = r"(\d{1,6})[ .]?(second|minute|hour|day|week)s?[ .]ago"
+# By the pattern of its end, how long a time lasts. The first that matches counts.
+_PRECISIONS = {r"[.,]\d": _MICROSECOND, r"[T ]\d\d:?\d\d:?\d\d": timedelta(seconds=1)}
+_PRECISIONS |= {r"[T ]\d\d:?\d\d": timedelta(minutes=1), r"[T ]\d": timedelta(hours=1)}
+
+
+def moment(microseconds: int) -> datetime:
+    return _EPOCH + microseconds * _MICROSECOND
+
+
+def microseconds(time: object, *, end: bool = False) -> int:
+    """Read an ISO date or time, `yesterday`, or `3 days ago`. One without a zone is local.
+
+    A date lasts a day, and 12:30 a minute. This gives its first moment, or with `end` its last.
+    """
+    try:
+        start, length = _span(time)
+        first, after = (when.astimezone() - _EPOCH for when in (start, start + length))
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{brief(time)} is not a time:"
+            " write 2026-12-01, 2026-12-01T14:30, yesterday or 3 days ago"
+        ) from None
+    return after // _MICROSECOND - 1 if end else first // _MICROSECOND
+
+
+def _span(time: object) -> tuple[datetime, timedelta]:
+    if isinstance(time, datetime):
+        return time, _MICROSECOND
+    if isinstance(time, date):
+        return datetime(time.year, time.month, time.day), timedelta(days=1)
+    if not isinstance(time, str):
+        raise ValueError
+    text = time.strip().lower()
+    if text in ("today", "yesterday"):
+        return _span(date.today() - timedelta(days=text == "yesterday"))
+    if ago := re.fullmatch(_AGO, text):
+        return datetime.now(UTC) - timedelta(**{f"{ago[2]}s": int(ago[1])}), _MICROSECOND
+    text = text.upper()
+    found = (length for pattern, length in _PRECISIONS.items() if re.search(pattern, text))
+    return datetime.fromisoformat(text), next(found, timedelta(days=1))
