@@ -20,7 +20,8 @@ from pbranch.values import sqltext
 # By section of the help, the module that has each verb. Only the one in use is imported.
 SECTIONS = {
     "Data in and out": {"import": "files", "export": "files"},
-    "Branches and history": dict.fromkeys(("status", "diff", "log", "history"), "reports")
+    "Branches and history": dict.fromkeys(("status", "diff"), "reports")
+    | dict.fromkeys(("log", "history"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
     "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing"),
