@@ -53,10 +53,12 @@ def _lines(text: TextIOWrapper) -> Iterator[str]:
 def _records(
     lines: Iterable[str], delimiter: str, reading: Reading, spaced: bool
 ) -> Iterator[Record]:
+    lines = iter(lines)
+    ahead: list[str] = []  # the line that starts a record, until the reader takes it
     pending: list[str] = []
 
     def kept() -> Iterator[str]:
-        for line in lines:
+        while (line := ahead.pop() if ahead else next(lines, None)) is not None:
             pending.append(line)
             yield line
 
@@ -67,8 +69,13 @@ def _records(
     )
     start = 1
     try:
-        for cells in reader:
-            yield start, cells, "".join(pending)
+        for line in lines:
+            if '"' not in line and not spaced and len(line) < MAX_VALUE:
+                yield start, line.rstrip("\r\n").split(delimiter), line
+                start += 1
+                continue
+            ahead.append(line)
+            yield start, next(reader), "".join(pending)
             start += len(pending)
             pending.clear()
     except csv.Error as error:
