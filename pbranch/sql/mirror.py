@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain, islice
+from math import nan
 from typing import NamedTuple
 
 from pbranch.cycle_collector import paused_gc
@@ -41,6 +42,7 @@ class Mirror:
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
         self.reflected = Reflected(SnapshotValue.of(), frozenset())
+        self.finds_suspects = False  # among large tables too, whose rows break only a CHECK
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
 
     def name(self, schema: Schema) -> str:
@@ -136,7 +138,10 @@ class Mirror:
             with self.schema.without_indexes(schema) if indexes_last else nullcontext():
                 self._insert_all(schema, table.rows.items(schema.integer_key))
 
-        if not self._insert(table, partial(fill, indexes_last)):
+        quick = indexes_last and not self.finds_suspects  # CHECKs can double the time of a load
+        with self.internal.setting("ignore_check_constraints", 1) if quick else nullcontext():
+            filled = self._insert(table, partial(fill, indexes_last))
+        if not filled:
             with self.internal.setting("ignore_check_constraints", 1):
                 self.schema.loosen(schema, snapshot.catalog, fill)
             self._continue_sequences(snapshot)
@@ -177,7 +182,8 @@ class Mirror:
             cells = chain.from_iterable((key, *row) for key, row in rows)
         many = self.insert_sql(schema, count)
         while len(batch := list(islice(cells, count * width))) == count * width:
-            self.internal.cursor.execute(many, batch)
+            # SQLite takes NaN for NULL, and sqlite3 binds it many times faster than None.
+            self.internal.cursor.execute(many, [nan if cell is None else cell for cell in batch])
         rest = (batch[at : at + width] for at in range(0, len(batch), width))
         self.internal.cursor.executemany(self.insert_sql(schema), rest)
 

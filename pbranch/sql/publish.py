@@ -4,9 +4,6 @@ import sqlite3
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from pbranch.merge.conflict import MergeConflict, Referee, in_order
-from pbranch.merge.snapshots import Base
-from pbranch.sql.checked_merge import combine
 from pbranch.sql.context import SqlContext
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
@@ -37,24 +34,36 @@ def publish(context: SqlContext, branch: str, work: Work) -> None:
         current = state.branch(branch).snapshot
         result = _with_final_rows(context, state, branch, work)
         if not current.shares(work.base):
-            referee = Referee()
-            result = combine(
-                context.checker,
-                Base(work.base),
-                PinnedSnapshot(current, state.archive),
-                result,
-                "exclusive",
-                referee,
-                foreign_keys=work.foreign_keys,
-            )
-            if referee.open:
-                raise MergeConflict(in_order(referee.open))
+            result = _merged(context, branch, PinnedSnapshot(current, state.archive), result, work)
         draft.replace(branch, result)
 
+    context.store.write(change)
+
+
+def _merged(
+    context: SqlContext, branch: str, ours: PinnedSnapshot, theirs: SnapshotValue, work: Work
+) -> SnapshotValue:
+    # Most commits find the branch where they left it.
+    from pbranch.merge.conflict import MergeConflict, Referee, in_order
+    from pbranch.merge.snapshots import Base
+    from pbranch.sql.checked_merge import combine
+
+    referee, base = Referee(), Base(work.base)
     try:
-        context.store.write(change)
+        result = combine(
+            context.checker,
+            base,
+            ours,
+            theirs,
+            "exclusive",
+            referee,
+            foreign_keys=work.foreign_keys,
+        )
+        if referee.open:
+            raise MergeConflict(in_order(referee.open))
     except MergeConflict as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
+    return result
 
 
 def _retry(cause: str) -> sqlite3.Error:

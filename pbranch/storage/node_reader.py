@@ -40,6 +40,8 @@ class _Inner(Struct, array_like=True):
 
 
 _LEAF = Decoder(dict[Any, _Row])
+# Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
+_LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, tuple[int | float | str | None, ...]])
 _PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
 _INNER = Decoder(_Inner)
 _CATALOG = Decoder(Catalog)
@@ -170,11 +172,10 @@ class NodeReader:
         if blob.payload == b"B":
             rows: Rows = {}
             for name in blob.links:
-                rows |= decode(_LEAF, self.blobs.nodes([name])[0].payload, b"L")
+                rows |= _rows(self.blobs.nodes([name])[0].payload)
         else:
-            rows = decode(_LEAF, blob.payload, b"L")
+            rows = _rows(blob.payload)
         require(len(rows) == leaf.size)
-        require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
         require(_KEY_TYPES.issuperset(map(type, rows)) or all(map(_is_composite, rows)))
         return rows
 
@@ -210,6 +211,15 @@ class NodeReader:
                 self._catalogs.clear()
             self._catalogs[name] = catalog
         return catalog
+
+
+def _rows(payload: bytes) -> Rows:
+    try:
+        return decode(_LEAF_WITHOUT_BLOBS, payload, b"L")
+    except Malformed:
+        rows = decode(_LEAF, payload, b"L")
+    require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
+    return rows
 
 
 def _is_composite(key: object) -> bool:

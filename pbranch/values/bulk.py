@@ -4,7 +4,6 @@ Rows come in batches, in order of position, so that each part of the map is fini
 begins. A `Spill` then moves the finished nodes out of memory.
 """
 
-import gc
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain, pairwise, starmap
 from math import inf
@@ -121,7 +120,6 @@ def updated(rows: RowMap, edits: Batches, spill: Spill) -> RowMap:
             rows = rows if edited is rows else spill(edited)
             pending, size = {}, 0
             del edited
-            gc.collect(0)  # an update leaves its rows in a cycle, and the collector may be paused
     edited = rows.update(pending)
     return edited if rows is start else spill(edited)
 

@@ -204,7 +204,10 @@ class RowMap:
                 start = end
             return node if after == before else join(frame, after)
 
-        return visit(self, 0, len(keys)) if keys else self
+        try:
+            return visit(self, 0, len(keys)) if keys else self
+        finally:
+            del visit  # it refers to itself, and would keep the edits until a cycle collection
 
 
 EMPTY = RowMap(0, {})
@@ -241,7 +244,10 @@ def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> 
             cuts, shift = cuts[::2], shift + 1
         return inner(stop - start, low, shift, [visit(a, b) for a, b in pairwise(cuts)])
 
-    return visit(0, len(keys))
+    try:
+        return visit(0, len(keys))
+    finally:
+        del visit  # as in `update`
 
 
 def open_all(nodes: Iterable[RowMap]) -> None:
