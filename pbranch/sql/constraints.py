@@ -167,7 +167,9 @@ def _each_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list
         mirror.load([schema.folded])
         while some := [(key, None, row) for key, _, row in islice(changes, _AT_ONCE)]:
             mirror.internal.run("BEGIN")
-            found += refused(mirror, schema, partial(iter, some))
+            rows = ((key, row) for key, _, row in some if row is not None)
+            if not mirror.internal.accepts(mirror.insert_all, schema, rows):
+                found += refused(mirror, schema, partial(iter, some))
             mirror.internal.run("ROLLBACK")
     return found
 

@@ -102,7 +102,7 @@ class Mirror:
         self.delete(after.schema, (key for key, was, _ in changes() if was is not None))
         return self._insert(
             after,
-            lambda: self._insert_all(
+            lambda: self.insert_all(
                 after.schema, ((key, now) for key, _, now in changes() if now is not None)
             ),
         )
@@ -136,7 +136,7 @@ class Mirror:
 
         def fill(indexes_last: bool = False) -> None:
             with self.schema.without_indexes(schema) if indexes_last else nullcontext():
-                self._insert_all(schema, table.rows.items(schema.integer_key))
+                self.insert_all(schema, table.rows.items(schema.integer_key))
 
         quick = indexes_last and not self.finds_suspects  # CHECKs can double the time of a load
         with self.internal.setting("ignore_check_constraints", 1) if quick else nullcontext():
@@ -172,7 +172,7 @@ class Mirror:
         with self.internal.setting("ignore_check_constraints", 1):
             return self.internal.accepts(insert)
 
-    def _insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
+    def insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
         """Many rows a statement: that costs half of what one each does."""
         width = len(schema.key_columns) + len(schema.value_columns)
         count = max(_CELLS_AT_ONCE // width, 1)

@@ -122,7 +122,10 @@ class TableRules:
 
 
 def _differ(old: Row, new: Row, places: list[int]) -> bool:
-    return any(not same_cell(old[place], new[place]) for place in places)
+    for place in places:  # noqa: SIM110  # a generator would double the time of a check
+        if not same_cell(old[place], new[place]):
+            return True
+    return False
 
 
 @lru_cache(maxsize=64)

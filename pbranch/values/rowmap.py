@@ -200,7 +200,7 @@ class RowMap:
             while start < stop:
                 slot = (positions[start] - low) >> shift
                 end = bisect_left(positions, low + ((slot + 1) << shift), start, stop)
-                after[slot] = visit(before[slot], start, end)
+                after[slot] = visit(before[slot], start, end)  # noqa: F821
                 start = end
             return node if after == before else join(frame, after)
 
@@ -242,7 +242,7 @@ def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> 
         cuts = [bisect_left(positions, low + (i << shift), start, stop) for i in range(slots + 1)]
         while all(b - a <= LEAF_SIZE for a, b in pairwise(cuts[::2])):
             cuts, shift = cuts[::2], shift + 1
-        return inner(stop - start, low, shift, [visit(a, b) for a, b in pairwise(cuts)])
+        return inner(stop - start, low, shift, [visit(a, b) for a, b in pairwise(cuts)])  # noqa: F821
 
     try:
         return visit(0, len(keys))

@@ -126,10 +126,10 @@ def test_it_catches_up_without_reloading_or_firing_triggers(db, path, monkeypatc
     with pbranch.open(path) as other:
         sql(other["main"], "UPDATE t SET u = NULL; UPDATE t SET u = iif(id = 1, 'b', 'a')")
     written = []
-    insert = Mirror._insert_all
+    insert = Mirror.insert_all
     monkeypatch.setattr(
         Mirror,
-        "_insert_all",
+        "insert_all",
         lambda m, s, rows: insert(m, s, [written.append(row) or row for row in rows]),
     )
     assert connection.execute(query).fetchall() == [("b,a", 2, 1)]
