@@ -132,11 +132,13 @@ class _Tables(Mapping[str, Table]):
 class Snapshot(_Tables):
     """What a ref showed at one moment. It never changes, whatever happens to the ref."""
 
-    def __init__(self, opened: OpenDatabase, ref: str) -> None:
+    def __init__(
+        self, opened: OpenDatabase, ref: str, at: tuple[State, BranchValue] | None = None
+    ) -> None:
         self._opened = opened
         self._name = ref
-        self._state = state = opened.store.read()
-        self._value = state.resolve(ref)
+        self._state = state = at[0] if at else opened.store.read()
+        self._value = at[1] if at else state.resolve(ref)
         self._source = PinnedSnapshot(self._value.snapshot, state.archive)
 
     def _at(self) -> tuple[State, BranchValue]:

@@ -169,13 +169,17 @@ class Database(Mapping[str, Branch]):
 
         self._store.write(change)
 
-    def diff(self, a: str, b: str) -> Diff:
-        """What turns ref `a` into ref `b`. O(changes)."""
+    def diff(self, a: str, b: str | None = None) -> Diff:
+        """What turns ref `a` into ref `b`, which is main by default. O(changes).
+
+        `diff("A...B")` is what B changed since the base from which a merge of the two would start.
+        """
+        from pbranch.library.comparing import sides
         from pbranch.values.diff import diff
 
-        state = self._store.read()
         with paused_gc():
-            return diff(state.resolve(a).snapshot, state.resolve(b).snapshot)
+            before, after = sides(self._opened, a, b)
+            return diff(before._value.snapshot, after._value.snapshot)
 
     def merge(
         self,

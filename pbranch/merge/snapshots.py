@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from pbranch.merge.conflict import Referee
+from pbranch.merge.conflict import Disputed, Referee
 from pbranch.merge.rows import RowMerge, Rule
 from pbranch.values import rowdiff
+from pbranch.values.cells import Key, Row
 from pbranch.values.commit import CommitValue, Lookup, latest_bases
 from pbranch.values.identity.keys import collator
 from pbranch.values.rowmap import EMPTY, RowMap
@@ -101,3 +102,21 @@ def _combine(older: Base, first: Base, second: SnapshotValue, rule: Rule) -> Bas
     referee = Referee(combining=True)
     snapshot = merge(older, first.snapshot, second, rule, referee).snapshot
     return Base(snapshot, first.disputed | referee.newly_disputed)
+
+
+def undisputed(base: Base, near: SnapshotValue) -> SnapshotValue:
+    """A base to show: where several disagree, it has what they started from.
+
+    `near` is any real snapshot. Only the rows that differ from it are looked at.
+    """
+    snapshot = base.snapshot
+    if snapshot.name is not None:  # it is stored, so it is one commit's
+        return snapshot
+    for table in snapshot.in_order():
+        other = near.tables.get(table.schema.folded)
+        edits: dict[Key, Row | None] = {}
+        for key, _, row in rowdiff.changes(other.rows if other else EMPTY, table.rows):
+            if row and Disputed in map(type, row):
+                edits[key] = tuple(cell.older if type(cell) is Disputed else cell for cell in row)
+        snapshot = snapshot.with_rows(table.edited(edits)) if edits else snapshot
+    return snapshot
