@@ -92,7 +92,9 @@ def owner(line):
 def test_all_that_was_released_is_there(release):
     released, now = set(release.read_text().splitlines()), set(surface())
     assert len(released) > 400
-    assert released - now == set()
+    # What was required may since have been given a default.
+    optional = {f"{line.partition(' = ')[0]} (required)" for line in now if " = " in line}
+    assert released - now - optional == set()
     newly_required = {line for line in now - released if line.endswith("(required)")}
     assert {line for line in newly_required if owner(line) in released} == set()
 
