@@ -1,7 +1,7 @@
 """The three-way merge of snapshots, and the base that it starts from."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pbranch.merge.conflict import Disputed, Referee
 from pbranch.merge.rows import RowMerge, Rule
@@ -117,6 +117,12 @@ def undisputed(base: Base, near: SnapshotValue) -> SnapshotValue:
         edits: dict[Key, Row | None] = {}
         for key, _, row in rowdiff.changes(other.rows if other else EMPTY, table.rows):
             if row and Disputed in map(type, row):
-                edits[key] = tuple(cell.older if type(cell) is Disputed else cell for cell in row)
+                edits[key] = _older(row)
         snapshot = snapshot.with_rows(table.edited(edits)) if edits else snapshot
     return snapshot
+
+
+def _older(row: tuple[Any, ...]) -> Row | None:
+    if all(type(cell) is Disputed and cell.older is None for cell in row):
+        return None  # each base added it
+    return tuple(cell.older if type(cell) is Disputed else cell for cell in row)
