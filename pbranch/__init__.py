@@ -23,18 +23,20 @@ with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.transaction import Transaction
 
 if TYPE_CHECKING:
+    from pbranch.library.history import Blame
     from pbranch.library.kv import KeyValueStore
     from pbranch.library.mvcc import MVCCTable
-    from pbranch.library.results import Commit, ImportResult, MergeResult, Revision
+    from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict
     from pbranch.values.diff import Diff, RowChange, SchemaChange
 
 # Every command is a new process, so these load when they are first used.
 _LATER = {
+    "pbranch.library.history": ("Blame",),
     "pbranch.library.kv": ("KeyValueStore",),
     "pbranch.library.mvcc": ("MVCCTable",),
-    "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision"),
+    "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
     "pbranch.library.undoing": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
@@ -43,6 +45,7 @@ _LATER = {
 __version__ = "0.1.0"
 
 __all__ = [
+    "Blame",
     "Branch",
     "BusyError",
     "Commit",
@@ -66,6 +69,7 @@ __all__ = [
     "Revision",
     "RowChange",
     "SchemaChange",
+    "ShowResult",
     "Snapshot",
     "StorageError",
     "Table",

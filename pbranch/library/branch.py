@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import sqlite3
-import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import islice
 from os import PathLike
 from typing import TYPE_CHECKING, BinaryIO, TextIO
 
@@ -18,13 +16,15 @@ from pbranch.library.table import Table
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.commit import ancestry
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import BranchValue, State
 from pbranch.values.table import TableValue
 
 if TYPE_CHECKING:
+    from datetime import date
+
+    from pbranch.library.history import Blame
     from pbranch.library.merging import By
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
@@ -65,12 +65,27 @@ class _Tables(Mapping[str, Table]):
         state, at = self._at()
         return public(state.commit(at.head))
 
-    def log(self, limit: int | None = None) -> list[Commit]:
-        """The head and its ancestors, merged ones included. None comes before a child of it."""
-        if limit is not None and (not isinstance(limit, int) or not 0 <= limit <= sys.maxsize):
-            raise InputError(f"limit must be a count, not {brief(limit)}")
+    def log(
+        self,
+        limit: int | None = None,
+        *,
+        since: str | date | None = None,
+        table: str | Sequence[str] | None = None,
+    ) -> list[Commit]:
+        """The head and its ancestors, merged ones included. None comes before a child of it.
+
+        `since` keeps those made from then on, and `table` those that changed it, or any of several.
+        """
+        from pbranch.library import history
+
+        return history.log(*self._at(), limit, since, table)
+
+    def blame(self, table: str) -> Iterator[Blame]:
+        """Each row as it is now, in key order, with who last changed it. O(rows + changes)."""
+        from pbranch.library import history
+
         state, at = self._at()
-        return list(map(public, islice(ancestry(state.commit, at.head), limit)))
+        return history.blame(state, at, at.snapshot.table(table))
 
     def history(self, table: str, key: object) -> list[Revision]:
         """Each commit that changed a row, newest first."""

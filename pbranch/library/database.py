@@ -11,6 +11,7 @@ from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief, not_found
 from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.open_database import OpenDatabase, check_text, default_author
+from pbranch.library.results import MergeResult, ShowResult
 from pbranch.library.transaction import Transaction
 from pbranch.storage import journal
 from pbranch.storage.disk import Disk
@@ -24,7 +25,6 @@ from persistence.runtime import require_usable_sqlite
 
 if TYPE_CHECKING:
     from pbranch.library.merging import By
-    from pbranch.library.results import MergeResult
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
@@ -180,6 +180,11 @@ class Database(Mapping[str, Branch]):
         with paused_gc():
             before, after = sides(self._opened, a, b)
             return diff(before._value.snapshot, after._value.snapshot)
+
+    def show(self, ref: str = MAIN) -> ShowResult:
+        """A commit, or a branch's head, with what it changed from its first parent."""
+        commit = self.at(ref).head
+        return ShowResult(commit, self.diff((*commit.parents, commit.id)[0], commit.id))
 
     def merge(
         self,

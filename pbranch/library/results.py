@@ -43,6 +43,13 @@ class Revision(Struct, frozen=True):
     cells: dict[str, tuple[Any, Any]]  # as in a diff: what differs, if both rows exist
 
 
+class ShowResult(Struct, frozen=True):
+    """A commit, and what it changed from its first parent."""
+
+    commit: Commit
+    diff: Diff
+
+
 class ImportResult(Struct, frozen=True):
     """What an import did. `commit` is None without a message."""
 

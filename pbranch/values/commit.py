@@ -39,10 +39,14 @@ def new_commit(
 
 
 class Walk:
-    """Yields the commits added to it, each once, and none before a descendant of it."""
+    """Yields the commits added to it, each once, and none before a descendant of it.
 
-    def __init__(self, lookup: Lookup, start: Iterable[bytes]) -> None:
+    It ends where all that are left were made before the time `since`.
+    """
+
+    def __init__(self, lookup: Lookup, start: Iterable[bytes], since: int | None = None) -> None:
         self._lookup = lookup
+        self._since = since
         self._seen: set[bytes] = set()
         self._heap: list[tuple[int, bytes, CommitValue]] = []
         self.add(start)
@@ -55,13 +59,13 @@ class Walk:
                 heappush(self._heap, (-commit.info.generation, id, commit))
 
     def __iter__(self) -> Iterator[CommitValue]:
-        while self._heap:
+        while self._heap and (self._since is None or -self._heap[0][0] >= self._since):
             yield heappop(self._heap)[2]
 
 
-def ancestry(lookup: Lookup, head: bytes) -> Iterator[CommitValue]:
-    """A commit and all its ancestors, newest first."""
-    walk = Walk(lookup, [head])
+def ancestry(lookup: Lookup, head: bytes, since: int | None = None) -> Iterator[CommitValue]:
+    """A commit and its ancestors, newest first."""
+    walk = Walk(lookup, [head], since)
     for commit in walk:
         yield commit
         walk.add(commit.parents)

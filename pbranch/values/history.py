@@ -1,10 +1,12 @@
-"""The commits that changed one row."""
+"""The commits that changed one row, or one table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from heapq import merge
+from itertools import groupby
 
 from pbranch.errors import not_found
 from pbranch.values import rowdiff
-from pbranch.values.commit import CommitValue, Lookup, Walk
+from pbranch.values.commit import CommitValue, Lookup, Walk, ancestry
 from pbranch.values.diff import Comparison, RowChange
 from pbranch.values.identity.counterparts import counterparts
 from pbranch.values.identity.keys import (
@@ -36,12 +38,12 @@ def row_history(
     walk = Walk(lookup, [head])
     for commit in walk:
         later = known.pop(commit.id)
-        now = _find(commit.snapshot, current, later, table)
+        now = counterpart(commit.snapshot, current, later, table)
         newest = newest or now
         if not _comparable(now, later):
             continue
         parents = [lookup(id) for id in commit.parents]
-        olds = [(p, _find(p.snapshot, commit.snapshot, now or later, table)) for p in parents]
+        olds = [(p, counterpart(p.snapshot, commit.snapshot, now or later, table)) for p in parents]
         olds = [(parent, old) for parent, old in olds if _comparable(old, now or later)]
         parents = [parent for parent, _ in olds]
         changes: list[RowChange] = []
@@ -61,9 +63,53 @@ def row_history(
         raise not_found("table", table, [schema.name for schema in current.catalog.schemas])
 
 
-def _find(
+def table_history(
+    lookup: Lookup, head: bytes, current: SnapshotValue, tables: Sequence[str], since: int | None
+) -> Iterator[CommitValue]:
+    """The commits that changed the rows or the definition of any of these tables, newest first.
+
+    Renames and merges are treated as for a row.
+    """
+    for name in tables:
+        snapshots = (commit.snapshot for commit in ancestry(lookup, head))
+        if fold(name) not in current.tables and not any(fold(name) in s.tables for s in snapshots):
+            raise not_found("table", name, [schema.name for schema in current.catalog.schemas])
+    each = [_table_commits(lookup, head, current, name, since) for name in tables]
+    merged = merge(*each, key=lambda commit: (-commit.info.generation, commit.id))
+    return (next(same) for _, same in groupby(merged, lambda commit: commit.id))
+
+
+def _table_commits(
+    lookup: Lookup, head: bytes, current: SnapshotValue, name: str, since: int | None
+) -> Iterator[CommitValue]:
+    known = {head: (current, current.tables.get(fold(name)))}  # by the nearest descendant
+    walk = Walk(lookup, [head], since)
+    for commit in walk:
+        beside, later = known.pop(commit.id)
+        now = counterpart(commit.snapshot, beside, later, name)
+        parents = commit.parents
+        for id in parents:
+            if _equal(counterpart(lookup(id).snapshot, commit.snapshot, now or later, name), now):
+                parents = (id,)
+                break
+        else:
+            if parents:
+                yield commit
+        for id in parents:
+            known.setdefault(id, (commit.snapshot, now or later))
+        walk.add(parents)
+
+
+def _equal(a: TableValue | None, b: TableValue | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.schema.sql == b.schema.sql and rowdiff.equal(a.rows, b.rows)
+
+
+def counterpart(
     snapshot: SnapshotValue, beside: SnapshotValue, like: TableValue | None, name: str
 ) -> TableValue | None:
+    """A snapshot's version of `like`, which is a table of `beside`. Without one, go by `name`."""
     if like is None:
         return snapshot.tables.get(fold(name))
     table = snapshot.tables.get(like.schema.folded)

@@ -77,6 +77,8 @@ class Worker:
         branch.cherry_pick(added)
         for tables in (branch, self.db.at(self.name)):
             assert [found.after for found in tables.history("shared", key)] == [change.after]
+            assert key in [found.key for found in tables.blame("shared")]
+        assert self.db.show(added).diff.added == [change]
         self.db.delete_tag(f"{self.name}-tag")
 
     def step_branches(self):

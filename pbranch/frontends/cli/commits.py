@@ -39,6 +39,35 @@ def line(commit: pbranch.Commit, labels: Sequence[str] = ()) -> str:
     return f"{commit.id[:SHORT]} {_when(commit)} {commit.author}{named} {subject(commit)}"
 
 
+def labels(db: pbranch.Database) -> dict[str, list[str]]:
+    """By commit id, the branches and tags that stand there."""
+    found: dict[str, list[str]] = {}
+    for name, branch in db.items():
+        found.setdefault(branch.head.id, []).append(name)
+    for name, id in db.tags.items():
+        found.setdefault(id, []).append(f"tag: {name}")
+    return found
+
+
+def in_full(commit: pbranch.Commit, labels: Sequence[str]) -> Iterator[str]:
+    yield f"commit {commit.id}" + (f" ({', '.join(labels)})" if labels else "")
+    if len(commit.parents) > 1:
+        yield f"Merge:  {' '.join(id[:SHORT] for id in commit.parents)}"
+    yield f"Author: {commit.author}"
+    yield f"Date:   {commit.time.astimezone():%Y-%m-%d %H:%M:%S %z}"
+    yield ""
+    yield from (f"    {part}".rstrip() for part in commit.message.strip().split("\n"))
+
+
+def credit(commit: pbranch.Commit | None, author: str) -> str:
+    """What goes before a row in a blame."""
+    if commit is None:
+        return f"{'uncommitted':{SHORT + 17}} {author}:"
+    title = subject(commit)
+    title = title if len(title) <= 30 else f"{title[:27]}..."
+    return f"{commit.id[:SHORT]} {_when(commit)} {author} ({title}):"
+
+
 def coloured(commit: pbranch.Commit, labels: Sequence[str] = ()) -> "Text":
     from pbranch.frontends.cli.screen import text
 

@@ -1,14 +1,21 @@
-"""The commands that look back: log and history."""
+"""The commands that look back: log, show, blame and history."""
 
 import re
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any
 
 import click
 
+import pbranch
 from pbranch.errors import InputError
-from pbranch.frontends.cli import change_text, commits, options
-from pbranch.frontends.cli.output import fancy, note, print_json, say
+from pbranch.frontends.cli import change_text, changes, commits, options, review
+from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
+from pbranch.frontends.protocol.syntax import safe_json, show_key
+from pbranch.library.counting import count_changes
 from pbranch.values.cells import cast
+from pbranch.values.jsontext import to_json
 
 
 @click.command()
@@ -17,35 +24,142 @@ from pbranch.values.cells import cast
 @click.option(
     "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="Only the newest N."
 )
+@click.option("--since", metavar="DATE", help="Only from then on: 2026-12-01, or '3 days ago'.")
+@options.table("Only commits that changed this table; repeat for several.")
+@click.option("--stat", is_flag=True, help="Count what each changed from its first parent.")
 @options.as_json
-def log(file: str, ref: str, limit: int | None, as_json: bool) -> None:
+def log(
+    file: str,
+    ref: str,
+    limit: int | None,
+    since: str | None,
+    table: Sequence[str] | None,
+    stat: bool,
+    as_json: bool,
+) -> None:
     """List the commits that lead to a ref, main by default.
 
     \b
-    Example:
+    Examples:
       pbranch log shop.db fix -n 5
+      pbranch log shop.db --table users --since yesterday --stat
     """
     db = options.existing(file)
-    found = db.at(ref).log(limit)
+    found = db.at(ref).log(limit, since=since, table=table)
+
+    def counts(commit: pbranch.Commit) -> dict[str, Any]:
+        return change_text.report(*count_changes(*_around(db, commit))) if stat else {}
+
     if as_json:
-        print_json(list(map(commits.as_json, found)))
+        print_json([commits.as_json(commit) | counts(commit) for commit in found])
         return
-    labels: dict[str, list[str]] = {}
-    for name, branch in db.items():
-        labels.setdefault(branch.head.id, []).append(name)
-    for name, id in db.tags.items():
-        labels.setdefault(id, []).append(f"tag: {name}")
+    if not found and limit != 0:
+        note(f"no such commits on {ref}")
+    labels = commits.labels(db)
     if not fancy():
         for commit in found:
             say(commits.line(commit, labels.get(commit.id, ())))
+            for line in _stat_lines(counts(commit)):
+                say(f"  {line}")
         return
     from pbranch.frontends.cli.screen import console, text
 
-    lanes = list(commits.graph(found))
+    # With commits left out, a graph's lanes would lead nowhere.
+    lanes = list(commits.graph(found)) if table is None else ["●"] * len(found)
     width = max(map(len, lanes), default=0)
     for commit, drawn in zip(found, lanes):
         entry = commits.coloured(commit, labels.get(commit.id, ()))
         console().print(text(drawn.ljust(width), "blue"), entry, no_wrap=True, overflow="ellipsis")
+        for line in _stat_lines(counts(commit)):
+            console().print(text(" " * (width + 3) + line, "cyan"))
+
+
+def _around(db: pbranch.Database, commit: pbranch.Commit) -> list[pbranch.Snapshot]:
+    return [db.at(commit.parents[0] if commit.parents else commit.id), db.at(commit.id)]
+
+
+def _stat_lines(counts: Mapping[str, Any]) -> Iterator[str]:
+    for item in counts.get("schema", ()):
+        yield f"{item['kind']} {item['name']}: {item['change']}"
+    for rows in counts.get("tables", ()):
+        yield f"{rows['table']}: {change_text.summary(rows)}"
+
+
+@click.command()
+@options.file
+@options.ref_argument("ref", default="main")
+@review.format_option
+def show(file: str, ref: str, format: str) -> None:
+    """Show a commit and what it changed, main's head by default.
+
+    A merge is compared with its first parent, so it shows what it brought in.
+
+    \b
+    Examples:
+      pbranch show shop.db main~2
+      pbranch show shop.db v1 --format html > v1.html
+    """
+    db = options.existing(file)
+    shown = db.show(ref)
+    commit, diff = shown.commit, shown.diff
+    keys = review.key_names(*_around(db, commit))
+    if format == "json":
+        print(safe_json(f'{{"commit":{to_json(commits.as_json(commit))},"diff":{diff.to_json()}}}'))
+    elif format in review.FORMATS:
+        review.print_review(format, commits.subject(commit), diff, keys, [commit])
+    else:
+        first, *rest = commits.in_full(commit, commits.labels(db).get(commit.id, ()))
+        print(_yellow(safe(first)))
+        for line in rest:
+            say(line)
+        if diff:
+            print()
+            changes.show_diff(diff, keys)
+
+
+def _yellow(text: str) -> str:
+    return click.style(text, fg="yellow") if fancy() else text
+
+
+@click.command()
+@options.file
+@click.argument("table", shell_complete=options.tables)
+@options.ref
+@options.as_json
+def blame(file: str, table: str, ref: str, as_json: bool) -> None:
+    """Show who last changed each row of a table, and in which commit.
+
+    \b
+    Example:
+      pbranch blame shop.db users --ref fix
+    """
+    found = options.existing(file).at(ref).blame(table)
+    if as_json:
+        _print_array(found)
+        return
+
+    @cache
+    def credit(commit: pbranch.Commit | None, author: str) -> str:
+        return _yellow(safe(commits.credit(commit, author)))
+
+    for entry in found:
+        row = safe(f"{show_key(entry.key)} {change_text.row_text(entry.row)}".rstrip())
+        sys.stdout.write(f"{credit(entry.commit, entry.author)} {row}\n")
+
+
+def _print_array(found: Iterable[pbranch.Blame]) -> None:
+    """One JSON array, written a row at a time."""
+
+    @cache
+    def credit(commit: pbranch.Commit | None, author: str) -> str:
+        return f'"author":{to_json(author)},"commit":{to_json(commit and commits.as_json(commit))}'
+
+    sys.stdout.write("[")
+    for place, entry in enumerate(found):
+        row = f'"key":{to_json(entry.key)},"row":{to_json(entry.row)}'
+        item = safe_json(f"{{{row},{credit(entry.commit, entry.author)}}}")
+        sys.stdout.write(f",\n{item}" if place else item)
+    print("]")
 
 
 @click.command(context_settings={"ignore_unknown_options": True})  # a key may be negative

@@ -21,7 +21,7 @@ from pbranch.values import sqltext
 SECTIONS = {
     "Data in and out": {"import": "files", "export": "files"},
     "Branches and history": dict.fromkeys(("status", "diff"), "reports")
-    | dict.fromkeys(("log", "history"), "history")
+    | dict.fromkeys(("log", "show", "history", "blame"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
     "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing"),

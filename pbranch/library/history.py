@@ -1,0 +1,59 @@
+"""Looking back from a ref: its log, and who last changed each row."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from msgspec import Struct
+
+from pbranch.errors import InputError, brief
+from pbranch.library.results import Commit, public
+from pbranch.values.commit import CommitInfo, CommitValue, ancestry
+from pbranch.values.state import BranchValue, State
+from pbranch.values.table import TableValue
+from pbranch.values.times import microseconds
+
+
+class Blame(Struct, frozen=True, gc=False):
+    """A row, and who last changed it. `commit` is None while that change is uncommitted."""
+
+    key: Any
+    row: dict[str, Any]
+    commit: Commit | None
+    author: str
+
+
+def log(
+    state: State,
+    at: BranchValue,
+    limit: int | None,
+    since: object,
+    table: str | Sequence[str] | None,
+) -> list[Commit]:
+    if limit is not None and (not isinstance(limit, int) or not 0 <= limit <= sys.maxsize):
+        raise InputError(f"limit must be a count, not {brief(limit)}")
+    start = None if since is None else microseconds(since)
+    found = ancestry(state.commit, at.head, start)
+    if table is not None:
+        from pbranch.formats.table_choice import chosen_tables
+        from pbranch.values.history import table_history
+
+        found = table_history(state.commit, at.head, at.snapshot, chosen_tables(table) or (), start)
+    recent = (commit for commit in found if start is None or commit.info.time >= start)
+    return list(map(public, islice(recent, limit)))
+
+
+def blame(state: State, at: BranchValue, table: TableValue) -> Iterator[Blame]:
+    """Holding the state, the iterator keeps its commits from the collector."""
+    from pbranch.values.blame import blame
+
+    # What is uncommitted takes part as one more commit.
+    writers = ", ".join(at.authors) or "unknown"
+    tip = CommitValue(b"", (at.head,), at.snapshot, CommitInfo("", writers, 0, 0))
+    shown: dict[bytes, Commit | None] = {tip.id: None}
+    named = table.schema.named
+    for key, row, commit in blame(state.commit, tip, table):
+        if commit.id not in shown:
+            shown[commit.id] = public(commit)
+        yield Blame(key, named(row), shown[commit.id], commit.info.author)
