@@ -48,6 +48,18 @@ def merge(connection, branch):
     connection.execute("SELECT dolt_merge(?)", (branch,)).fetchall()
 
 
+def commit_each_line(connection, script):
+    with open(script) as lines:
+        for number, line in enumerate(lines):
+            for sql in line.split(";"):
+                query(connection, "main", sql)
+            query(connection, "main", f"SELECT dolt_commit('-Am', '{number}')")
+
+
+def blame(connection, table):
+    return query(connection, "main", f"SELECT id, message FROM dolt_blame_{table} ORDER BY id")
+
+
 path, step, *arguments = sys.argv[1:]
 database = sqlite3.connect(path, isolation_level=None)
 print(globals()[step](database, *arguments))

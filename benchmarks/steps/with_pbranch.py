@@ -42,6 +42,18 @@ def merge(db, branch):
     db.merge(branch)
 
 
+def commit_each_line(db, script):
+    with open(script) as lines:
+        for number, line in enumerate(lines):
+            for sql in line.split(";"):
+                query(db, "main", sql)
+            db["main"].commit(str(number))
+
+
+def blame(db, table):
+    return [(found.key, found.commit.message) for found in db["main"].blame(table)]
+
+
 path, step, *arguments = sys.argv[1:]
 with pbranch.open(path, durability="full") as database:
     print(globals()[step](database, *arguments))
