@@ -103,7 +103,7 @@ def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
         )
         shown = rows[:_SHOWN]
         labels = [screen.key(change.key, _COLOURS[_sign(change)]) for change in shown]
-        _rows(", ".join(keys[name]) or "row", labels, shown)
+        _rows(", ".join(keys.get(name, ())) or "row", labels, shown)
         _rest(len(rows), "row")
     if sum(map(len, (found.added, found.removed, found.modified))) > console().height / 2:
         console().print()  # the counts at the top have scrolled away

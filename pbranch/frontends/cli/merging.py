@@ -1,81 +1,37 @@
 """The commands built on the merge: merge, revert and cherry-pick."""
 
-import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import click
-from msgspec.structs import asdict
 
 import pbranch
-from pbranch.frontends.cli import change_text, changes, commits, options, settling
-from pbranch.frontends.cli.output import counted, note, print_json, say
+from pbranch.frontends.cli import options
+from pbranch.frontends.cli.merge_report import merge_options, report
 
 
-def _merge_options(command: Callable[..., Any]) -> Any:
-    for option in [
-        options.as_json,
-        click.option("--message", "-m", help="For the new commit."),
-        click.option("--dry-run", is_flag=True, help="Only tell what would happen."),
-        click.option(
-            "--fill",
-            multiple=True,
-            metavar="TABLE.COLUMN=VALUE",
-            callback=settling.parse_fills,
-            help="Give this to the rows that need a value in a NOT NULL column.",
+def _incoming(db: pbranch.Database, src: str, dst: str) -> list[pbranch.Commit]:
+    known = {commit.id for commit in db.at(dst).log()}
+    return [commit for commit in db.at(src).log() if commit.id not in known]
+
+
+def _apply(file: str, ref: str, branch: str, undo: bool, settings: dict[str, Any]) -> int:
+    db = options.existing(file, write=not settings["dry_run"])
+    source = db.at(ref)
+    # While a person thinks, another writer's commit would make main~1 mean something else.
+    is_pinned = settings["resolve"] == "ask" and not (ref in db and db[ref].status())
+    return report(
+        partial(
+            db[branch].revert if undo else db[branch].cherry_pick,
+            source.head.id if is_pinned else ref,
         ),
-        click.option(
-            "--resolve",
-            type=click.Choice(["ours", "theirs"]),
-            help="Settle what clashes for one side. Ours is the branch that changes.",
-        ),
-        click.option(
-            "--by",
-            type=click.Choice(["cell", "row"]),
-            default="cell",
-            help="What both sides may not change. Default: cell.",
-        ),
-    ]:
-        command = option(command)
-    return command
-
-
-def _report(
-    action: Callable[..., pbranch.MergeResult],
-    ours: str,
-    theirs: str,
-    as_json: bool,
-    fill: list[str],
-    **settings: Any,
-) -> int:
-    try:
-        result = settling.filling(action, fill, settings) if fill else action(**settings)
-        made, conflicts, diff = result.commit, result.conflicts, result.diff
-    except pbranch.MergeConflict as error:
-        made, conflicts, diff = None, error.conflicts, pbranch.Diff([], [], [], [])
-    if as_json:
-        outcome = {
-            "commit": made and commits.as_json(made),
-            "conflicts": list(map(asdict, conflicts)),
-        }
-        print_json(outcome | change_text.statistics(diff))
-    elif conflicts:
-        changes.show_conflicts(conflicts, ours, theirs)
-    else:
-        if made:
-            say(commits.announced(made, ours))
-        elif settings["dry_run"] and diff:
-            say(f"No conflicts. {ours} would change:")
-        else:
-            say(f"{ours} has nothing to change.")
-        changes.show_stat(change_text.statistics(diff))
-    if conflicts:
-        sys.stdout.flush()
-        note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")
-        for line in settling.hints(conflicts, settings["resolve"]):
-            note(line)
-    return int(bool(conflicts))
+        branch,
+        f"before {ref}" if undo else ref,
+        title=f"Revert {ref} on {branch}" if undo else f"Cherry-pick {ref} onto {branch}",
+        sides=lambda: [db.at(source.head.parents[0]), source, db.at(branch)],
+        incoming=lambda: [source.head],
+        **settings,
+    )
 
 
 @click.command()
@@ -88,7 +44,7 @@ def _report(
     default="latest",
     help="Start from the latest common ancestor (the default), or from where they parted.",
 )
-@_merge_options
+@merge_options
 def merge(file: str, src: str, dst: str, **settings: Any) -> int:
     """Merge the ref SRC into the branch DST, main by default.
 
@@ -97,17 +53,26 @@ def merge(file: str, src: str, dst: str, **settings: Any) -> int:
     \b
     Examples:
       pbranch merge shop.db fix main
-      pbranch merge shop.db fix main --resolve theirs
+      pbranch merge shop.db fix main --resolve ask
+      pbranch merge shop.db fix main --dry-run --format html > review.html
     """
     db = options.existing(file, write=not settings["dry_run"])
-    return _report(partial(db.merge, src, dst), dst, src, **settings)
+    return report(
+        partial(db.merge, src, dst),
+        dst,
+        src,
+        title=f"Merge {src} into {dst}",
+        sides=lambda: [db.at(src), db.at(dst)],
+        incoming=partial(_incoming, db, src, dst),
+        **settings,
+    )
 
 
 @click.command()
 @options.file
 @options.ref_argument("ref")
 @options.branch
-@_merge_options
+@merge_options
 def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Undo what one commit changed, in a new commit.
 
@@ -115,15 +80,14 @@ def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
     Example:
       pbranch revert shop.db main~2
     """
-    db = options.existing(file, write=not settings["dry_run"])
-    return _report(partial(db[branch].revert, ref), branch, f"before {ref}", **settings)
+    return _apply(file, ref, branch, True, settings)
 
 
 @click.command("cherry-pick")
 @options.file
 @options.ref_argument("ref")
 @options.branch
-@_merge_options
+@merge_options
 def cherry_pick(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Repeat what one commit changed, in a new commit.
 
@@ -131,5 +95,4 @@ def cherry_pick(file: str, ref: str, branch: str, **settings: Any) -> int:
     Example:
       pbranch cherry-pick shop.db fix~1 --branch main
     """
-    db = options.existing(file, write=not settings["dry_run"])
-    return _report(partial(db[branch].cherry_pick, ref), branch, ref, **settings)
+    return _apply(file, ref, branch, False, settings)

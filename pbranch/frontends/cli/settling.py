@@ -23,7 +23,7 @@ def parse_fills(ctx: click.Context, parameter: click.Parameter, fills: Sequence[
     return list(fills)
 
 
-def _values(conflict: pbranch.Conflict, fills: Sequence[str]) -> dict[str, str]:
+def fill_values(conflict: pbranch.Conflict, fills: Sequence[str]) -> dict[str, str]:
     values = {}
     for column in conflict.needs:
         start = fold(f"{conflict.table}.{column}=")
@@ -43,7 +43,7 @@ def filling(
 
     def resolve(conflict: pbranch.Conflict) -> Answer:
         if conflict.needs:
-            return _values(conflict, fills)
+            return fill_values(conflict, fills)
         if side is None:
             raise pbranch.MergeConflict([conflict])
         return side
@@ -51,7 +51,7 @@ def filling(
     if side is None:  # list all that would stay, and not only the first
         found = action(**{**settings, "dry_run": True}).conflicts
         if any(not conflict.needs for conflict in found):
-            left = [(c, tuple(n for n in c.needs if n not in _values(c, fills))) for c in found]
+            left = [(c, tuple(n for n in c.needs if n not in fill_values(c, fills))) for c in found]
             raise pbranch.MergeConflict([replace(c, needs=n) for c, n in left if n or not c.needs])
     return action(**{**settings, "resolve": resolve})
 
@@ -65,13 +65,16 @@ def hints(conflicts: Sequence[pbranch.Conflict], taken: str | None) -> Iterator[
     if needed:
         yield f"Neither side has a value for {', '.join(needed)}. Put one in place of VALUE:"
         yield f"  {command}"
-    if others and taken:
+    if taken == "ask":
+        yield "No answer settles it: edit a side, and try again."
+    elif others and taken:
         loss = _loss(others, "theirs" if taken == "ours" else "ours", ", which")
         yield f"Taking {taken} does not settle it: edit a side, or take the other{loss}."
     elif others:
         yield "Edit a side and try again, or choose one for all that clashes:"
         for side in SIDES:
             yield f"  {command} --resolve {side}{_loss(others, side, '  #')}"
+        yield "To choose for each in turn, give --resolve ask."
 
 
 def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
