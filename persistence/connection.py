@@ -138,7 +138,7 @@ class Connection:
         self.path = path
         self.timeout = timeout
         self.reconnections = 0
-        self._absolute = os.path.realpath(path)
+        self.real_path = os.path.realpath(path)
         self._readonly, self._durable = readonly, durable
         self.lock = RLock()
         self._closed = True
@@ -152,11 +152,11 @@ class Connection:
             self._connect()
 
     def _connect(self) -> None:
-        path, outline = self.path, _outline(self._absolute)
-        options = read_only_options(self._absolute) if self._readonly else "mode=rwc"
+        path, outline = self.path, _outline(self.real_path)
+        options = read_only_options(self.real_path) if self._readonly else "mode=rwc"
         try:
             self._sqlite = sqlite3.connect(
-                uri(self._absolute, options),
+                uri(self.real_path, options),
                 uri=True,
                 timeout=_SQLITE_WAIT,
                 isolation_level=None,
@@ -164,14 +164,14 @@ class Connection:
             )
         except sqlite3.Error as error:
             raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None
-        self._identity = locks.identity(self._absolute)
+        self._identity = locks.identity(self.real_path)
         self._closed = False
         self._sqlite.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, 2 * MAX_PAYLOAD)
         self._cursor = self._sqlite.cursor()
         self._frozen_as: object = None
         try:
             if locks.AVAILABLE and self._presence is None:
-                self._presence = Presence(self._absolute)
+                self._presence = Presence(self.real_path)
                 finalize(self, self._presence.leave)
             self.run(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
             self.run(f"PRAGMA fullfsync = {self._durable}")
@@ -206,7 +206,7 @@ class Connection:
 
     def _thaw(self) -> None:
         """SQLite never looks at an immutable file again, but its owner may still write it."""
-        if not self._closed and _outline(self._absolute) != self._frozen_as:
+        if not self._closed and _outline(self.real_path) != self._frozen_as:
             self._sqlite.close()
             self.reconnections += 1
             self._connect()
@@ -250,6 +250,19 @@ class Connection:
                 self._sqlite.executemany(sql, rows)
         except sqlite3.Error as error:
             raise self._translate(error) from None
+
+    def copy_into(self, target: sqlite3.Connection) -> None:
+        """Copy every page in one read transaction."""
+        deadline = time.monotonic() + self.timeout
+
+        def stepped(status: int, _left: int, _total: int) -> None:
+            if status != sqlite3.SQLITE_DONE and time.monotonic() > deadline:
+                raise BusyError(f"{self.path} is busy: it was locked for over {self.timeout:g} s")
+
+        with self.lock:
+            self._sqlite.backup(target, progress=stepped, sleep=_SQLITE_WAIT)
+            if self._frozen_as and _outline(self.real_path) != self._frozen_as:
+                raise BusyError(f"{self.path} was written to while it was copied: try again")
 
     @contextmanager
     def impatient(self) -> Iterator[None]:

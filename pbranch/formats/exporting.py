@@ -81,7 +81,7 @@ def refuse_to_destroy(target: str, force: bool) -> None:
 
 
 @contextmanager
-def replacing(path: str) -> Iterator[str]:
+def replacing(path: str, *, overwrite: bool = True) -> Iterator[str]:
     """Give a path to write, which takes the target's place only once it is whole."""
     path = os.path.realpath(path)
     temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
@@ -93,7 +93,13 @@ def replacing(path: str) -> Iterator[str]:
         yield temporary
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
+        if not overwrite:
+            with suppress(OSError):  # not every file system has links
+                os.link(temporary, path)
+                return
         if os.path.exists(path):
+            if not overwrite:
+                raise InputError(f"{path} exists: give --force to overwrite it")
             shutil.copymode(path, temporary)
         os.replace(temporary, path)
     finally:

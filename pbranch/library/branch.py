@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sqlite3
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, BinaryIO, TextIO
 
@@ -226,6 +226,7 @@ class Branch(_Tables):
         replace: bool = False,
         rename: Mapping[str, str] | None = None,
         message: str | None = None,
+        skip_empty: bool = False,
         format: str | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -264,7 +265,7 @@ class Branch(_Tables):
         )
         tables, renames = chosen_tables(table), {} if rename is None else rename
         options = ImportOptions(tables, chosen_key(key, no_key), replace, format, reading, renames)
-        return import_into(self._opened, self._name, source, options.checked(), message)
+        return import_into(self._opened, self._name, source, options.checked(), message, skip_empty)
 
     def status(self) -> Diff:
         """What is uncommitted."""
@@ -295,6 +296,12 @@ class Branch(_Tables):
             draft.move(journal.Pointed(self._name, target), f"reset {self._name} to {ref}")
 
         self._opened.store.write(change)
+
+    def restore(self, ref: str, table: str, keys: Iterable[object] | None = None) -> None:
+        """Put a table back as a ref has it, with its indexes and triggers, or only some rows."""
+        from pbranch.library.restoring import restore
+
+        restore(self._opened, self._name, ref, table, keys)
 
     def revert(
         self,

@@ -227,6 +227,12 @@ class Database(Mapping[str, Branch]):
 
         return undoing.reflog(self._store)
 
+    def backup(self, target: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Copy the whole database to a file, wholly or not at all. Others may go on writing."""
+        from pbranch.library.backup import backup
+
+        backup(self._store, target, force)
+
     def gc(self) -> None:
         """Remove what no branch, tag or live snapshot leads to, and shrink the file.
 

@@ -13,7 +13,12 @@ from pbranch.values.diff import tally
 
 
 def import_into(
-    opened: OpenDatabase, branch: str, source: object, options: ImportOptions, message: str | None
+    opened: OpenDatabase,
+    branch: str,
+    source: object,
+    options: ImportOptions,
+    message: str | None,
+    skip_empty: bool,
 ) -> ImportResult:
     message = None if message is None else check_text("message", message)
     notices: list[str] = []
@@ -42,7 +47,10 @@ def import_into(
         after = draft.state.branch(branch)
         if after.head != before.head:
             note(f"committed the earlier changes first, as {after.head.hex()[:8]}")
-        made = None if message is None else public(draft.commit(branch, message, opened.author))
+        made = None
+        is_empty = skip_empty and draft.state.commit(after.head).snapshot.equals(after.snapshot)
+        if message is not None and not is_empty:
+            made = public(draft.commit(branch, message, opened.author))
         return ImportResult(
             made, *tally(before.snapshot, after.snapshot, opened.store.spill()), notices
         )

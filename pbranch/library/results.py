@@ -51,7 +51,7 @@ class ShowResult(Struct, frozen=True):
 
 
 class ImportResult(Struct, frozen=True):
-    """What an import did. `commit` is None without a message."""
+    """What an import did. `commit` is None without a message, or if it was skipped."""
 
     commit: Commit | None
     counts: dict[str, list[int]]  # by table: how many rows were added, removed and modified

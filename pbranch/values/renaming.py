@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from pbranch.errors import InputError
 from pbranch.values import ddl
+from pbranch.values.identity.counterparts import counterparts
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, quote
@@ -53,14 +54,29 @@ def with_renamed_columns(
             raise InputError(f"table {schema.name!r} has a column {column.name!r} already")
     names = [(column.name, renames.get(column.name)) for column in schema.columns]
     alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
-    texts, objects = altered(
-        snapshot.catalog, [f"{alter} {a} TO {b}" for a, b in renaming_steps(names)]
-    )
+    return _after(snapshot, [f"{alter} {a} TO {b}" for a, b in renaming_steps(names)])
+
+
+def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> SnapshotValue:
+    """Name tables, given by id, and their columns as other versions of them do."""
+    steps, schemas = [], snapshot.catalog.schemas
+    for schema in schemas:
+        if schema.id in models:
+            same = counterparts(schema.columns, models[schema.id].columns)
+            columns = [(c.name, same[c.id].name if c.id in same else None) for c in schema.columns]
+            alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
+            steps += [f"{alter} {a} TO {b}" for a, b in renaming_steps(columns)]
+    tables = [(s.name, models[s.id].name if s.id in models else None) for s in schemas]
+    steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in renaming_steps(tables)]
+    return _after(snapshot, steps) if steps else snapshot
+
+
+def _after(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
+    """Renaming keeps the tables in their order."""
+    texts, objects = altered(snapshot.catalog, steps)
     tables = [
-        TableValue(
-            _with_new_names(table.schema, texts[table.schema.name]), table.rows, table.sequence
-        )
-        for table in snapshot.in_order()
+        TableValue(_with_new_names(table.schema, sql), table.rows, table.sequence)
+        for table, sql in zip(snapshot.in_order(), texts.values(), strict=True)
     ]
     by_id = {item.id: item for item in objects}
     return SnapshotValue.of(tables, [by_id.get(item.id, item) for item in snapshot.catalog.objects])

@@ -148,6 +148,16 @@ class Worker:
             own.tag("gone")
             assert (own.undo().number, own.tags, own.redo().number) == (2, {}, 3)
 
+    def step_restore_and_backup(self):
+        branch, target = self.db[self.name], self.path.with_name(f"{self.name}.db")
+        start = branch.commit("Start").id
+        branch["shared"].put(key := next(self.keys), {"by": self.number})
+        branch.restore(start, "shared", [key])
+        kept = self.put()
+        self.db.backup(target)
+        with pbranch.open(target) as copy:
+            assert kept in copy["main"]["shared"] and key not in copy[self.name]["shared"]
+
     def step_another_handle(self):
         key = self.put()
         with pbranch.open(self.path, timeout=60) as other:

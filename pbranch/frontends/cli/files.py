@@ -32,6 +32,7 @@ def _format(*names: str) -> options.Decorator:
 )
 @options.pairs("--rename", "OLD=NEW", "Column OLD is now NEW; with OLD= it was dropped.")
 @click.option("--message", "-m", help="Also commit, with this message.")
+@click.option("--skip-empty", is_flag=True, help="With -m, make no commit that changes nothing.")
 @_format("--as")
 @click.option("--encoding", metavar="NAME", help="Such as utf-8 or cp1251.")
 @click.option("--delimiter", metavar="CHAR", help="Such as ';' or tab.")

@@ -24,7 +24,8 @@ SECTIONS = {
     | dict.fromkeys(("log", "show", "history", "blame"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
-    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing"),
+    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing")
+    | dict.fromkeys(("restore", "backup"), "restoring"),
     "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),
     "Upkeep": dict.fromkeys(("check", "gc", "completion"), "upkeep"),
 }
