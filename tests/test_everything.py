@@ -3,6 +3,7 @@
 import copy
 import shutil
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,13 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import pbranch
-from tests.helpers import sql
+from tests.helpers import rows, sql
 from tests.keeping import DAMAGE, copies, lower_thresholds
 
 numbers = st.integers(0, 99)
 keys = st.sampled_from([0, 1, 2, 70, 140, -(2**63)])
 values = st.sampled_from([None, 1, 2])
+BETWEEN = ["collect", "reopen", "switch"]
 
 
 class Model:
@@ -69,7 +71,7 @@ class Everything(RuleBasedStateMachine):
         self.patch = pytest.MonkeyPatch()
         self.patch.setattr("pbranch.storage.journal.MAX_WEIGHT", 20)
         lower_thresholds(self.patch, self.path.with_name("cache"))
-        self.backup = None  # the file's bytes, and the branches in it
+        self.backup = None  # the branches and the two stacks as they are in it
         self.handles = [pbranch.open(self.path), pbranch.open(self.path)]
         self.connections = {}
         self.branches = {"main": Model()}
@@ -78,6 +80,7 @@ class Everything(RuleBasedStateMachine):
         self.serial = 10
         table = self.db["main"].create_table("t", dict.fromkeys(["id", "a", "b"], "INTEGER"))
         table.put_many(self.branches["main"].shown())
+        self.undos, self.redos = [], []  # for each step, the refs that it sets
 
     def teardown(self):
         self.close_all()
@@ -106,6 +109,59 @@ class Everything(RuleBasedStateMachine):
     def fresh_number(self):
         self.serial += 1
         return self.serial
+
+    def ref(self, name):
+        """All that undo must bring back of a branch, and its model."""
+        if name not in self.branches:
+            return None
+        branch = self.db[name]
+        return repr((branch.head.id, rows(branch))), copy.deepcopy(self.branches[name])
+
+    @contextmanager
+    def operation(self, *names):
+        """Inside a transaction it is not yet one, so `end` starts the stacks afresh."""
+        if self.transactions:
+            yield
+            return
+        last, before = self.db.reflog()[:1], {name: self.ref(name) for name in names}
+        yield
+        if self.db.reflog()[:1] != last:
+            changed = self.db.reflog()[0].refs
+            self.undos.append({name: before[name] for name in changed})
+            self.redos = []
+
+    def reverse(self, step, taken, given):
+        refs = taken.pop()
+        given.append({name: self.ref(name) for name in refs})
+        assert step().refs.keys() == refs.keys()
+        for name, found in refs.items():
+            if found is None:
+                del self.branches[name]
+                assert name not in self.db
+            else:
+                exact, self.branches[name] = found
+                assert self.ref(name)[0] == exact
+
+    @precondition(lambda self: self.undos and not self.transactions)
+    @rule(n=st.integers(1, 4), back=st.integers(0, 4), between=st.sampled_from(BETWEEN))
+    def undo_and_redo(self, n, back, between):
+        self.disconnect()
+        self.tidy(between)
+        for _ in range(min(n, len(self.undos))):
+            self.reverse(self.db.undo, self.undos, self.redos)
+        self.tidy(between)
+        for _ in range(min(back, len(self.redos))):
+            self.reverse(self.db.redo, self.redos, self.undos)
+
+    def tidy(self, action):
+        if action == "switch":
+            self.handles.reverse()
+            return
+        with pytest.MonkeyPatch.context() as patch:
+            if action == "collect":  # unasked, as closing does once the file has grown
+                patch.setattr("persistence.garbage.is_due", lambda file, at_rest: True)
+            self.db.close()
+        self.handles[0] = pbranch.open(self.path)
 
     @rule(b=numbers, key=keys, c=numbers, value=values, by_sql=st.booleans())
     def put(self, b, key, c, value, by_sql):
@@ -140,7 +196,8 @@ class Everything(RuleBasedStateMachine):
     @rule()
     def branch(self):
         name, model = f"b{self.fresh_number()}", copy.deepcopy(self.branches["main"])
-        self.db.branch(name)
+        with self.operation("main", name):
+            self.db.branch(name)
         model.fork = copy.deepcopy(model)
         self.branches[name] = model
 
@@ -152,13 +209,16 @@ class Everything(RuleBasedStateMachine):
         if clashed:
             with pytest.raises(pbranch.MergeConflict):
                 self.db.merge(name)
-        self.db.merge(name, resolve="theirs" if clashed else None)
-        self.db.delete_branch(name)
+        with self.operation("main", name), self.db.transaction():
+            self.db.merge(name, resolve="theirs" if clashed else None)
+            self.db.delete_branch(name)
         self.branches["main"] = result
         del self.branches[name]
 
     @rule()
     def begin(self):
+        if not self.transactions:
+            self.last_operation = self.db.reflog()[:1]
         self.transactions.append((self.db.begin(), copy.deepcopy(self.branches)))
 
     @precondition(lambda self: self.transactions)
@@ -167,22 +227,22 @@ class Everything(RuleBasedStateMachine):
         transaction, before = self.transactions.pop()
         transaction.commit() if keep else transaction.rollback()
         self.branches = self.branches if keep else before
+        if keep and not self.transactions and self.db.reflog()[:1] != self.last_operation:
+            self.undos, self.redos = [], []
 
     @precondition(lambda self: not self.transactions)
     @rule(action=st.sampled_from(["switch", "switch", "gc", "reopen", "hold"]), b=numbers)
     def housekeeping(self, action, b):
-        if action == "switch":
-            self.handles.reverse()
-        elif action == "gc":
+        if action == "gc":
             self.db.gc()
-            assert self.db.check() == []
+            assert self.db.check() == self.db.reflog() == []
+            self.undos, self.redos = [], []
         elif action == "hold":
             name, model = self.pick(b)
             cold = pbranch.open(self.path, readonly=True)
             self.snapshots.append((cold, cold.at(name), model.shown()))
         else:
-            self.db.close()
-            self.handles[0] = pbranch.open(self.path)
+            self.tidy(action)
 
     @rule()
     def disconnect(self):
@@ -198,12 +258,14 @@ class Everything(RuleBasedStateMachine):
     @precondition(lambda self: not self.transactions)
     @rule()
     def back_up_or_restore(self):
-        self.close_all()
+        target = self.path.with_name("backup.db")
         if self.backup is None:
-            self.backup = self.path.read_bytes(), copy.deepcopy(self.branches)
-        else:
-            (contents, self.branches), self.backup = self.backup, None
-            self.path.write_bytes(contents)
+            self.db.backup(target)
+            self.backup = copy.deepcopy((self.branches, self.undos, self.redos))
+            return
+        self.close_all()
+        (self.branches, self.undos, self.redos), self.backup = self.backup, None
+        target.replace(self.path)
         self.handles = [pbranch.open(self.path), pbranch.open(self.path)]
 
     @precondition(lambda self: self.snapshots)
