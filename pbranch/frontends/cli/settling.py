@@ -71,10 +71,9 @@ def hints(conflicts: Sequence[pbranch.Conflict], taken: str | None) -> Iterator[
         loss = _loss(others, "theirs" if taken == "ours" else "ours", ", which")
         yield f"Taking {taken} does not settle it: edit a side, or take the other{loss}."
     elif others:
-        yield "Edit a side and try again, or choose one for all that clashes:"
+        yield "Edit a side and try again, decide each with --resolve ask, or choose one for all:"
         for side in SIDES:
             yield f"  {command} --resolve {side}{_loss(others, side, '  #')}"
-        yield "To choose for each in turn, give --resolve ask."
 
 
 def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
