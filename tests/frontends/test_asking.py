@@ -146,3 +146,8 @@ def test_a_dry_run_shows_rows(shop, cli):
         assert "Raise" in cli(f"{command} --format html").out
     assert "--dry-run" in cli("merge s.db b --format html", status=2).err
     assert rows(shop["main"]) == before
+
+
+def test_the_command_suggested_after_a_review_runs(clash, cli):
+    suggested = cli("merge s.db b --dry-run --format csv", status=1).err.splitlines()[-1]
+    assert "modified" in cli(suggested.strip().removeprefix("pbranch")).out

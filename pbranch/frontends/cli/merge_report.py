@@ -109,6 +109,6 @@ def report(
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")
-        for line in settling.hints(conflicts, settings["resolve"]):
+        for line in settling.hints(conflicts, settings["resolve"], format in review.FORMATS):
             note(line)
     return int(bool(conflicts))

@@ -56,10 +56,12 @@ def filling(
     return action(**{**settings, "resolve": resolve})
 
 
-def hints(conflicts: Sequence[pbranch.Conflict], taken: str | None) -> Iterator[str]:
+def hints(
+    conflicts: Sequence[pbranch.Conflict], taken: str | None, stays_dry: bool
+) -> Iterator[str]:
     """What to try next. A command that would delete rows says so."""
     needed = dict.fromkeys(f"{c.table}.{column}" for c in conflicts for column in c.needs)
-    words = ["pbranch", *(word for word in sys.argv[1:] if word != "--dry-run")]
+    words = ["pbranch", *(word for word in sys.argv[1:] if stays_dry or word != "--dry-run")]
     command = shlex.join([*words, *(w for name in needed for w in ("--fill", f"{name}=VALUE"))])
     others = [conflict for conflict in conflicts if not conflict.needs]
     if needed:
