@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench crash fuzz
+.PHONY: run test browser lint bench crash fuzz
 .SILENT:
 # Set-up reads nothing from stdin and writes only to stderr: both belong to the protocol's client.
 MAKEFLAGS += --no-print-directory
@@ -14,6 +14,9 @@ run: $(VENV)/.run
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest --numprocesses=auto --dist=worksteal
+
+browser: $(VENV)/.with-test
+	PBRANCH_NEED_BROWSER=1 $(BIN)/python -m pytest tests/formats/test_page_in_a_browser.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

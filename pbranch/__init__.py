@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pbranch.library.kv import KeyValueStore
     from pbranch.library.mvcc import MVCCTable
     from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
+    from pbranch.library.review import Review
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict
     from pbranch.values.diff import Diff, RowChange, SchemaChange
@@ -37,6 +38,7 @@ _LATER = {
     "pbranch.library.kv": ("KeyValueStore",),
     "pbranch.library.mvcc": ("MVCCTable",),
     "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
+    "pbranch.library.review": ("Review",),
     "pbranch.library.undoing": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
@@ -66,6 +68,7 @@ __all__ = [
     "NotFoundError",
     "Operation",
     "ReadOnlyError",
+    "Review",
     "Revision",
     "RowChange",
     "SchemaChange",

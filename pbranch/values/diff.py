@@ -108,6 +108,10 @@ class RowChange:
         return "RowChange(table={!r}, key={!r}, before={!r}, after={!r})".format(*self._fields())
 
 
+def comparison_of(change: RowChange) -> Comparison:
+    return change._comparison
+
+
 class SchemaChange(Struct, frozen=True):
     """A definition that was created, dropped or altered, with its SQL before and after."""
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pbranch
+from pbranch.formats.definition_text import differing_lines
+from pbranch.formats.definition_text import verb as verb
 from pbranch.frontends.protocol.syntax import show_cell, show_key, show_text
 from pbranch.values.cells import Cell, Key, key_order
 from pbranch.values.diff import counts_by_table
-from pbranch.values.sqltext import fold, split_table, words
 
 _KINDS = ("added", "removed", "modified")
 Sides = dict[str, dict[str, Cell] | None]
@@ -27,29 +28,12 @@ def statistics(diff: pbranch.Diff) -> dict[str, Any]:
     return report(counts_by_table(diff), diff.schema)
 
 
-def verb(change: pbranch.SchemaChange) -> str:
-    return "created" if change.before is None else "dropped" if change.after is None else "altered"
-
-
 def summary(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{counts[kind]} {kind}" for kind in _KINDS)
 
 
 def definition_lines(change: pbranch.SchemaChange) -> Iterator[str]:
-    """What differs, after +, - or ~. A table's lines are its name, columns and rules."""
-    renamed = {fold(old): fold(new) for old, new in change.renamed}
-    yield from (f"~ {show_text(old)} renamed to {show_text(new)}" for old, new in change.renamed)
-
-    def lines(sql: str | None) -> list[str]:
-        if sql and change.kind == "table":
-            parts, options = split_table(sql)
-            return [sql[: sql.find("(")].strip().replace('"', ""), *parts, *filter(None, [options])]
-        return [line.strip() for line in (sql or "").splitlines()]
-
-    before = {tuple(renamed.get(w, w) for w in words(line)): line for line in lines(change.before)}
-    after = {words(line): line for line in lines(change.after)}
-    yield from (f"- {line}" for id, line in before.items() if id not in after)
-    yield from (f"+ {line}" for id, line in after.items() if id not in before)
+    return differing_lines(change, show_text)
 
 
 def by_table(diff: pbranch.Diff) -> dict[str, list[pbranch.RowChange]]:

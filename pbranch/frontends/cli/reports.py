@@ -1,12 +1,13 @@
 """The commands that only look: status and diff."""
 
+import sys
 from collections.abc import Sequence
 
 import click
 
 import pbranch
 from pbranch.errors import not_found
-from pbranch.frontends.cli import change_text, changes, commits, options, upkeep
+from pbranch.frontends.cli import change_text, changes, commits, options, review, upkeep
 from pbranch.frontends.cli.output import note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.library.counting import count_changes, count_uncommitted
@@ -45,7 +46,7 @@ def status(file: str, branch: str, as_json: bool) -> None:
 @options.branch
 @click.option("--stat", is_flag=True, help="Only count the changes.")
 @options.table("Only this table; repeat for several.")
-@options.as_json
+@review.format_option
 def diff(
     file: str,
     a: str | None,
@@ -53,21 +54,36 @@ def diff(
     branch: str,
     stat: bool,
     table: Sequence[str] | None,
-    as_json: bool,
+    format: str,
 ) -> None:
     """Show what turns ref A into ref B.
 
     B is the --branch by default. Without either, show what is uncommitted there.
+    A...B is only what B changed since the two parted.
 
     \b
     Examples:
       pbranch diff shop.db main fix
+      pbranch diff shop.db main...fix --format html > changes.html
       pbranch diff shop.db main~1 main --stat
     """
-    db = options.existing(file)
-    a, b = f"{branch}~0" if a is None else a, branch if b is None else b
-    before, after = db.at(a), db.at(b)
-    keys = {name: item.key for side in (before, after) for name, item in side.items()}
+    from pbranch.library.between import changes_between, commits_between, diverged
+    from pbranch.library.comparing import sides
+
+    if stat and format in review.FORMATS:
+        raise click.UsageError(f"--format {format} lists the rows: leave out --stat")
+    db, as_json = options.existing(file), format == "json"
+    before, after = sides(db._opened, f"{branch}~0" if a is None else a, b, branch)
+    end = branch if b is None else b
+    if a is None:
+        title = f"Uncommitted changes on {branch}"
+    elif b is None and "..." in a and a not in db and a not in db.tags:
+        title = f"Changes in {a}"
+    else:
+        title = f"Changes from {a} to {end}"
+        if sys.stderr.isatty() and diverged(before, after):
+            note(f"this shows {a}'s own changes reversed; for only those of {end}, use {a}...{end}")
+    keys = review.key_names(before, after)
     for name in table or ():
         if fold(name) not in map(fold, keys):
             raise not_found("table", name, keys)
@@ -88,7 +104,7 @@ def diff(
         else:
             note("no differences")
         return
-    found = db.diff(a, b)
+    found = changes_between(before, after)
     if table is not None:
         added, removed, modified = (
             [change for change in rows if chosen(change.table)]
@@ -97,6 +113,9 @@ def diff(
         found = pbranch.Diff(added, removed, modified, [c for c in found.schema if chosen(c.name)])
     if as_json:
         print(safe_json(found.to_json()))
+    elif format in review.FORMATS:
+        title += f" (only {', '.join(table)})" if table else ""
+        review.print_review(format, title, found, keys, commits_between(before, after))
     elif found:
         changes.show_diff(found, keys)
     else:

@@ -7,6 +7,7 @@ import click
 
 import pbranch
 from pbranch.frontends.cli.options import Decorator
+from pbranch.frontends.cli.output import note, safe
 
 FORMATS = ("html", "csv")  # those that `print_review` prints
 
@@ -34,24 +35,13 @@ def print_review(
     theirs: str = "theirs",
 ) -> None:
     """`format` is one of `FORMATS`, and `commits` come newest first."""
-    import csv
-    from html import escape
-
-    from pbranch.formats.celltext import to_text
-
-    rows = [["table", "change", "key", "column", "old", "new"]]
-    for kind in ("added", "removed", "modified"):
-        for change in getattr(diff, kind):
-            old, new = change.before or {}, change.after or {}
-            cells = change.cells or {name: (old.get(name), new.get(name)) for name in old | new}
-            for name, pair in cells.items():
-                row = (change.table, kind, str(change.key), name, *pair)
-                rows.append([to_text(cell, verbatim=False) or "" for cell in row])
-    if format == "csv":
-        csv.writer(sys.stdout).writerows(rows)
+    review = pbranch.Review(
+        diff, title=title, commits=commits, conflicts=conflicts, ours=ours, theirs=theirs, keys=keys
+    )
+    text = review.to_html() if format == "html" else review.to_csv()
+    if not sys.stdout.isatty():
+        sys.stdout.write(text)
         return
-    print(f'<!doctype html><meta charset="utf-8"><h1>{escape(title)}</h1>')
-    for line in [*(commit.message for commit in commits), *map(str, conflicts)]:
-        print(f"<p>{escape(line)}</p>")
-    lines = ("".join(f"<td>{escape(cell)}" for cell in row) for row in rows)
-    print("<table>", *(f"<tr>{line}" for line in lines), "</table>")
+    sys.stdout.write(safe(text, layout=True))
+    if format == "html":
+        note("to open this page in a browser, save it: add `> changes.html` to the command")
