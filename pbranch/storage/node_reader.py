@@ -60,7 +60,8 @@ class NodeReader:
     """The `Source` of stored nodes. What is loaded under one name is shared, so a reopen keeps
     the sharing between branches."""
 
-    def __init__(self, blobs: Blobs) -> None:
+    def __init__(self, blobs: Blobs, *, keeps_scans: bool = True) -> None:
+        self._keeps_scans = keeps_scans
         self.blobs = blobs
         self._snapshots: WeakValueDictionary[bytes, SnapshotValue] = WeakValueDictionary()
         self._inner: WeakValueDictionary[bytes, RowMap] = WeakValueDictionary()
@@ -151,7 +152,7 @@ class NodeReader:
     def scan(self, leaf: RowMap, may_keep: bool) -> Rows:
         if may_keep and leaf.scanned:
             return self.load(leaf)
-        leaf.scanned = may_keep
+        leaf.scanned = may_keep and self._keeps_scans
         return self._read(leaf)
 
     def _keep(self, leaf: RowMap, rows: Rows) -> None:

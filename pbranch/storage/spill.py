@@ -22,4 +22,5 @@ class FileSpill:
         batch = NodeBatch(spill.store)
         name = NodeWriter(batch, own=spill).rows(rows, lambda: ())
         batch.flush()
-        return NodeReader(spill).rows(rows.size, name)
+        # Checking and counting a large write scan it several times.
+        return NodeReader(spill, keeps_scans=False).rows(rows.size, name)
