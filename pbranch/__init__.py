@@ -18,7 +18,7 @@ from pbranch.errors import (
 
 with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.branch import Branch, Snapshot
-    from pbranch.library.database import Database, open
+    from pbranch.library.database import Database, clone, open
     from pbranch.library.table import Table
     from pbranch.library.transaction import Transaction
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pbranch.library.mvcc import MVCCTable
     from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
     from pbranch.library.review import Review
+    from pbranch.library.sharing import Transfer
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict
     from pbranch.values.diff import Diff, RowChange, SchemaChange
@@ -39,6 +40,7 @@ _LATER = {
     "pbranch.library.mvcc": ("MVCCTable",),
     "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
     "pbranch.library.review": ("Review",),
+    "pbranch.library.sharing": ("Transfer",),
     "pbranch.library.undoing": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
@@ -77,6 +79,8 @@ __all__ = [
     "StorageError",
     "Table",
     "Transaction",
+    "Transfer",
+    "clone",
     "open",
 ]
 

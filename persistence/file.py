@@ -1,11 +1,11 @@
 """A pbranch file: append to the journal, write a checkpoint, read blobs back."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
 from persistence import format, leases
-from persistence.batch import NodeBatch
+from persistence.batch import NodeBatch, Packed
 from persistence.connection import Connection, require_known_version
 from persistence.errors import CorruptError, StorageError
 from persistence.format import Blob
@@ -169,6 +169,28 @@ class File:
         except format.Unreadable as error:
             raise self.damaged(f"node {name.hex()[:12]} {error}") from None
 
+    def packed(self, names: Sequence[bytes]) -> list[Packed]:
+        """Those of a few nodes that are there, as they are stored and unchecked."""
+        return self.connection.run(select_nodes(len(names)), names) if names else []
+
+    def links(self, names: Sequence[bytes]) -> Iterator[bytes]:
+        """What these nodes link to, unchecked."""
+        for start in range(0, len(names), _AT_ONCE):
+            part = names[start : start + _AT_ONCE]
+            sql = (
+                f"SELECT CAST(links AS BLOB) FROM node WHERE name IN ({', '.join('?' * len(part))})"
+            )
+            for (links,) in self.connection.run(sql, part):
+                yield from format.split_links(links)
+
+    def has_commit(self, name: bytes) -> bool:
+        """If so, it has all that the commit needs."""
+        return bool(self.connection.run("SELECT 1 FROM commits WHERE name = ?", (name,)))
+
+    def store_commits(self, commits: Mapping[bytes, Blob]) -> None:
+        rows = ((n, *format.pack(blob), format.digest(blob, n)) for n, blob in commits.items())
+        self.connection.run_many("INSERT INTO commits VALUES (?, ?, ?, ?)", rows)
+
     def nodes_beside(
         self, own: Mapping[bytes, tuple[bytes, bytes]], names: Sequence[bytes]
     ) -> list[Blob]:
@@ -239,8 +261,7 @@ class File:
     def write_checkpoint(self, seq: int, checkpoint: Checkpoint) -> None:
         """Store a checkpoint, and cut the journal down to the empty record that names it."""
         root, commits = checkpoint
-        rows = ((n, *format.pack(blob), format.digest(blob, n)) for n, blob in commits.items())
-        self.connection.run_many("INSERT INTO commits VALUES (?, ?, ?, ?)", rows)
+        self.store_commits(commits)
         self.connection.run(
             "INSERT INTO checkpoint SELECT ?, ?, ?, ?,"
             " coalesce((SELECT collected FROM checkpoint ORDER BY seq DESC LIMIT 1), 0)",

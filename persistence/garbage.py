@@ -109,7 +109,7 @@ class Sweep:
         for start in range(0, len(dead), STEP):
             yield True
             self._delete("node", dead[start : start + STEP])
-        run("UPDATE checkpoint SET collected = ?", (_bytes(self._file)[0],))
+        count_as_collected(self._file)
 
     def _roots(self) -> tuple[list[int], list[bytes]]:
         """The checkpoints to keep, and what they and leases lead to that is not yet reached."""
@@ -139,6 +139,11 @@ class Sweep:
 
     def _delete(self, table: str, names: Iterable[bytes]) -> None:
         self._file.connection.run_many(f"DELETE FROM {table} WHERE name = ?", zip(names))
+
+
+def count_as_collected(file: File) -> None:
+    """Measure growth from the file's present size."""
+    file.connection.run("UPDATE checkpoint SET collected = ?", (_bytes(file)[0],))
 
 
 def shrink(file: File) -> None:

@@ -45,10 +45,12 @@ class SpillFile:
         self._run("INSERT OR IGNORE INTO node VALUES (?, ?, ?)", nodes, many=True)
         self._run("RELEASE batch")
 
+    def packed(self, names: Sequence[bytes]) -> list[Packed]:
+        """Those of a few nodes that are here."""
+        return self._run(select_nodes(len(names)), names)
+
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
-        own = {
-            name: (links, data) for name, links, data in self._run(select_nodes(len(names)), names)
-        }
+        own = {name: (links, data) for name, links, data in self.packed(names)}
         return self._file.nodes_beside(own, names)
 
     def damaged(self, what: object) -> CorruptError:
@@ -59,7 +61,7 @@ class SpillFile:
         pending = [[name]]
         while pending:
             names = pending.pop()
-            for node in self._run(select_nodes(len(names)), names):
+            for node in self.packed(names):
                 batch.add_packed(node)
                 if node[1]:
                     pending.append(format.split_links(node[1]))

@@ -12,7 +12,7 @@ LAYERS = [
     ["persistence"],
     ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector", "pbranch.footprint"],
     ["pbranch.spool"],
-    ["pbranch.external_sort"],
+    ["pbranch.external_sort", "pbranch.extras"],
     ["pbranch.external_hash"],
     ["pbranch.values"],
     ["pbranch.merge"],

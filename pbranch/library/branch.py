@@ -16,9 +16,10 @@ from pbranch.library.table import Table
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.values.commit import only_in
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
-from pbranch.values.state import BranchValue, State
+from pbranch.values.state import TRACKING, BranchValue, State
 from pbranch.values.table import TableValue
 
 if TYPE_CHECKING:
@@ -273,6 +274,17 @@ class Branch(_Tables):
         from pbranch.values.diff import diff
 
         return diff(state.commit(at.head).snapshot, at.snapshot)
+
+    def ahead_behind(self) -> dict[str, tuple[int, int]]:
+        """For each remote's branch of this name, as last fetched: how many commits only this
+        branch has, and how many only that one."""
+        state, at = self._at()
+        found = {}
+        for ref, record in sorted(state.records_under(TRACKING).items()):
+            if ref.partition("/")[2] == self._name:
+                ahead = only_in(state.commit, [at.head], record.commits)
+                found[ref] = len(ahead), len(only_in(state.commit, record.commits, [at.head]))
+        return found
 
     def commit(self, message: str, *, author: str | None = None) -> Commit:
         """Record the current snapshot in history, even if it has not changed. O(1)."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Literal
 
 from pbranch.cycle_collector import paused_gc
@@ -17,19 +17,16 @@ from pbranch.storage import journal
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
-from pbranch.values.commit import new_commit
 from pbranch.values.schema import check_name
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.state import MAIN, State
+from pbranch.values.state import MAIN, REF_NAME, State
 from persistence.runtime import require_usable_sqlite
 
 if TYPE_CHECKING:
     from pbranch.library.merging import By
+    from pbranch.library.sharing import Transfer
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
-
-_REF_NAME = re.compile(r"[\w./-]+")
 
 
 def open(
@@ -55,7 +52,7 @@ def open(
     require_usable_sqlite()
     timeout, readonly = min(timeout, 1e6), bool(readonly)
     author = default_author() if author is None else check_text("author", author)
-    initial = State.starting_at(new_commit([], SnapshotValue.of(), "Create the database", author))
+    initial = State.new(author)
     source: Disk | State = initial
     if path is not None and path != ":memory:":
         durable = durability == "full"
@@ -63,6 +60,25 @@ def open(
             os.fsdecode(path), initial, author, readonly=readonly, durable=durable, timeout=timeout
         )
     return Database(OpenDatabase(Store(source, author, readonly=readonly, timeout=timeout)))
+
+
+def clone(
+    source: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    durability: Literal["normal", "full"] = "normal",
+    timeout: float = 10.0,
+    author: str | None = None,
+    on_notice: Callable[[str], None] = lambda notice: None,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Database:
+    """Make a new file of a remote's branches and tags, and open it. The remote is its `origin`."""
+    from pbranch.library import sharing
+
+    with open(durability=durability, timeout=timeout, author=author) as checked:
+        author = checked._opened.author
+    sharing.clone(source, path, author, sharing.listener(on_notice, on_progress))
+    return open(path, durability=durability, timeout=timeout, author=author)
 
 
 class Database(Mapping[str, Branch]):
@@ -208,6 +224,75 @@ class Database(Mapping[str, Branch]):
             self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message)
         )
 
+    @property
+    def remotes(self) -> dict[str, str]:
+        """Each remote's location, in order of name."""
+        from pbranch.remotes import tracking
+
+        return tracking.remotes(self._store.read())
+
+    def remote(self, name: str, location: str | os.PathLike[str]) -> None:
+        """Name another pbranch file, a folder or a URL, or give a name a new location."""
+        from pbranch.remotes import locations, tracking
+
+        self._store.write(lambda draft: tracking.add(draft, name, locations.normalized(location)))
+
+    def delete_remote(self, name: str) -> None:
+        """Forget a remote, and the refs that were fetched from it."""
+        from pbranch.remotes import tracking
+
+        self._store.write(lambda draft: tracking.remove(draft, name))
+
+    def fetch(
+        self,
+        remote: str | os.PathLike[str] = "origin",
+        *,
+        on_notice: Callable[[str], None] = lambda notice: None,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> Transfer:
+        """Bring in a remote's new commits and tags. Its `main` becomes the ref `origin/main`."""
+        from pbranch.library import sharing
+
+        return sharing.fetch(self._store, remote, sharing.listener(on_notice, on_progress))
+
+    def pull(
+        self,
+        remote: str | os.PathLike[str] = "origin",
+        branch: str = MAIN,
+        *,
+        base: Literal["latest", "fork"] = "latest",
+        by: By = "cell",
+        resolve: Resolve = None,
+        dry_run: bool = False,
+        message: str | None = None,
+        on_notice: Callable[[str], None] = lambda notice: None,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> MergeResult:
+        """Fetch, and move a branch up to the remote's. If both have changed, merge the two."""
+        from pbranch.library import merging, sharing
+
+        options = merging.Options(by, resolve, dry_run, message)
+        listener = sharing.listener(on_notice, on_progress)
+        return sharing.pull(self._opened, remote, branch, base, options, listener)
+
+    def push(
+        self,
+        remote: str | os.PathLike[str] = "origin",
+        branch: str = MAIN,
+        *,
+        force: bool = False,
+        on_notice: Callable[[str], None] = lambda notice: None,
+        on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> Transfer:
+        """Send a branch and its tags, first committing what is uncommitted there.
+
+        It is refused if the remote's branch would lose commits, unless `force` is given.
+        """
+        from pbranch.library import sharing
+
+        listener = sharing.listener(on_notice, on_progress)
+        return sharing.push(self._store, remote, branch, force, listener)
+
     def undo(self) -> Operation:
         """Put the refs that the last operation changed, and their uncommitted rows, back as they
         were. Again, and the one before goes. The result is the undo's own operation."""
@@ -266,7 +351,7 @@ class Database(Mapping[str, Branch]):
 
 
 def _check_free(state: State, kind: str, name: str) -> None:
-    if not _REF_NAME.fullmatch(check_name(kind, name)):
+    if not re.fullmatch(REF_NAME, check_name(kind, name)):
         raise InputError(f"{name!r} is not a {kind} name: use letters, digits and _ - . /")
     if name in state.branches or name in state.tags:
         raise InputError(f"{'tag' if name in state.tags else 'branch'} {name!r} already exists")

@@ -99,19 +99,28 @@ def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -
     return State(pmap(branches), pmap(tags), pmap(), pmap(found.sequences), pmap(records), archive)
 
 
-def write_state(state: State, nodes: NodeWriter) -> Checkpoint:
-    """Store the nodes that the file lacks of a state. O(those, plus branches)."""
+def _snapshots(state: State, ids: Iterable[bytes]) -> list[SnapshotValue]:
+    return [state.commit(id).snapshot for id in ids]
 
-    def snapshots(ids: Iterable[bytes]) -> list[SnapshotValue]:
-        return [state.commit(id).snapshot for id in ids]
 
+def write_commits(state: State, nodes: NodeWriter) -> dict[bytes, Blob]:
+    """Store the nodes of the commits that the archive lacks, and return those commits."""
     commits = {}
     for commit in sorted(state.commits.values(), key=lambda commit: commit.info.generation):
-        name = nodes.snapshot(commit.snapshot, partial(snapshots, commit.parents))
+        name = nodes.snapshot(commit.snapshot, partial(_snapshots, state, commit.parents))
         commits[commit.id] = Blob([name, *commit.parents], encode(commit.info))
+    return commits
+
+
+def write_state(state: State, nodes: NodeWriter) -> Checkpoint:
+    """Store the nodes that the file lacks of a state. O(those, plus branches)."""
+    commits = write_commits(state, nodes)
     links: list[bytes] = []
     for branch in state.branches.values():
-        links += branch.head, nodes.snapshot(branch.snapshot, partial(snapshots, [branch.head]))
+        links += (
+            branch.head,
+            nodes.snapshot(branch.snapshot, partial(_snapshots, state, [branch.head])),
+        )
     links += [*state.tags.values(), *(id for r in state.records.values() for id in r.commits)]
     root = _Root(
         list(state.branches),

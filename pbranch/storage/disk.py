@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from msgspec.msgpack import encode
 from msgspec.structs import replace
@@ -19,6 +19,7 @@ from persistence import garbage, leases
 from persistence.batch import NodeBatch
 from persistence.file import Checkpoint, File
 
+T = TypeVar("T")
 _MANY_ROWS = 1000
 
 
@@ -202,6 +203,21 @@ class Disk:
             if self._position.weight or not self._upgraded:
                 return self._checkpoint(state, budget)
             return True
+
+    def write_whole(self, change: Callable[[Draft], T]) -> T:
+        """Make a change that may store nodes and commits itself, or needs all of them stored.
+
+        It starts from a checkpoint and ends in one, and the connection is its alone meanwhile.
+        """
+        while True:
+            self._empty_journal()
+            with self._turn() as state:
+                if not state.commits:  # or another process has been quicker
+                    draft = Draft(state, journal.MAX_WEIGHT + 1, self._author)
+                    result = change(draft)
+                    if draft.state is not state:
+                        self._checkpoint(draft.state)
+                    return result
 
     def collect(self, drop: Callable[[Draft], None] | None = None, *, shrink: bool) -> None:
         """Remove the garbage, which the journal may hold too, and which `drop` may add to."""

@@ -90,6 +90,8 @@ class Recorded(Struct, tag=5, array_like=True):
     record: Record | None
 
     def apply(self, state: State) -> State:
+        for id in self.record.commits if self.record else ():
+            state.kept(id)
         return state.with_record(self.name, self.record)
 
 

@@ -35,6 +35,13 @@ def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
         store.rollback(0)
 
 
+def _log(draft: Draft) -> None:
+    if draft.labels:
+        from pbranch.storage import operations
+
+        operations.log(draft)
+
+
 class Store:
     """One thread at a time has the turn to write. The others read what is committed."""
 
@@ -46,7 +53,7 @@ class Store:
         self.readonly = readonly
         self._memory = source if isinstance(source, State) else None
         self._live_commits = 0
-        self._timeout = timeout
+        self.timeout = timeout
         self._turn = RLock()
         self._writer: int | None = None  # the thread that has the turn
         self._draft: Draft | None = None
@@ -118,6 +125,26 @@ class Store:
             raise
         return done
 
+    def write_whole(self, change: Callable[[Disk, Draft], T]) -> T:
+        """As `Disk.write_whole`, for a file and outside any transaction."""
+
+        def logged(draft: Draft) -> T:
+            assert disk is not None
+            result = change(disk, draft)
+            _log(draft)
+            return result
+
+        try:
+            self._take_turn()
+            if (disk := self.disk) is None:
+                raise StorageError("the database is closed")
+            result = disk.write_whole(logged)
+            self._end_turn()
+        except BaseException:
+            self.rollback(0)
+            raise
+        return result
+
     def spill(self) -> Spill:
         """For one large write. A database in memory has nowhere else for its rows."""
         from pbranch.storage.spill import FileSpill
@@ -140,8 +167,8 @@ class Store:
     def _take_turn(self) -> None:
         if self.readonly:
             raise ReadOnlyError("the database was opened read-only")
-        if not self._turn.acquire(timeout=self._timeout):
-            raise BusyError(f"another thread kept the database for over {self._timeout:g} s")
+        if not self._turn.acquire(timeout=self.timeout):
+            raise BusyError(f"another thread kept the database for over {self.timeout:g} s")
         self._writer = get_ident()
 
     def begin_for(self, holder: object) -> object:
@@ -186,10 +213,7 @@ class Store:
         if draft is None:
             self.refuse_if_inherited()
             raise StorageError("the database is closed")
-        if draft.labels:
-            from pbranch.storage import operations
-
-            operations.log(draft)
+        _log(draft)
         if self.disk is None:
             self._memory = draft.state
             if len(draft.state.commits) > 2 * self._live_commits + 1024:
@@ -255,7 +279,7 @@ class Store:
     def close(self, let_go: Callable[[], None]) -> None:
         """Drop this thread's open transactions, wait for any other writer, and close."""
         self.rollback(0)
-        if not self._turn.acquire(timeout=self._timeout):
+        if not self._turn.acquire(timeout=self.timeout):
             raise BusyError("cannot close the database while another thread is writing")
         try:
             let_go()

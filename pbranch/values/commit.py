@@ -78,6 +78,28 @@ def is_ancestor(lookup: Lookup, ancestor: CommitValue, head: bytes) -> bool:
     return False
 
 
+def only_in(lookup: Lookup, heads: Iterable[bytes], others: Iterable[bytes]) -> list[CommitValue]:
+    """The commits that lead to the heads and to none of the others, newest first.
+
+    O(commits since the oldest of those).
+    """
+    excluded = set(others)
+    hopeful = set(heads) - excluded
+    walk, found = Walk(lookup, [*hopeful, *excluded] if hopeful else ()), []
+    for commit in walk:
+        if commit.id in excluded:
+            excluded.update(commit.parents)
+            hopeful.difference_update(commit.parents)
+        else:
+            found.append(commit)
+            hopeful.discard(commit.id)
+            hopeful.update(id for id in commit.parents if id not in excluded)
+        if not hopeful:
+            break
+        walk.add(commit.parents)
+    return found
+
+
 def fork_base(lookup: Lookup, a: CommitValue, b: CommitValue) -> CommitValue:
     """The nearest common ancestor along first parents. O(commits since it)."""
     while a.id != b.id:

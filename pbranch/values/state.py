@@ -8,13 +8,16 @@ from msgspec.structs import replace
 from pyrsistent import PMap, pmap
 
 from pbranch.errors import InputError, NotFoundError, brief, not_found
-from pbranch.values.commit import CommitValue
+from pbranch.values.commit import CommitValue, new_commit
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.table import TableValue
 
 MAIN = "main"
 MIN_PREFIX = 4
+REF_NAME = r"[\w./-]+"
+TRACKING = "tracking/"
+"""Starts the name of a record that is also a ref: where a remote's branch was last seen."""
 
 
 class BranchValue(Struct, frozen=True):
@@ -53,6 +56,19 @@ class State(Struct, frozen=True):
     def starting_at(cls, root: CommitValue) -> "State":
         main = BranchValue(root.id, root.snapshot)
         return cls(pmap({MAIN: main}), pmap(), pmap({root.id: root}), pmap(), pmap())
+
+    @classmethod
+    def new(cls, author: str) -> "State":
+        return cls.starting_at(new_commit([], SnapshotValue.of(), "Create the database", author))
+
+    def is_clean(self, name: str) -> bool:
+        """Has the branch nothing uncommitted?"""
+        branch = self.branch(name)
+        return self.commit(branch.head).snapshot.equals(branch.snapshot)
+
+    def records_under(self, prefix: str) -> dict[str, Record]:
+        """By the rest of their names."""
+        return {n[len(prefix) :]: r for n, r in self.records.items() if n.startswith(prefix)}
 
     def branch(self, name: str) -> BranchValue:
         try:
@@ -110,6 +126,8 @@ class State(Struct, frozen=True):
             return self.branches[name].head
         if name in self.tags:
             return self.tags[name]
+        if tracked := self.records.get(TRACKING + name):
+            return tracked.commits[0]
         prefix = name.lower()
         if len(prefix) >= MIN_PREFIX and not prefix.strip("0123456789abcdef"):
             found = {id for id in self.commits if id.hex().startswith(prefix)}
@@ -122,7 +140,8 @@ class State(Struct, frozen=True):
             raise NotFoundError(
                 f"no ref {brief(name)}: a ref is a branch, tag or id, such as main~1"
             )
-        raise not_found("branch, tag or commit", name, [*self.branches, *self.tags])
+        known = [*self.branches, *self.tags, *self.records_under(TRACKING)]
+        raise not_found("branch, tag or commit", name, known)
 
     def kept(self, id: bytes) -> bytes:
         """Keep a commit as the checkpoint is kept, which need not lead to one named by its id."""

@@ -1,0 +1,54 @@
+"""Where a remote is: another pbranch file, a folder, an s3:// URL or a web server."""
+
+import os
+import re
+
+from pbranch.errors import InputError, StorageError, brief
+from pbranch.remotes.buckets import Bucket, Folder
+
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
+
+
+def normalized(location: object) -> str:
+    """As it is remembered: a URL, or an absolute path. A folder's ends in a slash."""
+    if not isinstance(location, str | os.PathLike) or not (text := os.fsdecode(location)):
+        raise InputError(f"a remote is a name, a path or a URL, not {brief(location)}")
+    if url := _URL.fullmatch(text):
+        scheme, rest = url[1].lower(), url[2]
+        # Neither message may show the URL.
+        if "@" in rest or "?" in rest or "#" in rest:
+            raise InputError(
+                "a remote's URL cannot have a user, a password or a query, as it is stored in the"
+                " file: for s3:// use the usual AWS settings"
+            )
+        if scheme not in ("s3", "http", "https"):
+            raise InputError(
+                f"a remote's URL starts with s3://, http:// or https://, not {scheme}://"
+            )
+        if not rest.partition("/")[0] or not rest.isprintable() or ".." in rest.split("/"):
+            raise InputError(f"{brief(text)} is not a URL that a remote can have")
+        return f"{scheme}://{rest.rstrip('/')}/"
+    if not text.isprintable():
+        raise InputError(f"{brief(text)} is not a path that a remote can have")
+    is_folder = text.endswith(("/", os.sep)) or os.path.isdir(text)
+    return os.path.abspath(text) + "/" * is_folder
+
+
+def bucket_at(location: str) -> Bucket | None:
+    """None for a pbranch file."""
+    if location.startswith("s3://"):
+        from pbranch.remotes.s3 import S3Bucket
+
+        return S3Bucket(location)
+    if _URL.fullmatch(location):
+        from pbranch.remotes.web import WebFolder
+
+        return WebFolder(location)
+    if os.path.isfile(location.rstrip("/")):
+        return None
+    if location.endswith("/") or os.path.isdir(location):
+        return Folder(location)
+    raise StorageError(
+        f"no file or folder {location}: end a new folder with /,"
+        " or make a file with `pbranch clone`"
+    )

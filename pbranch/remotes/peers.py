@@ -1,0 +1,192 @@
+"""The two kinds of remote, behind one door: another pbranch file, and a log in a bucket."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeAlias
+
+from msgspec.msgpack import encode
+from msgspec.structs import replace
+
+from pbranch.errors import InputError
+from pbranch.remotes.buckets import Bucket
+from pbranch.remotes.log import Entry, Log
+from pbranch.remotes.receiving import receive
+from pbranch.remotes.refs import Refs
+from pbranch.remotes.shelf import Parcel, Shelf
+from pbranch.remotes.tracking import Seen
+from pbranch.storage import journal
+from pbranch.storage.disk import Disk
+from pbranch.storage.draft import Draft
+from pbranch.storage.store import Store
+from pbranch.values.commit import only_in
+from pbranch.values.state import State
+from persistence.batch import Packed
+from persistence.file import File
+
+Progress: TypeAlias = Callable[[int, int], None]
+
+
+class Sender(NamedTuple):
+    """The pushing file, with all its commits stored."""
+
+    shelf: Shelf
+    state: State
+    file: File
+
+
+class Peer(Protocol):
+    seen: Seen  # to be remembered once all that `look` showed is here
+
+    def look(self) -> Refs | None:
+        """What it has now. None if nothing was ever pushed to it."""
+
+    def uncommitted(self) -> list[str]:
+        """Its branches with changes that cannot travel yet."""
+
+    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
+        """What leads to the refs that it last showed, for this file to take."""
+
+    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+        """Move its refs. False if someone else has moved them since `look`."""
+
+    def close(self) -> None: ...
+
+
+def refs_of(shelf: Shelf, first: bytes, branches: dict[str, bytes], tags: dict[str, bytes]) -> Refs:
+    digests = {id: shelf.commit(id).digest for id in {*branches.values(), *tags.values()}}
+    return Refs(first, encode(shelf.commit(first).info), branches, tags, digests)
+
+
+class FilePeer:
+    """It is only read, and stays in its format, unless it is pushed to."""
+
+    def __init__(self, path: str, seen: Seen, own: Store) -> None:
+        self.seen = seen
+        self._path, self._own = path, own
+        self._disk = self._open(readonly=True)
+
+    def _open(self, *, readonly: bool) -> Disk:
+        own = self._own
+        initial = State.new(own.author)
+        return Disk(
+            self._path, initial, own.author, readonly=readonly, durable=True, timeout=own.timeout
+        )
+
+    def look(self) -> Refs:
+        self._state = state = self._disk.current()
+        self._shelf = Shelf.of(self._disk.file, state, self._path)
+        heads = {name: branch.head for name, branch in state.branches.items()}
+        refs = refs_of(self._shelf, self._disk.first_commit(), heads, dict(state.tags.items()))
+        refs.require_sound(self._path)
+        return refs
+
+    def uncommitted(self) -> list[str]:
+        return sorted(name for name in self._state.branches if not self._state.is_clean(name))
+
+    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
+        return self._shelf
+
+    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+        branches = {n: id for n, id in new.branches.items() if old.branches.get(n) != id}
+        tags = {name: id for name, id in new.tags.items() if name not in old.tags}
+
+        def change(disk: Disk, draft: Draft) -> bool:
+            state = draft.state
+            for name in (*branches, *tags):
+                found = state.branches.get(name)
+                if name in state.tags or (found and found.head) != old.branches.get(name):
+                    return False
+                if found and not state.is_clean(name):
+                    raise InputError(
+                        f"{name} has uncommitted changes in {self._path}, which the push would"
+                        " drop: commit them there, then pull"
+                    )
+            ids = {*branches.values(), *tags.values()}
+            receive(disk, draft, sender.shelf, {id: new.digests[id] for id in ids})
+            for name, id in branches.items():
+                draft.move(journal.Pointed(name, id), "")
+            for name, id in tags.items():
+                draft.move(journal.Tagged(name, id), "")
+            draft.labels[:] = [f"push of {', '.join([*branches, *tags])}"]
+            return True
+
+        store = Store(
+            self._open(readonly=False), self._own.author, readonly=False, timeout=self._own.timeout
+        )
+        try:
+            return store.write_whole(change)
+        finally:
+            store.close(lambda: None)
+
+    def close(self) -> None:
+        self._disk.close()
+
+
+class LogPeer:
+    def __init__(self, bucket: Bucket, seen: Seen) -> None:
+        self.seen = seen
+        self._log = Log(bucket, seen.location)
+        self._newest: Entry | None = None
+        self._fetched = seen.number  # the packs of the entries up to this one are not needed
+
+    def look(self) -> Refs | None:
+        if self._newest is not None:
+            self._fetched = self._newest.number
+        elif self.seen.number:
+            self._newest = self._log.entry(self.seen.number)
+            if self._newest is None or self._newest.write_id != self.seen.write_id:
+                self._newest, self._fetched = None, 0  # it has been emptied or replaced
+                self.seen = Seen(self.seen.location)
+        self._move_to(self._log.newest(self._newest))
+        return self._newest.refs if self._newest else None
+
+    def _move_to(self, entry: Entry | None) -> None:
+        self._newest = entry
+        if entry is not None:
+            self.seen = replace(self.seen, number=entry.number, write_id=entry.write_id)
+
+    def uncommitted(self) -> list[str]:
+        return []
+
+    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
+        assert self._newest is not None
+        shelf = Shelf(file, self.seen.location)
+        packs = self._log.packs(self._newest, 0 if everything else self._fetched)
+        done, total = 0, sum(pack.size for pack in packs)
+        for pack in packs:
+            progress(done, total)
+            self._log.download(pack, shelf)
+            progress(done := done + pack.size, total)
+        return shelf
+
+    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+        if not self.seen.is_safe:
+            self._log.require_safe()
+            self.seen = replace(self.seen, is_safe=True)
+        number = self._newest.number + 1 if self._newest else 1
+        packs = list(self._log.upload(number, _lacking(sender, old, new, progress)))
+        entry = self._log.publish(self._newest, new, packs)
+        if entry is not None:
+            self._move_to(entry)
+        return entry is not None
+
+    def close(self) -> None:
+        pass
+
+
+def _lacking(sender: Sender, old: Refs, new: Refs, progress: Progress) -> Iterator[Parcel | Packed]:
+    """What a log lacks. Its nodes are known only under the tips that it stores just as we do."""
+    shelf, tips = sender.shelf, old.tips()
+    commits = only_in(sender.state.commit, new.tips().keys() - tips.keys(), tips)[::-1]
+    alike = {id for id, digest in tips.items() if shelf.commit(id).digest == digest}
+    moved = [id for name, id in old.branches.items() if new.branches[name] != id]
+    spare = next((id for id in (*moved, old.branches.get("main"), *tips) if id in alike), None)
+    sent: set[bytes] = set()
+    for done, commit in enumerate(commits):
+        progress(done, len(commits))
+        parcel = shelf.commit(commit.id)
+        bases = {id if id in alike else spare for id in parcel.parents}
+        snapshots = [shelf.commit(id).snapshot for id in bases if id is not None]
+        yield from shelf.beyond(parcel.snapshot, snapshots, sender.file, sent)
+        yield parcel
+        alike.add(parcel.id)
+    progress(len(commits), len(commits))

@@ -1,0 +1,68 @@
+"""The branches and tags that a remote has, and the rules for moving them."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeAlias
+
+from msgspec import Meta, Struct
+
+from pbranch.errors import CorruptError, InputError, brief
+from pbranch.limits import MAX_NAME
+from pbranch.values.commit import Lookup, ancestry, is_ancestor
+from pbranch.values.state import REF_NAME
+from persistence.format import NAME_SIZE
+
+Name: TypeAlias = Annotated[bytes, Meta(min_length=NAME_SIZE, max_length=NAME_SIZE)]
+
+
+class Refs(Struct, frozen=True, array_like=True):
+    first: Name  # the commit without parents, which tells one history from another
+    first_info: bytes  # its payload, with which a clone starts
+    branches: dict[str, Name]
+    tags: dict[str, Name]
+    digests: dict[Name, Name]  # of each commit that a branch or tag names
+
+    def tips(self) -> dict[bytes, bytes]:
+        return {id: self.digests[id] for id in (*self.branches.values(), *self.tags.values())}
+
+    def require_sound(self, origin: str) -> None:
+        for name, id in (*self.branches.items(), *self.tags.items()):
+            if len(name) > MAX_NAME or not re.fullmatch(REF_NAME, name) or id not in self.digests:
+                raise CorruptError(f"{origin} is damaged: it has a ref {brief(name)}")
+
+
+def pushed(
+    refs: Refs,
+    branch: str,
+    head: bytes,
+    tags: dict[str, bytes],
+    force: bool,
+    lookup: Lookup,
+    note: Callable[[str], None],
+) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """The remote's branches and tags after a push. `lookup` must know all its commits.
+
+    A tag goes along if it names a commit of the branch, so no other branch's commits leak.
+    """
+    theirs = refs.branches.get(branch)
+    if branch in refs.tags:
+        raise InputError(f"{branch!r} is a tag there: rename the branch to push it")
+    if theirs is not None and not force and not is_ancestor(lookup, lookup(theirs), head):
+        raise InputError(
+            f"the remote's {branch} has commits that yours lacks, and the push would drop them:"
+            " pull first (or give --force to drop them)"
+        )
+    new = {}
+    for name, id in sorted(tags.items()):
+        if name in refs.branches or refs.tags.get(name, id) != id:
+            note(f"tag {name} is not pushed: the remote has that name for something else")
+        elif name not in refs.tags:
+            new[name] = id
+    oldest = min((lookup(id).info.generation for id in new.values()), default=None)
+    reached = set()
+    for commit in ancestry(lookup, head) if oldest is not None else ():
+        if commit.info.generation < (oldest or 0):
+            break
+        reached.add(commit.id)
+    along = {name: id for name, id in new.items() if id in reached}
+    return refs.branches | {branch: head}, refs.tags | along

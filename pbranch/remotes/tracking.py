@@ -1,0 +1,107 @@
+"""What a file remembers of its remotes, as records.
+
+remote/<name>             its location
+seen/<name>               how far its log has been fetched
+tracking/<name>/<branch>  the commit that its branch was at, which is the ref <name>/<branch>
+"""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.msgpack import Decoder, encode
+
+from pbranch.errors import InputError, NotFoundError, brief, not_found
+from pbranch.remotes.locations import normalized
+from pbranch.storage import journal
+from pbranch.storage.decoding import Malformed, decode
+from pbranch.storage.draft import Draft
+from pbranch.values.state import TRACKING, Record, State
+
+UNNAMED = "fetched"
+"""The name under which the last remote that was given by its location is tracked."""
+_NAME = re.compile(r"\w[\w.-]{0,63}")
+
+
+class Target(NamedTuple):
+    name: str
+    location: str
+
+
+class Seen(Struct, frozen=True, array_like=True):
+    location: str = ""
+    number: int = 0
+    write_id: bytes = b""
+    is_safe: bool = False  # the store is known to refuse a second create
+
+
+_SEEN = Decoder(Seen)
+
+
+def remotes(state: State) -> dict[str, str]:
+    found = state.records_under("remote/")
+    return {name: record.data.decode(errors="replace") for name, record in sorted(found.items())}
+
+
+def target(state: State, remote: object) -> Target:
+    """A remote by its name or location."""
+    known = remotes(state)
+    if isinstance(remote, str) and remote in known:
+        return Target(remote, known[remote])
+    if isinstance(remote, str) and re.fullmatch(r"[\w-]+", remote) and not os.path.exists(remote):
+        missing = not_found("remote", remote, known)
+        raise NotFoundError(f"{missing} (`pbranch remote FILE {remote} LOCATION` adds one)")
+    location = normalized(remote)
+    return Target(next((n for n, at in known.items() if at == location), UNNAMED), location)
+
+
+def add(draft: Draft, name: object, location: str) -> None:
+    """Or move a remote, which then has to be fetched anew."""
+    if not isinstance(name, str) or not _NAME.fullmatch(name) or name == UNNAMED:
+        raise InputError(f"{brief(name)} is not a remote's name: use letters, digits and _ - .")
+    if remotes(draft.state).get(name) != location:
+        _forget(draft, name)
+        draft.apply(journal.Recorded(f"remote/{name}", Record((), location.encode())))
+
+
+def remove(draft: Draft, name: str) -> None:
+    known = remotes(draft.state)
+    if name != UNNAMED and (not isinstance(name, str) or name not in known):
+        raise not_found("remote", name, known)
+    _forget(draft, name)
+
+
+def _forget(draft: Draft, name: str) -> None:
+    track(draft, name, {})
+    for record in (f"remote/{name}", f"seen/{name}"):
+        if record in draft.state.records:
+            draft.apply(journal.Recorded(record, None))
+
+
+def tracked(state: State, name: str) -> dict[str, bytes]:
+    return {b: record.commits[0] for b, record in state.records_under(f"{TRACKING}{name}/").items()}
+
+
+def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
+    old = tracked(draft.state, name)
+    for branch in old.keys() | branches.keys():
+        if (id := branches.get(branch)) != old.get(branch):
+            record = None if id is None else Record((id,), b"")
+            draft.apply(journal.Recorded(f"{TRACKING}{name}/{branch}", record))
+
+
+def seen(state: State, remote: Target) -> Seen:
+    record = state.records.get(f"seen/{remote.name}")
+    try:
+        found = decode(_SEEN, record.data) if record else Seen()
+    except Malformed:
+        found = Seen()
+    return found if found.location == remote.location else Seen(remote.location)
+
+
+def see(draft: Draft, name: str, found: Seen) -> None:
+    record = Record((), encode(found))
+    if draft.state.records.get(f"seen/{name}") != record:
+        draft.apply(journal.Recorded(f"seen/{name}", record))
