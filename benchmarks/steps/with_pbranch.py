@@ -43,11 +43,12 @@ def merge(db, branch):
 
 
 def commit_each_line(db, script):
+    connection = db["main"].connect(isolation_level=None)
     with open(script) as lines:
         for number, line in enumerate(lines):
-            for sql in line.split(";"):
-                query(db, "main", sql)
+            connection.executescript(line)
             db["main"].commit(str(number))
+    connection.close()
 
 
 def blame(db, table):

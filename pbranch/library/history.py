@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from msgspec import Struct
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
 from pbranch.library.results import Commit, public
 from pbranch.values.commit import CommitInfo, CommitValue, ancestry
@@ -46,14 +47,25 @@ def log(
 
 def blame(state: State, at: BranchValue, table: TableValue) -> Iterator[Blame]:
     """Holding the state, the iterator keeps its commits from the collector."""
+    from pbranch.storage.changed_keys import ChangedKeys
     from pbranch.values.blame import blame
 
     # What is uncommitted takes part as one more commit.
     writers = ", ".join(at.authors) or "unknown"
     tip = CommitValue(b"", (at.head,), at.snapshot, CommitInfo("", writers, 0, 0))
-    shown: dict[bytes, Commit | None] = {tip.id: None}
-    named = table.schema.named
-    for key, row, commit in blame(state.commit, tip, table):
-        if commit.id not in shown:
-            shown[commit.id] = public(commit)
-        yield Blame(key, named(row), shown[commit.id], commit.info.author)
+    commits: dict[bytes, Commit | None] = {tip.id: None}
+    authors = {tip.id: writers}
+    batches = blame(state.commit, tip, table, ChangedKeys())
+
+    def next_batch() -> list[Blame]:
+        with paused_gc():
+            keys, rows, ids = next(batches, ((), (), ()))
+            for id in set(ids).difference(commits):
+                commits[id] = commit = public(state.commit(id))
+                authors[id] = commit.author
+            named = map(table.schema.named, rows)
+            return list(
+                map(Blame, keys, named, map(commits.get, ids), map(authors.__getitem__, ids))
+            )
+
+    return chain.from_iterable(iter(next_batch, []))

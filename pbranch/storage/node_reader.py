@@ -43,7 +43,7 @@ _LEAF = Decoder(dict[Any, _Row])
 # Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
 _LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, tuple[int | float | str | None, ...]])
 _PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
-_INNER = Decoder(_Inner)
+INNER = Decoder(_Inner)
 _CATALOG = Decoder(Catalog)
 _SNAPSHOT = Decoder(list[tuple[_Count, int]])
 _KEY_TYPES = {int, float, str, bytes}
@@ -114,7 +114,7 @@ class NodeReader:
             node.closed = False
 
     def _open_inner(self, node: RowMap, blob: Blob) -> None:
-        found = decode(_INNER, blob.payload, b"I")
+        found = decode(INNER, blob.payload, b"I")
         sizes, patches = found.sizes, found.patches
         require(is_frame(found.low, found.shift, len(sizes)))
         require(sum(sizes) == node.size > max(max(sizes), LEAF_SIZE))

@@ -1,30 +1,37 @@
 """The commit that last changed each row of a table."""
 
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice, repeat
 
-from pbranch.cycle_collector import paused_gc
 from pbranch.values import bulk, rowdiff
-from pbranch.values.cells import Key, Row, same_row
+from pbranch.values.cells import Key, Row
 from pbranch.values.commit import CommitValue, Lookup, Walk
 from pbranch.values.diff import Comparison
 from pbranch.values.history import counterpart
 from pbranch.values.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
-from pbranch.values.schema import Schema
+from pbranch.values.rowmap import RowMap
 from pbranch.values.table import TableValue
+
+_BATCH = 2048
+
+Differ = Callable[[RowMap, RowMap], set[Key]]
+"""Gives the keys whose rows differ."""
 
 
 def blame(
-    lookup: Lookup, tip: CommitValue, table: TableValue
-) -> Iterator[tuple[Key, Row, CommitValue]]:
-    """Each row of one of the tip's tables, in key order, with the newest commit of its history.
+    lookup: Lookup, tip: CommitValue, table: TableValue, changed_keys: Differ
+) -> Iterator[tuple[Sequence[Key], Sequence[Row], list[bytes]]]:
+    """The rows of a table of the tip's in key order, with the newest commit in each one's history.
 
-    History is read only as far back as the rows so far need. O(rows + changes since then).
+    They come in growing batches, and history is read only as far back as those so far need.
+    O(rows + changes since then).
     """
-    search = _Search(lookup, tip, table)
-    credited = search.credited.get
-    for key, row in table.rows.items(table.schema.integer_key):
-        yield key, row, credited(key) or search.find(key)
+    search = _Search(lookup, tip, table, changed_keys)
+    items, size = table.rows.items(table.schema.integer_key), 1
+    while batch := list(islice(items, size)):
+        keys, rows = zip(*batch)
+        yield keys, rows, search.find(keys)
+        size = min(2 * size, _BATCH)
 
 
 class _Search:
@@ -34,23 +41,25 @@ class _Search:
     merge took from another parent are. Keys are those of the newest definition.
     """
 
-    def __init__(self, lookup: Lookup, tip: CommitValue, table: TableValue) -> None:
-        self.credited: dict[Key, CommitValue] = {}
+    def __init__(
+        self, lookup: Lookup, tip: CommitValue, table: TableValue, changed_keys: Differ
+    ) -> None:
+        self._credited: dict[Key, bytes] = {}
         self._lookup = lookup
+        self._changed_keys = changed_keys
         self._newest = table.schema
-        self._trunk = tip  # in the end, the commit that made the table
+        self._trunk = tip.id  # in the end, the commit that made the table
         self._strayed: set[Key] = set()  # the rows that are off the trunk
         # By commit to visit, its table and the strayed rows that are heading for it.
         self._waiting: dict[bytes, tuple[TableValue, set[Key]]] = {tip.id: (table, set())}
         self._walk = Walk(lookup, [])
         self._commits = chain([tip], self._walk)
 
-    def find(self, key: Key) -> CommitValue:
-        if self._waiting:
-            with paused_gc():
-                while self._waiting and key not in self.credited:
-                    self._visit(next(self._commits))
-        return self.credited.get(key, self._trunk)
+    def find(self, keys: Sequence[Key]) -> list[bytes]:
+        for key in keys if self._waiting else ():
+            while self._waiting and key not in self._credited:
+                self._visit(next(self._commits))
+        return list(map(self._credited.get, keys, repeat(self._trunk)))
 
     def _visit(self, commit: CommitValue) -> None:
         table, own = self._waiting.pop(commit.id)
@@ -59,26 +68,22 @@ class _Search:
             self._credit(own, commit)
             return
         (first, old), *others = parents
-        changed = _changed(old, table, self._newest)
-        if commit.id == self._trunk.id:
+        changed = self._changed(old, table)
+        if commit.id == self._trunk:
             self._strayed -= own
-            self._trunk = first
-            left = {
-                key: row
-                for key, row in changed
-                if key not in self.credited and key not in self._strayed
-            }
+            self._trunk = first.id
+            left = changed.difference(self._credited) - self._strayed
             self._pass(first, old, set())
         else:
-            left = {key: row for key, row in changed if key in own}
-            own.difference_update(left)
+            left = changed & own
+            own -= left
             if own:
                 self._pass(first, old, own)
         for parent, old in others:
-            if same := set(_unchanged(old, table, self._newest, left)):
+            if same := self._unchanged(old, table, left):
                 self._strayed |= same
+                left -= same
                 self._pass(parent, old, same)
-                left = {key: row for key, row in left.items() if key not in same}
         self._credit(left, commit)
 
     def _parents(
@@ -97,36 +102,33 @@ class _Search:
         self._walk.add([parent.id])
 
     def _credit(self, keys: Iterable[Key], commit: CommitValue) -> None:
-        self.credited.update(dict.fromkeys(keys, commit))
+        self._credited.update(dict.fromkeys(keys, commit.id))
+
+    def _changed(self, old: TableValue, new: TableValue) -> set[Key]:
+        comparison = Comparison(old.schema, new.schema)
+        before = keyed_as(old, new.schema).rows
+        if comparison.plain:
+            keys = self._changed_keys(before, new.rows)
+        else:
+            if comparison.aligned:
+                candidates = rowdiff.changes(before, new.rows)
+            else:
+                candidates = bulk.side_by_side(before, bulk.in_order(new.rows))
+            keys = {key for key, was, now in candidates if not _same(comparison, was, now)}
+        if same_key_types(new.schema, self._newest):
+            return keys
+        return {converted_key(key, new.schema, self._newest) for key in keys} - {None}
+
+    def _unchanged(self, old: TableValue, new: TableValue, keys: set[Key]) -> set[Key]:
+        """O(keys), however far apart the two tables are."""
+        comparison = Comparison(old.schema, new.schema)
+
+        def row(table: TableValue, key: Key) -> Row | None:
+            own = converted_key(key, self._newest, table.schema)
+            return None if own is None else table.rows.get(own)
+
+        return {key for key in keys if _same(comparison, row(old, key), row(new, key))}
 
 
-def _changed(old: TableValue, new: TableValue, newest: Schema) -> Iterable[tuple[Key, Row]]:
-    """The rows that `new` added or modified."""
-    comparison = Comparison(old.schema, new.schema)
-    before = keyed_as(old, new.schema).rows
-    if comparison.aligned:
-        candidates = rowdiff.changes(before, new.rows)
-    else:
-        candidates = bulk.side_by_side(before, bulk.in_order(new.rows))
-    found = (
-        (key, now)
-        for key, was, now in candidates
-        if now is not None and (comparison.plain or was is None or comparison.differences(was, now))
-    )
-    if same_key_types(new.schema, newest):
-        return found
-    return ((converted_key(key, new.schema, newest), row) for key, row in found)
-
-
-def _unchanged(
-    old: TableValue, new: TableValue, newest: Schema, rows: dict[Key, Row]
-) -> Iterator[Key]:
-    """Which of these rows of `new` does `old` have too? O(those rows), however far it is."""
-    comparison = Comparison(old.schema, new.schema)
-    for key, row in rows.items():
-        own = None if key is None else converted_key(key, newest, old.schema)
-        was = None if own is None else old.rows.get(own)
-        if was is None:
-            continue
-        if same_row(was, row) if comparison.plain else not comparison.differences(was, row):
-            yield key
+def _same(comparison: Comparison, was: Row | None, now: Row | None) -> bool:
+    return was is not None and now is not None and not comparison.differences(was, now)

@@ -66,6 +66,10 @@ def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
     return chain.from_iterable(changes_by_leaf(before, after))
 
 
+def changed_keys(before: RowMap, after: RowMap) -> set[Key]:
+    return {change[0] for change in changes(before, after)}
+
+
 def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
     """Edits that turn one map into the other, stopping once there are more than `limit`."""
     found: dict[Key, Row | None] = {}

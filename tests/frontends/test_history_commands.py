@@ -45,3 +45,11 @@ def test_log(cli):
     assert found["tables"] == [{"table": "t", "added": 1, "removed": 0, "modified": 0}]
     assert cli("log a.db --since 2999-01-01").out == ""
     assert "not a time" in cli("log a.db --since soon", status=2).err
+
+
+def test_since_the_base(cli):
+    cli("branch a.db fix")
+    cli("a.db 'DELETE FROM t WHERE a = 1'")
+    cli("a.db 'DELETE FROM t WHERE a = 2' --ref fix")
+    assert cli("diff a.db main...fix").out == "- t 2,y c=NULL\n"
+    assert cli("diff a.db main... -b fix --stat").out == "t: 0 added, 1 removed, 0 modified\n"

@@ -46,6 +46,27 @@ def test_blame_agrees_with_each_rows_history(seed):
         assert [(found.key, found.row, found.commit) for found in branch.blame(name)] == expected
 
 
+@pytest.mark.parametrize(
+    "key", [int, "k{}".format, lambda n: (n % 7, n)], ids=["int", "text", "pair"]
+)
+def test_stored_history_agrees_with_a_model(path, key):
+    rng, expected, rows = random.Random(1), {}, {}
+    with pbranch.open(path) as db:
+        names = ("a", "b") if type(key(0)) is tuple else ("a",)
+        table = db["main"].create_table("t", dict.fromkeys([*names, "n"], ""), names)
+        for step in range(25):
+            numbers = rng.sample(range(300 + 60 * step), 300 if step % 12 == 0 else 40)
+            puts = {key(n): rng.choice([0, 1, 1.0]) for n in numbers}
+            expected |= {k: str(step) for k, n in puts.items() if repr(rows.get(k)) != repr(n)}
+            rows |= puts
+            table.put_many((k, {"n": n}) for k, n in puts.items())
+            del table[gone := key(numbers[0])], rows[gone], expected[gone]
+            db["main"].commit(str(step))
+        db.gc()
+    with pbranch.open(path) as db:
+        assert credits(db["main"], "t") == expected
+
+
 def test_writers_get_the_credit_and_not_the_merger(db, path, users):
     db["main"].commit("Add", author="ann")
     db.branch("fix")
