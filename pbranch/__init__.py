@@ -18,7 +18,8 @@ from pbranch.errors import (
 
 with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.branch import Branch, Snapshot
-    from pbranch.library.database import Database, clone, open
+    from pbranch.library.database import Database
+    from pbranch.library.opening import clone, open
     from pbranch.library.table import Table
     from pbranch.library.transaction import Transaction
 

@@ -4,7 +4,8 @@ from _thread import _local
 from collections.abc import Iterator, MutableMapping
 
 from pbranch.errors import InputError, brief
-from pbranch.library.database import Database, open
+from pbranch.library.database import Database
+from pbranch.library.opening import open
 from pbranch.library.table import Table
 from pbranch.library.transaction import Transaction
 

@@ -4,8 +4,9 @@ from struct import pack
 from typing import Any
 
 from pbranch.errors import InputError
-from pbranch.library.database import Database, open
+from pbranch.library.database import Database
 from pbranch.library.kv import table_of
+from pbranch.library.opening import open
 
 _COLUMNS = {
     "k": "INTEGER",
