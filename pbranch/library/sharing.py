@@ -10,10 +10,10 @@ from msgspec.msgpack import Decoder
 from pbranch.errors import CorruptError, InputError, StorageError, brief, not_found
 from pbranch.library import merging
 from pbranch.library.open_database import OpenDatabase
-from pbranch.library.results import MergeResult, public
+from pbranch.library.results import Commit, MergeResult, public
 from pbranch.remotes import exchange, tracking
 from pbranch.remotes.exchange import Listener, Moved
-from pbranch.remotes.locations import normalized
+from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.remotes.refs import Refs
 from pbranch.storage import journal, operations
 from pbranch.storage.decoding import Malformed, decode
@@ -31,21 +31,28 @@ class Transfer(Struct, frozen=True):
     """What a fetch or push did.
 
     `refs` has each ref that it moved, with its commit's id before and after, or None.
+    `dropped` has the commits that a forced push took off the remote's branch, newest first.
     """
 
     refs: dict[str, tuple[str | None, str | None]]
     commits: int
+    dropped: list[Commit]
 
 
 def _public(moved: Moved) -> Transfer:
     refs = {n: (a.hex() if a else None, b.hex() if b else None) for n, (a, b) in moved.refs.items()}
-    return Transfer(refs, moved.commits)
+    return Transfer(refs, moved.commits, list(map(public, moved.dropped)))
 
 
 def listener(note: Callable[[str], None], progress: Callable[[int, int], None]) -> Listener:
     if not (callable(note) and callable(progress)):
         raise InputError("on_notice and on_progress must be functions")
     return Listener(note, progress)
+
+
+def remote_name(store: Store, remote: object) -> str:
+    """What its refs start with."""
+    return tracking.target(store.read(), remote).name
 
 
 def fetch(store: Store, remote: object, listener: Listener) -> Transfer:
@@ -100,6 +107,7 @@ def pull(
 
 def clone(source: object, path: object, author: str, listener: Listener) -> None:
     """The file appears whole, or not at all."""
+    refuse_credentials(path)
     if not isinstance(path, str | os.PathLike) or os.fsdecode(path) in ("", ":memory:"):
         raise InputError(f"{brief(path)} is not a path for a new file")
     path = os.fsdecode(path)
@@ -109,8 +117,10 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
             raise InputError(
                 f"{taken} exists already: clone into a new file, or pull into that one"
             )
+    if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        raise StorageError(f"cannot create {path}: there is no folder {folder}")
     blank = Store(State.new(author), author, readonly=False, timeout=10)
-    temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
+    temporary = os.path.join(folder, f".pbranch-{os.urandom(6).hex()}")
     with closing(exchange.connect(blank, remote)) as peer:
         refs = exchange.require_refs(peer, remote.location)
         initial = State.starting_at(_first_commit(refs, remote.location))

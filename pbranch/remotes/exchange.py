@@ -3,7 +3,7 @@
 import os
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from pbranch.storage import journal
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
-from pbranch.values.commit import only_in
+from pbranch.values.commit import CommitValue, only_in
 
 _PUSH_TRIES = 100
 
@@ -36,6 +36,7 @@ class Moved(NamedTuple):
 
     refs: dict[str, tuple[bytes | None, bytes | None]]
     commits: int
+    dropped: Sequence[CommitValue] = ()  # by a forced push, newest first
 
 
 def _disk(store: Store) -> Disk:
@@ -177,4 +178,5 @@ def _try_push(
     before = old.branches | old.tags
     refs = {n: (before.get(n), id) for n, id in (branches | tags).items() if before.get(n) != id}
     count = len(only_in(state.commit, new.tips().keys() - old.tips().keys(), old.tips()))
-    return new, Moved(dict(refs), count)
+    was = [old.branches[branch]] if branch in old.branches else []
+    return new, Moved(dict(refs), count, only_in(state.commit, was, [branches[branch]]))

@@ -7,20 +7,27 @@ from pbranch.errors import InputError, StorageError, brief
 from pbranch.remotes.buckets import Bucket, Folder
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
+# Also a URL with a slash too few, or without its scheme.
+_CREDENTIAL = re.compile(r"\s*([A-Za-z][\w+.-]+:+/.*[@?#]|[\w.%+-]{2,}:[^\s/\\]*@)", re.DOTALL)
+
+
+def refuse_credentials(given: object) -> None:
+    """Before anything that might be a URL is stored, or shown in a message."""
+    text = os.fsdecode(given) if isinstance(given, str | bytes | os.PathLike) else ""
+    if _CREDENTIAL.match(text):
+        raise InputError(
+            "a remote's URL cannot have a user, a password or a query, as it is stored in the"
+            " file: for s3:// use the usual AWS settings"
+        )
 
 
 def normalized(location: object) -> str:
     """As it is remembered: a URL, or an absolute path. A folder's ends in a slash."""
+    refuse_credentials(location)
     if not isinstance(location, str | os.PathLike) or not (text := os.fsdecode(location)):
         raise InputError(f"a remote is a name, a path or a URL, not {brief(location)}")
     if url := _URL.fullmatch(text):
         scheme, rest = url[1].lower(), url[2]
-        # Neither message may show the URL.
-        if "@" in rest or "?" in rest or "#" in rest:
-            raise InputError(
-                "a remote's URL cannot have a user, a password or a query, as it is stored in the"
-                " file: for s3:// use the usual AWS settings"
-            )
         if scheme not in ("s3", "http", "https"):
             raise InputError(
                 f"a remote's URL starts with s3://, http:// or https://, not {scheme}://"

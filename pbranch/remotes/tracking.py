@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 
 from pbranch.errors import InputError, NotFoundError, brief, not_found
-from pbranch.remotes.locations import normalized
+from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.storage import journal
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
@@ -59,6 +59,7 @@ def target(state: State, remote: object) -> Target:
 
 def add(draft: Draft, name: object, location: str) -> None:
     """Or move a remote, which then has to be fetched anew."""
+    refuse_credentials(name)
     if not isinstance(name, str) or not _NAME.fullmatch(name) or name == UNNAMED:
         raise InputError(f"{brief(name)} is not a remote's name: use letters, digits and _ - .")
     if remotes(draft.state).get(name) != location:
@@ -67,6 +68,7 @@ def add(draft: Draft, name: object, location: str) -> None:
 
 
 def remove(draft: Draft, name: str) -> None:
+    refuse_credentials(name)
     known = remotes(draft.state)
     if name != UNNAMED and (not isinstance(name, str) or name not in known):
         raise not_found("remote", name, known)

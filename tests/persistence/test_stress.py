@@ -160,6 +160,22 @@ class Worker:
         with pbranch.open(target) as copy:
             assert kept in copy["main"]["shared"] and key not in copy[self.name]["shared"]
 
+    def step_remotes(self):
+        name, folder = self.name, f"{self.path.with_name(self.name)}/"
+        self.db.remote(name, folder)
+        assert self.db.remotes[name] == folder
+        sent = self.put(name)
+        self.db.push(name, name)
+        with pbranch.clone(folder, self.path.with_name(f"{name}-clone.db")) as clone:
+            assert sent in clone[name]["shared"]
+            self.acknowledged.append(key := next(self.keys))
+            clone[name]["shared"].put(key, {"by": self.number})
+            clone.push(branch=name)
+        assert self.db.fetch(name).commits == 1
+        assert self.db[name].ahead_behind()[f"{name}/{name}"] == (0, 1)
+        assert [change.key for change in self.db.pull(name, name).diff.added] == [key]
+        self.db.delete_remote(name)
+
     def step_another_handle(self):
         key = self.put()
         with pbranch.open(self.path, timeout=60) as other:

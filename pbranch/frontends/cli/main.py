@@ -24,6 +24,7 @@ SECTIONS = {
     | dict.fromkeys(("log", "show", "history", "blame"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
+    "Remotes": dict.fromkeys(("clone", "remote", "fetch", "pull", "push"), "sharing"),
     "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing")
     | dict.fromkeys(("restore", "backup"), "restoring"),
     "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),

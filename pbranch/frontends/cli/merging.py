@@ -9,8 +9,15 @@ import pbranch
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.merge_report import merge_options, report
 
+base_option = click.option(
+    "--base",
+    type=click.Choice(["latest", "fork"]),
+    default="latest",
+    help="Start from the latest common ancestor (the default), or from where they parted.",
+)
 
-def _incoming(db: pbranch.Database, src: str, dst: str) -> list[pbranch.Commit]:
+
+def incoming(db: pbranch.Database, src: str, dst: str) -> list[pbranch.Commit]:
     known = {commit.id for commit in db.at(dst).log()}
     return [commit for commit in db.at(src).log() if commit.id not in known]
 
@@ -38,12 +45,7 @@ def _apply(file: str, ref: str, branch: str, undo: bool, settings: dict[str, Any
 @options.file
 @options.ref_argument("src")
 @options.ref_argument("dst", default="main")
-@click.option(
-    "--base",
-    type=click.Choice(["latest", "fork"]),
-    default="latest",
-    help="Start from the latest common ancestor (the default), or from where they parted.",
-)
+@base_option
 @merge_options
 def merge(file: str, src: str, dst: str, **settings: Any) -> int:
     """Merge the ref SRC into the branch DST, main by default.
@@ -63,7 +65,7 @@ def merge(file: str, src: str, dst: str, **settings: Any) -> int:
         src,
         title=f"Merge {src} into {dst}",
         sides=lambda: [db.at(src), db.at(dst)],
-        incoming=partial(_incoming, db, src, dst),
+        incoming=partial(incoming, db, src, dst),
         **settings,
     )
 

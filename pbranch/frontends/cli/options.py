@@ -71,6 +71,7 @@ def _completer(names: Callable[[pbranch.Database], list[str]]) -> Callable[..., 
 
 
 refs = _completer(lambda db: [*db, *db.tags])
+remotes = _completer(lambda db: list(db.remotes))
 tables = _completer(lambda db: list(db["main"]))
 
 file: Decorator = click.argument("file", type=click.Path())

@@ -7,7 +7,7 @@ import click
 
 import pbranch
 from pbranch.errors import not_found
-from pbranch.frontends.cli import change_text, changes, commits, options, review, upkeep
+from pbranch.frontends.cli import change_text, changes, commits, options, review, standing, upkeep
 from pbranch.frontends.cli.output import note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.library.counting import count_changes, count_uncommitted
@@ -31,9 +31,12 @@ def status(file: str, branch: str, as_json: bool) -> None:
     found, head, unversioned = any(counts.values()), current.head, db.unversioned_tables
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
+        state |= standing.as_json(current)
         print_json(state | counts | upkeep.unversioned_as_json(unversioned))
         return
     say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
+    for phrase in standing.phrases(current):
+        say(f"Compared with {phrase}")
     say("Uncommitted changes:" if found else "Nothing is uncommitted.")
     changes.show_stat(counts)
     upkeep.say_unversioned(unversioned)
