@@ -22,6 +22,7 @@ from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
 from pbranch.values.commit import CommitValue, only_in
+from pbranch.values.state import State
 
 _PUSH_TRIES = 100
 
@@ -80,7 +81,7 @@ def take(store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listene
     require_related(disk.first_commit(), refs.first, remote.location)
     tips = refs.tips()
     for name, id in sorted(refs.tags.items()):
-        if name in state.branches or state.tags.get(name, id) != id:
+        if _is_other_ref(state, remote, name) or state.tags.get(name, id) != id:
             listener.note(f"tag {name} is not fetched: here that name is for something else")
 
     def change(disk: Disk, draft: Draft, shelf: Shelf | None) -> Moved:
@@ -101,6 +102,14 @@ def take(store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listene
         return store.write_whole(lambda disk, draft: change(disk, draft, shelf))
 
 
+def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
+    """A tag such as origin/main would hide the remote's branch."""
+    start, slash, _ = tag.partition("/")
+    return tag in state.branches or (
+        bool(slash) and start in (remote.name, *tracking.remotes(state))
+    )
+
+
 def _note_refs(
     draft: Draft, remote: Target, peer: Peer, refs: Refs
 ) -> dict[str, tuple[bytes | None, bytes | None]]:
@@ -113,7 +122,9 @@ def _note_refs(
     }
     tracking.track(draft, remote.name, refs.branches)
     tracking.see(draft, remote.name, peer.seen)
-    tags = [n for n in sorted(refs.tags) if n not in state.tags and n not in state.branches]
+    tags = [
+        n for n in sorted(refs.tags) if not (n in state.tags or _is_other_ref(state, remote, n))
+    ]
     for name in tags:
         draft.move(journal.Tagged(name, refs.tags[name]), "")
         moved[name] = None, refs.tags[name]

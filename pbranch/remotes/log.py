@@ -86,12 +86,24 @@ class Log:
 
     def newest(self, known: Entry | None) -> Entry | None:
         """Probe forward from an entry, in steps that double and then halve."""
-        found, step, doubling = known, 1, True
+        found, step, doubling, absent = known, 1, True, set()
         while step:
-            later = self.entry((found.number if found else 0) + step)
+            number = (found.number if found else 0) + step
+            later = None if number in absent else self.entry(number)
+            if later is None:
+                absent.add(number)
             found, doubling = later or found, doubling and later is not None
             step = step * 2 if doubling else step // 2
-        return found
+        # A push into the gap of a lost entry would be hidden by the entries after it.
+        gap = (found.number if found else 0) + 1
+        if gap + 1 in absent or (later := self.entry(gap + 1)) is None:
+            return found
+        if self.entry(gap) is None:
+            raise self._lacks(gap)
+        return self.newest(later)
+
+    def _lacks(self, number: int) -> Incomplete:
+        return Incomplete(f"{self._location} is incomplete: log/{number:010} is missing")
 
     def packs(self, newest: Entry, after: int) -> list[Pack]:
         """Those that the entries after a number published."""
@@ -103,7 +115,7 @@ class Log:
                 return found
             earlier = self.entry(number)
             if earlier is None:
-                raise Incomplete(f"{self._location} is incomplete: log/{number:010} is missing")
+                raise self._lacks(number)
             entry = earlier
 
     def download(self, pack: Pack, shelf: Shelf) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from pbranch.errors import InputError
+from pbranch.remotes.inspection import Inspector
 from pbranch.remotes.shelf import Incomplete, Parcel, Shelf
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
@@ -41,11 +42,12 @@ def receive(disk: Disk, draft: Draft, shelf: Shelf, tips: Mapping[bytes, bytes])
     new = {parcel.id for parcel in parcels}
     edge = {parent for parcel in parcels for parent in parcel.parents} | tips.keys()
     _require_same(disk, own, shelf, edge - new, tips)
-    reader = NodeReader(shelf)
+    inspector = Inspector(file, shelf)
     for parcel in parcels:
         if tips.get(parcel.id, parcel.digest) != parcel.digest:
             raise shelf.damaged(f"commit {parcel.id.hex()[:12]} does not match its digest")
-        for table in reader.snapshot(parcel.snapshot).in_order():
+        bases = [own.commit(id).snapshot for id in parcel.parents]
+        for table in inspector.snapshot(parcel.snapshot, bases).in_order():
             draft.state = draft.state.with_sequence(table)  # so that no key is drawn twice
     return len(parcels)
 

@@ -29,6 +29,8 @@ class Refs(Struct, frozen=True, array_like=True):
         for name, id in (*self.branches.items(), *self.tags.items()):
             if len(name) > MAX_NAME or not re.fullmatch(REF_NAME, name) or id not in self.digests:
                 raise CorruptError(f"{origin} is damaged: it has a ref {brief(name)}")
+        for name in self.branches.keys() & self.tags.keys():
+            raise CorruptError(f"{origin} is damaged: {name} is both a branch and a tag")
 
 
 def pushed(

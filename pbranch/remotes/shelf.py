@@ -82,7 +82,8 @@ class Shelf:
             blob = self._file.stored_commit(id)
         try:
             info = decode(_INFO, blob.payload)
-            if blob.links and 0 <= info.time <= info.generation < _LATEST:
+            fits = len(blob.payload) <= format.MAX_PAYLOAD
+            if fits and blob.links and 0 <= info.time < _LATEST and 0 <= info.generation < _LATEST:
                 return Parcel(id, blob, info)
         except Malformed:
             pass

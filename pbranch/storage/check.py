@@ -1,6 +1,7 @@
 """Verifying a file: SQLite's own structure, then everything that a branch or tag leads to."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from pbranch.errors import CorruptError
 from pbranch.storage.disk import Disk
@@ -93,22 +94,43 @@ class _Audit:
             node, source = RowMap(node.size, None, node.name), node.source
             node.source, node.closed = source, True
         try:
-            node.open()
-            rows = node.entries(False) if node.children is None else {}
-            if node.patch and not _lies_over(node.patch[0].entries(False), node.patch[1].values()):
-                yield "a patch does not fit its leaf"
+            yield from own_problems(schema, node, first, last)
         except CorruptError as error:
             yield str(error)
             return
-        for slot, child in enumerate(node.children or ()):
-            start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
-            yield from self._rows(schema, child, max(first, start), min(last, stop - 1))
-        shape = len(schema.key_columns), len(schema.value_columns)
-        for key, row in rows.items():
-            if (len(key) if type(key) is tuple else 1, len(row)) != shape:
-                yield f"row {key!r} does not fit the table's columns"
-            elif not first <= (key if type(key) is int else position(key)) <= last:
-                yield f"row {key!r} is out of place"
+        for child, start, end in slots(node, first, last):
+            yield from self._rows(schema, child, start, end)
+
+
+def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, int]]:
+    """An open node's children, each with the first and last position that it may hold."""
+    for slot, child in enumerate(node.children or ()):
+        start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
+        yield child, max(first, start), min(last, stop - 1)
+
+
+def own_problems(schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
+    """Open a node, which raises if it is malformed, and say what is wrong with a leaf's rows."""
+    node.open()
+    rows = node.entries(False) if node.children is None else {}
+    if node.patch and not _lies_over(node.patch[0].entries(False), node.patch[1].values()):
+        yield "a patch does not fit its leaf"
+    shape = len(schema.key_columns), len(schema.value_columns)
+    if _plainly_fit(rows, shape, first, last):
+        return
+    for key, row in rows.items():
+        if (len(key) if type(key) is tuple else 1, len(row)) != shape:
+            yield f"row {key!r} does not fit the table's columns"
+        elif not first <= (key if type(key) is int else position(key)) <= last:
+            yield f"row {key!r} is out of place"
+
+
+def _plainly_fit(rows: Rows, shape: tuple[int, int], first: int, last: int) -> bool:
+    """The common case of integer keys, without a step in Python for each row."""
+    keys: Any = rows.keys()
+    if set(map(type, keys)) != {int} or not first <= min(keys) <= max(keys) <= last:
+        return False
+    return {(1, width) for width in set(map(len, rows.values()))} == {shape}
 
 
 def _lies_over(rows: Rows, changes: Iterable[Change]) -> bool:
