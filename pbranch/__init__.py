@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pbranch.library.review import Review
     from pbranch.library.sharing import Transfer
     from pbranch.library.undoing import Operation
-    from pbranch.merge.conflict import Conflict, MergeConflict
+    from pbranch.merge.conflict import Conflict, MergeConflict, Renumbered
     from pbranch.values.diff import Diff, RowChange, SchemaChange
 
 # Every command is a new process, so these load when they are first used.
@@ -43,7 +43,7 @@ _LATER = {
     "pbranch.library.review": ("Review",),
     "pbranch.library.sharing": ("Transfer",),
     "pbranch.library.undoing": ("Operation",),
-    "pbranch.merge.conflict": ("Conflict", "MergeConflict"),
+    "pbranch.merge.conflict": ("Conflict", "MergeConflict", "Renumbered"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
 }
 
@@ -71,6 +71,7 @@ __all__ = [
     "NotFoundError",
     "Operation",
     "ReadOnlyError",
+    "Renumbered",
     "Review",
     "Revision",
     "RowChange",

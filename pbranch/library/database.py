@@ -157,16 +157,18 @@ class Database(Mapping[str, Branch]):
         resolve: Resolve = None,
         dry_run: bool = False,
         message: str | None = None,
+        renumber: bool = False,
     ) -> MergeResult:
         """Merge a ref into a branch, or raise `MergeConflict` and change nothing.
 
         `resolve` is "ours" (dst), "theirs", or a function from a `Conflict` to one of those, a
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
+        `renumber` keeps both rows where the sides added different ones under one integer key.
         """
         from pbranch.library import merging
 
         return merging.merge_branch(
-            self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message)
+            self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message, renumber)
         )
 
     @property
@@ -210,13 +212,14 @@ class Database(Mapping[str, Branch]):
         resolve: Resolve = None,
         dry_run: bool = False,
         message: str | None = None,
+        renumber: bool = False,
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> MergeResult:
         """Fetch, and move a branch up to the remote's. If both have changed, merge the two."""
         from pbranch.library import merging, sharing
 
-        options = merging.Options(by, resolve, dry_run, message)
+        options = merging.Options(by, resolve, dry_run, message, renumber)
         listener = sharing.listener(on_notice, on_progress)
         return sharing.pull(self._opened, remote, branch, base, options, listener)
 

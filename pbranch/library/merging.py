@@ -8,10 +8,11 @@ from pbranch.errors import InputError, brief
 from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.results import MergeResult, public
 from pbranch.merge.conflict import MergeConflict, Referee, Resolve, in_order
-from pbranch.merge.snapshots import Base, latest_base
+from pbranch.merge.sides import Sides, change_sides, merge_sides, with_advice
+from pbranch.merge.snapshots import Base
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.commit import CommitValue, fork_base, is_ancestor
+from pbranch.values.commit import CommitValue, is_ancestor
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
 
@@ -23,18 +24,18 @@ class Options(NamedTuple):
     resolve: Resolve
     dry_run: bool
     message: str | None
+    renumber: bool = False
 
 
 class _Job(NamedTuple):
-    base: Base
-    theirs: SnapshotValue
+    sides: Sides
     message: str
     label: str
     src: str | None = None  # the ref that becomes the second parent
 
 
 def merge_branch(
-    opened: OpenDatabase, src: str, dst: str, base: str, options: Options
+    opened: OpenDatabase, src: str, dst: str, base: str, options: Options, pulling: bool = False
 ) -> MergeResult:
     if base not in ("latest", "fork"):
         raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
@@ -42,15 +43,18 @@ def merge_branch(
     def job(state: State) -> _Job:
         ours, theirs = state.branch(dst), state.resolve(src)
         if src == dst:
-            return _Job(Base(ours.snapshot), ours.snapshot, "", "")
-        if base == "latest":
-            found = latest_base(state.commit, ours.head, theirs.head, options.by, opened.bases)
-        else:
-            heads = state.commit(ours.head), state.commit(theirs.head)
-            found = Base(fork_base(state.commit, *heads).snapshot)
-        return _Job(
-            found, theirs.snapshot, f"Merge {src} into {dst}", f"merge {src} into {dst}", src
+            return _Job(Sides(Base(ours.snapshot), ours.snapshot, ours.snapshot), "", "")
+        sides = merge_sides(
+            state,
+            ours,
+            theirs,
+            options.by,
+            opened.bases,
+            fork=base == "fork",
+            renumber=options.renumber,
+            pulling=pulling,
         )
+        return _Job(sides, f"Merge {src} into {dst}", f"merge {src} into {dst}", src)
 
     return _run(opened, dst, job, options)
 
@@ -69,15 +73,11 @@ def apply_commit(
             )
         if not commit.parents:
             raise InputError(f"{ref} is the first commit, which changed nothing")
-        parent = state.commit(commit.parents[0]).snapshot
+        sides = change_sides(state, state.branch(dst), commit, undo)
         if undo:
             subject = commit.info.message.strip().partition("\n")[0]
-            return _Job(
-                Base(commit.snapshot), parent, f'Revert "{subject}"', f"revert {ref} on {dst}"
-            )
-        return _Job(
-            Base(parent), commit.snapshot, commit.info.message, f"cherry-pick {ref} onto {dst}"
-        )
+            return _Job(sides, f'Revert "{subject}"', f"revert {ref} on {dst}")
+        return _Job(sides, commit.info.message, f"cherry-pick {ref} onto {dst}")
 
     return _run(opened, dst, job, options)
 
@@ -95,10 +95,19 @@ def _run(
     def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
         ours = state.branch(dst).snapshot
         before, job = PinnedSnapshot(ours, state.archive), plan(state)
+        sides = job.sides
+        if sides.conflicts:
+            referee.open = list(sides.conflicts)
+            return job, before, ours
+        start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
         try:
-            merged = combine(opened.sql.checker, job.base, before, job.theirs, options.by, referee)
+            merged = combine(
+                opened.sql.checker, sides.base, start, sides.theirs, options.by, referee
+            )
         except MergeConflict as stuck:
             merged, referee.open = ours, stuck.conflicts
+        if job.src and not options.renumber:
+            referee.open = [with_advice(conflict, sides) for conflict in referee.open]
         return job, before, merged
 
     def change(draft: Draft) -> MergeResult:
@@ -115,12 +124,14 @@ def _run(
         parents: list[CommitValue] = [draft.settle(job.src, note)] if job.src else []
         draft.labels.append(job.label)
         draft.replace(dst, merged)
-        commit = draft.commit(dst, message or job.message, opened.author, *parents)
-        return MergeResult(ours, merged, public(commit), [])
+        commit = draft.commit(
+            dst, message or job.message, opened.author, *parents, renumbered=job.sides.moves
+        )
+        return MergeResult(ours, merged, public(commit), [], job.sides.renumbered)
 
     if options.dry_run:
-        _, ours, merged = work_out(opened.store.read())
-        return MergeResult(ours, merged, None, in_order(referee.open))
+        job, ours, merged = work_out(opened.store.read())
+        return MergeResult(ours, merged, None, in_order(referee.open), job.sides.renumbered)
     with paused_gc():
         return opened.store.write(change)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.times import moment
 
 if TYPE_CHECKING:
-    from pbranch.merge.conflict import Conflict
+    from pbranch.merge.conflict import Conflict, Renumbered
     from pbranch.values.diff import Diff, SchemaChange
 
 
@@ -63,6 +64,7 @@ class MergeResult:
     """What a merge, revert or cherry-pick did, or with `dry_run` would do.
 
     `commit` is None if there was nothing to do, and in a dry run. Only a dry run has `conflicts`.
+    `renumbered` lists the rows that got another key.
     """
 
     def __init__(
@@ -71,11 +73,13 @@ class MergeResult:
         after: SnapshotValue,
         commit: Commit | None,
         conflicts: list[Conflict],
+        renumbered: Sequence[Renumbered] = (),
     ) -> None:
         self._before = before
         self._after = after
         self.commit = commit
         self.conflicts = conflicts
+        self.renumbered = list(renumbered)
 
     @cached_property
     def diff(self) -> Diff:

@@ -93,7 +93,7 @@ def pull(
         if ours and not (
             state.is_clean(branch) and is_ancestor(state.commit, state.commit(ours.head), theirs.id)
         ):
-            result = merging.merge_branch(opened, ref, branch, base, options)
+            result = merging.merge_branch(opened, ref, branch, base, options, pulling=True)
         elif options.dry_run:
             return MergeResult(before, theirs.snapshot, None, [])
         else:

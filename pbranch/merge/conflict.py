@@ -9,7 +9,17 @@ from pbranch.errors import Error, InputError, brief
 from pbranch.values.cells import Cell, Key, key_order
 
 Side: TypeAlias = Literal["ours", "theirs"]
-SIDES = ("ours", "theirs")
+SIDES: tuple[Side, Side] = ("ours", "theirs")
+RENUMBER_ADVICE = " (--renumber keeps both)"
+
+
+class Renumbered(Struct, frozen=True):
+    """A row that has another key after a merge than it had on one side."""
+
+    table: str
+    side: Side
+    old: int
+    new: int
 
 
 class Conflict(Struct, frozen=True):

@@ -1,6 +1,6 @@
 """The three-way merge of snapshots, and the base that it starts from."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 from pbranch.merge.conflict import Disputed, Referee
@@ -64,23 +64,49 @@ def merge(
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)
 
 
+class Watch:
+    """Looks commits up, and notes whether any of them renumbered rows."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        self._lookup = lookup
+        self.saw_moves = False
+
+    def commit(self, id: bytes) -> CommitValue:
+        found = self._lookup(id)
+        if found.info.renumbered:
+            self.saw_moves = True
+        return found
+
+
 def latest_base(
     lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule, remembered: Remembered
 ) -> Base:
-    """The nearest common ancestor, or several of them merged into one.
+    """The nearest common ancestor, or several of them merged into one."""
+    return combined_base(Watch(lookup), latest_bases(lookup, [ours], [theirs]), rule, remembered)
+
+
+def combined_base(
+    watch: Watch,
+    bases: list[CommitValue],
+    rule: Rule,
+    remembered: Remembered,
+    view: Callable[[CommitValue], SnapshotValue] = lambda commit: commit.snapshot,
+) -> Base:
+    """Merge bases into one, taking each commit's rows from `view`.
 
     Combining two needs their own base first. That nests once for every round of criss-cross
     merges, so it runs on a stack of its own, and each set of bases is combined only once.
     """
+    lookup = watch.commit
     combined = {ids: base for (by, ids), base in remembered.copy().items() if by == rule}
 
     def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
         ids = tuple([commit.id for commit in bases])
-        if len(ids) == 1:
-            combined[ids] = Base(bases[0].snapshot)
+        if len(ids) == 1 and ids not in combined:
+            combined[ids] = Base(view(bases[0]))
         return ids
 
-    goal = ids_of(latest_bases(lookup, [ours], [theirs]))
+    goal = ids_of(bases)
     pending = [goal]
     while goal not in combined:
         *earlier, last = ids = pending[-1]
@@ -90,8 +116,8 @@ def latest_base(
         if missing:
             pending += missing
         elif pending.pop() not in combined:
-            combined[ids] = _combine(combined[older], combined[first], lookup(last).snapshot, rule)
-    if len(goal) > 1:
+            combined[ids] = _combine(combined[older], combined[first], view(lookup(last)), rule)
+    if len(goal) > 1 and not watch.saw_moves:
         remembered[rule, goal] = combined[goal]
         for old in list(remembered)[:-_REMEMBERED]:
             remembered.pop(old, None)

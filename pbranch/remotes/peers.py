@@ -53,7 +53,7 @@ class Peer(Protocol):
 
 def refs_of(shelf: Shelf, first: bytes, branches: dict[str, bytes], tags: dict[str, bytes]) -> Refs:
     digests = {id: shelf.commit(id).digest for id in {*branches.values(), *tags.values()}}
-    return Refs(first, encode(shelf.commit(first).info), branches, tags, digests)
+    return Refs(first, encode(shelf.commit(first).info.stored()), branches, tags, digests)
 
 
 class FilePeer:

@@ -108,7 +108,7 @@ def write_commits(state: State, nodes: NodeWriter) -> dict[bytes, Blob]:
     commits = {}
     for commit in sorted(state.commits.values(), key=lambda commit: commit.info.generation):
         name = nodes.snapshot(commit.snapshot, partial(_snapshots, state, commit.parents))
-        commits[commit.id] = Blob([name, *commit.parents], encode(commit.info))
+        commits[commit.id] = Blob([name, *commit.parents], encode(commit.info.stored()))
     return commits
 
 

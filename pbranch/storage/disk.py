@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, TypeVar
 
-from msgspec.msgpack import encode
 from msgspec.structs import replace
 from pyrsistent import pmap
 
@@ -287,5 +286,5 @@ class Disk:
 
 def _record(draft: Draft) -> tuple[bytes, int]:
     """The draft as a journal record, and the journal's weight with it."""
-    record = encode(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
+    record = journal.encoded(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
     return record, draft.weight + len(record) // journal.BYTES_PER_WEIGHT

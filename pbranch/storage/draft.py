@@ -6,7 +6,7 @@ from pbranch.storage import journal
 from pbranch.storage.journal import Effect
 from pbranch.values import rowdiff
 from pbranch.values.cells import Key, Row
-from pbranch.values.commit import CommitValue, new_commit
+from pbranch.values.commit import CommitValue, Moves, new_commit
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import BranchValue, State
 from pbranch.values.table import TableValue
@@ -112,11 +112,18 @@ class Draft:
         self.state = state
         self._sign(branch)
 
-    def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
+    def commit(
+        self,
+        branch: str,
+        message: str,
+        author: str,
+        *merged: CommitValue,
+        renumbered: tuple[Moves, ...] = (),
+    ) -> CommitValue:
         """The caller labels the operation that this is a part of."""
         current = self.state.branch(branch)
         parents = [self.state.commit(current.head), *merged]
-        commit = new_commit(parents, current.snapshot, message, author)
+        commit = new_commit(parents, current.snapshot, message, author, renumbered)
         self.state = self.state.with_commit(branch, commit)
         self.refs.add(branch)
         effect = journal.Committed(branch, commit.id, commit.parents, commit.info)

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 from msgspec import Struct
-from msgspec.msgpack import Decoder
+from msgspec.msgpack import Decoder, encode
+from msgspec.structs import replace
 
 from pbranch.storage.decoding import decode
 from pbranch.values.commit import CommitInfo, CommitValue
@@ -121,6 +122,15 @@ class Credited(Struct, tag=7, array_like=True):
 
 Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged | Recorded | Stashed | Credited
 _RECORD = Decoder(list[Effect])
+
+
+def encoded(effects: Iterable[Effect]) -> bytes:
+    return encode(
+        [
+            replace(e, info=e.info.stored()) if isinstance(e, Committed | Stashed) else e
+            for e in effects
+        ]
+    )
 
 
 def replay(state: State, records: Iterable[bytes]) -> tuple[State, int]:

@@ -9,6 +9,7 @@ from pbranch.values.commit import CommitValue, Lookup, Walk
 from pbranch.values.diff import Comparison
 from pbranch.values.history import counterpart
 from pbranch.values.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
+from pbranch.values.identity.renumbering import Trail, moved_table, moves_from, owners
 from pbranch.values.rowmap import RowMap
 from pbranch.values.table import TableValue
 
@@ -52,6 +53,7 @@ class _Search:
         self._strayed: set[Key] = set()  # the rows that are off the trunk
         # By commit to visit, its table and the strayed rows that are heading for it.
         self._waiting: dict[bytes, tuple[TableValue, set[Key]]] = {tip.id: (table, set())}
+        self._trail = Trail(lookup, tip.id)
         self._walk = Walk(lookup, [])
         self._commits = chain([tip], self._walk)
 
@@ -68,7 +70,7 @@ class _Search:
             self._credit(own, commit)
             return
         (first, old), *others = parents
-        changed = self._changed(old, table)
+        changed = self._changed(commit, _numbered_as(commit, first, old), table)
         if commit.id == self._trunk:
             self._strayed -= own
             self._trunk = first.id
@@ -80,7 +82,7 @@ class _Search:
             if own:
                 self._pass(first, old, own)
         for parent, old in others:
-            if same := self._unchanged(old, table, left):
+            if same := self._unchanged(commit, _numbered_as(commit, parent, old), table, left):
                 self._strayed |= same
                 left -= same
                 self._pass(parent, old, same)
@@ -93,6 +95,7 @@ class _Search:
         for parent in map(self._lookup, commit.parents):
             old = counterpart(parent.snapshot, commit.snapshot, table, table.schema.name)
             if old and old.rows.size and same_key_columns(old.schema, table.schema):
+                self._trail.step(commit, parent)
                 yield parent, old
 
     def _pass(self, parent: CommitValue, table: TableValue, keys: set[Key]) -> None:
@@ -104,7 +107,7 @@ class _Search:
     def _credit(self, keys: Iterable[Key], commit: CommitValue) -> None:
         self._credited.update(dict.fromkeys(keys, commit.id))
 
-    def _changed(self, old: TableValue, new: TableValue) -> set[Key]:
+    def _changed(self, commit: CommitValue, old: TableValue, new: TableValue) -> set[Key]:
         comparison = Comparison(old.schema, new.schema)
         before = keyed_as(old, new.schema).rows
         if comparison.plain:
@@ -115,19 +118,32 @@ class _Search:
             else:
                 candidates = bulk.side_by_side(before, bulk.in_order(new.rows))
             keys = {key for key, was, now in candidates if not _same(comparison, was, now)}
+        if self._trail.moves(commit):
+            keys = {self._trail.at_head(commit, new.schema, key) for key in keys} - {None}
         if same_key_types(new.schema, self._newest):
             return keys
         return {converted_key(key, new.schema, self._newest) for key in keys} - {None}
 
-    def _unchanged(self, old: TableValue, new: TableValue, keys: set[Key]) -> set[Key]:
+    def _unchanged(
+        self, commit: CommitValue, old: TableValue, new: TableValue, keys: set[Key]
+    ) -> set[Key]:
         """O(keys), however far apart the two tables are."""
         comparison = Comparison(old.schema, new.schema)
 
         def row(table: TableValue, key: Key) -> Row | None:
             own = converted_key(key, self._newest, table.schema)
+            own = self._trail.in_commit(commit, new.schema, own)
             return None if own is None else table.rows.get(own)
 
         return {key for key in keys if _same(comparison, row(old, key), row(new, key))}
+
+
+def _numbered_as(commit: CommitValue, parent: CommitValue, table: TableValue) -> TableValue:
+    """To follow a row to its new number is no change."""
+    moves = moves_from(commit, parent.id)
+    if not moves:
+        return table
+    return moved_table(table, moves, owners(parent.snapshot.catalog, commit.snapshot.catalog))
 
 
 def _same(comparison: Comparison, was: Row | None, now: Row | None) -> bool:

@@ -7,9 +7,13 @@ from heapq import heappop, heappush
 from typing import TypeAlias
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from pbranch.values.snapshot import SnapshotValue
 from persistence.format import NAME_SIZE
+
+Moves: TypeAlias = dict[int, dict[int, int | None]]
+"""By table id, the new number of each row that moved. None for a number that another row took."""
 
 
 class CommitInfo(Struct, frozen=True, array_like=True):
@@ -17,6 +21,11 @@ class CommitInfo(Struct, frozen=True, array_like=True):
     author: str
     time: int  # microseconds since 1970, UTC
     generation: int  # the time, but more than any parent's: walks go newest first, and stop early
+    renumbered: tuple[Moves, ...] = ()  # for each parent, if a merge moved any row
+
+    def stored(self) -> tuple[object, ...]:
+        """What to encode. A commit's digest must not depend on a field that it does not use."""
+        return astuple(self) if self.renumbered else astuple(self)[:-1]
 
 
 class CommitValue(Struct, frozen=True):
@@ -30,11 +39,15 @@ Lookup: TypeAlias = Callable[[bytes], CommitValue]
 
 
 def new_commit(
-    parents: Sequence[CommitValue], snapshot: SnapshotValue, message: str, author: str
+    parents: Sequence[CommitValue],
+    snapshot: SnapshotValue,
+    message: str,
+    author: str,
+    renumbered: tuple[Moves, ...] = (),
 ) -> CommitValue:
     now = time.time_ns() // 1000
     generation = max([now, *(parent.info.generation + 1 for parent in parents)])
-    info = CommitInfo(message, author, now, generation)
+    info = CommitInfo(message, author, now, generation, renumbered)
     return CommitValue(os.urandom(NAME_SIZE), tuple([p.id for p in parents]), snapshot, info)
 
 

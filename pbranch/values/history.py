@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from heapq import merge
 from itertools import groupby
+from typing import TypeAlias
 
 from pbranch.errors import not_found
 from pbranch.values import rowdiff
@@ -16,11 +17,14 @@ from pbranch.values.identity.keys import (
     same_key_types,
     spelled_in,
 )
+from pbranch.values.identity.renumbering import Trail
 from pbranch.values.rowmap import EMPTY
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue, lookup_key
+
+_Version: TypeAlias = tuple[CommitValue, TableValue | None]
 
 
 def row_history(
@@ -35,7 +39,7 @@ def row_history(
     # How the nearest descendant knew the table. Until there is one, it goes by its name.
     known: dict[bytes, TableValue | None] = {head: named}
     newest = named  # the one that `key` is meant for
-    walk = Walk(lookup, [head])
+    walk, trail = Walk(lookup, [head]), Trail(lookup, head)
     for commit in walk:
         later = known.pop(commit.id)
         now = counterpart(commit.snapshot, current, later, table)
@@ -43,13 +47,17 @@ def row_history(
         if not _comparable(now, later):
             continue
         parents = [lookup(id) for id in commit.parents]
+        for parent in parents:
+            trail.step(commit, parent)
         olds = [(p, counterpart(p.snapshot, commit.snapshot, now or later, table)) for p in parents]
         olds = [(parent, old) for parent, old in olds if _comparable(old, now or later)]
         parents = [parent for parent, _ in olds]
         changes: list[RowChange] = []
         for parent, old in olds or [(commit, None)]:  # under a new key, every row is new
             newest = newest or old
-            change = _change(old, now, newest.schema, key) if newest else None
+            change = (
+                _change(trail, (parent, old), (commit, now), newest.schema, key) if newest else None
+            )
             if change is None:
                 parents, changes = [parent] if olds else [], []
                 break
@@ -125,25 +133,28 @@ def _comparable(a: TableValue | None, b: TableValue | None) -> bool:
 
 
 def _change(
-    old: TableValue | None, new: TableValue | None, newest: Schema, wanted: object
+    trail: Trail, earlier: _Version, later: _Version, newest: Schema, wanted: object
 ) -> RowChange | None:
+    (parent, old), (commit, new) = earlier, later
     first, last = old or new, new or old
     key = lookup_key(newest, wanted)
     if first is None or last is None or key is None:
         return None
     was, now = (converted_key(key, newest, table.schema) for table in (first, last))
+    was = trail.in_commit(parent, old.schema, was) if old else was
+    now = trail.in_commit(commit, new.schema, now) if new else now
     old_rows, new_rows = old.rows if old else EMPTY, new.rows if new else EMPTY
     collate = collator(last.schema, first.schema)
     if collate and was == now is not None:
         was, now = spelled_in(collate, now, old_rows, new_rows)
-    elif first.schema is last.schema and rowdiff.share_row(old_rows, new_rows, now):
+    elif was == now and first.schema is last.schema and rowdiff.share_row(old_rows, new_rows, now):
         return None
     before, after = old_rows.get(was), new_rows.get(now)
     comparison = Comparison(first.schema, last.schema)
     if before is None or after is None:
         stored = was if after is None else now
         return None if before is after else RowChange(comparison, stored, before, after)
-    if was != now and same_key_types(first.schema, last.schema):
+    if collate and was != now and same_key_types(first.schema, last.schema):
         return RowChange(comparison, now, before, after, was)
     changed = comparison.differences(before, after)
     return RowChange(comparison, now, before, after) if changed else None

@@ -35,14 +35,19 @@ class TableValue(Struct, frozen=True):
 
     def counted(self) -> "TableValue":
         """With a sequence no lower than its keys. O(depth)."""
-        node = self.rows
-        if not (self.schema.generates_keys and node.size):
+        if not (self.schema.generates_keys and self.rows.size):
             return self
+        return TableValue(self.schema, self.rows, max(self.sequence, self.largest_key()))
+
+    def largest_key(self) -> int:
+        """Of a table whose key is the rowid, or 0 if it is empty. O(depth)."""
+        node = self.rows
         node.open()
         while node.children is not None:
             node = next(child for child in reversed(node.children) if child.size)
             node.open()
-        return TableValue(self.schema, self.rows, max(self.sequence, *node.entries()))
+        largest: int = max(node.entries(), default=0)
+        return largest
 
     def edited(self, edits: Edits) -> "TableValue":
         if len(edits) == 1:

@@ -16,9 +16,16 @@ from pbranch.frontends.cli.output import counted, note, print_json, say
 from pbranch.frontends.cli.questions import Quit
 
 Action = Callable[..., pbranch.MergeResult]
+_LISTED = 20
 
 
 def merge_options(command: Callable[..., Any]) -> Any:
+    text = "Keep both rows where the sides added different ones under one integer key."
+    return change_options(click.option("--renumber", is_flag=True, help=text)(command))
+
+
+def change_options(command: Callable[..., Any]) -> Any:
+    """Those of a merge that also suit a revert or cherry-pick."""
     for option in [
         review.format_option,
         click.option("--diff", "show_rows", is_flag=True, help="Show the rows that change."),
@@ -55,6 +62,13 @@ def _run(
     return settling.filling(action, fill, settings) if fill else action(**settings)
 
 
+def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str]) -> None:
+    for row in moved[:_LISTED]:
+        say(f"Renumbered {row.table} {row.old} of {names[row.side]} to {row.new}")
+    if len(moved) > _LISTED:
+        say(f"and {counted(len(moved) - _LISTED, 'more row')}")
+
+
 def report(
     action: Action,
     ours: str,
@@ -75,9 +89,11 @@ def report(
     """
     if format in review.FORMATS and not settings["dry_run"]:
         raise click.UsageError(f"--format {format} is for a --dry-run")
+    moved: list[pbranch.Renumbered] = []
     try:
         result = _run(action, ours, theirs, fill, settings)
         made, conflicts, diff = result.commit, result.conflicts, result.diff
+        moved = result.renumbered
     except pbranch.MergeConflict as error:
         made, conflicts, diff = None, error.conflicts, pbranch.Diff([], [], [], [])
     except Quit:
@@ -91,6 +107,8 @@ def report(
             "commit": made and commits.as_json(made),
             "conflicts": list(map(asdict, conflicts)),
         }
+        if moved or settings.get("renumber"):
+            outcome["renumbered"] = list(map(asdict, moved))
         rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
         print_json(outcome | change_text.statistics(diff) | rows)
     else:
@@ -100,6 +118,7 @@ def report(
             lead = "" if settings["resolve"] == "ask" else "No conflicts. "
             would = settings["dry_run"] and diff
             say(f"{lead}{ours} would change:" if would else f"{ours} has nothing to change.")
+        _show_renumbered(moved, {"ours": ours, "theirs": theirs})
         if show_rows:
             changes.show_diff(diff, review.key_names(*sides()))
         if conflicts:

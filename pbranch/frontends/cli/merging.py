@@ -7,7 +7,7 @@ import click
 
 import pbranch
 from pbranch.frontends.cli import options
-from pbranch.frontends.cli.merge_report import merge_options, report
+from pbranch.frontends.cli.merge_report import change_options, merge_options, report
 
 base_option = click.option(
     "--base",
@@ -74,7 +74,7 @@ def merge(file: str, src: str, dst: str, **settings: Any) -> int:
 @options.file
 @options.ref_argument("ref")
 @options.branch
-@merge_options
+@change_options
 def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Undo what one commit changed, in a new commit.
 
@@ -89,7 +89,7 @@ def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
 @options.file
 @options.ref_argument("ref")
 @options.branch
-@merge_options
+@change_options
 def cherry_pick(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Repeat what one commit changed, in a new commit.
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 import pbranch
 from pbranch.frontends.cli.change_text import conflict_rows
 from pbranch.frontends.cli.output import counted
-from pbranch.merge.conflict import SIDES, Answer
+from pbranch.merge.conflict import RENUMBER_ADVICE, SIDES, Answer
 from pbranch.values.sqltext import fold
 
 
@@ -67,6 +67,9 @@ def hints(
     if needed:
         yield f"Neither side has a value for {', '.join(needed)}. Put one in place of VALUE:"
         yield f"  {command}"
+    if any(conflict.reason.endswith(RENUMBER_ADVICE) for conflict in conflicts):
+        yield "If those added under one key are different rows, keep both, and give one a new key:"
+        yield f"  {command} --renumber"
     if taken == "ask":
         yield "No answer settles it: edit a side, and try again."
     elif others and taken:

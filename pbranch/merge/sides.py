@@ -1,0 +1,93 @@
+"""The three snapshots that a merge, revert or cherry-pick starts from, under one numbering."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
+from pbranch.merge.numbering import Numbering, has_own_numbers
+from pbranch.merge.rows import Rule, shown
+from pbranch.merge.snapshots import Base, Remembered, Watch, combined_base
+from pbranch.values.commit import CommitValue, Moves, fork_base, latest_bases
+from pbranch.values.history import counterpart
+from pbranch.values.identity.renumbering import holds, moved, moves_from
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold
+from pbranch.values.state import BranchValue, State
+from pbranch.values.table import TableValue, lookup_key
+
+
+class Sides(NamedTuple):
+    base: Base
+    ours: SnapshotValue
+    theirs: SnapshotValue
+    moves: tuple[Moves, ...] = ()  # for the commit to record
+    renumbered: Sequence[Renumbered] = ()
+    conflicts: Sequence[Conflict] = ()  # those that no answer settles
+
+
+def merge_sides(
+    state: State,
+    ours: BranchValue,
+    theirs: BranchValue,
+    rule: Rule,
+    remembered: Remembered,
+    *,
+    fork: bool = False,
+    renumber: bool = False,
+    pulling: bool = False,
+) -> Sides:
+    """When `pulling`, their rows keep their numbers even if ours are published too."""
+    watch = Watch(state.commit)
+    bases = start = latest_bases(watch.commit, [ours.head], [theirs.head])
+    if fork:
+        start = [fork_base(watch.commit, watch.commit(ours.head), watch.commit(theirs.head))]
+    numbering = Numbering(state, (ours, theirs), bases, watch.saw_moves)
+    numbering.pair("all" if renumber else "keyless")
+    is_merged = bases[0].id == theirs.head
+    numbering.assign(1 if pulling else 0 if is_merged else None)
+    moves = numbering.moves if any(numbering.moves) else ()
+    if not (moves or watch.saw_moves):
+        base = combined_base(watch, start, rule, remembered)
+    if moves or watch.saw_moves:  # to combine several bases looks further back
+        base = combined_base(watch, start, rule, {}, numbering.ancestor)
+    return Sides(base, numbering.side(0), numbering.side(1), moves, numbering.report())
+
+
+def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: bool) -> Sides:
+    """For bringing in or undoing one commit. Ours keep their numbers.
+
+    No row gets a new one: without a second parent, nothing could record whose row it is.
+    """
+    parent, watch = state.commit(commit.parents[0]), Watch(state.commit)
+    older = moved(parent.snapshot, moves_from(commit, parent.id), commit.snapshot.catalog)
+    before, after = (commit.snapshot, older) if undo else (older, commit.snapshot)
+    bases = latest_bases(watch.commit, [ours.head], [commit.id])
+    if not watch.saw_moves:
+        return Sides(Base(before), ours.snapshot, after)
+    numbering = Numbering(state, (ours, BranchValue(commit.id, commit.snapshot)), bases, True)
+    numbering.pair("none")
+    numbering.assign(0, older)
+    conflicts = []
+    for schema, number in numbering.displaced:
+        old, new = (
+            counterpart(s, commit.snapshot, TableValue(schema), "") for s in (before, after)
+        )
+        if new and holds(new, number) and not (old and holds(old, number)):
+            row = shown(new.schema, new.rows.get(lookup_key(new.schema, number)))
+            reason = "they added the row, and another row was renumbered to its key: merge instead"
+            conflicts.append(Conflict("row", schema.name, number, (), reason, theirs=row))
+    base, theirs = (numbering.side(1, snapshot) for snapshot in (before, after))
+    return Sides(Base(base), ours.snapshot, theirs, conflicts=conflicts)
+
+
+def with_advice(conflict: Conflict, sides: Sides) -> Conflict:
+    """Say so where renumbering would settle a conflict."""
+    if conflict.kind != "row" or conflict.base is not None or type(conflict.key) is not int:
+        return conflict
+    for own, other in ((sides.ours, sides.theirs), (sides.theirs, sides.ours)):
+        table = own.tables.get(fold(conflict.table))
+        if table and has_own_numbers(table.schema, own.catalog, other.catalog):
+            return replace(conflict, reason=conflict.reason + RENUMBER_ADVICE)
+    return conflict
