@@ -13,7 +13,7 @@ LAYERS = [
     ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector", "pbranch.footprint"],
     ["pbranch.spool"],
     ["pbranch.external_sort", "pbranch.extras"],
-    ["pbranch.external_hash"],
+    ["pbranch.external_hash", "pbranch.s3"],
     ["pbranch.values"],
     ["pbranch.merge"],
     ["pbranch.storage"],
