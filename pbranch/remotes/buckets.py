@@ -1,6 +1,8 @@
 """Storage that holds immutable objects by name. We choose every name, and never delete one."""
 
+import errno
 import os
+import stat
 from contextlib import suppress
 from typing import Protocol
 
@@ -36,14 +38,14 @@ class Folder:
 
     def get(self, name: str, limit: int) -> bytes | None:
         path = self._inside(name)
-        if not os.path.lexists(path):
-            return None
-        if not os.path.isfile(path):
-            raise CorruptError(f"{self._path} is damaged: {name} is not a file")
         try:
+            if not stat.S_ISREG(os.lstat(path).st_mode):
+                raise CorruptError(f"{self._path} is damaged: {name} is not a file")
             with open(path, "rb") as file:
                 size = os.fstat(file.fileno()).st_size
                 data = None if size > limit else file.read(size)
+        except FileNotFoundError:
+            return None
         except OSError as error:
             raise StorageError(f"cannot read {path}: {error.strerror}") from None
         if data is None:
@@ -55,23 +57,41 @@ class Folder:
         folder = os.path.dirname(path)
         temporary = os.path.join(folder, f".{os.urandom(8).hex()}.part")
         try:
-            if not os.path.isdir(folder):
-                os.makedirs(folder, exist_ok=True)
-                _sync_folder(os.path.dirname(folder))
+            _make_folder(folder)
             with open(temporary, "xb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            os.link(temporary, path)  # unlike a rename, it never replaces
-            _sync_folder(folder)
+            is_new = _link(temporary, path)
+            _sync_folder(folder)  # also for whoever was first, who may have been killed
         except OSError as error:
-            if isinstance(error, FileExistsError) and os.path.lexists(path):
-                return False
             raise StorageError(f"cannot write {path}: {error.strerror}") from None
         finally:
             with suppress(OSError):
                 os.remove(temporary)
-        return True
+        return is_new
+
+
+def _link(temporary: str, path: str) -> bool:
+    """Unlike a rename, it never replaces."""
+    try:
+        os.link(temporary, path)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        if error.errno in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            cause = "its file system has no hard links: push to a pbranch file there instead"
+            raise OSError(error.errno, cause) from None
+        raise
+    return True
+
+
+def _make_folder(path: str) -> None:
+    parent = os.path.dirname(path)
+    if not os.path.isdir(path) and parent != path:
+        _make_folder(parent)
+        os.makedirs(path, exist_ok=True)
+        _sync_folder(parent)
 
 
 def _sync_folder(path: str) -> None:

@@ -1,6 +1,6 @@
 """A remote's folder on a plain web server, which can only be read."""
 
-from http.client import HTTPException
+from http.client import HTTPException, InvalidURL
 from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import quote
@@ -9,7 +9,7 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 from pbranch.errors import CorruptError, ReadOnlyError, StorageError
 from pbranch.remotes.buckets import oversized
 
-_TIMEOUT = 30
+_TIMEOUT = 15
 
 
 class _NoRedirects(HTTPRedirectHandler):
@@ -30,6 +30,7 @@ class WebFolder:
         try:
             with self._opener.open(request, timeout=_TIMEOUT) as reply:
                 data: bytes = reply.read(limit + 1)
+                is_cut_short = bool(reply.length)  # what is left of its Content-Length
         except HTTPError as error:
             error.close()
             if error.code in (404, 410):
@@ -38,12 +39,19 @@ class WebFolder:
                 raise CorruptError(
                     f"{self._url} redirects {name} to somewhere else: give the final address"
                 ) from None
-            raise StorageError(f"cannot read {self._url}{name}: HTTP status {error.code}") from None
-        except (OSError, HTTPException, ValueError) as error:
+            cause: object = f"HTTP status {error.code}"
+            if error.code in (401, 403):
+                cause = f"access is denied ({cause}). A file that is not there must give 404"
+            raise StorageError(f"cannot read {self._url}{name}: {cause}") from None
+        except (OSError, InvalidURL, ValueError) as error:
             cause = getattr(error, "reason", error)
-            raise StorageError(f"cannot read {self._url}: {cause}") from None
+            raise StorageError(f"cannot reach {self._url}: {cause}") from None
+        except HTTPException:  # its text is the server's
+            raise StorageError(f"cannot read {self._url}{name}: the reply is broken") from None
         if len(data) > limit:
             raise oversized(self._url, name, limit)
+        if is_cut_short:
+            raise StorageError(f"cannot read {self._url}{name}: the connection broke, try again")
         return data
 
     def create(self, name: str, data: bytes) -> bool:
