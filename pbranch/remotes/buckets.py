@@ -46,6 +46,8 @@ class Folder:
                 data = None if size > limit else file.read(size)
         except FileNotFoundError:
             return None
+        except CorruptError:  # which is an OSError too
+            raise
         except OSError as error:
             raise StorageError(f"cannot read {path}: {error.strerror}") from None
         if data is None:
