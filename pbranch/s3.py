@@ -6,6 +6,7 @@ botocore finds the settings, as it does for AWS's own tools. obstore makes the r
 import os
 import re
 from datetime import timedelta
+from ipaddress import ip_address
 from typing import Any
 
 from pbranch import extras
@@ -93,7 +94,7 @@ def _place(session: Any) -> dict[str, Any]:
     options: dict[str, Any] = {}
     settings = {"region": region, "client_options": options}
     if endpoint:
-        if not re.fullmatch(r"https?://([\w.-]+|\[[\da-f:]+\])(:\d+)?(/[\w./-]*)?", endpoint, re.A):
+        if not _is_endpoint(endpoint):
             raise StorageError(
                 "AWS_ENDPOINT_URL, or the profile's endpoint_url, must be like https://host:port"
             )
@@ -106,6 +107,19 @@ def _place(session: Any) -> dict[str, Any]:
         except OSError as error:
             raise StorageError(f"cannot read the CA bundle {bundle}: {error.strerror}") from None
     return settings
+
+
+def _is_endpoint(text: str) -> bool:
+    """obstore panics at an address that it cannot parse."""
+    found = re.fullmatch(r"https?://([\w.-]+|\[.+\])(?::(\d{1,5}))?(/[\w./-]*)?", text, re.ASCII)
+    if found is None or int(found[2] or 0) > 65535:
+        return False
+    try:
+        if re.search(r"^\[|(^|\.)\d+\.?$", found[1]):
+            ip_address(found[1].strip("[]"))
+    except ValueError:
+        return False
+    return True
 
 
 def _credentials(session: Any) -> dict[str, Any]:

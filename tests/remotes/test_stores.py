@@ -96,6 +96,8 @@ def test_a_profile_gives_the_keys_the_region_and_the_endpoint(store, db, tmp_pat
         ({"SECRET_ACCESS_KEY": ""}, "missing: AWS_SECRET_ACCESS_KEY"),
         ({"ACCESS_KEY_ID": f"{KEY}\n"}, "line break"),
         ({"PROFILE": "absent"}, "(absent) could not be found"),
+        ({"ENDPOINT_URL": "http://127.0.0.1:99999"}, "must be like https://host:port"),
+        ({"ENDPOINT_URL": "http://127.0.0.999"}, "must be like https://host:port"),
         ({"REGION": "a b"}, "not a region"),
         ({"ENDPOINT_URL": "127.0.0.1:1"}, "must be like https://host:port"),
         ({"ENDPOINT_URL": f"http://{KEY}:{SECRET}@127.0.0.1:1"}, "must be like https://host:port"),
