@@ -9,9 +9,11 @@ from pbranch.storage.check import own_problems, slots
 from pbranch.storage.node_reader import NodeReader
 from pbranch.values import sqltext
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER
-from pbranch.values.rowmap import RowMap
+from pbranch.values.rowmap import LEAF_SIZE, RowMap
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
+from persistence import format
+from persistence.batch import Packed
 from persistence.file import File
 from persistence.format import Blob
 
@@ -24,9 +26,23 @@ class Inspector:
     def __init__(self, file: File, sender: Shelf) -> None:
         self._file, self._sender = file, sender
         self._reader = NodeReader(self, keeps_scans=False)
+        self._ahead: dict[bytes, Packed] = {}  # compressed, as a node may inflate to a lot
 
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        if len(names) == 1 and names[0] in self._ahead:
+            name, links, data = self._ahead[names[0]]
+            try:
+                return [format.unpack(links, data, name)]
+            except format.Unreadable:
+                pass  # the file says what is wrong
         return self._file.nodes(names)
+
+    def _read_ahead(self, leaves: list[RowMap]) -> None:
+        """Siblings in one query, and in another the leaves under those that are patches."""
+        names = [leaf.name for leaf in leaves if leaf.name]
+        self._ahead = {node[0]: node for node in self._file.packed(names)}
+        under = [links for _, links, _ in self._ahead.values() if len(links) == format.NAME_SIZE]
+        self._ahead.update({node[0]: node for node in self._file.packed(under)})
 
     def damaged(self, what: object) -> CorruptError:
         return self._sender.damaged(what)
@@ -68,8 +84,16 @@ class Inspector:
             old.open()
         below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
         frames = [(old, old.low, _end(old)) for old in olds if old.children is not None]
-        for child, start, end in slots(node, first, last):
-            inside = [old for old, low, high in frames + below if start <= low and high <= end]
+        same = {(old.name, old.size, low, high) for old, low, high in below}
+        changed = [
+            (child, start, end)
+            for child, start, end in slots(node, first, last)
+            if child.size and (child.name, child.size, start, end) not in same
+        ]
+        self._read_ahead([child for child, _, _ in changed if child.size <= LEAF_SIZE])
+        known = frames + below
+        for child, start, end in changed:
+            inside = [old for old, low, high in known if start <= low and high <= end]
             self._rows(schema, child, inside, start, end)
 
 

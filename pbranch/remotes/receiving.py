@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError
 from pbranch.remotes.inspection import Inspector
 from pbranch.remotes.shelf import Incomplete, Parcel, Shelf
@@ -19,6 +20,7 @@ def require_related(ours: bytes, theirs: bytes, origin: str) -> None:
         )
 
 
+@paused_gc()
 def receive(disk: Disk, draft: Draft, shelf: Shelf, tips: Mapping[bytes, bytes]) -> int:
     """Store what the file lacks of these commits, given with their digests, and say how many.
 

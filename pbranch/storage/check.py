@@ -7,7 +7,7 @@ from pbranch.errors import CorruptError
 from pbranch.storage.disk import Disk
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, same_row
 from pbranch.values.positions import position
-from pbranch.values.rowmap import LEAF_SIZE, Change, RowMap, Rows
+from pbranch.values.rowmap import LEAF_SIZE, Change, RowMap, Rows, with_changes
 from pbranch.values.schema import Schema
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import MAIN, State
@@ -112,9 +112,13 @@ def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, in
 def own_problems(schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
     """Open a node, which raises if it is malformed, and say what is wrong with a leaf's rows."""
     node.open()
-    rows = node.entries(False) if node.children is None else {}
-    if node.patch and not _lies_over(node.patch[0].entries(False), node.patch[1].values()):
-        yield "a patch does not fit its leaf"
+    if node.children is not None:
+        return
+    rows = (node.patch[0] if node.patch else node).entries(False)
+    if node.patch:
+        if not _lies_over(rows, node.patch[1].values()):
+            yield "a patch does not fit its leaf"
+        rows = with_changes(rows, node.patch[1].values())
     shape = len(schema.key_columns), len(schema.value_columns)
     if _plainly_fit(rows, shape, first, last):
         return

@@ -113,7 +113,7 @@ class RowMap:
         if (rows := self.rows) is not None:
             return rows
         if (patch := self.patch) is not None:
-            return _patched(patch[0].entries(may_keep), patch[1].values())
+            return with_changes(patch[0].entries(may_keep), patch[1].values())
         return self.source.scan(self, may_keep)
 
     def leaves(self) -> Iterator[Rows]:
@@ -297,13 +297,13 @@ def patch_leaf(node: RowMap, changes: Iterable[Change], base_rows: Rows | None =
     if not patched:
         return base
     if len(patched) > _PATCH_SIZE or not (node.size and 0 < size <= LEAF_SIZE):
-        return build(_patched(base_rows or base.entries(False), patched.values()))
+        return build(with_changes(base_rows or base.entries(False), patched.values()))
     made = RowMap(size)
     made.patch = base, patched
     return made
 
 
-def _patched(rows: Rows, changes: Iterable[Change]) -> Rows:
+def with_changes(rows: Rows, changes: Iterable[Change]) -> Rows:
     rows = rows.copy()
     for key, _, row in changes:
         if row is None:
