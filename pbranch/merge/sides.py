@@ -6,12 +6,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
-from pbranch.merge.numbering import Numbering, has_own_numbers
 from pbranch.merge.rows import Rule, shown
 from pbranch.merge.snapshots import Base, Remembered, Watch, combined_base
+from pbranch.values import rowdiff
 from pbranch.values.commit import CommitValue, Moves, fork_base, latest_bases
-from pbranch.values.history import counterpart
-from pbranch.values.identity.renumbering import holds, moved, moves_from
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import BranchValue, State
@@ -43,6 +41,13 @@ def merge_sides(
     bases = start = latest_bases(watch.commit, [ours.head], [theirs.head])
     if fork:
         start = [fork_base(watch.commit, watch.commit(ours.head), watch.commit(theirs.head))]
+    if not (renumber or watch.saw_moves or _may_collide(bases[0].snapshot, ours, theirs)):
+        base = combined_base(watch, start, rule, remembered)
+        if not watch.saw_moves:
+            return Sides(base, ours.snapshot, theirs.snapshot)
+
+    from pbranch.merge.numbering import Numbering  # most merges never need it
+
     numbering = Numbering(state, (ours, theirs), bases, watch.saw_moves)
     numbering.pair("all" if renumber else "keyless")
     is_merged = bases[0].id == theirs.head
@@ -55,35 +60,54 @@ def merge_sides(
     return Sides(base, numbering.side(0), numbering.side(1), moves, numbering.report())
 
 
+def _may_collide(base: SnapshotValue, *sides: BranchValue) -> bool:
+    """Has each side changed some table without a key? O(tables)."""
+
+    def changed(table: TableValue) -> bool:
+        old = base.tables.get(table.schema.folded)
+        return old is None or not rowdiff.shared(old.rows, table.rows)
+
+    return all(
+        any(not table.schema.key and changed(table) for table in side.snapshot.in_order())
+        for side in sides
+    )
+
+
 def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: bool) -> Sides:
     """For bringing in or undoing one commit. Ours keep their numbers.
 
     No row gets a new one: without a second parent, nothing could record whose row it is.
     """
     parent, watch = state.commit(commit.parents[0]), Watch(state.commit)
-    older = moved(parent.snapshot, moves_from(commit, parent.id), commit.snapshot.catalog)
-    before, after = (commit.snapshot, older) if undo else (older, commit.snapshot)
     bases = latest_bases(watch.commit, [ours.head], [commit.id])
     if not watch.saw_moves:
-        return Sides(Base(before), ours.snapshot, after)
+        before, after = (commit, parent) if undo else (parent, commit)
+        return Sides(Base(before.snapshot), ours.snapshot, after.snapshot)
+
+    from pbranch.merge.numbering import Numbering
+    from pbranch.values.history import counterpart
+    from pbranch.values.identity.renumbering import holds, moved, moves_from
+
+    older = moved(parent.snapshot, moves_from(commit, parent.id), commit.snapshot.catalog)
+    ends = (commit.snapshot, older) if undo else (older, commit.snapshot)
     numbering = Numbering(state, (ours, BranchValue(commit.id, commit.snapshot)), bases, True)
     numbering.pair("none")
     numbering.assign(0, older)
     conflicts = []
     for schema, number in numbering.displaced:
-        old, new = (
-            counterpart(s, commit.snapshot, TableValue(schema), "") for s in (before, after)
-        )
+        old, new = (counterpart(s, commit.snapshot, TableValue(schema), "") for s in ends)
         if new and holds(new, number) and not (old and holds(old, number)):
             row = shown(new.schema, new.rows.get(lookup_key(new.schema, number)))
             reason = "they added the row, and another row was renumbered to its key: merge instead"
             conflicts.append(Conflict("row", schema.name, number, (), reason, theirs=row))
-    base, theirs = (numbering.side(1, snapshot) for snapshot in (before, after))
+    base, theirs = (numbering.side(1, snapshot) for snapshot in ends)
     return Sides(Base(base), ours.snapshot, theirs, conflicts=conflicts)
 
 
 def with_advice(conflict: Conflict, sides: Sides) -> Conflict:
     """Say so where renumbering would settle a conflict."""
+    from pbranch.merge.numbering import has_own_numbers
+
     if conflict.kind != "row" or conflict.base is not None or type(conflict.key) is not int:
         return conflict
     for own, other in ((sides.ours, sides.theirs), (sides.theirs, sides.ours)):
