@@ -6,6 +6,7 @@ botocore finds the settings, as it does for AWS's own tools. obstore makes the r
 import os
 import re
 from datetime import timedelta
+from functools import cache
 from ipaddress import ip_address
 from typing import Any
 
@@ -38,12 +39,21 @@ def library(module: str = "obstore") -> Any:
     return extras.require(module, "s3", "an s3:// URL")
 
 
+@cache
+def _first_process() -> int:
+    return os.getpid()
+
+
 def store_at(url: str, patience: int = 15) -> Any:
     """An obstore store for all under a URL. It waits `patience` seconds for a reply to go on."""
     stores = library("obstore.store")
     bucket, _, prefix = url.removeprefix("s3://").partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII):
         raise StorageError(f"cannot use {url}: {brief(bucket)} is not a bucket's name")
+    if _first_process() != os.getpid():  # obstore would wait for threads that a fork leaves behind
+        raise StorageError(
+            f"cannot use {url} in the fork of a process that has used S3: start it with `spawn`"
+        )
     settings = _settings(url)
     settings["client_options"] |= {"timeout": "1h", "read_timeout": f"{patience}s"}
     try:

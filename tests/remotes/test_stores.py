@@ -9,6 +9,7 @@ import pytest
 
 import pbranch
 from pbranch import s3
+from tests.forking import Child
 from tests.remotes.servers import KEY, SECRET, point_aws_at, serving
 from tests.remotes.traffic import counting
 
@@ -133,6 +134,14 @@ def test_a_public_bucket_is_read_without_signing(store, db, monkeypatch):
 def test_a_refusal_by_s3_is_named(store, db, status, code, cause):
     store.reply = status, f"<Error><Code>{code}</Code><Key>{KEY}</Key></Error>".encode()
     assert cause in refusal(db.push, URL)
+
+
+def test_a_fork_is_refused_and_does_not_hang(store, db, tmp_path):
+    def work(child):
+        assert "in the fork" in refusal(pbranch.clone, URL, tmp_path / "copy.db")
+
+    db.push(URL)
+    Child(work).join()
 
 
 def test_a_server_that_is_not_there(store, db, monkeypatch):
