@@ -20,5 +20,5 @@ def counting():
         sizes.append(len(data))
         return create(folder, name, data)
 
-    with patch.multiple(Folder, get=counted_get, create=counted_create):
+    with patch.object(Folder, "get", counted_get), patch.object(Folder, "create", counted_create):
         yield sizes
