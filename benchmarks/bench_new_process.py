@@ -5,25 +5,12 @@ from itertools import count
 
 import pytest
 
-from benchmarks.measuring import MILLION
-from benchmarks.processes import Side, median, on_each, run
+from benchmarks.processes import median, on_each, run
 
 MEMORY = 200e6
 TOTALS = "SELECT status, count(*), round(sum(total)) FROM orders GROUP BY status"
 # About one order in a hundred, scattered. No two values of the bound pick the same order.
 SCATTERED = "UPDATE orders SET total = total + 1 WHERE id * 7919 % 10007 / 100 = {}"
-
-
-@pytest.fixture(scope="module")
-def filled(tmp_path_factory):
-    """Us and doltlite at a million orders, then us at 10,000, and what filling the two took."""
-    folder = tmp_path_factory.mktemp("shop")
-    sides = [Side(name, folder / f"{name}.db") for name in ("pbranch", "doltlite")]
-    fills = on_each(sides, "fill", MILLION)
-    small = Side("pbranch", folder / "small.db")
-    small("fill", 10_000)
-    yield [*sides, small], fills
-    shutil.rmtree(folder)
 
 
 @pytest.fixture

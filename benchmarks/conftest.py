@@ -8,17 +8,19 @@ import pytest
 
 import pbranch
 from benchmarks.measuring import MILLION, ROOT, fill
+from benchmarks.processes import Side, on_each
 
 RESULTS = []
 UNITS = {
     "time": [(1, "s"), (1e-3, "ms"), (1e-6, "µs")],
     "bytes": [(1e9, "GB"), (1e6, "MB"), (1e3, "KB"), (1, "B")],
+    "count": [(1, "")],
 }
 
 
 def shown(value, unit):
     scale, name = next((step for step in UNITS[unit] if value >= step[0]), UNITS[unit][-1])
-    return f"{value / scale:.3g} {name}"
+    return f"{value / scale:.3g} {name}".rstrip()
 
 
 @pytest.fixture(scope="session")
@@ -62,6 +64,18 @@ def originals(tmp_path_factory):
         with pbranch.open(path) as db:
             fill(db, size)
     return paths
+
+
+@pytest.fixture(scope="session")
+def filled(tmp_path_factory):
+    """Us and doltlite at a million orders, then us at 10,000, and what filling the two took."""
+    folder = tmp_path_factory.mktemp("shop")
+    sides = [Side(name, folder / f"{name}.db") for name in ("pbranch", "doltlite")]
+    fills = on_each(sides, "fill", MILLION)
+    small = Side("pbranch", folder / "small.db")
+    small("fill", 10_000)
+    yield [*sides, small], fills
+    shutil.rmtree(folder)
 
 
 @pytest.fixture

@@ -48,6 +48,10 @@ def merge(connection, branch):
     connection.execute("SELECT dolt_merge(?)", (branch,)).fetchall()
 
 
+def clone(connection, source):
+    connection.execute("SELECT dolt_clone(?)", (f"file://{source}",)).fetchall()
+
+
 def commit_each_line(connection, script):
     with open(script) as lines:
         for number, line in enumerate(lines):
