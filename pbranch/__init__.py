@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
     from pbranch.library.review import Review
     from pbranch.library.sharing import Transfer
+    from pbranch.library.syncing import SyncResult
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict, Renumbered
     from pbranch.values.diff import Diff, RowChange, SchemaChange
@@ -42,6 +43,7 @@ _LATER = {
     "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
     "pbranch.library.review": ("Review",),
     "pbranch.library.sharing": ("Transfer",),
+    "pbranch.library.syncing": ("SyncResult",),
     "pbranch.library.undoing": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict", "Renumbered"),
     "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
@@ -79,6 +81,7 @@ __all__ = [
     "ShowResult",
     "Snapshot",
     "StorageError",
+    "SyncResult",
     "Table",
     "Transaction",
     "Transfer",

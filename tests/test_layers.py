@@ -19,6 +19,7 @@ LAYERS = [
     ["pbranch.storage"],
     ["pbranch.sql"],
     ["pbranch.formats", "pbranch.remotes"],
+    ["pbranch.checkouts"],
     ["pbranch.library"],
     ["pbranch.__init__"],
     ["pbranch.frontends.__init__", "pbranch.frontends.protocol"],

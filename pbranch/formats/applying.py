@@ -89,7 +89,7 @@ def with_database(
         if replace or old is None:
             told = renames_for(old.schema, new.schema, options.rename) if old else {}
             unused = {was: now for was, now in unused.items() if was not in told}
-            tables[new.schema.folded] = _succeeding(
+            tables[new.schema.folded] = succeeding(
                 state, snapshot, old, new, told, reading.note, spill
             )
         elif not old.schema.key or words(old.schema.sql) != words(new.schema.sql):
@@ -114,7 +114,7 @@ def with_database(
     return _buildable(SnapshotValue.of(tables.values(), objects.values()))
 
 
-def _succeeding(
+def succeeding(
     state: State,
     snapshot: SnapshotValue,
     old: TableValue | None,

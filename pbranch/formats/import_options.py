@@ -17,6 +17,7 @@ class ImportOptions(NamedTuple):
     format: str | None
     reading: Reading
     rename: Mapping[str, str] = {}  # old column names to new; to "" for one that was dropped
+    exclude: tuple[str, ...] = ()  # tables of an SQLite file
 
     def checked(self) -> "ImportOptions":
         check_format(self.format)

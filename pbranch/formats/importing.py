@@ -29,7 +29,7 @@ class Import(NamedTuple):
     """A file that has been read, which keeps no other writer waiting. `change` applies it."""
 
     change: Change
-    whole_database: bool
+    database: sqlite_file.Source | None  # if it is one
 
 
 def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Spill) -> Import:
@@ -49,12 +49,17 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
         raise InputError(f"{label} is not an SQLite file")
     if kind and options.key is not None:
         raise InputError("an SQLite file has its own keys: give neither --key nor --no-key")
+    if options.exclude and not kind:
+        raise InputError("--exclude is for the tables of an SQLite file")
+    database = None
     with _blaming(label):
         if kind and path:
             reading = options.reading
             _refuse_layout(reading)
-            database = sqlite_file.read(path, options.table, reading.note, reading.progress, spill)
-            change: Change = partial(applying.with_database, database, options, spill)
+            database = sqlite_file.read(
+                path, options.table, options.exclude, reading.note, reading.progress, spill
+            )
+            change: Change = partial(applying.with_database, database.snapshot, options, spill)
         else:
             change = _sheet_import(source, path, options._replace(format=format), snapshot, spill)
 
@@ -62,7 +67,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
         with _blaming(label):
             return change(snapshot, state)
 
-    return Import(blamed, kind is not None)
+    return Import(blamed, database)
 
 
 def _refuse_layout(reading: Reading) -> None:

@@ -4,6 +4,7 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from typing import NamedTuple
 
 from pbranch.errors import InputError, not_found
 from pbranch.formats.sheet import Progress
@@ -16,6 +17,7 @@ from pbranch.values.cells import key_cells
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, quote
+from pbranch.values.table import TableValue
 from persistence.connection import read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 
@@ -70,40 +72,70 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
                 c.execute("PRAGMA user_version")
 
 
+class Source(NamedTuple):
+    """A database as it was read."""
+
+    snapshot: SnapshotValue
+    counter: int  # its schema_version
+    left_out: tuple[str, ...]  # the folded names of the tables that were not asked for
+
+
 def read(
     path: str,
     only: Sequence[str] | None,
+    exclude: Sequence[str],
     note: Callable[[str], None],
     progress: Progress,
     spill: Spill,
-) -> SnapshotValue:
+) -> Source:
     """Read a whole database, or some tables of it. `note` is told of all that is left out."""
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
         internal = InternalCursor(connection)
-        texts, objects = ddl.read_definitions(internal.run)
-        every = set(map(fold, texts)) | {item.table for item in objects}
-        if only is not None:
-            for name in only:
-                if fold(name) not in map(fold, texts):
-                    raise not_found("table", name, texts)
-            chosen = set(map(fold, only))
-            texts = {name: sql for name, sql in texts.items() if fold(name) in chosen}
-            objects = [o for o in objects if o.table in chosen and o.kind != "pragma"]
-        catalog = self_contained(_portable(internal, texts, objects, note), every, note)
-        for name in only or ():
-            if all(schema.folded != fold(name) for schema in catalog.schemas):
-                raise InputError(f"table {name!r} cannot be carried")
+        names = list(ddl.read_definitions(internal.run)[0])
+        for name in (*(only or ()), *exclude):
+            if fold(name) not in map(fold, names):
+                raise not_found("table", name, names)
+        catalog = definitions(internal, only, exclude, note)
         _try_defaults(catalog, note)
         counts = [internal.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
-        drawn = (
-            Mirror(internal).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
-        )
-        tables = []
+        drawn, tables = counters(internal, catalog), []
         for place, schema in enumerate(catalog.schemas):
             rows = _rows(internal, schema, sum(counts[:place]), sum(counts), progress)
-            tables.append(table_of(schema, rows, max(drawn.get(schema.name, 0), 0), spill))
-    return SnapshotValue.of(tables, catalog.objects)
+            tables.append(table_of(schema, rows, drawn.get(schema.name, 0), spill))
+        counter = internal.value("PRAGMA schema_version")
+    unasked = set(map(fold, names)).difference(map(fold, names if only is None else only))
+    left_out = tuple(sorted(unasked.union(map(fold, exclude))))
+    return Source(SnapshotValue.of(tables, catalog.objects), counter, left_out)
+
+
+def definitions(
+    internal: InternalCursor,
+    only: Sequence[str] | None,
+    exclude: Sequence[str],
+    note: Callable[[str], None],
+) -> Catalog:
+    """Those of the main database that are asked for and can be versioned."""
+    texts, objects = ddl.read_definitions(internal.run)
+    every = set(map(fold, texts)) | {item.table for item in objects}
+    chosen = (every if only is None else set(map(fold, only))).difference(map(fold, exclude))
+    texts = {name: sql for name, sql in texts.items() if fold(name) in chosen}
+    objects = [o for o in objects if o.table in chosen and (only is None or o.kind != "pragma")]
+    catalog = self_contained(_portable(internal, texts, objects, note), every, note)
+    for name in only or ():
+        if all(schema.folded != fold(name) for schema in catalog.schemas):
+            raise InputError(f"table {name!r} cannot be carried")
+    return catalog
+
+
+def counters(internal: InternalCursor, catalog: Catalog) -> dict[str, int]:
+    """The last key that AUTOINCREMENT drew, by table name."""
+    drawn = Mirror(internal).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
+    return {name: max(key, 0) for name, key in drawn.items()}
+
+
+def read_table(internal: InternalCursor, schema: Schema, counter: int, spill: Spill) -> TableValue:
+    return table_of(schema, _rows(internal, schema, 0, 0, lambda done, total: None), counter, spill)
 
 
 def _rows(

@@ -21,6 +21,7 @@ from pbranch.values.state import MAIN, REF_NAME, State
 if TYPE_CHECKING:
     from pbranch.library.merging import By
     from pbranch.library.sharing import Transfer
+    from pbranch.library.syncing import SyncResult
     from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
@@ -94,6 +95,10 @@ class Database(Mapping[str, Branch]):
             _check_removable(draft.state, name)
             _check_free(draft.state, "branch", new_name)
             draft.move(journal.Renamed(name, new_name), f"rename branch {name} to {new_name}")
+            if draft.state.records:
+                from pbranch.checkouts.links import follow_rename
+
+                follow_rename(draft, name, new_name)
 
         self._store.write(change)
         return Branch(self._opened, new_name)
@@ -241,6 +246,37 @@ class Database(Mapping[str, Branch]):
         listener = sharing.listener(on_notice, on_progress)
         return sharing.push(self._store, remote, branch, force, listener)
 
+    def checkout(
+        self,
+        plain: str | os.PathLike[str],
+        branch: str = MAIN,
+        *,
+        on_notice: Callable[[str], None] = lambda notice: None,
+    ) -> None:
+        """Make an ordinary SQLite file of a branch, or switch one that has no unsynced changes."""
+        from pbranch.checkouts.checking_out import checkout
+
+        checkout(self._store, plain, branch, on_notice)
+
+    def sync(
+        self,
+        plain: str | os.PathLike[str],
+        *,
+        by: By = "cell",
+        resolve: Resolve = None,
+        dry_run: bool = False,
+        message: str | None = None,
+        on_notice: Callable[[str], None] = lambda notice: None,
+    ) -> SyncResult:
+        """Merge a checkout or an imported database with its branch, both ways.
+
+        Ours is the branch. A conflict changes neither.
+        """
+        from pbranch.library import merging, syncing
+
+        options = merging.Options(by, resolve, dry_run, message)
+        return syncing.sync(self._opened, plain, options, on_notice)
+
     def undo(self) -> Operation:
         """Put the refs that the last operation changed, and their uncommitted rows, back as they
         were. Again, and the one before goes. The result is the undo's own operation."""
@@ -271,9 +307,12 @@ class Database(Mapping[str, Branch]):
 
         The undo history and the kept working copies go too, so that deleted rows do not linger.
         """
+        from pbranch.checkouts.links import drop_missing
         from pbranch.sql import cache_folder
 
         disk = self._store.disk
+        if disk is not None:
+            self._store.write(lambda draft: drop_missing(draft, disk.file.connection.real_path))
         self._store.collect(self._opened.forget_derived)
         if disk is not None:
             cache_folder.remove_all(disk.first_commit())

@@ -41,7 +41,7 @@ def import_into(
             draft,
             branch,
             found.change,
-            trusted=found.whole_database and becomes_file,
+            trusted=found.database is not None and becomes_file,
             commit_first="Automatic commit before importing" if options.replace else None,
         )
         after = draft.state.branch(branch)
@@ -51,6 +51,12 @@ def import_into(
         is_empty = skip_empty and draft.state.commit(after.head).snapshot.equals(after.snapshot)
         if message is not None and not is_empty:
             made = public(draft.commit(branch, message, opened.author))
+        if found.database is not None and (disk := opened.store.disk) is not None:
+            from pbranch.checkouts.adopting import adopt
+            from pbranch.checkouts.links import name_of
+
+            record = name_of(os.fsdecode(source), disk.file.connection.real_path)  # type: ignore[arg-type]
+            adopt(draft, branch, record, found.database, whole=options.table is None)
         return ImportResult(
             made, *tally(before.snapshot, after.snapshot, opened.store.spill()), notices
         )

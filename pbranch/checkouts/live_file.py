@@ -1,0 +1,128 @@
+"""A plain SQLite file that its program may be using: locking it, and changing it in place."""
+
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+
+from pbranch.checkouts.links import COUNTERS, STEP
+from pbranch.errors import BusyError, Error, InputError, StorageError
+from pbranch.sql.internal_cursor import InternalCursor
+from pbranch.sql.mirror import Mirror, Reflected
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import create_in
+from pbranch.values.state import State
+from persistence.connection import uri
+
+_TICK = 0.02  # seconds, and longer than any step of a clock that stamps files to the nanosecond
+
+
+def fingerprint(path: str) -> tuple[int, ...]:
+    """It changes with every commit, once the clock has moved on from the last. It opens nothing."""
+    found: list[int] = []
+    for ending in ("", "-wal", "-journal"):
+        with suppress(OSError):
+            stat = os.stat(os.path.realpath(path) + ending)
+            if stat.st_size:
+                found += stat.st_ino % (1 << 63), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+    return tuple(found)
+
+
+class LiveFile:
+    def __init__(self, path: str, connection: sqlite3.Connection) -> None:
+        self.path = path
+        self.internal = InternalCursor(connection).furnish()
+        self.is_locked = False
+        self._version = 0
+
+    def begin(self, *, lock: bool) -> int:
+        """Fix the view of the file, and return its schema counter. A lock keeps writers waiting."""
+        self.internal.run("BEGIN IMMEDIATE" if lock else "BEGIN")
+        self.is_locked = lock
+        counter = self.counter()
+        self._version = self.internal.value("PRAGMA main.data_version")
+        return counter
+
+    def counter(self) -> int:
+        return int(self.internal.value("PRAGMA main.schema_version")) % COUNTERS
+
+    def end(self) -> None:
+        self.is_locked = False
+        if self.internal.connection.in_transaction:
+            self.internal.run("ROLLBACK")
+
+    def lock(self) -> bool:
+        """Take the lock if it is not held, and tell whether the file is still as it was seen."""
+        if self.is_locked:
+            return True
+        version = self._version
+        self.end()
+        self.begin(lock=True)
+        unchanged, self._version = self._version == version, version
+        return unchanged
+
+    def write(self, old: SnapshotValue, new: SnapshotValue, state: State) -> None:
+        """Turn what it holds into another snapshot. Its triggers have had their effect already."""
+        listing = "SELECT name, sql FROM main.sqlite_master WHERE type IN ('index', 'trigger')"
+        ours = {item.name for item in old.catalog.objects}
+        others = [
+            (name, sql) for name, sql in self.internal.run(listing) if sql and name not in ours
+        ]
+        mirror = Mirror(self.internal)
+        mirror.reflected = Reflected(old, frozenset(old.tables))
+        mirror.follow(new)
+        mirror.load(list(new.tables))
+        counted = [table for table in new.in_order() if table.schema.autoincrement]
+        mirror.raise_sequences({table.schema.name: state.last_key(table) for table in counted})
+        left = {name for name, _ in self.internal.run(listing)}
+        for name, sql in others:  # one that is not versioned goes when its table is made anew
+            if name not in left:
+                try:
+                    self.internal.run(create_in("main", sql))
+                except sqlite3.OperationalError as error:
+                    raise InputError(
+                        f"{name!r} in {self.path} is not versioned, and would be lost ({error}):"
+                        " drop it there first"
+                    ) from None
+
+    def commit(self, counter: int) -> None:
+        """`counter` is the file's own, from before our changes."""
+        self.internal.run(f"PRAGMA main.schema_version = {(counter + STEP) % COUNTERS}")
+        self.internal.run("COMMIT")
+        self.is_locked = False
+
+    def quiet_fingerprint(self) -> tuple[int, ...]:
+        """One that proves the file to be as this connection last saw it, or else nothing."""
+        self.end()
+        self.internal.run("PRAGMA busy_timeout = 0")
+        with suppress(sqlite3.OperationalError):  # its program is at work
+            self.internal.run("PRAGMA main.wal_checkpoint(TRUNCATE)")  # or closing would do it
+            if self.lock():
+                found = fingerprint(self.path)
+                stamps = [stamp for place, stamp in enumerate(found) if place % 4 > 1]
+                # A coarse clock would give a write in the next second the same time.
+                tick = 2.0 if any(stamp % 10**9 == 0 for stamp in stamps) else _TICK
+                wait = max(stamps, default=0) / 1e9 + tick - time.time()
+                if wait <= _TICK:
+                    time.sleep(max(wait, 0))
+                    return found
+        return ()
+
+
+@contextmanager
+def opened(path: str, timeout: float) -> Iterator[LiveFile]:
+    try:
+        connection = sqlite3.connect(uri(path, "mode=rw"), timeout, isolation_level=None, uri=True)
+        with closing(connection):
+            connection.execute("PRAGMA main.synchronous = FULL")
+            connection.execute("PRAGMA main.cache_size = -16384")
+            yield LiveFile(path, connection)
+    except sqlite3.Error as error:
+        raise _translated(error, path, timeout) from None
+
+
+def _translated(error: sqlite3.Error, path: str, timeout: float) -> Error:
+    if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY:
+        return BusyError(f"{path} is busy: its program kept it for over {timeout:g} s. Try again")
+    return StorageError(f"cannot use {path}: {error}")
