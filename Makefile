@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test s3 browser lint bench crash fuzz
+.PHONY: run test s3 heavy browser lint bench crash fuzz
 .SILENT:
 # Set-up reads nothing from stdin and writes only to stderr: both belong to the protocol's client.
 MAKEFLAGS += --no-print-directory
@@ -17,6 +17,9 @@ test: $(VENV)/.with-test
 
 s3: $(VENV)/.with-test $(VENV)/.with-test-s3
 	PBRANCH_S3=$(or $(S3),moto) $(BIN)/python -m pytest tests/remotes/test_interruptions.py
+
+heavy: $(VENV)/.with-test $(VENV)/.with-heavy
+	$(BIN)/python -m pytest -m heavy
 
 browser: $(VENV)/.with-test
 	PBRANCH_NEED_BROWSER=1 $(BIN)/python -m pytest tests/formats/test_page_in_a_browser.py

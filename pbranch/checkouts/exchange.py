@@ -50,6 +50,10 @@ def named(store: Store, plain: object) -> tuple[str, str]:
     return path, links.name_of(path, store.disk.file.connection.real_path)
 
 
+def branch_of(store: Store, plain: object) -> str:
+    return _known(store.read(), *named(store, plain)).branch
+
+
 def _known(state: State, path: str, name: str) -> Link:
     link = links.find(state, name)
     if not os.path.exists(path):

@@ -222,6 +222,7 @@ class Branch(_Tables):
         source: str | PathLike[str] | BinaryIO,
         *,
         table: str | Sequence[str] | None = None,
+        exclude: str | Sequence[str] | None = None,
         key: str | Sequence[str] | None = None,
         no_key: bool = False,
         replace: bool = False,
@@ -266,6 +267,7 @@ class Branch(_Tables):
         )
         tables, renames = chosen_tables(table), {} if rename is None else rename
         options = ImportOptions(tables, chosen_key(key, no_key), replace, format, reading, renames)
+        options = options._replace(exclude=chosen_tables(exclude or None) or ())
         return import_into(self._opened, self._name, source, options.checked(), message, skip_empty)
 
     def status(self) -> Diff:

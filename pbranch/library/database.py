@@ -266,15 +266,17 @@ class Database(Mapping[str, Branch]):
         resolve: Resolve = None,
         dry_run: bool = False,
         message: str | None = None,
+        renumber: bool = False,
         on_notice: Callable[[str], None] = lambda notice: None,
     ) -> SyncResult:
         """Merge a checkout or an imported database with its branch, both ways.
 
-        Ours is the branch. A conflict changes neither.
+        Ours is the branch. A conflict changes neither. With `renumber`, the rows of the file keep
+        their keys, which its program may be holding.
         """
         from pbranch.library import merging, syncing
 
-        options = merging.Options(by, resolve, dry_run, message)
+        options = merging.Options(by, resolve, dry_run, message, renumber)
         return syncing.sync(self._opened, plain, options, on_notice)
 
     def undo(self) -> Operation:

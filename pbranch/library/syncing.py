@@ -108,9 +108,28 @@ def _merge(
     held = draft.commit(branch, message, opened.author)
     if head.id == base.id:
         return held.id, MergeResult(before, theirs, None if options.dry_run else public(held), [])
+
+    def merge(message: str) -> MergeResult:
+        worded = options._replace(message=message)
+        return merging.merge_branch(
+            opened, held.id.hex(), branch, "latest", worded, pulling=options.renumber
+        )
+
     draft.move(journal.Pointed(branch, head.id), "")
     if is_ancestor(draft.state.commit, base, head.id):
-        merge = options._replace(message=f"Merge into {branch}: {message}")
-        return held.id, merging.merge_branch(opened, held.id.hex(), branch, "latest", merge)
+        return held.id, merge(f"Merge into {branch}: {message}")
     # The branch was reset, or the base was an import that was not committed. Its history stays out.
-    return held.id, merging.apply_commit(opened, held.id.hex(), branch, False, options)
+    if not options.renumber:
+        return held.id, merging.apply_commit(opened, held.id.hex(), branch, False, options)
+    # Only a merge renumbers. It is made with a stand-in for the head, which the base does lead to.
+    draft.move(journal.Pointed(branch, base.id), "")
+    draft.replace(branch, head.snapshot)
+    draft.commit(branch, message, opened.author)
+    merged = merge(message)
+    if merged.commit:
+        made = draft.state.commit(draft.state.branch(branch).head)
+        draft.move(journal.Pointed(branch, head.id), "")
+        draft.replace(branch, made.snapshot)
+        moves = made.info.renumbered[:1]
+        merged.commit = public(draft.commit(branch, message, opened.author, renumbered=moves))
+    return held.id, merged

@@ -236,7 +236,7 @@ def test_a_closed_pipe_and_ctrl_c_give_no_traceback(shop):
     ("command", "hint"),
     [
         ("diff users.csv users.csv", "pbranch import data.db"),
-        ("checkout fix", "--branch"),
+        ("switch fix", "--branch"),
         ("shop.db log", "pbranch log shop.db"),
         ("diff shop.db HEAD~1", "main~1"),
         ("history shop.db users 1 -b fix", "--ref"),

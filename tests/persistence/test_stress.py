@@ -7,6 +7,7 @@ import inspect
 import io
 import os
 import random
+import sqlite3
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -175,6 +176,15 @@ class Worker:
         assert self.db[name].ahead_behind()[f"{name}/{name}"] == (0, 1)
         assert [change.key for change in self.db.pull(name, name).diff.added] == [key]
         self.db.delete_remote(name)
+
+    def step_checkouts(self):
+        plain = self.path.with_name(f"{self.name}.sqlite")
+        self.db.checkout(plain, self.name)
+        self.acknowledged.append(key := next(self.keys))
+        with closing(sqlite3.connect(plain)) as connection, connection:
+            connection.execute("INSERT INTO shared VALUES (?, ?)", (key, self.number))
+        other, synced = self.put(self.name), self.db.sync(plain)
+        assert [change.key for change in synced.diff.added + synced.file_diff.added] == [key, other]
 
     def step_another_handle(self):
         key = self.put()

@@ -25,6 +25,7 @@ def _format(*names: str) -> options.Decorator:
 @click.argument("source", type=click.Path(allow_dash=True))
 @options.branch
 @options.table("Default: the file's name. From SQLite: only this one; repeat for several.")
+@click.option("--exclude", multiple=True, metavar="TABLE", help="From SQLite: leave this one out.")
 @click.option("--key", "-k", multiple=True, metavar="COLUMN", help="The key; repeat for several.")
 @click.option("--no-key", is_flag=True, help="Make a table without a key.")
 @click.option(

@@ -24,6 +24,7 @@ SECTIONS = {
     | dict.fromkeys(("log", "show", "history", "blame"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
     | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
+    "Other programs": dict.fromkeys(("checkout", "sync"), "checkouts"),
     "Remotes": dict.fromkeys(("clone", "remote", "fetch", "pull", "push"), "sharing"),
     "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing")
     | dict.fromkeys(("restore", "backup"), "restoring"),
@@ -129,7 +130,7 @@ class _Verbs(click.Group):
         if not (os.path.exists(first) or "." in first or os.sep in first):
             close = get_close_matches(first, VERBS, 1)
             hint = f"; did you mean {close[0]!r}?" if close else ""
-            if first in ("checkout", "switch"):
+            if first == "switch":
                 hint = ": there is no current branch, so give --branch or --ref"
             raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
         if len(args) > 1 and args[1] in VERBS:

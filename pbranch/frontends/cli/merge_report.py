@@ -69,6 +69,11 @@ def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str])
         say(f"and {counted(len(moved) - _LISTED, 'more row')}")
 
 
+def _as_json(diff: pbranch.Diff, show_rows: bool) -> dict[str, Any]:
+    rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
+    return change_text.statistics(diff) | rows
+
+
 def report(
     action: Action,
     ours: str,
@@ -77,6 +82,7 @@ def report(
     title: str,
     sides: Callable[[], Sequence[pbranch.Snapshot]],
     incoming: Callable[[], Sequence[pbranch.Commit]] = tuple,
+    their_diff: Callable[[pbranch.MergeResult], pbranch.Diff] | None = None,
     format: str,
     show_rows: bool,
     fill: Sequence[str],
@@ -85,17 +91,19 @@ def report(
     """Run an action as the `merge_options` say, print its outcome, and return the exit status.
 
     `sides` gives the snapshots that name the keys, ours last, and `incoming` the commits for a
-    page. Each is called only if it is needed.
+    page. Each is called only if it is needed. `their_diff` is for a sync, which changes both sides.
     """
     if format in review.FORMATS and not settings["dry_run"]:
         raise click.UsageError(f"--format {format} is for a --dry-run")
     moved: list[pbranch.Renumbered] = []
+    diff = back = pbranch.Diff([], [], [], [])
     try:
         result = _run(action, ours, theirs, fill, settings)
         made, conflicts, diff = result.commit, result.conflicts, result.diff
         moved = result.renumbered
+        back = their_diff(result) if their_diff else back
     except pbranch.MergeConflict as error:
-        made, conflicts, diff = None, error.conflicts, pbranch.Diff([], [], [], [])
+        made, conflicts = None, error.conflicts
     except Quit:
         note("Stopped; nothing was changed.")
         return 1
@@ -109,8 +117,8 @@ def report(
         }
         if moved or settings.get("renumber"):
             outcome["renumbered"] = list(map(asdict, moved))
-        rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
-        print_json(outcome | change_text.statistics(diff) | rows)
+        both = {"branch": ours, "file": _as_json(back, show_rows)} if their_diff else {}
+        print_json(outcome | _as_json(diff, show_rows) | both)
     else:
         if made:
             say(commits.announced(made, ours))
@@ -125,6 +133,12 @@ def report(
             changes.show_conflicts(conflicts, ours, theirs)
         elif not show_rows:
             changes.show_stat(change_text.statistics(diff))
+        if back and not conflicts:
+            say(f"{theirs} would change:" if settings["dry_run"] else f"Changed in {theirs}:")
+            if show_rows:
+                changes.show_diff(back, review.key_names(*sides()))
+            else:
+                changes.show_stat(change_text.statistics(back))
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")

@@ -1,0 +1,71 @@
+"""The commands that work with plain SQLite files: checkout and sync."""
+
+import os
+from functools import cache, partial
+from operator import attrgetter
+from typing import Any
+
+import click
+
+from pbranch.checkouts.exchange import branch_of
+from pbranch.frontends.cli import options
+from pbranch.frontends.cli.merge_report import merge_options, report
+from pbranch.frontends.cli.output import note, print_json, say
+
+_plain = click.argument("plain", type=click.Path())
+
+
+@click.command()
+@options.file
+@_plain
+@options.branch
+@options.as_json
+def checkout(file: str, plain: str, branch: str, as_json: bool) -> None:
+    """Make an ordinary SQLite file of a branch, for any program.
+
+    If PLAIN is a checkout already, it is switched to the branch in place, unless it has changes
+    that were not synced. No other file is overwritten.
+
+    \b
+    Examples:
+      pbranch checkout shop.db app.sqlite
+      pbranch checkout shop.db app.sqlite --branch fix
+    """
+    db = options.existing(file, write=True)
+    if plain in db and not os.path.lexists(plain):
+        raise click.UsageError(
+            f"{plain} is a branch: give a file and --branch {plain}, or ./{plain} for that file"
+        )
+    db.checkout(plain, branch, on_notice=cache(note))
+    if as_json:
+        print_json({"file": plain, "branch": branch})
+    else:
+        say(f"{plain} is on {branch}.")
+
+
+@click.command()
+@options.file
+@_plain
+@merge_options
+def sync(file: str, plain: str, **settings: Any) -> int:
+    """Merge a plain SQLite file and its branch, both ways.
+
+    PLAIN was checked out or imported, and its program may be running. Ours is the branch, and
+    theirs the file. A conflict changes neither, and the exit status is then 1.
+
+    \b
+    Examples:
+      pbranch sync shop.db app.sqlite -m "Add a column for phones"
+      pbranch sync shop.db app.sqlite --dry-run --diff
+    """
+    db = options.existing(file, write=True)
+    branch = branch_of(db._store, plain)
+    return report(
+        partial(db.sync, plain, on_notice=cache(note)),
+        branch,
+        plain,
+        title=f"Sync {plain} with {branch}",
+        sides=lambda: [db.at(branch)],
+        their_diff=attrgetter("file_diff"),
+        **settings,
+    )
