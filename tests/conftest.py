@@ -1,6 +1,7 @@
 import os
 import shlex
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,22 @@ def private_cache(tmp_path_factory):
     """No test, and no process that one starts, touches the user's cache."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PBRANCH_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def entry_points(tmp_path_factory):
+    """Declare what pyproject.toml does, here and in new processes, as an installer would."""
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    info = tmp_path_factory.mktemp("site") / "pbranch-0.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Name: pbranch\nVersion: 0\n")
+    with (info / "entry_points.txt").open("w") as file:
+        for group, points in project["entry-points"].items():
+            print(f"[{group}]", *map(" = ".join, points.items()), sep="\n", file=file)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(info.parent)
+        patch.setenv("PYTHONPATH", str(info.parent), prepend=os.pathsep)
         yield
 
 

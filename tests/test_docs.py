@@ -33,7 +33,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("text", examples("pycon"))
-def test_python_examples(text):
+def test_python_examples(text, entry_points):
     results = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "", "", 0))
     assert results.attempted and not results.failed
 

@@ -23,7 +23,7 @@ LAYERS = [
     ["pbranch.library"],
     ["pbranch.__init__"],
     ["pbranch.frontends.__init__", "pbranch.frontends.protocol"],
-    ["pbranch.frontends.cli"],
+    ["pbranch.frontends.cli", "pbranch.frontends.sqlalchemy_dialect"],
     ["pbranch.__main__"],
 ]
 LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders}

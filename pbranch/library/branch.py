@@ -106,21 +106,24 @@ class _Tables(Mapping[str, Table]):
         isolation_level: str | None = "",
         detect_types: int = 0,
         check_same_thread: bool = True,
+        timeout: float | None = None,
     ) -> sqlite3.Connection:
         """Open an SQL connection. What it commits is on the branch; a snapshot's is read-only.
 
-        `attach` maps schema names to refs, which a query can then join, as they are now. The
-        other arguments are those of `sqlite3.connect`.
+        `attach` maps schema names to refs, which a query can then join, as they are now.
+        Connections with a `timeout` take turns to write, and wait that many seconds. The other
+        arguments are those of `sqlite3.connect`.
         """
         from pbranch.sql.connection import connect
 
         self._at()
         if not isinstance(attach, Mapping | None):
             raise InputError(f"attach must map names to refs, not be {brief(attach)}")
+        if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
+            raise InputError(f"timeout must be a number of seconds, not {brief(timeout)}")
         others = {name: Snapshot(self._opened, r)._pinned() for name, r in (attach or {}).items()}
-        return connect(
-            self._opened.sql, self._source, others, isolation_level, detect_types, check_same_thread
-        )
+        options = isolation_level, detect_types, check_same_thread, timeout
+        return connect(self._opened.sql, self._source, others, *options)
 
     def export(
         self,

@@ -270,9 +270,15 @@ def connect(
     isolation_level: Any,
     detect_types: int = 0,
     check_same_thread: bool = False,
+    timeout: float | None = None,
     *,
     may_resume: bool = True,
 ) -> Connection:
+    kind: type[WorkingCopy] = WorkingCopy
+    if timeout is not None and isinstance(source, str) and not context.store.readonly:
+        from pbranch.sql.turn_taking import TurnTakingCopy
+
+        kind = TurnTakingCopy
     with _as_sqlite_errors(), ExitStack() as undo:
         start = context.store.pinned(source) if isinstance(source, str) else source
         workspaces = []
@@ -282,6 +288,7 @@ def connect(
         try:
             connection = sqlite3.connect(
                 workspaces[0].location,
+                timeout=5.0 if timeout is None else min(timeout, 1e6),
                 factory=Connection,
                 uri=any(workspace.is_kept for workspace in workspaces),
                 isolation_level=isolation_level,
@@ -289,11 +296,11 @@ def connect(
                 check_same_thread=check_same_thread,
             )
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
-            connection._copy = WorkingCopy(connection, context, source, attached, workspaces)
+            connection._copy = kind(connection, context, source, attached, workspaces)
         except sqlite3.DatabaseError as error:
             if not any(workspace.is_to_blame(error) for workspace in workspaces):
                 raise
-            options = isolation_level, detect_types, check_same_thread
+            options = isolation_level, detect_types, check_same_thread, timeout
             return connect(context, source, attached, *options, may_resume=False)
         undo.pop_all()
     if connection._copy.mirrors.kept:

@@ -1,0 +1,125 @@
+"""`pbranch:///shop.db?branch=dev` for SQLAlchemy, which finds this module by its entry point.
+
+The dialect's name stays "sqlite": Alembic, pandas and `sqlite_...` arguments all go by it.
+"""
+
+import os
+import sqlite3
+from contextlib import ExitStack
+from typing import Any
+
+from sqlalchemy import URL, Engine, Pool, QueuePool, event
+from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
+from sqlalchemy.exc import ArgumentError
+from sqlalchemy.util import asbool
+
+import pbranch
+from pbranch.errors import brief, not_found
+from pbranch.sql.internal_cursor import OWN_PREFIX
+
+_OPTIONS: dict[str, Any] = {
+    "branch": str,
+    "ref": str,
+    "timeout": float,
+    "durability": str,
+    "isolation_level": str,
+    "detect_types": int,
+    "check_same_thread": asbool,
+}
+
+
+def _option(name: str, text: str | tuple[str, ...]) -> object:
+    if name not in _OPTIONS:
+        unknown = not_found("option", name, _OPTIONS, " in a pbranch URL")
+        raise ArgumentError(f"{unknown} (it takes {', '.join(_OPTIONS)})")
+    if not isinstance(text, str):
+        raise ArgumentError(f"the URL gives {name} more than once")
+    try:
+        return _OPTIONS[name](text)
+    except ValueError:
+        raise ArgumentError(f"the URL's {name} cannot be {brief(text)}") from None
+
+
+class Dialect(SQLiteDialect_pysqlite):
+    """Each connection opens the file for itself, so the pool alone decides how long it is open."""
+
+    driver = "pbranch"
+    supports_statement_cache = True
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._forget()
+
+    def _forget(self, *_: object) -> None:
+        # What an engine's connections must agree on. Of racing threads, the first wins.
+        self._memory: dict[None, pbranch.Database] = {}
+        self._commits: dict[str, str] = {}
+
+    @classmethod
+    def engine_created(cls, engine: Engine) -> None:
+        assert isinstance(engine.dialect, Dialect)
+        event.listen(engine, "engine_disposed", engine.dialect._forget)
+
+    @classmethod
+    def get_pool_class(cls, url: URL) -> type[Pool]:
+        """In memory too, where SQLite's pool gives all sessions of a thread one connection."""
+        return QueuePool
+
+    def create_connect_args(self, url: URL) -> tuple[list[Any], dict[str, Any]]:
+        if url.username or url.password or url.host or url.port:
+            raise ArgumentError(
+                f"{url} names a host. Write pbranch:///relative.db, pbranch:////absolute.db,"
+                " or pbranch:// for a database in memory"
+            )
+        options = {name: _option(name, text) for name, text in url.query.items()}
+        if "branch" in options and "ref" in options:
+            raise ArgumentError("give the URL a branch to write to or a ref to read, not both")
+        file = url.database and url.database != ":memory:"
+        return [os.path.abspath(str(url.database)) if file else None], options
+
+    def connect(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return self._connect(*arguments, **options)
+        except pbranch.Error as error:
+            damaged = isinstance(error, pbranch.CorruptError | pbranch.FormatError)
+            kind = sqlite3.DatabaseError if damaged else sqlite3.OperationalError
+            raise kind(str(error)) from error
+
+    def _connect(
+        self,
+        path: str | None,
+        branch: str = "main",
+        ref: str | None = None,
+        timeout: float = 5.0,
+        durability: Any = "normal",
+        check_same_thread: bool = False,
+        **options: Any,
+    ) -> Any:
+        if path and branch != "main" and not os.path.exists(path):
+            raise sqlite3.OperationalError(f"no branch {branch!r}: there is no file {path}")
+        with ExitStack() as closing:
+            db = pbranch.open(
+                path, readonly=ref is not None, timeout=timeout, durability=durability
+            )
+            if path:
+                closing.enter_context(db)
+            else:
+                db = self._memory.setdefault(None, db)
+            source = db[branch] if ref is None else self._at(db, ref)
+            connection: Any = source.connect(
+                timeout=timeout, check_same_thread=check_same_thread, **options
+            )
+            connection._close_file = closing.pop_all().close
+        return connection
+
+    def _at(self, db: pbranch.Database, ref: str) -> pbranch.Branch | pbranch.Snapshot:
+        return db[ref] if ref in db else db.at(self._commits.setdefault(ref, db.at(ref).head.id))
+
+    def do_close(self, dbapi_connection: Any) -> None:
+        dbapi_connection.close()
+        if hasattr(dbapi_connection, "_close_file"):  # one from a `creator` has none
+            dbapi_connection._close_file()
+
+    def get_temp_table_names(self, *arguments: Any, **options: Any) -> list[str]:
+        found = super().get_temp_table_names(*arguments, **options)  # type: ignore[no-untyped-call]
+        return [name for name in found if not name.startswith(OWN_PREFIX)]
