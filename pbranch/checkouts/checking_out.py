@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing
 
 from pbranch.checkouts import comparing, links
-from pbranch.checkouts.exchange import Note, Seen, named, take_there, with_file
+from pbranch.checkouts.exchange import Note, Seen, named, require_branch, take_there, with_file
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
 from pbranch.errors import InputError
@@ -29,6 +29,7 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
         link, state = seen.link, store.read()
         base = state.commit(link.base).snapshot
         if not comparing.identified(seen.held, base, link, state, note, store.spill()).equals(base):
+            require_branch(state, link, path)
             raise InputError(
                 f"{path} has changes that are not on {link.branch}: `pbranch sync` them first"
             )

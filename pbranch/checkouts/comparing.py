@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
+from pbranch.checkouts.renames import renamed_tables
 from pbranch.errors import InputError
 from pbranch.formats import sqlite_file
 from pbranch.formats.applying import succeeding
@@ -151,9 +152,9 @@ def identified(
 ) -> SnapshotValue:
     """What `read` gave, as the successor of the base: with the identities of its tables, columns
     and rows, and with the tables that the file keeps to itself as the base has them."""
-    tables = []
+    tables, renamed = [], renamed_tables(link.shared(base), held)
     for new in held.in_order():
-        old = base.tables.get(new.schema.folded)
+        old = base.tables.get(new.schema.folded) or renamed.get(new.schema.folded)
         if old is None or old.schema is not new.schema:
             new = succeeding(state, base, old, new, {}, note, spill)
         elif not new.schema.key and new is not old:

@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from pbranch.checkouts import comparing, links, live_file
 from pbranch.checkouts.links import Link, Step
 from pbranch.checkouts.live_file import LiveFile
-from pbranch.errors import BusyError, CorruptError, InputError, StorageError, brief
+from pbranch.checkouts.renames import renamed_tables
+from pbranch.errors import BusyError, CorruptError, InputError, NotFoundError, StorageError, brief
 from pbranch.formats import sqlite_file
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
@@ -52,6 +53,14 @@ def named(store: Store, plain: object) -> tuple[str, str]:
 
 def branch_of(store: Store, plain: object) -> str:
     return _known(store.read(), *named(store, plain)).branch
+
+
+def require_branch(state: State, link: Link, path: str) -> None:
+    if link.branch not in state.branches:
+        raise NotFoundError(
+            f"{path} is on the branch {link.branch!r}, which was deleted. To sync it, bring that"
+            f" back with `pbranch branch FILE {link.branch} {link.base.hex()[:8]}`"
+        )
 
 
 def _known(state: State, path: str, name: str) -> Link:
@@ -103,6 +112,8 @@ def with_file(
                 )
                 if copy is not None and not copy.is_sound():
                     raise _Again
+                if _is_another(base, held):
+                    raise links.not_the_same(path)
                 if counter != stored.counter:
                     _refuse_if_restored(store.read(), link, base, held, path)
                 return work(Seen(file, name, stored, link, held, state.archive))
@@ -113,6 +124,12 @@ def _replace(draft: Draft, name: str, old: Link, new: Link) -> None:
     if links.find(draft.state, name) != old:
         raise _Again
     links.save(draft, name, new)
+
+
+def _is_another(base: SnapshotValue, held: SnapshotValue) -> bool:
+    """Its counter may fit by chance. No table that stayed is too much for a migration."""
+    stayed = any(name in held.tables for name in base.tables)
+    return bool(base.tables) and not stayed and not renamed_tables(base, held)
 
 
 def _refuse_if_restored(

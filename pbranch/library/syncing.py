@@ -6,7 +6,16 @@ from functools import cached_property
 from msgspec.structs import replace
 
 from pbranch.checkouts import comparing, links, live_file
-from pbranch.checkouts.exchange import Note, Seen, holds, named, remember, take_there, with_file
+from pbranch.checkouts.exchange import (
+    Note,
+    Seen,
+    holds,
+    named,
+    remember,
+    require_branch,
+    take_there,
+    with_file,
+)
 from pbranch.checkouts.links import Link
 from pbranch.library import merging
 from pbranch.library.open_database import OpenDatabase, check_text
@@ -42,7 +51,8 @@ def sync(opened: OpenDatabase, plain: object, options: merging.Options, note: No
     check_text("message", message)
 
     def has_moved(state: State, link: Link) -> bool:
-        return not state.commit(link.base).snapshot.equals(state.branch(link.branch).snapshot)
+        now = state.branches.get(link.branch)
+        return now is None or not state.commit(link.base).snapshot.equals(now.snapshot)
 
     def nothing(state: State, link: Link) -> SyncResult:
         now = state.branch(link.branch).snapshot
@@ -52,6 +62,7 @@ def sync(opened: OpenDatabase, plain: object, options: merging.Options, note: No
     def work(seen: Seen) -> SyncResult:
         link, results = seen.link, []
         state = store.read()
+        require_branch(state, link, path)
         base = state.commit(link.base)
         if holds(seen.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
@@ -82,7 +93,7 @@ def sync(opened: OpenDatabase, plain: object, options: merging.Options, note: No
     state = store.read()
     link = links.find(state, name)
     quiet = link and not link.pending and link.fingerprint
-    if link and quiet == live_file.fingerprint(path) and not has_moved(state, link):
+    if link and quiet and quiet == live_file.fingerprint(path) and not has_moved(state, link):
         return nothing(state, link)
     return with_file(
         store, path, name, lambda *now: not options.dry_run and has_moved(*now), work, note

@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from pbranch.errors import InputError
 from pbranch.storage import operations
+from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
 from pbranch.values.times import moment
 
@@ -38,7 +39,18 @@ def _public(entry: operations.Entry, later: list[str]) -> Operation:
 def reverse(store: Store, *, redo: bool) -> Operation:
     if store.depth:
         raise InputError(f"cannot {'redo' if redo else 'undo'} inside a transaction")
-    return _public(*store.write(lambda draft: operations.reverse(draft, redo=redo)))
+
+    def change(draft: Draft) -> Operation:
+        before = set(draft.state.branches)
+        done = _public(*operations.reverse(draft, redo=redo))
+        gone, came = before - set(draft.state.branches), set(draft.state.branches) - before
+        if len(gone) == len(came) == 1:
+            from pbranch.checkouts.links import follow_rename
+
+            follow_rename(draft, gone.pop(), came.pop())
+        return done
+
+    return store.write(change)
 
 
 def reflog(store: Store) -> list[Operation]:
