@@ -5,12 +5,13 @@ The dialect's name stays "sqlite": Alembic, pandas and `sqlite_...` arguments al
 
 import os
 import sqlite3
+from collections.abc import Collection
 from contextlib import ExitStack
 from typing import Any
 
 from sqlalchemy import URL, Engine, Pool, QueuePool, event
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy.exc import ArgumentError, DisconnectionError
 from sqlalchemy.util import asbool
 
 import pbranch
@@ -28,16 +29,29 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _require_known(name: str, known: Collection[str], where: str) -> None:
+    if name not in known:
+        raise ArgumentError(f"{not_found('option', name, known, where)} (use {', '.join(known)})")
+
+
 def _option(name: str, text: str | tuple[str, ...]) -> object:
-    if name not in _OPTIONS:
-        unknown = not_found("option", name, _OPTIONS, " in a pbranch URL")
-        raise ArgumentError(f"{unknown} (it takes {', '.join(_OPTIONS)})")
+    _require_known(name, _OPTIONS, " in a pbranch URL")
     if not isinstance(text, str):
         raise ArgumentError(f"the URL gives {name} more than once")
     try:
         return _OPTIONS[name](text)
     except ValueError:
         raise ArgumentError(f"the URL's {name} cannot be {brief(text)}") from None
+
+
+def _is_inherited(connection: object) -> bool:
+    return getattr(connection, "_opened_by", os.getpid()) != os.getpid()
+
+
+def _replace_if_inherited(connection: object, record: Any, proxy: Any) -> None:
+    if _is_inherited(connection):
+        record.dbapi_connection = proxy.dbapi_connection = None  # it is the parent's to close
+        raise DisconnectionError("the connection was opened before a fork")
 
 
 class Dialect(SQLiteDialect_pysqlite):
@@ -59,6 +73,7 @@ class Dialect(SQLiteDialect_pysqlite):
     def engine_created(cls, engine: Engine) -> None:
         assert isinstance(engine.dialect, Dialect)
         event.listen(engine, "engine_disposed", engine.dialect._forget)
+        event.listen(engine, "checkout", _replace_if_inherited)
 
     @classmethod
     def get_pool_class(cls, url: URL) -> type[Pool]:
@@ -78,6 +93,8 @@ class Dialect(SQLiteDialect_pysqlite):
         return [os.path.abspath(str(url.database)) if file else None], options
 
     def connect(self, *arguments: Any, **options: Any) -> Any:
+        for name in options:
+            _require_known(name, [*_OPTIONS, "attach", "autocommit"], " in connect_args")
         try:
             return self._connect(*arguments, **options)
         except pbranch.Error as error:
@@ -93,6 +110,7 @@ class Dialect(SQLiteDialect_pysqlite):
         timeout: float = 5.0,
         durability: Any = "normal",
         check_same_thread: bool = False,
+        autocommit: bool | None = None,
         **options: Any,
     ) -> Any:
         if path and branch != "main" and not os.path.exists(path):
@@ -109,11 +127,18 @@ class Dialect(SQLiteDialect_pysqlite):
             connection: Any = source.connect(
                 timeout=timeout, check_same_thread=check_same_thread, **options
             )
+            if autocommit is not None:
+                connection.autocommit = autocommit
+            if path:
+                connection._opened_by = os.getpid()
             connection._close_file = closing.pop_all().close
         return connection
 
     def _at(self, db: pbranch.Database, ref: str) -> pbranch.Branch | pbranch.Snapshot:
         return db[ref] if ref in db else db.at(self._commits.setdefault(ref, db.at(ref).head.id))
+
+    def do_ping(self, dbapi_connection: Any) -> bool:
+        return not _is_inherited(dbapi_connection) and super().do_ping(dbapi_connection)
 
     def do_close(self, dbapi_connection: Any) -> None:
         dbapi_connection.close()

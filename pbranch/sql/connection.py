@@ -53,8 +53,11 @@ class Cursor(sqlite3.Cursor):
     connection: "Connection"
 
     def execute(self, sql: str, parameters: Any = (), /) -> Self:
+        connection = self.connection
         try:
-            if self.connection._copy.is_ready(sql):
+            if connection._copy.is_ready(sql) and (
+                connection._autocommit is not False or connection.in_transaction
+            ):
                 return _execute(self, sql, parameters)
         except Error as error:
             raise _translated(error) from error

@@ -134,6 +134,40 @@ def test_four_processes_insert(make, path):
     assert len(names(engine)) == 80
 
 
+FORKER = """
+import os, sys, sqlalchemy
+for ping in (False, True):
+    engine = sqlalchemy.create_engine(sys.argv[1], pool_pre_ping=ping)
+    engine.connect().close()
+    child = os.fork()
+    if child:
+        os.wait()
+    with engine.begin() as connection:
+        connection.exec_driver_sql("INSERT INTO users (name) VALUES (?)", (f"{ping} {child}",))
+    if not child:
+        sys.exit()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="a child cannot open its parent's file")
+def test_an_engine_outlasts_a_fork(make, path):
+    engine = make(f"pbranch:///{path}")
+    subprocess.run([sys.executable, "-c", FORKER, str(engine.url)], check=True)
+    assert len(names(engine)) == 4
+
+
+def test_connect_args(make, path):
+    url = f"pbranch:///{path}"
+    engine, other = make(url, connect_args={"autocommit": False}), make(url)
+    for count in range(2):  # the second time, the query is a known one
+        with engine.connect() as connection:
+            assert len(connection.scalars(sa.select(User.name)).all()) == count
+            add(other, str(count))
+            assert len(connection.scalars(sa.select(User.name)).all()) == count
+    with pytest.raises(ArgumentError, match="no option 'uri' in connect_args"):
+        make(url, connect_args={"uri": True})
+
+
 def test_savepoints(engine):
     with Session(engine) as session:
         session.add(User(name="a"))
