@@ -7,6 +7,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 import pbranch
@@ -49,6 +50,15 @@ def test_terminal_examples(text):
         assert (done.returncode, without_ids(done.stdout)) == (0, without_ids(expected)), (
             done.stderr
         )
+        if command.endswith(" users.xlsx"):
+            edit_as_a_colleague("users.xlsx", "users-edited.xlsx")
+
+
+def edit_as_a_colleague(sent, returned):
+    book = openpyxl.load_workbook(sent)
+    book["users"]["B3"] = "Linda"
+    book["users"].append([3, "Max", 51])
+    book.save(returned)
 
 
 @pytest.mark.parametrize("text", examples("protocol"))

@@ -1,4 +1,4 @@
-"""Naming the columns of a delimited file: by its header, by its table, or by their places."""
+"""Naming the columns of a sheet: by its header, by its table, or by their places."""
 
 from collections.abc import Sequence
 

@@ -50,7 +50,7 @@ class Converter:
         cells: Cells = self._sheet.columns[place]
         if self._numbers is None:
             return self._typed(nulled(cells))
-        if self._reading.text:
+        if self._reading.text or cells in self._sheet.of_text:
             return "TEXT", self._texts(place, cells)
         if any(cells) and all(to_blob(text) is not None for text in cells if text):
             return "BLOB", cells.each(lambda text: to_blob(text) if text else None)
@@ -117,6 +117,8 @@ class Converter:
         """The ways in which an export may have put cells into the sheet, the likelier first."""
         if self._numbers is None:
             return [iter]
+        if self._sheet.forms:
+            return [partial(map, form) for form in self._sheet.forms]
         return [
             partial(to_texts, verbatim=way)
             for way in (self._reading.verbatim, not self._reading.verbatim)
@@ -137,6 +139,8 @@ class Converter:
             return same_cell(cell, raw)
         if raw == cell or not raw:
             return raw == cell or cell in ("", None)
+        if self._sheet.forms:
+            return any(raw == form(cell) for form in self._sheet.forms)
         return raw == to_text(cell, verbatim=False)
 
 

@@ -11,15 +11,16 @@ from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError
 from pbranch.formats.celltext import to_texts
-from pbranch.formats.column_names import name_by_header, name_by_place, numbered
-from pbranch.formats.footer import point_to_total, without_footer
+from pbranch.formats.column_names import name_by_header, name_by_place
+from pbranch.formats.footer import LAST_ROWS, point_to_total, without_footer
 from pbranch.formats.header_detection import (
     DELIMITERS,
+    SAMPLE,
     Sample,
+    doubt_header,
     filled,
     find_delimiter,
     find_header,
-    may_be_data,
 )
 from pbranch.formats.sheet import (
     BATCH_BYTES,
@@ -29,13 +30,10 @@ from pbranch.formats.sheet import (
     Record,
     Sheet,
     decoded,
-    listed,
 )
 from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
 from pbranch.values.cells import Cell
 
-_SAMPLE = 200
-_LAST_ROWS = 3  # a note or two may follow a total
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)
 
@@ -111,7 +109,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     size = file.seek(0, 2)
     text = decoded(file, reading)  # it closes the file when it goes
     lines = _lines(text)
-    head = _head(lines, _SAMPLE + (reading.header_line or 0))
+    head = _head(lines, SAMPLE + (reading.header_line or 0))
     delimiter = reading.delimiter
     declared = _SEP_LINE.fullmatch(head[0]) if head else None
     if declared and declared[1] not in '"\r' and declared[0].strip('"\r\n') not in known:
@@ -140,24 +138,14 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
         raise InputError("the file is empty: it needs at least a header line")
     if reading.no_header:
         records = chain([header], records)
-    elif not reading.header_line and may_be_data(
-        header[1], [r for r in sample if r[0] > header[0]], known
-    ):
-        if known and list(known) == numbered(len(known)):
-            raise InputError(
-                f"line {header[0]} may be a row, as the table was made without a header: give"
-                f" --no-header, or --header-line {header[0]} if it names the columns"
-            )
-        reading.note(
-            f"taking line {header[0]} as the header: {listed(header[1])}"
-            " (--no-header reads it as a row)"
-        )
+    else:
+        doubt_header(header[0], header[1], sample, known, reading)
     if reading.skip_footer:
         records = without_footer(records, reading)
-    sheet, last = Sheet(delimiter), deque[tuple[int, list[Any]]](maxlen=_LAST_ROWS)
+    sheet, last = Sheet(delimiter), deque[tuple[int, list[Any]]](maxlen=LAST_ROWS)
     for starts, rows in _batches(sheet, header, records, reading):
         sheet.add_batch(starts, zip(*rows))
-        last += zip(starts[-_LAST_ROWS:], rows[-_LAST_ROWS:])
+        last += zip(starts[-LAST_ROWS:], rows[-LAST_ROWS:])
         reading.progress(file.tell(), size)
     point_to_total(reversed(last), reading)
     if reading.no_header:

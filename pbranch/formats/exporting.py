@@ -10,11 +10,10 @@ from typing import Any, TextIO
 
 from pbranch.errors import InputError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
-from pbranch.formats.kinds import FORMATS, check_format, format_of, path_of, stem
+from pbranch.formats.kinds import WRITTEN, check_format, format_of, path_of, stem
 from pbranch.formats.sheet import Progress, listed
 from pbranch.formats.table_choice import only
-from pbranch.spool import batched
-from pbranch.values.cells import Cell
+from pbranch.formats.table_columns import column_batches
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue
@@ -35,12 +34,14 @@ def export(
     path = path_of(target, "write")
     format = format or ("csv" if path is None else format_of(path))
     if format is None:
-        raise InputError(f"cannot tell the format of {path}: give --as {'|'.join(FORMATS)}")
+        raise InputError(f"cannot tell the format of {path}: give --as {'|'.join(WRITTEN)}")
+    if format not in WRITTEN or (format == "xlsx" and (path or "").lower().endswith(".xlsm")):
+        raise InputError("a workbook is written as .xlsx, which every spreadsheet program opens")
     if isinstance(target, RawIOBase | BufferedIOBase):
         raise InputError("open the file in text mode, or give its path")
     if not (callable(note) and callable(progress)):
         raise InputError("on_notice and on_progress must be functions")
-    if format != "sqlite" and tables and len(tables) > 1:
+    if format not in ("sqlite", "xlsx") and tables and len(tables) > 1:
         raise InputError(f"a {format} file holds one table: give --table once, or export to SQLite")
     if path is not None:
         refuse_to_destroy(path, force)
@@ -54,6 +55,14 @@ def export(
             snapshot = snapshot if tables is None else only(snapshot, tables, note)
             sqlite_file.write(written, snapshot, progress)
             return sum(found.rows.size for found in snapshot.in_order())
+        if format == "xlsx":
+            from pbranch.formats.workbooks import writing
+
+            if written is None:
+                raise InputError("a workbook can only be written to a file")
+            chosen = list(snapshot.in_order() if tables is None else map(snapshot.table, tables))
+            writing.write(written, chosen, note, progress)
+            return sum(found.rows.size for found in chosen)
         found = _chosen_table(snapshot, path or "", tables[0] if tables else None)
         if path is not None:
             target = stack.enter_context(open(written or path, "a", encoding="utf-8", newline=""))
@@ -121,21 +130,9 @@ def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> Table
 def write_table(
     table: TableValue, out: TextIO, format: str, verbatim: bool, progress: Progress
 ) -> None:
-    schema = table.schema
-    stored = [*schema.key_columns, *schema.value_columns]
-    order = [stored.index(column) for column in schema.stored_columns]
-
-    def batches() -> Iterator[list[Sequence[Cell]]]:
-        done = 0
-        progress(done, table.rows.size)
-        for batch in batched(table.rows.items(schema.integer_key)):
-            keys, rows = zip(*batch)
-            columns = [*(zip(*keys) if len(schema.key) > 1 else [keys]), *zip(*rows)]
-            yield [columns[place] for place in order]
-            progress(done := done + len(batch), table.rows.size)
-
-    names = [column.name for column in schema.stored_columns]
+    names = [column.name for column in table.schema.stored_columns]
+    batches = column_batches(table, progress)
     if format in ("json", "jsonl"):
-        json_file.write(out, names, batches(), lines=format == "jsonl")
+        json_file.write(out, names, batches, lines=format == "jsonl")
     else:
-        delimited.write(out, names, batches(), "\t" if format == "tsv" else ",", verbatim)
+        delimited.write(out, names, batches, "\t" if format == "tsv" else ",", verbatim)

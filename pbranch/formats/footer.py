@@ -1,4 +1,4 @@
-"""The rows at the end of a delimited file that are no data, such as a total."""
+"""The rows at the end of a sheet that are no data, such as a total."""
 
 import re
 from collections import deque
@@ -8,6 +8,7 @@ from pbranch.errors import InputError
 from pbranch.formats.header_detection import filled
 from pbranch.formats.sheet import Reading, Record
 
+LAST_ROWS = 3  # a note or two may follow a total
 _TOTAL = re.compile(
     r"\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt(summe)?|итого|合計|合计)"
     r"\s*([:(].*|\d.*|(?<=\s)(for|of|für|pour)\s.*|\W*)",

@@ -6,9 +6,11 @@ from collections.abc import Callable, Collection, Sequence
 
 from pbranch.errors import InputError
 from pbranch.formats.celltext import to_number, unguarded
-from pbranch.formats.sheet import loosely
+from pbranch.formats.column_names import numbered
+from pbranch.formats.sheet import Reading, listed, loosely
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+SAMPLE = 200
 _TITLE_ROWS = 20
 _NO_VALUE = re.compile(r"n/?a|nan|none|null|unknown|[-?]+", re.IGNORECASE)
 
@@ -78,7 +80,23 @@ def find_header(sample: Sample, known: Collection[str]) -> int:
     return lines[at]
 
 
-def may_be_data(header: Sequence[str], sample: Sample, known: Collection[str]) -> bool:
+def doubt_header(
+    line: int, header: Sequence[str], sample: Sample, known: Sequence[str], reading: Reading
+) -> None:
+    """Say so if the line that is taken for the header may as well be a row."""
+    if reading.header_line or not _may_be_data(header, [r for r in sample if r[0] > line], known):
+        return
+    if known and list(known) == numbered(len(known)):
+        raise InputError(
+            f"line {line} may be a row, as the table was made without a header: give"
+            f" --no-header, or --header-line {line} if it names the columns"
+        )
+    reading.note(
+        f"taking line {line} as the header: {listed(header)} (--no-header reads it as a row)"
+    )
+
+
+def _may_be_data(header: Sequence[str], sample: Sample, known: Collection[str]) -> bool:
     """Does nothing set the header apart: neither a known name, nor a word above figures?"""
     if set(map(loosely, header)) & {"id", *map(loosely, known)}:
         return False

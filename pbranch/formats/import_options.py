@@ -11,13 +11,14 @@ from pbranch.values.sqltext import fold
 
 
 class ImportOptions(NamedTuple):
-    table: tuple[str, ...] | None  # several only from an SQLite file
+    table: tuple[str, ...] | None  # several only from an SQLite file or a workbook
     key: tuple[str, ...] | None  # None to find one, and empty for a table without
     replace: bool
     format: str | None
     reading: Reading
     rename: Mapping[str, str] = {}  # old column names to new; to "" for one that was dropped
     exclude: tuple[str, ...] = ()  # tables of an SQLite file
+    sheet: str | None = None  # of a workbook
 
     def checked(self) -> "ImportOptions":
         check_format(self.format)
@@ -34,6 +35,8 @@ class ImportOptions(NamedTuple):
             raise InputError(
                 f"the footer must be a count of rows, not {brief(reading.skip_footer)}"
             )
+        if not isinstance(self.sheet, str | None):
+            raise InputError(f"the sheet must be a name, not {brief(self.sheet)}")
         if not isinstance(reading.encoding, str | None):
             raise InputError(f"unknown encoding {brief(reading.encoding)}")
         if not (callable(reading.note) and callable(reading.progress)):

@@ -15,8 +15,9 @@ from typing import Any, BinaryIO, NamedTuple
 from pbranch.errors import InputError, LimitError, StorageError
 from pbranch.formats import applying, delimited, json_file, sqlite_file
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.kinds import format_of, path_of, stem
+from pbranch.formats.kinds import WORKBOOKS, format_of, path_of, stem
 from pbranch.formats.sheet import Reading, Sheet, loosely
+from pbranch.formats.signatures import format_in
 from pbranch.values.bulk import Spill
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
@@ -51,6 +52,8 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
         raise InputError("an SQLite file has its own keys: give neither --key nor --no-key")
     if options.exclude and not kind:
         raise InputError("--exclude is for the tables of an SQLite file")
+    if options.sheet is not None and kind:
+        raise InputError("--sheet is for workbooks: choose a table with --table")
     database = None
     with _blaming(label):
         if kind and path:
@@ -61,7 +64,10 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
             )
             change: Change = partial(applying.with_database, database.snapshot, options, spill)
         else:
-            change = _sheet_import(source, path, options._replace(format=format), snapshot, spill)
+            with _seekable(source, path) as file:
+                options = options._replace(format=_by_content(file, format, options))
+                reader = _workbook_import if options.format in WORKBOOKS else _sheet_import
+                change = reader(file, path and stem(path), options, snapshot, spill)
 
     def blamed(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         with _blaming(label):
@@ -72,7 +78,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
 
 def _refuse_layout(reading: Reading) -> None:
     if reading.no_header or reading.skip_footer:
-        raise InputError("--no-header and --skip-footer are for CSV and TSV")
+        raise InputError("--no-header and --skip-footer are for CSV, TSV and workbooks")
 
 
 @contextmanager
@@ -109,31 +115,63 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
                 yield copy_of_pipe
 
 
+def _by_content(file: BinaryIO, named: str | None, options: ImportOptions) -> str:
+    """What a file holds counts for more than its name."""
+    found = format_in(file)
+    if found is None and named in WORKBOOKS:
+        if options.format:
+            raise InputError(f"the file is no {named} workbook")
+        options.reading.note(f"the file is named .{named}, but is no workbook: reading it as text")
+        named = None
+    if options.sheet is not None and found not in WORKBOOKS:
+        raise InputError("--sheet is for workbooks")
+    file.seek(0)
+    return found or named or ("json" if re.match(rb'\s*(\[\s*)?\{\s*"', file.read(200)) else "csv")
+
+
+def _columns_of(snapshot: SnapshotValue, name: str) -> list[str]:
+    table = snapshot.tables.get(fold(name))
+    return [column.name for column in table.schema.stored_columns] if table else []
+
+
 def _sheet_import(
-    source: Any, path: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
+    file: BinaryIO, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
     format, reading = options.format, options.reading
     table, *others = options.table or (None,)
     if others:
         raise InputError("the file holds one table, so give --table once")
-    if table is None and path is None:
+    name = table or stem
+    if name is None:
         raise InputError("give --table to name the table")
-    name = table or stem(path or "")
-    existing = guide.tables.get(fold(name))
-    known = [column.name for column in existing.schema.stored_columns] if existing else []
-    with _seekable(source, path) as file:
-        if format is None:
-            file.seek(0)
-            format = "json" if re.match(rb'\s*(\[\s*)?\{\s*"', file.read(200)) else "csv"
-        if format in ("json", "jsonl"):
-            _refuse_layout(reading)
-            sheet = json_file.read(file, reading, lines=format == "jsonl")
-        else:
-            sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
-    if table is None and existing is None and not reading.no_header:
+    known = _columns_of(guide, name)
+    if format in ("json", "jsonl"):
+        _refuse_layout(reading)
+        sheet = json_file.read(file, reading, lines=format == "jsonl")
+    else:
+        sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
+    if table is None and not known and not reading.no_header:
         _point_to_similar(guide, name, sheet, reading)
-
     return partial(applying.with_sheet, sheet, name, options, spill)
+
+
+def _workbook_import(
+    file: BinaryIO, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
+) -> Change:
+    from pbranch.formats.workbooks.reading import on_sheet, read
+
+    sheets = read(file, stem or "", options, partial(_columns_of, guide))
+    _, name, sheet, own = sheets[0]
+    if len(sheets) == 1 and not (options.table or _columns_of(guide, name)):
+        _point_to_similar(guide, name, sheet, own.reading)
+
+    def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
+        for title, name, sheet, own in sheets:
+            with on_sheet(title):
+                snapshot = applying.with_sheet(sheet, name, own, spill, snapshot, state)
+        return snapshot
+
+    return change
 
 
 def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:

@@ -4,8 +4,10 @@ import os
 
 from pbranch.errors import InputError, brief
 
-FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite")
-_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl"} | dict.fromkeys(
+WORKBOOKS = ("xlsx", "xls", "ods")
+FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite", *WORKBOOKS)
+WRITTEN = tuple(format for format in FORMATS if format not in ("xls", "ods"))
+_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl", "xlsm": "xlsx"} | dict.fromkeys(
     ("db", "db3", "sqlite3"), "sqlite"
 )
 

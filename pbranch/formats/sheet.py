@@ -54,6 +54,11 @@ class Sheet:
         self.names: list[str] = []
         self.columns: list[Tape] = []
         self.size = 0
+        # A workbook knows more than its text says: which columns hold numbers, which are
+        # formatted as text, and what an exported cell comes back as.
+        self.of_numbers: list[Tape] = []
+        self.of_text: list[Tape] = []
+        self.forms: list[Callable[[Any], str | None]] = []
         self._spool = Spool()
         self.lines = Tape(self._spool)  # where each row starts
         self._cuts: list[int] = []
@@ -127,12 +132,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BINARY = {
-    b"PK\3\4": "a workbook or zip archive: save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook: save the sheet as CSV",
-    b"\x1f\x8b": "compressed: unpack it first",
-    b"%PDF-": "a PDF document",
-}
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")  # Latin ones
 # Western text has single accents among plain letters, and no quotation marks inside a word. The
 # first five bytes are those that Windows-1252 lacks.
@@ -164,9 +163,6 @@ def _marked(file: BinaryIO, note: Callable[[str], None]) -> str | None:
     """The encoding that the first bytes show."""
     file.seek(0)
     start = file.read(4096)
-    for magic, what in _BINARY.items():
-        if start.startswith(magic):
-            raise InputError(f"the file is {what}")
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             note(f"detected {encoding.upper()} with a byte-order mark")

@@ -136,7 +136,7 @@ class _Tables(Mapping[str, Table]):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> int:
-        """Write a table as CSV, TSV or JSON, or all as plain SQLite, and return how many rows.
+        """Write a table as CSV, TSV or JSON, or all as xlsx or SQLite, and return how many rows.
 
         The options are those of `pbranch export`. A file is replaced only once it is whole.
         """
@@ -226,6 +226,7 @@ class Branch(_Tables):
         *,
         table: str | Sequence[str] | None = None,
         exclude: str | Sequence[str] | None = None,
+        sheet: str | None = None,
         key: str | Sequence[str] | None = None,
         no_key: bool = False,
         replace: bool = False,
@@ -245,7 +246,7 @@ class Branch(_Tables):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> ImportResult:
-        """Bring in a CSV, TSV, JSON, JSON Lines or SQLite file, wholly or not at all.
+        """Bring in a workbook, or a CSV, JSON or SQLite file, wholly or not at all.
 
         The options are those of `pbranch import`. What was detected or guessed is told to
         `on_notice` at once, and listed in the result.
@@ -270,7 +271,7 @@ class Branch(_Tables):
         )
         tables, renames = chosen_tables(table), {} if rename is None else rename
         options = ImportOptions(tables, chosen_key(key, no_key), replace, format, reading, renames)
-        options = options._replace(exclude=chosen_tables(exclude or None) or ())
+        options = options._replace(exclude=chosen_tables(exclude or None) or (), sheet=sheet)
         return import_into(self._opened, self._name, source, options.checked(), message, skip_empty)
 
     def status(self) -> Diff:

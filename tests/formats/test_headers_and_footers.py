@@ -89,8 +89,8 @@ def test_a_footer_may_have_any_shape(db, load):
     [
         ("id\n1\n", {"skip_footer": 2}, "has 1 row"),
         ("id\n1\n", {"skip_footer": -1}, "count of rows"),
-        ('[{"id": 1}]', {"skip_footer": 1}, "for CSV and TSV"),
-        ('[{"id": 1}]', {"no_header": True}, "for CSV and TSV"),
+        ('[{"id": 1}]', {"skip_footer": 1}, "for CSV, TSV and workbooks"),
+        ('[{"id": 1}]', {"no_header": True}, "for CSV, TSV and workbooks"),
     ],
 )
 def test_a_layout_that_the_file_cannot_have(load, text, options, message):

@@ -9,15 +9,15 @@ from typing import Any, TextIO
 import click
 
 from pbranch.formats.exporting import is_stream, refuse_to_destroy
-from pbranch.formats.kinds import FORMATS, format_of
+from pbranch.formats.kinds import FORMATS, WRITTEN, format_of
 from pbranch.formats.table_choice import chosen_tables
 from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
 
 
-def _format(*names: str) -> options.Decorator:
+def _format(formats: Sequence[str], *names: str) -> options.Decorator:
     help = "The file's format, if its extension does not tell."
-    return click.option(*names, "format", type=click.Choice(FORMATS), help=help)
+    return click.option(*names, "format", type=click.Choice(formats), help=help)
 
 
 @click.command("import")
@@ -26,6 +26,7 @@ def _format(*names: str) -> options.Decorator:
 @options.branch
 @options.table("Default: the file's name. From SQLite: only this one; repeat for several.")
 @click.option("--exclude", multiple=True, metavar="TABLE", help="From SQLite: leave this one out.")
+@click.option("--sheet", metavar="NAME", help="Only this sheet of a workbook.")
 @click.option("--key", "-k", multiple=True, metavar="COLUMN", help="The key; repeat for several.")
 @click.option("--no-key", is_flag=True, help="Make a table without a key.")
 @click.option(
@@ -34,7 +35,7 @@ def _format(*names: str) -> options.Decorator:
 @options.pairs("--rename", "OLD=NEW", "Column OLD is now NEW; with OLD= it was dropped.")
 @click.option("--message", "-m", help="Also commit, with this message.")
 @click.option("--skip-empty", is_flag=True, help="With -m, make no commit that changes nothing.")
-@_format("--as")
+@_format(FORMATS, "--as")
 @click.option("--encoding", metavar="NAME", help="Such as utf-8 or cp1251.")
 @click.option("--delimiter", metavar="CHAR", help="Such as ';' or tab.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
@@ -52,7 +53,7 @@ def _format(*names: str) -> options.Decorator:
 def import_(
     file: str, source: str, branch: str, key: Sequence[str], as_json: bool, **settings: Any
 ) -> None:
-    """Bring in a CSV, TSV, JSON, JSON Lines or SQLite file.
+    """Bring in a workbook, or a CSV, JSON or SQLite file.
 
     FILE is created if need be, and SOURCE may be - for stdin. Rows are added or updated by their
     key, all or none. Encoding, delimiter, decimal mark and header are detected.
@@ -61,6 +62,7 @@ def import_(
     Examples:
       pbranch import shop.db users.csv --key id -m "Add users"
       pbranch import shop.db users-new.csv --table users --replace
+      pbranch import shop.db prices.xlsx --sheet 2026 --table prices
       pbranch import shop.db legacy.sqlite
     """
     if source != "-":
@@ -109,15 +111,17 @@ def _stream(target: str) -> Iterator[TextIO]:
 @options.file
 @click.argument("target", type=click.Path(allow_dash=True))
 @options.ref
-@options.table("For CSV and JSON, which one. For SQLite, only this one; repeat for several.")
-@_format("--as", "--format")
+@options.table(
+    "For CSV and JSON, which one. For xlsx and SQLite, only this one; repeat for several."
+)
+@_format(WRITTEN, "--as", "--format")
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
 def export(file: str, target: str, ref: str, format: str | None, **settings: Any) -> None:
-    """Write a table as CSV, TSV or JSON, or all as plain SQLite.
+    """Write a table as CSV or JSON, or all as xlsx or plain SQLite.
 
-    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl, .sqlite or .db. With - it is
-    CSV on stdout.
+    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl, .xlsx, .sqlite or .db. With
+    - it is CSV on stdout.
 
     \b
     Examples:
@@ -135,5 +139,6 @@ def export(file: str, target: str, ref: str, format: str | None, **settings: Any
             target, format=format, on_notice=note, on_progress=progress, **settings
         )
     tables = chosen_tables(settings["table"]) or snapshot
-    written = counted(len(tables), "table") if format == "sqlite" else counted(rows, "row")
+    whole = format in ("sqlite", "xlsx")
+    written = counted(len(tables), "table") if whole else counted(rows, "row")
     note(f"wrote {written} to {target}")

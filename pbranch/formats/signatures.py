@@ -1,0 +1,70 @@
+"""Telling a file's kind by its first bytes, whatever its name."""
+
+import re
+from typing import BinaryIO
+
+from pbranch.errors import InputError
+
+_UNPACK = "compressed: unpack it first"
+_RESAVE = "open it in a spreadsheet program, and save it as xlsx or CSV"
+_UNREADABLE = {
+    rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": _UNPACK,
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\0|  \0)": "an archive: unpack it first",
+    rb"%PDF-": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a..[\x80-\xff]": "an image",
+    rb"ARROW1\0|FEA1\0": "in Arrow's own format: save it as Parquet, or import it as a data frame",
+    rb"Obj\x01": "an Avro file: save it as Parquet",
+    rb"ORC[\0-\x08\x0a\x0e-\x1f][^\n]*\0": "an ORC file: save it as Parquet",
+    rb"PARE[\0-\x08\x0e-\x1f\x80-\xff]": "an encrypted Parquet file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\x80[\x04\x05]\x95": "a Python pickle",
+    rb".{8}DUCK.\0": "a DuckDB database: copy its tables to Parquet",
+    rb"\0\x01\0\0Standard (Jet|ACE)": "an Access database: export its tables as xlsx or CSV",
+    rb"PGDMP[\x01\x02]": "a PostgreSQL dump",
+    rb"<stata_dta>": "a Stata file: save it as CSV",
+    rb"\$FL[23]@\(#\)": "an SPSS file: save it as CSV",
+    rb"(\xef\xbb\xbf)?\s*<(?i:!doctype html|html[\s>]|table[\s>])": f"a web page: {_RESAVE}",
+    rb"(\xef\xbb\xbf)?<\?xml .*(office:spreadsheet|opendocument)": f"a sheet in XML: {_RESAVE}",
+    rb"(\xef\xbb\xbf)?<\?xml ": "XML",
+}
+_IN_ARCHIVE = {
+    "xl/workbook.bin": f"an xlsb workbook: {_RESAVE}",
+    "index/document.iwa": "an Apple Numbers document: export it as xlsx",
+    "word/document.xml": "a Word document",
+    "ppt/presentation.xml": "a PowerPoint presentation",
+    "mimetype": "an OpenDocument file, but no spreadsheet",
+}
+
+
+def format_in(file: BinaryIO) -> str | None:
+    """None for what may be text. A kind that cannot be read is named in an error."""
+    file.seek(0)
+    start = file.read(4096)
+    if start.startswith(b"PK\3\4"):
+        return _zipped(file)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return "xls"
+    for pattern, what in _UNREADABLE.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise InputError(f"the file is {what}")
+    return None
+
+
+def _zipped(file: BinaryIO) -> str:
+    from zipfile import BadZipFile, ZipFile
+
+    try:
+        with ZipFile(file) as archive:
+            names = {name.lower(): name for name in archive.namelist()}
+            if "xl/workbook.xml" in names:
+                return "xlsx"
+            if "mimetype" in names:
+                with archive.open(names["mimetype"]) as member:
+                    if b"spreadsheet" in member.read(100):
+                        return "ods"
+    except (BadZipFile, EOFError, NotImplementedError, RuntimeError, ValueError, OSError):
+        raise InputError(
+            "the file is a workbook or zip archive that is cut off or damaged"
+        ) from None
+    what = next((what for name, what in _IN_ARCHIVE.items() if name in names), None)
+    raise InputError(f"the file is {what or 'a zip archive: unpack it first'}")

@@ -1,0 +1,1 @@
+"""Excel and OpenDocument workbooks. Each reader gives grids, which are then read as CSV is."""

@@ -1,0 +1,163 @@
+"""A worksheet's cells, and reading them by the rules for CSV."""
+
+import datetime
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from pbranch.errors import InputError
+from pbranch.formats.celltext import to_text
+from pbranch.formats.column_names import name_by_header, name_by_place
+from pbranch.formats.footer import LAST_ROWS, point_to_total, without_footer
+from pbranch.formats.header_detection import SAMPLE, doubt_header, filled, find_header
+from pbranch.formats.sheet import BATCH_ROWS, Reading, Sheet, listed
+from pbranch.values.cells import Cell
+
+EXACT = 1 << 53
+"""A cell's number is a double, which holds every integer up to this."""
+
+
+class ErrorCell(str):
+    """Such as #DIV/0!, which is imported as that text."""
+
+
+class Unsaved(str):
+    """A formula without a saved value."""
+
+
+UNSAVED = Unsaved("=")
+
+
+class Grid(NamedTuple):
+    """Rows of one width, with "" for an empty cell. Of several blank rows, the last is enough."""
+
+    lines: Sequence[int]
+    rows: list[list[Any]]
+    left: int = 0  # how many columns stand before the first
+    texts: Collection[int] = ()  # the columns that are formatted as text, counting those
+
+
+class Page(NamedTuple):
+    name: str
+    hidden: bool
+    load: Callable[[], Grid]
+
+
+def address(line: int, column: int) -> str:
+    letters, column = "", column + 1
+    while column:
+        column, letter = divmod(column - 1, 26)
+        letters = chr(ord("A") + letter) + letters
+    return f"{letters}{line}"
+
+
+def shown(value: Any, mark: str = ".") -> str:
+    """A cell as a CSV file would have it, with no digit lost."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) <= EXACT
+        return str(int(value)) if whole else str(to_text(value)).replace(".", mark)
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, datetime.timedelta):
+        seconds, micro = divmod(abs(value) // datetime.timedelta(microseconds=1), 10**6)
+        clock = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        return "-" * (value.days < 0) + clock + (f".{micro // 1000:03}" if micro else "")
+    if isinstance(value, datetime.datetime | datetime.time) and value.microsecond:
+        return str(value)[:-3]
+    return str(value)
+
+
+def _as_read(mark: str, digits: int, cell: Cell) -> str | None:
+    """What becomes of an exported cell. A spreadsheet may save it again with only 15 digits."""
+    if isinstance(cell, float):
+        return shown(float(f"{cell:.{digits}g}"), mark)
+    return to_text(cell) or None
+
+
+def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None:
+    """None if it is empty."""
+    records = [(n, row) for n, row in zip(grid.lines, grid.rows) if n >= (reading.header_line or 1)]
+    body = [record for record in records if _is_filled(record[1])]
+    if not body:
+        return None
+    sample = [(n, list(map(shown, row))) for n, row in records if body[0][0] <= n][:SAMPLE]
+    first = body[0][0] if reading.header_line or reading.no_header else find_header(sample, known)
+    if first > body[0][0]:
+        reading.note(
+            f"skipped a title: the header is on line {first} (--header-line overrides this)"
+        )
+        body = [record for record in body if record[0] >= first]
+    header = list(map(shown, body[0][1]))
+    _name_odd_cells(body[:1], grid.left, reading.note if not reading.no_header else lambda _: None)
+    if not reading.no_header:
+        del body[0]
+        doubt_header(first, header, sample, known, reading)
+    if blank := (body[-1][0] - first + reading.no_header - len(body) if body else 0):
+        reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
+    if reading.skip_footer:
+        footer = [(n, list(map(shown, row)), "") for n, row in body[-reading.skip_footer :]]
+        body[-reading.skip_footer :] = without_footer(footer, reading)  # type: ignore[assignment]
+    point_to_total([(n, [*map(shown, row)]) for n, row in reversed(body[-LAST_ROWS:])], reading)
+    sheet = _filled_sheet(header, body, grid, reading)
+    if reading.no_header:
+        name_by_place(sheet, known, reading)
+    else:
+        name_by_header(sheet, first, reading)
+    return sheet
+
+
+def _is_filled(row: list[Any]) -> bool:
+    return any(not isinstance(cell, str) or cell.strip() for cell in row)
+
+
+def _filled_sheet(
+    header: list[str], body: list[tuple[int, list[Any]]], grid: Grid, reading: Reading
+) -> Sheet:
+    sheet, mark = Sheet(","), reading.decimal or "."
+    sheet.forms = [partial(_as_read, mark, digits) for digits in (17, 15)]
+    for name in header:
+        sheet.add_column(name)
+    kinds = [{type(row[place]) for _, row in body} for place in range(len(header))]
+    if any(ErrorCell in found or Unsaved in found for found in kinds):
+        _name_odd_cells(body, grid.left, reading.note)
+    for place, (found, column) in enumerate(zip(kinds, sheet.columns)):
+        if float in found or int in found:
+            sheet.of_numbers.append(column)
+        elif grid.left + place in grid.texts:
+            sheet.of_text.append(column)
+    repeats = filled(header) > 1 and not reading.no_header
+    for start in range(0, len(body), BATCH_ROWS):
+        lines, rows = zip(*body[start : start + BATCH_ROWS])
+        if repeats and header in rows:
+            raise InputError(f"line {lines[rows.index(header)]} repeats the header: remove it")
+        columns = (_texts(cells, found, mark) for cells, found in zip(zip(*rows), kinds))
+        sheet.add_batch(lines, (c if reading.text else [t or None for t in c] for c in columns))
+        reading.progress(start + len(rows), len(body))
+    return sheet
+
+
+def _texts(cells: Sequence[Any], kinds: set[type], mark: str) -> Sequence[str]:
+    if kinds == {str}:
+        return cells
+    if datetime.datetime in kinds:  # midnight is a time like the others
+        cells = [f"{cell} 00:00:00" if type(cell) is datetime.date else cell for cell in cells]
+    return [shown(cell, mark) for cell in cells]
+
+
+def _name_odd_cells(
+    records: Sequence[tuple[int, list[Any]]], left: int, note: Callable[[str], None]
+) -> None:
+    errors = []
+    for line, row in records:
+        for place, cell in enumerate(row, left):
+            if cell is UNSAVED:
+                raise InputError(
+                    f"cell {address(line, place)} is a formula with no saved value: open the"
+                    " workbook in a spreadsheet program, and save it"
+                )
+            if type(cell) is ErrorCell:
+                errors.append(f"{address(line, place)} {cell}")
+    if errors:
+        note(f"imported {len(errors)} error cell(s) as text: {listed(errors)}")

@@ -1,0 +1,124 @@
+"""Reading OpenDocument spreadsheets, whose XML says of each cell what it is.
+
+Calamine reads their error cells as empty, and lays out repeated cells before any limit is checked.
+"""
+
+import datetime
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from xml.etree.ElementTree import Element, iterparse
+from zipfile import ZipFile
+
+from pbranch.errors import InputError, LimitError
+from pbranch.formats.workbooks.archive import check_span
+from pbranch.formats.workbooks.grid import UNSAVED, ErrorCell, Grid, Page
+from pbranch.limits import MAX_INFLATED, MAX_VALUE
+
+_OFFICE, _STYLE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
+    for name in ("office", "style", "table", "text")
+)
+_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+_DURATION = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
+_CELL_BYTES = 64  # what a repeated cell counts as, beside its text
+
+Run = tuple[int, int, Any]
+"""Where a row or a cell starts, how often it is repeated, and what it holds."""
+
+
+def pages(archive: ZipFile) -> list[Page]:
+    if b"encryption-data" in archive.read("META-INF/manifest.xml"):
+        raise InputError("the workbook has a password: save it without one")
+    found, hidden, line = [], set(), 1
+    runs: list[Run] = []
+    with archive.open("content.xml") as stream:
+        for _, element in iterparse(stream):
+            if element.tag == _TABLE + "table-row":
+                count = int(element.get(_TABLE + "number-rows-repeated", 1))
+                if cells := list(_cells(element)):
+                    runs.append((line, count, cells))
+                line += count
+                element.clear()
+            elif element.tag == _TABLE + "table":
+                is_hidden = element.get(_TABLE + "style-name") in hidden
+                found.append(
+                    Page(element.get(_TABLE + "name", ""), is_hidden, partial(_grid, runs))
+                )
+                runs, line = [], 1
+            elif element.tag == _STYLE + "style" and any(
+                part.get(_TABLE + "display") == "false" for part in element
+            ):
+                hidden.add(element.get(_STYLE + "name"))
+    return found
+
+
+def _cells(row: Element) -> Iterator[Run]:
+    place = 0
+    for cell in row:
+        count = int(cell.get(_TABLE + "number-columns-repeated", 1))
+        if (value := _value(cell)) != "":
+            yield place, count, value
+        place += count
+
+
+def _value(cell: Element) -> Any:
+    kind = cell.get(_OFFICE + "value-type")
+    text = "\n".join("".join(_text(part)) for part in cell.iterfind(_TEXT + "p"))
+    if cell.get(_CALC + "value-type") == "error":
+        return ErrorCell(text)
+    if kind in ("float", "percentage", "currency"):
+        number = float(cell.attrib[_OFFICE + "value"])
+        padded = re.fullmatch("0[0-9]+", text) and float(text) == number
+        return text if padded or text in ("TRUE", "FALSE") else number
+    if kind == "boolean":
+        return cell.get(_OFFICE + "boolean-value") == "true"
+    if kind == "date":
+        moment = datetime.datetime.fromisoformat(cell.attrib[_OFFICE + "date-value"])
+        return moment if moment.time() != datetime.time() else moment.date()
+    if kind == "time" and (found := _DURATION.fullmatch(cell.attrib[_OFFICE + "time-value"])):
+        days, hours, minutes, seconds = (float(part or 0) for part in found.groups()[1:])
+        length = datetime.timedelta(days, round(seconds, 3), minutes=minutes, hours=hours)
+        return -length if found[1] else length
+    if kind is None and cell.get(_TABLE + "formula") and cell.find(_TEXT + "p") is None:
+        return UNSAVED
+    return cell.get(_OFFICE + "string-value") or text
+
+
+def _text(element: Element) -> Iterator[str]:
+    yield element.text or ""
+    for part in element:
+        if part.tag == _TEXT + "s":
+            if (count := int(part.get(_TEXT + "c", 1))) > MAX_VALUE >> 10:
+                raise LimitError(f"a cell has a run of {count} spaces")
+            yield " " * count
+        elif part.tag in (_TEXT + "tab", _TEXT + "line-break"):
+            yield "\t" if part.tag == _TEXT + "tab" else "\n"
+        elif part.tag != _OFFICE + "annotation":
+            yield from _text(part)
+        yield part.tail or ""
+
+
+def _grid(runs: list[Run]) -> Grid:
+    if not runs:
+        return Grid((), [])
+    left = min(cells[0][0] for _, _, cells in runs)
+    end = max(cells[-1][0] + cells[-1][1] for _, _, cells in runs)
+    copies = [(times * n, value) for _, times, cells in runs for _, n, value in cells]
+    if sum(n * (_CELL_BYTES + len(str(value))) for n, value in copies) > MAX_INFLATED:
+        raise LimitError(f"its repeated cells inflate past the limit of {MAX_INFLATED >> 20} MiB")
+    last = (runs[-1][0] + runs[-1][1] - 1, end - 1)
+    check_span(sum(n for n, _ in copies), (runs[0][0], left), last)
+    lines: list[int] = []
+    rows: list[list[Any]] = []
+    for line, times, cells in runs:
+        if lines and line > lines[-1] + 1:
+            lines.append(line - 1)
+            rows.append([""] * (end - left))
+        row: list[Any] = [""] * (end - left)
+        for place, count, value in cells:
+            row[place - left : place - left + count] = [value] * count
+        lines += range(line, line + times)
+        rows += [row] * times
+    return Grid(lines, rows, left)

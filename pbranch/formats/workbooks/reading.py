@@ -1,0 +1,106 @@
+"""Which of a workbook's sheets are read, and the table that each is for."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from pbranch.errors import Error, InputError, LimitError, brief
+from pbranch.formats.import_options import ImportOptions
+from pbranch.formats.sheet import Sheet, listed
+from pbranch.formats.workbooks import archive, ods, xls, xlsx
+from pbranch.formats.workbooks.grid import Page, to_sheet
+from pbranch.values.schema import check_name
+from pbranch.values.sqltext import fold
+
+_UNNAMED = re.compile(
+    r"(sheet|worksheet|tabelle|feuil(le)?|hoja|foglio|blad|planilha|arkusz|ark|list|лист|工作表|シート)"
+    r" ?1?",
+    re.IGNORECASE,
+)
+
+
+@contextmanager
+def _damage(format: str) -> Iterator[None]:
+    """The readers raise many kinds of exception for a damaged file, and calamine may panic."""
+    try:
+        yield
+    except (Error, MemoryError):
+        raise
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"the file is damaged, or is no {format} workbook ({error})") from None
+
+
+@contextmanager
+def on_sheet(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, LimitError) as error:
+        raise type(error)(f"sheet {name!r}: {error}") from None
+
+
+def read(
+    file: BinaryIO, stem: str, options: ImportOptions, columns_of: Callable[[str], list[str]]
+) -> list[tuple[str, str, Sheet, ImportOptions]]:
+    """For each sheet: its name, its table's, its cells, and options whose notices name it."""
+    format, note = options.format or "", options.reading.note
+    with _damage(format):
+        if format == "xls":
+            pages = xls.pages(file, note)
+        else:
+            zipped = archive.opened(file)
+            pages = ods.pages(zipped) if format == "ods" else xlsx.pages(file, zipped)
+    chosen, grids = _chosen(pages, options), {}
+    for page in chosen:
+        with on_sheet(page.name), _damage(format):
+            if (grid := page.load()).rows:
+                grids[page.name] = grid
+    if options.table and len(options.table) == 1 and len(grids) > 1:
+        raise InputError(f"choose the sheet for that table with --sheet: {listed(list(grids))}")
+    found, several = [], len(grids) > 1
+    if several and options.rename:
+        raise InputError(f"--rename is for one sheet: give --sheet, from {listed(list(grids))}")
+    for name in list(grids):
+
+        def noted(text: str, name: str = name) -> None:
+            note(f"sheet {name!r}: {text}" if several else text)
+
+        table = name.strip()
+        if options.table and not several:
+            table = options.table[0]
+        elif not several and stem and _UNNAMED.fullmatch(table) and not columns_of(table):
+            table = stem
+        # A cell's text is never taken for a formula, so it has no guard to remove.
+        reading = options.reading._replace(note=noted, verbatim=True)
+        with on_sheet(name):
+            known = columns_of(check_name("table", table))
+            if (sheet := to_sheet(grids.pop(name), reading, known)) is not None:
+                found.append((name, table, sheet, options._replace(reading=reading)))
+    if not found:
+        raise InputError("the sheet is empty" if len(chosen) == 1 else "every sheet is empty")
+    if len({fold(table) for _, table, _, _ in found}) < len(found):
+        raise InputError("two sheets have one name but for spaces: rename one, or give --sheet")
+    for page in chosen:
+        if all(page.name != name for name, *_ in found):
+            note(f"skipped sheet {page.name!r}, which is empty")
+    return found
+
+
+def _chosen(pages: list[Page], options: ImportOptions) -> list[Page]:
+    by_name = {page.name.strip().casefold(): page for page in pages}
+    tables = options.table or ()
+    if options.sheet is not None and len(tables) > 1:
+        raise InputError("a sheet holds one table, so give --table once")
+    names = tables if options.sheet is None else (options.sheet,)
+    missing = [name for name in names if name.strip().casefold() not in by_name]
+    if missing and (options.sheet is not None or len(tables) > 1):
+        there = listed([page.name for page in pages])
+        raise InputError(f"no sheet {brief(missing[0])}: the workbook has {there}")
+    if names and not missing:
+        return [by_name[name.strip().casefold()] for name in names]
+    for page in pages:
+        if page.hidden:
+            options.reading.note(f"skipped sheet {page.name!r}, which is hidden (--sheet reads it)")
+    return [page for page in pages if not page.hidden]

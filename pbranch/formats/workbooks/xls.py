@@ -1,0 +1,71 @@
+"""Reading the binary workbooks of Excel 97 to 2003. xlrd reports their error cells."""
+
+import datetime
+import io
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, BinaryIO
+
+from pbranch.errors import InputError
+from pbranch.extras import require
+from pbranch.formats.workbooks.grid import ErrorCell, Grid, Page, address
+
+
+def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
+    xlrd = require("xlrd", "excel", "reading an xls workbook")
+    file.seek(0)
+    data = file.read()
+    if "EncryptedPackage".encode("utf-16-le") in data:
+        raise InputError("the workbook has a password: save it without one")
+    book = xlrd.open_workbook(
+        file_contents=data, logfile=io.StringIO(), formatting_info=True, ragged_rows=True
+    )
+    return [
+        Page(sheet.name, bool(sheet.visibility), partial(_grid, xlrd, sheet, note))
+        for sheet in book.sheets()
+    ]
+
+
+def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
+    book, texts, empty = sheet.book, set(), []
+    codes = [getattr(book.format_map.get(xf.format_key), "format_str", "") for xf in book.xf_list]
+
+    def value(line: int, place: int, cell: Any) -> Any:
+        code = codes[cell.xf_index] or ""
+        match cell.ctype:
+            case xlrd.XL_CELL_ERROR:
+                return ErrorCell(xlrd.error_text_from_code.get(cell.value, "#N/A"))
+            case xlrd.XL_CELL_BOOLEAN:
+                return bool(cell.value)
+            case xlrd.XL_CELL_DATE:
+                return _moment(xlrd, cell.value, book.datemode, code)
+            case xlrd.XL_CELL_NUMBER if re.fullmatch("00+", code) and cell.value.is_integer():
+                return f"{cell.value:0{len(code)}.0f}"
+            case xlrd.XL_CELL_TEXT if not cell.value:
+                empty.append(address(line, place))
+            case xlrd.XL_CELL_TEXT if code == "@":
+                texts.add(place)
+        return cell.value
+
+    rows = [
+        [value(line, place, cell) for place, cell in enumerate(row)]
+        + [""] * (sheet.ncols - len(row))
+        for line, row in enumerate(sheet.get_rows(), 1)
+    ]
+    if empty:  # this format saves the two alike
+        note(
+            f"sheet {sheet.name!r}: {len(empty)} cell(s) from {empty[0]} on are read as NULL: they"
+            " hold empty text, or a formula with no saved value"
+        )
+    left = next((n for n in range(sheet.ncols) if any(row[n] != "" for row in rows)), 0)
+    return Grid(range(1, len(rows) + 1), [row[left:] for row in rows], left, texts)
+
+
+def _moment(xlrd: Any, days: float, system: int, code: str) -> object:
+    if re.search(r"\[[hms]+\]", code, re.IGNORECASE):
+        return datetime.timedelta(milliseconds=round(days * 86_400_000))
+    moment = xlrd.xldate_as_datetime(days, system)
+    if 0 <= days < 1 and not re.search("[dy]", code, re.IGNORECASE):
+        return moment.time()
+    return moment.date() if days.is_integer() else moment
