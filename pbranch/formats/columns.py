@@ -1,6 +1,6 @@
 """Turning a sheet's columns into cells: of the type they suggest, or of one a table has."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ from pbranch.errors import brief
 from pbranch.formats.celltext import to_blob, to_number, to_text, to_texts, unguarded
 from pbranch.formats.number_columns import SHORT_INTEGER, Numbers
 from pbranch.formats.sheet import Cells, Reading, Sheet, distinct, has, nulled
+from pbranch.formats.widening import form_of
 from pbranch.spool import ABSENT
 from pbranch.values.cells import Cell, cast, same_cell
 from pbranch.values.identity.keyless import Form
@@ -76,7 +77,7 @@ class Converter:
         raw = self._sheet.columns[place]
         if old is None:
             return self._read_for(place, column, raw)
-        stays = self._sheet.kept(map(self._exports_as, old, raw))
+        stays = self._sheet.kept(map(self._exports_as(place), old, raw))
         if all(stays):
             return old
         rest = self._sheet.kept(None if same else text for same, text in zip(stays, raw))
@@ -113,10 +114,10 @@ class Converter:
 
         return self._sheet.kept(fitting())
 
-    def writers(self) -> list[Form]:
-        """The ways in which an export may have put cells into the sheet, the likelier first."""
+    def writers(self, place: int) -> list[Form]:
+        """The ways in which an export may have put cells into a column, the likelier first."""
         if self._numbers is None:
-            return [iter]
+            return [partial(map, self._widening(place))]
         if self._sheet.forms:
             return [partial(map, form) for form in self._sheet.forms]
         return [
@@ -132,16 +133,22 @@ class Converter:
             return "'" not in raw
         return column.holds is int and SHORT_INTEGER.fullmatch(raw) is not None
 
-    def _exports_as(self, cell: Cell, raw: object) -> bool:
-        if cell is ABSENT:
-            return False
+    def _exports_as(self, place: int) -> Callable[[Any, object], bool]:
+        """A test of whether a cell would be exported as the sheet has it."""
         if self._numbers is None:
-            return same_cell(cell, raw)
-        if raw == cell or not raw:
-            return raw == cell or cell in ("", None)
-        if self._sheet.forms:
-            return any(raw == form(cell) for form in self._sheet.forms)
-        return raw == to_text(cell, verbatim=False)
+            form = self._widening(place)
+            return lambda cell, raw: cell is not ABSENT and same_cell(form(cell), raw)
+        forms = self._sheet.forms or [partial(to_text, verbatim=False)]
+
+        def test(cell: Any, raw: object) -> bool:
+            if raw == cell or not raw:
+                return raw == cell or cell in ("", None)
+            return cell is not ABSENT and any(raw == form(cell) for form in forms)
+
+        return test
+
+    def _widening(self, place: int) -> Callable[[Cell], Cell]:
+        return form_of(self._sheet.columns[place] if self._sheet.widens else ())
 
 
 def _fit(cell: Any, column: Column) -> Any:

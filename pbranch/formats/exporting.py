@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from pbranch.errors import InputError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
-from pbranch.formats.kinds import WRITTEN, check_format, format_of, path_of, stem
+from pbranch.formats.kinds import WRITTEN, check_format, format_of, is_url, path_of, stem
 from pbranch.formats.sheet import Progress, listed
 from pbranch.formats.table_choice import only
 from pbranch.formats.table_columns import column_batches
@@ -43,11 +43,15 @@ def export(
         raise InputError("on_notice and on_progress must be functions")
     if format not in ("sqlite", "xlsx") and tables and len(tables) > 1:
         raise InputError(f"a {format} file holds one table: give --table once, or export to SQLite")
-    if path is not None:
-        refuse_to_destroy(path, force)
     with ExitStack() as stack:
-        written = None
-        if path is not None and not is_stream(path):
+        written: str | None = None
+        if is_url(path):
+            from pbranch.formats.objects import uploaded
+
+            written = stack.enter_context(uploaded(path))
+        elif path is not None:
+            refuse_to_destroy(path, force)
+        if written is None and path is not None and not is_stream(path):
             written = stack.enter_context(replacing(path))
         if format == "sqlite":
             if written is None:
@@ -64,6 +68,13 @@ def export(
             writing.write(written, chosen, note, progress)
             return sum(found.rows.size for found in chosen)
         found = _chosen_table(snapshot, path or "", tables[0] if tables else None)
+        if format == "parquet":
+            from pbranch.formats.frames import parquet
+
+            if written is None:
+                raise InputError("Parquet can only be written to a file")
+            parquet.write(written, found, note, progress)
+            return found.rows.size
         if path is not None:
             target = stack.enter_context(open(written or path, "a", encoding="utf-8", newline=""))
         write_table(found, target, format, verbatim, progress)

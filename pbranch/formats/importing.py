@@ -15,15 +15,17 @@ from typing import Any, BinaryIO, NamedTuple
 from pbranch.errors import InputError, LimitError, StorageError
 from pbranch.formats import applying, delimited, json_file, sqlite_file
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.kinds import WORKBOOKS, format_of, path_of, stem
+from pbranch.formats.kinds import WORKBOOKS, format_of, is_url, path_of, stem
 from pbranch.formats.sheet import Reading, Sheet, loosely
 from pbranch.formats.signatures import format_in
 from pbranch.values.bulk import Spill
+from pbranch.values.presenting import is_frame
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 from pbranch.values.state import State
 
 Change = Callable[[SnapshotValue, State], SnapshotValue]
+_FRAME = "frame"
 
 
 class Import(NamedTuple):
@@ -35,7 +37,18 @@ class Import(NamedTuple):
 
 def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Spill) -> Import:
     """`snapshot` only guides the reading: the change may be applied to a later one."""
-    path = path_of(source, "read")
+    if not is_url(source):
+        return _read(source, None, options, snapshot, spill)
+    from pbranch.formats.objects import downloaded
+
+    with downloaded(source) as copy:
+        return _read(copy, source, options, snapshot, spill)
+
+
+def _read(
+    source: Any, url: str | None, options: ImportOptions, snapshot: SnapshotValue, spill: Spill
+) -> Import:
+    path = None if is_frame(source) else path_of(source, "read")
     kind = None if path is None else sqlite_file.kind_of(path)
     if kind == "pbranch":
         raise InputError(
@@ -43,7 +56,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
             " `pbranch export` makes a plain copy"
         )
     format = kind or options.format or format_of(path or "")
-    label = path or ("stdin" if getattr(source, "name", "") == "<stdin>" else "the input")
+    label = url or path or ("stdin" if _is_stdin(source) else "the input")
     if path is not None and not os.path.exists(path):
         raise StorageError(f"no file {path!r}")
     if format == "sqlite" and kind is None:
@@ -63,6 +76,8 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
                 path, options.table, options.exclude, reading.note, reading.progress, spill
             )
             change: Change = partial(applying.with_database, database.snapshot, options, spill)
+        elif is_frame(source):
+            change = _sheet_import(source, None, options._replace(format=_FRAME), snapshot, spill)
         else:
             with _seekable(source, path) as file:
                 options = options._replace(format=_by_content(file, format, options))
@@ -74,6 +89,10 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
             return change(snapshot, state)
 
     return Import(blamed, database)
+
+
+def _is_stdin(source: object) -> bool:
+    return isinstance(name := getattr(source, "name", None), str) and name == "<stdin>"
 
 
 def _refuse_layout(reading: Reading) -> None:
@@ -118,6 +137,8 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
 def _by_content(file: BinaryIO, named: str | None, options: ImportOptions) -> str:
     """What a file holds counts for more than its name."""
     found = format_in(file)
+    if found is None and named == "parquet":
+        raise InputError("the file is no Parquet file")
     if found is None and named in WORKBOOKS:
         if options.format:
             raise InputError(f"the file is no {named} workbook")
@@ -135,7 +156,7 @@ def _columns_of(snapshot: SnapshotValue, name: str) -> list[str]:
 
 
 def _sheet_import(
-    file: BinaryIO, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
+    file: Any, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
     format, reading = options.format, options.reading
     table, *others = options.table or (None,)
@@ -145,7 +166,12 @@ def _sheet_import(
     if name is None:
         raise InputError("give --table to name the table")
     known = _columns_of(guide, name)
-    if format in ("json", "jsonl"):
+    if format in ("parquet", _FRAME):
+        from pbranch.formats.frames import parquet, taking
+
+        _refuse_layout(reading)
+        sheet = taking.to_sheet(file) if format == _FRAME else parquet.read(file)
+    elif format in ("json", "jsonl"):
         _refuse_layout(reading)
         sheet = json_file.read(file, reading, lines=format == "jsonl")
     else:

@@ -1,13 +1,14 @@
 """The formats, and telling them by a file's name."""
 
 import os
+from typing import TypeGuard
 
 from pbranch.errors import InputError, brief
 
 WORKBOOKS = ("xlsx", "xls", "ods")
-FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite", *WORKBOOKS)
+FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite", "parquet", *WORKBOOKS)
 WRITTEN = tuple(format for format in FORMATS if format not in ("xls", "ods"))
-_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl", "xlsm": "xlsx"} | dict.fromkeys(
+_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl", "xlsm": "xlsx", "pq": "parquet"} | dict.fromkeys(
     ("db", "db3", "sqlite3"), "sqlite"
 )
 
@@ -24,6 +25,10 @@ def check_format(format: object) -> None:
 
 def stem(path: str) -> str:
     return os.path.splitext(os.path.basename(path))[0]
+
+
+def is_url(file: object) -> TypeGuard[str]:
+    return isinstance(file, str) and file.startswith("s3://")
 
 
 def path_of(file: object, method: str) -> str | None:

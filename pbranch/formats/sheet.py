@@ -59,6 +59,7 @@ class Sheet:
         self.of_numbers: list[Tape] = []
         self.of_text: list[Tape] = []
         self.forms: list[Callable[[Any], str | None]] = []
+        self.widens = False  # its columns cannot mix types
         self._spool = Spool()
         self.lines = Tape(self._spool)  # where each row starts
         self._cuts: list[int] = []

@@ -150,7 +150,7 @@ class SheetImport:
         if all(raw is None for raw in odd):
             return None
         leaves = ([key_cells(key)[at] for key in leaf] for leaf in bulk.scan(old.rows))
-        forms = converter.writers()
+        forms = converter.writers(place)
         known = (pair for cells in leaves for form in forms for pair in zip(form(cells), cells))
         return self._sheet.kept(looked_up(odd, known))
 
@@ -178,9 +178,9 @@ class SheetImport:
         if len(places) < len(self._names):
             recognition.rule_out_lookalikes(old, [c.name for c in self._existing.values()])
         columns = [self._sheet.columns[place] for place in self._existing]
-        for form in self._converter.writers():
+        for forms in zip(*map(self._converter.writers, self._existing)):
             contents = recognition.unfound(zip(*columns))
-            recognition.match(contents, bulk.in_order(old.rows), [(at, form) for at in places])
+            recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
 
     def _completed(self, column: Column, cells: Cells | None, olds: Mapping[str, Cells]) -> Cells:
         """What the file leaves out keeps its value in an update, and is otherwise the default."""

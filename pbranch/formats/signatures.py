@@ -42,6 +42,8 @@ def format_in(file: BinaryIO) -> str | None:
     start = file.read(4096)
     if start.startswith(b"PK\3\4"):
         return _zipped(file)
+    if re.match(rb"PAR1[\0-\x08\x0b\x0e-\x1f]", start):
+        return "parquet"
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return "xls"
     for pattern, what in _UNREADABLE.items():

@@ -23,6 +23,7 @@ from pbranch.values.state import TRACKING, BranchValue, State
 from pbranch.values.table import TableValue
 
 if TYPE_CHECKING:
+    from pbranch.values.presenting import Frame
     from datetime import date
 
     from pbranch.library.history import Blame
@@ -136,7 +137,7 @@ class _Tables(Mapping[str, Table]):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> int:
-        """Write a table as CSV, TSV or JSON, or all as xlsx or SQLite, and return how many rows.
+        """Write a table as CSV, JSON or Parquet, or all as xlsx or SQLite. Return how many rows.
 
         The options are those of `pbranch export`. A file is replaced only once it is whole.
         """
@@ -222,7 +223,7 @@ class Branch(_Tables):
 
     def import_file(
         self,
-        source: str | PathLike[str] | BinaryIO,
+        source: str | PathLike[str] | BinaryIO | Frame,
         *,
         table: str | Sequence[str] | None = None,
         exclude: str | Sequence[str] | None = None,
@@ -246,7 +247,7 @@ class Branch(_Tables):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> ImportResult:
-        """Bring in a workbook, or a CSV, JSON or SQLite file, wholly or not at all.
+        """Bring in a file of any known format, or a data frame, wholly or not at all.
 
         The options are those of `pbranch import`. What was detected or guessed is told to
         `on_notice` at once, and listed in the result.

@@ -5,6 +5,7 @@ import os
 from pbranch.cycle_collector import paused_gc
 from pbranch.formats import importing
 from pbranch.formats.import_options import ImportOptions
+from pbranch.formats.kinds import is_url
 from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.results import ImportResult, public
 from pbranch.library.rewriting import rewrite
@@ -51,7 +52,8 @@ def import_into(
         is_empty = skip_empty and draft.state.commit(after.head).snapshot.equals(after.snapshot)
         if message is not None and not is_empty:
             made = public(draft.commit(branch, message, opened.author))
-        if found.database is not None and (disk := opened.store.disk) is not None:
+        disk = opened.store.disk
+        if found.database is not None and disk is not None and not is_url(source):
             from pbranch.checkouts.adopting import adopt
             from pbranch.checkouts.links import name_of
 

@@ -19,6 +19,7 @@ from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.batch import Batch, fitted
 from pbranch.values.cells import Key, Row, cast, to_cell
+from pbranch.values.presenting import Frame, is_frame
 from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
 
@@ -135,9 +136,34 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         if not store.try_write(change):
             store.write(lambda draft: change(draft, may_use_sql=True))
 
-    def put_many(self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values]) -> None:
-        """Put (key, values) pairs as one atomic batch."""
-        self._put_all(_pairs(rows), whole=False)
+    def put_many(
+        self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values] | Frame
+    ) -> None:
+        """Put (key, values) pairs, or a data frame with the key's columns, as one atomic batch."""
+        if isinstance(rows, Mapping) or not is_frame(rows):
+            self._put_all(_pairs(rows), whole=False)
+            return
+        from pbranch.formats.frames import putting, taking
+
+        sheet = taking.to_sheet(rows)
+        self._opened.store.write(
+            lambda draft: self._put_all(putting.pairs(sheet, self._target(draft)[0]), whole=False)
+        )
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        from pbranch.formats.frames import giving, to_arrow
+
+        table, _keep = self._pinned()
+        with paused_gc():
+            return to_arrow.whole(giving.of_table(table)).__arrow_c_stream__(requested_schema)
+
+    def to_pandas(self) -> Any:
+        """The rows in key order, with the key's columns among the others."""
+        from pbranch.formats.frames import giving
+
+        table, _keep = self._pinned()
+        with paused_gc():
+            return giving.to_pandas(giving.of_table(table))
 
     def __setitem__(self, key: object, values: Values) -> None:
         """Replace a row. Unlike with `put`, columns left out are reset to their defaults."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from operator import add, itemgetter
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -13,9 +13,11 @@ from pbranch.values.identity.counterparts import counterparts, only_converted, p
 from pbranch.values.identity.keys import collator, keyed_as, respellings, same_key_columns
 from pbranch.values.jsontext import to_json
 from pbranch.values.rowmap import EMPTY, Change, RowMap
-from pbranch.values.schema import Column, Schema
+from pbranch.values.schema import Column, Schema, check_name
+from pbranch.values.presenting import presenter
+from pbranch.errors import not_found
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import words
+from pbranch.values.sqltext import fold, words
 from pbranch.values.table import TableValue
 
 
@@ -122,7 +124,7 @@ class SchemaChange(Struct, frozen=True):
     renamed: tuple[tuple[str, str], ...] = ()  # a table's columns, by their old and new names
 
 
-class Diff(Struct, frozen=True):
+class Diff(Struct, frozen=True, dict=True):
     """Changes in order of table, then key. True if there are any."""
 
     added: list[RowChange]
@@ -132,6 +134,27 @@ class Diff(Struct, frozen=True):
 
     def __bool__(self) -> bool:
         return bool(self.added or self.removed or self.modified or self.schema)
+
+    def table(self, name: str) -> "Diff":
+        """One table's part."""
+        folded, known = fold(check_name("table", name)), vars(self).get("_schemas", ())
+        groups = (self.added, self.removed, self.modified)
+        added, removed, modified = ([c for c in g if fold(c.table) == folded] for g in groups)
+        own = [c for c in self.schema if c.kind == "table" and fold(c.name) == folded]
+        part = Diff(added, removed, modified, own)
+        vars(part)["_schemas"] = schemas = [schema for schema in known if schema.folded == folded]
+        if known and not schemas:
+            raise not_found("table", name, {schema.name for schema in known})
+        return part
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        found = presenter().diff_as_arrow(self, vars(self).get("_schemas", ()))
+        return found.__arrow_c_stream__(requested_schema)
+
+    def to_pandas(self, table: str | None = None) -> Any:
+        """A row for each changed one: its key, `change`, and each column before and after."""
+        part = self if table is None else self.table(table)
+        return presenter().diff_as_pandas(part, vars(part).get("_schemas", ()))
 
     def to_json(self) -> str:
         """The line that the protocol's DIFF replies with."""
@@ -160,6 +183,7 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
 def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
     """O(changes), except in a table whose columns or key were laid out anew: O(its rows)."""
     result = Diff([], [], [], [])
+    vars(result)["_schemas"] = after.catalog.schemas + before.catalog.schemas
     if before.shares(after):
         return result
     for old, new in _comparable_tables(before, after, bulk.in_memory):

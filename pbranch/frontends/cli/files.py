@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import click
 
 from pbranch.formats.exporting import is_stream, refuse_to_destroy
-from pbranch.formats.kinds import FORMATS, WRITTEN, format_of
+from pbranch.formats.kinds import FORMATS, WRITTEN, format_of, is_url
 from pbranch.formats.table_choice import chosen_tables
 from pbranch.frontends.cli import change_text, changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
@@ -53,10 +53,10 @@ def _format(formats: Sequence[str], *names: str) -> options.Decorator:
 def import_(
     file: str, source: str, branch: str, key: Sequence[str], as_json: bool, **settings: Any
 ) -> None:
-    """Bring in a workbook, or a CSV, JSON or SQLite file.
+    """Bring in a workbook, or a CSV, JSON, Parquet or SQLite file.
 
-    FILE is created if need be, and SOURCE may be - for stdin. Rows are added or updated by their
-    key, all or none. Encoding, delimiter, decimal mark and header are detected.
+    FILE is created if need be, and SOURCE may be an s3:// URL, or - for stdin. Rows are added or
+    updated by their key, all or none. Encoding, delimiter, decimal mark and header are detected.
 
     \b
     Examples:
@@ -65,7 +65,7 @@ def import_(
       pbranch import shop.db prices.xlsx --sheet 2026 --table prices
       pbranch import shop.db legacy.sqlite
     """
-    if source != "-":
+    if source != "-" and not is_url(source):
         options.require_file(source)
     with options.created(file) as db, progress_bar("Importing") as progress:
         done = db[branch].import_file(
@@ -118,10 +118,10 @@ def _stream(target: str) -> Iterator[TextIO]:
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
 def export(file: str, target: str, ref: str, format: str | None, **settings: Any) -> None:
-    """Write a table as CSV or JSON, or all as xlsx or plain SQLite.
+    """Write a table as CSV, JSON or Parquet, or all as xlsx or SQLite.
 
-    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl, .xlsx, .sqlite or .db. With
-    - it is CSV on stdout.
+    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl, .parquet, .xlsx, .sqlite or
+    .db. It may be an s3:// URL. With - it is CSV on stdout.
 
     \b
     Examples:

@@ -1,0 +1,1 @@
+"""Typed columns: Arrow streams, pandas frames and Parquet files."""

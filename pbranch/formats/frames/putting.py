@@ -1,0 +1,41 @@
+"""A data frame as the (key, values) pairs that a table's `put_many` takes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pbranch.errors import InputError
+from pbranch.formats.frames.taking import to_sheet
+from pbranch.formats.sheet import Sheet, listed
+from pbranch.formats.widening import form_of
+from pbranch.values.cells import Cell, key_cells, same_cell
+from pbranch.values.table import TableValue, lookup_key
+
+
+def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, Cell]]]:
+    """Without what comes back as it left: a widened cell keeps its type, and no trigger fires."""
+    schema = table.schema
+    if not schema.key:
+        raise InputError(f"table {schema.name!r} has no key: give the frame to import_file")
+    columns = {schema.column(name).name: cells for name, cells in zip(sheet.names, sheet.columns)}
+    if missing := [c.name for c in schema.key_columns if c.name not in columns]:
+        raise InputError(f"the frame needs the key of table {schema.name!r}: {listed(missing)}")
+    keys = [columns.pop(column.name) for column in schema.key_columns]
+    key_forms = list(map(form_of, keys))
+    forms = {name: form_of(cells) for name, cells in columns.items()}
+    unwidened: dict[Any, Any] = {}
+    if any(column.affinity in ("BLOB", "NUMERIC") for column in schema.key_columns):
+        for own in (key for leaf in table.rows.leaves() for key in leaf):
+            left = tuple(form(cell) for form, cell in zip(key_forms, key_cells(own)))
+            if left != key_cells(own) and table.rows.get(left if left[1:] else left[0]) is None:
+                unwidened[left] = own
+    for row in zip(*keys, *columns.values()):
+        given = row[: len(keys)]
+        key = unwidened.get(given, given if len(keys) > 1 else given[0])
+        values = dict(zip(columns, row[len(keys) :]))
+        if (old := table.rows.get(lookup_key(schema, key))) is not None:
+            for name, was in schema.named(old).items():
+                if name in values and same_cell(forms[name](was), values[name]):
+                    del values[name]
+            if not values:
+                continue
+        yield key, values

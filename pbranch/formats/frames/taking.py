@@ -1,0 +1,165 @@
+"""A data frame or an Arrow stream as a sheet, whose cells have SQLite's five types."""
+
+import datetime
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from itertools import chain
+from types import NoneType
+from typing import Any
+from uuid import UUID
+
+from pbranch.errors import Error, InputError, brief
+from pbranch.formats.frames.to_arrow import arrow
+from pbranch.formats.sheet import BATCH_ROWS, Sheet
+from pbranch.limits import MAX_VALUE
+from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
+from pbranch.values.jsontext import to_json
+from pbranch.values.schema import check_name
+from pbranch.values.sqltext import fold
+
+_FROM_ARRO3 = ("Exception", "ValueError", "PanicException")
+_MICROSECOND = datetime.timedelta(microseconds=1)
+
+
+def to_sheet(frame: Any) -> Sheet:
+    if hasattr(frame, "iloc"):
+        names, batches = _from_pandas(frame)
+    else:
+        names, batches = _from_arrow(frame)
+    sheet, wide = Sheet(None), set[int]()
+    sheet.widens = True
+    for name in names:
+        if fold(check_name("column", name)) in map(fold, sheet.names):
+            raise InputError(f"two columns are called {brief(name)}: rename one")
+        sheet.add_column(name)
+    if not names:
+        raise InputError("there is no column")
+    for batch in batches:
+        columns = [_cells(values, place, wide, names[place]) for place, values in enumerate(batch)]
+        sheet.add_batch(range(sheet.size + 1, sheet.size + 1 + len(columns[0])), columns)
+    for place in wide:
+        _narrow(sheet, place)
+    return sheet
+
+
+def _from_pandas(frame: Any) -> tuple[list[str], Iterable[list[list[Any]]]]:
+    """Not by Arrow, which refuses a column of mixed types. A named index counts as columns."""
+    if frame.ndim != 2:
+        frame = frame.to_frame()
+    if named := [n for n in frame.index.names if n is not None and n not in frame.columns]:
+        frame = frame.reset_index(level=named)
+
+    def batches() -> Iterator[list[list[Any]]]:
+        for start in range(0, len(frame), BATCH_ROWS):
+            columns = (column for _, column in frame.iloc[start : start + BATCH_ROWS].items())
+            yield [
+                [None if gone else value for value, gone in zip(c.tolist(), c.isna().tolist())]
+                for c in columns
+            ]
+
+    return [str(name) if isinstance(name, int) else name for name in frame.columns], batches()
+
+
+def _from_arrow(stream: Any) -> tuple[list[str], Iterable[list[list[Any]]]]:
+    core = arrow()
+    try:
+        reader = core.RecordBatchReader.from_arrow(stream)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a data frame, not {brief(stream)} ({error})") from None
+    names = reader.schema.names
+
+    def batches() -> Iterator[list[list[Any]]]:
+        try:
+            for batch in reader:
+                for start in range(0, batch.num_rows, BATCH_ROWS):
+                    part = batch.slice(start, min(BATCH_ROWS, batch.num_rows - start))
+                    yield [_values(core, array) for array in part.columns]
+        except BaseException as error:  # arro3 raises plain exceptions, and panics
+            if isinstance(error, Error) or type(error).__name__ not in _FROM_ARRO3:
+                raise
+            raise InputError(f"a column is damaged, or cannot be read ({error})") from None
+
+    return names, batches()
+
+
+def _values(core: Any, array: Any) -> list[Any]:
+    kinds = core.DataType
+    if kinds.is_dictionary(array.type):
+        array = array.cast(array.type.value_type)
+    if kinds.is_date64(array.type):
+        array = array.cast(kinds.date32())
+    if not kinds.is_temporal(array.type):
+        return list(array.to_pylist())
+    texts = array.cast(kinds.string()).to_pylist()  # Python's own types have no nanoseconds
+    if kinds.is_timestamp(array.type):
+        return [text and text.replace("T", " ").replace("Z", "+00:00") for text in texts]
+    return list(texts)
+
+
+def _cells(values: list[Any], place: int, wide: set[int], name: str) -> Sequence[Cell]:
+    """A number that SQLite may not hold stays text for now, and its place goes into `wide`."""
+    kinds = set(map(type, values)) - {NoneType}
+    present = [value for value in values if value]
+    if kinds == {int} and min(present, default=0) >= MIN_INTEGER:
+        if max(present, default=0) <= MAX_INTEGER:
+            return values
+    elif kinds == {str} and len(text := "".join(present)) < MAX_VALUE and text.isascii():
+        return values
+    if Decimal in kinds or (int in kinds and any(map(_is_wide, values))):
+        wide.add(place)
+    try:
+        return [
+            to_json(plain) if isinstance(plain, list | dict) else plain
+            for plain in map(_plain, values)
+        ]
+    except InputError as error:
+        raise InputError(f"column {name!r}: {error}") from None
+
+
+def _is_wide(value: object) -> bool:
+    return isinstance(value, int) and not MIN_INTEGER <= value <= MAX_INTEGER
+
+
+def _plain(value: Any, nested: bool = False) -> Any:
+    """A cell, or lists and dicts of what JSON has."""
+    if nested and isinstance(value, int):
+        return value
+    if isinstance(value, Decimal):
+        return None if value.is_nan() else f"{value:f}"
+    if isinstance(value, UUID) or _is_wide(value):
+        return str(value)
+    if isinstance(value, datetime.date | datetime.time):
+        return re.sub(r"(\.\d{3})000\b", r"\1", value.isoformat().replace("T", " "))
+    if isinstance(value, datetime.timedelta):
+        seconds = Decimal(value // _MICROSECOND) / 10**6
+        return f"{'-' * (seconds < 0)}PT{abs(seconds):f}S" if seconds else "P0D"
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, True) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, True) for item in value]
+    return _plain(value.tolist(), nested) if hasattr(value, "tolist") else to_cell(value)
+
+
+def _narrow(sheet: Sheet, place: int) -> None:
+    """Make a column of decimals all integers or all reals if no digit is lost, or else all text."""
+    cells = sheet.columns[place]
+    for convert in (_integer, _real, str):
+        try:
+            found = sheet.kept_columns(([None if c is None else convert(c)] for c in cells), 1)
+        except (ValueError, TypeError, ArithmeticError):
+            continue
+        sheet.columns[place] = found[0]
+        return
+
+
+def _integer(cell: Any) -> int:
+    if _is_wide(number := int(str(cell))):
+        raise ValueError
+    return number
+
+
+def _real(cell: Any) -> float:
+    if "." not in str(cell) or Decimal(repr(float(cell))) != Decimal(str(cell)):
+        raise ValueError
+    return float(cell)

@@ -1,0 +1,102 @@
+"""Cells as Arrow arrays. A column of SQLite may mix types, and one of Arrow may not."""
+
+from collections.abc import Iterable, Sequence
+from types import NoneType
+from typing import Any, NamedTuple
+
+from pbranch.extras import require
+from pbranch.formats.celltext import to_text
+from pbranch.values.cells import Cell
+
+Batch = Sequence[Sequence[Cell]]
+"""Some rows, by column."""
+
+_TYPES = {int: "int64", float: "float64", str: "large_string", bytes: "large_binary"}
+
+
+class Columns(NamedTuple):
+    names: Sequence[str]
+    declared: Sequence[type | None]  # for a column that has no value to tell its type
+    batches: Iterable[Batch]
+
+
+def arrow() -> Any:
+    return require("arro3.core", "arrow", "Arrow and Parquet")
+
+
+class Kinds:
+    """Finds the one type that holds all of a column's cells."""
+
+    def __init__(self, declared: type | None) -> None:
+        self._declared = declared or str
+        self._found: set[type] = set()
+        self._exact = True  # every integer is a real too
+
+    def add(self, cells: Sequence[Any]) -> "Kinds":
+        found = set(map(type, cells))
+        self._found |= found - {NoneType}
+        if int in found and self._exact:
+            numbers = cells if len(found) == 1 else [n for n in cells if type(n) is int]
+            small = min(numbers) > -(2**53) and max(numbers) < 2**53
+            self._exact = small or all(n == float(n) for n in numbers)
+        return self
+
+    @property
+    def is_mixed(self) -> bool:
+        return len(self._found) > 1
+
+    @property
+    def kind(self) -> type:
+        if self.is_mixed:
+            return float if self._exact and self._found == {int, float} else str
+        return next(iter(self._found), self._declared)
+
+    def field(self, name: str) -> Any:
+        return arrow().Field(name, getattr(arrow().DataType, _TYPES[self.kind])())
+
+    def array(self, cells: Sequence[Cell]) -> Any:
+        if self.is_mixed and self.kind is str:
+            cells = list(map(to_text, cells))
+        return arrow().Array(cells, self.field("").type)
+
+
+def _schema(names: Sequence[str], kinds: Sequence[Kinds]) -> Any:
+    return arrow().Schema([kind.field(name) for name, kind in zip(names, kinds)])
+
+
+def _batch(schema: Any, kinds: Sequence[Kinds], batch: Batch) -> Any:
+    arrays = [kind.array(cells) for kind, cells in zip(kinds, batch)]
+    return arrow().RecordBatch(arrays, schema=schema)
+
+
+def kinds_of(columns: Columns) -> list[Kinds]:
+    kinds = list(map(Kinds, columns.declared))
+    for batch in columns.batches:
+        for kind, cells in zip(kinds, batch):
+            kind.add(cells)
+    return kinds
+
+
+def streamed(columns: Columns, kinds: Sequence[Kinds]) -> Any:
+    """A reader that takes each batch only when it is asked for one."""
+    schema = _schema(columns.names, kinds)
+    batches = (_batch(schema, kinds, batch) for batch in columns.batches)
+    return arrow().RecordBatchReader.from_batches(schema, batches)
+
+
+def whole(columns: Columns) -> Any:
+    """An Arrow table, made in one pass. Its reader may be on any thread, and needs no database."""
+    kinds = list(map(Kinds, columns.declared))
+    made: list[list[Any]] = []  # an array of the type so far, or the cells if they were mixed
+    for batch in columns.batches:
+        made.append([c if k.add(c).is_mixed else k.array(c) for k, c in zip(kinds, batch)])
+    schema = _schema(columns.names, kinds)
+
+    def final(kind: Kinds, field: Any, part: Any) -> Any:
+        if isinstance(part, arrow().Array):
+            return part if part.type == field.type else kind.array(part.to_pylist())
+        return kind.array(part)
+
+    fields = list(map(schema.field, range(len(kinds))))
+    batches = [arrow().RecordBatch([*map(final, kinds, fields, p)], schema=schema) for p in made]
+    return arrow().Table.from_batches(batches, schema=schema)

@@ -1,0 +1,20 @@
+"""How a value shows itself to data frames and notebooks.
+
+They look for methods on the value, but the work belongs to `formats`. So this is the one call up
+the layers, and it is bound only when it is made.
+"""
+
+from importlib import import_module
+from typing import Any, Protocol
+
+
+class Frame(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+def presenter() -> Any:
+    return import_module("pbranch.formats.presenting")
+
+
+def is_frame(source: object) -> bool:
+    return hasattr(source, "__arrow_c_stream__") or hasattr(source, "iloc")
