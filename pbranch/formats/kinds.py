@@ -8,9 +8,13 @@ from pbranch.errors import InputError, brief
 WORKBOOKS = ("xlsx", "xls", "ods")
 FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite", "parquet", *WORKBOOKS)
 WRITTEN = tuple(format for format in FORMATS if format not in ("xls", "ods"))
-_ALIASES = {"tab": "tsv", "txt": "csv", "ndjson": "jsonl", "xlsm": "xlsx", "pq": "parquet"} | dict.fromkeys(
-    ("db", "db3", "sqlite3"), "sqlite"
-)
+_ALIASES = {
+    "tab": "tsv",
+    "txt": "csv",
+    "ndjson": "jsonl",
+    "xlsm": "xlsx",
+    "pq": "parquet",
+} | dict.fromkeys(("db", "db3", "sqlite3"), "sqlite")
 
 
 def format_of(path: str) -> str | None:

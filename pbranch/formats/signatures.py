@@ -1,9 +1,11 @@
-"""Telling a file's kind by its first bytes, whatever its name."""
+"""Telling a file's kind by its first bytes, whatever its name, and saying that it is unreadable."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import BinaryIO
 
-from pbranch.errors import InputError
+from pbranch.errors import Error, InputError
 
 _UNPACK = "compressed: unpack it first"
 _RESAVE = "open it in a spreadsheet program, and save it as xlsx or CSV"
@@ -70,3 +72,16 @@ def _zipped(file: BinaryIO) -> str:
         ) from None
     what = next((what for name, what in _IN_ARCHIVE.items() if name in names), None)
     raise InputError(f"the file is {what or 'a zip archive: unpack it first'}")
+
+
+@contextmanager
+def unreadable(complaint: str) -> Iterator[None]:
+    """Libraries raise many kinds of exception for a damaged file, and those in Rust may panic."""
+    try:
+        yield
+    except (Error, MemoryError):
+        raise
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"{complaint} ({error})") from None

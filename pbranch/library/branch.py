@@ -23,13 +23,13 @@ from pbranch.values.state import TRACKING, BranchValue, State
 from pbranch.values.table import TableValue
 
 if TYPE_CHECKING:
-    from pbranch.values.presenting import Frame
     from datetime import date
 
     from pbranch.library.history import Blame
     from pbranch.library.merging import By
     from pbranch.merge.conflict import Resolve
     from pbranch.values.diff import Diff
+    from pbranch.values.presenting import Frame
 
 
 class _Tables(Mapping[str, Table]):

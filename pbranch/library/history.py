@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
-from pbranch.library.results import Commit, public
+from pbranch.library.results import Commit, Log, public
 from pbranch.values.commit import CommitInfo, CommitValue, ancestry
 from pbranch.values.state import BranchValue, State
 from pbranch.values.table import TableValue
@@ -42,7 +42,7 @@ def log(
 
         found = table_history(state.commit, at.head, at.snapshot, chosen_tables(table) or (), start)
     recent = (commit for commit in found if start is None or commit.info.time >= start)
-    return list(map(public, islice(recent, limit)))
+    return Log(map(public, islice(recent, limit)))
 
 
 def blame(state: State, at: BranchValue, table: TableValue) -> Iterator[Blame]:

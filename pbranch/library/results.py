@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.commit import CommitValue
+from pbranch.values.presenting import as_html, as_text
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.times import moment
 
@@ -27,6 +28,17 @@ class Commit(Struct, frozen=True):
     message: str
     author: str
     time: datetime
+
+    def __repr__(self) -> str:
+        return as_text("commit", self)
+
+
+class Log(list[Commit]):
+    def __repr__(self) -> str:
+        return as_text("commits", self)
+
+    def _repr_html_(self) -> str:
+        return as_html("commits", self)
 
 
 def public(commit: CommitValue) -> Commit:

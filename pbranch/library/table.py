@@ -13,13 +13,13 @@ from itertools import chain
 from typing import Any
 
 from pbranch.cycle_collector import paused_gc
-from pbranch.errors import InputError, NotFoundError, ReadOnlyError, brief
+from pbranch.errors import Error, InputError, NotFoundError, ReadOnlyError, brief
 from pbranch.library.open_database import OpenDatabase
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.batch import Batch, fitted
 from pbranch.values.cells import Key, Row, cast, to_cell
-from pbranch.values.presenting import Frame, is_frame
+from pbranch.values.presenting import Frame, as_html, as_text, is_frame
 from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
 
@@ -70,7 +70,17 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return tuple(schema.columns[place].name for place in schema.key)
 
     def __repr__(self) -> str:
-        return f"<Table {self._name!r} of {'snapshot' if self._fixed else 'branch'} {self._ref!r}>"
+        return self._shown(as_text) or f"<Table {self._name!r} of {self._ref!r}, closed or gone>"
+
+    def _repr_html_(self) -> str | None:
+        return self._shown(as_html)
+
+    def _shown(self, way: Callable[..., str]) -> str | None:
+        try:
+            table, _keep = self._pinned()
+            return way("table", table, f"{'snapshot' if self._fixed else 'branch'} {self._ref!r}")
+        except Error:
+            return None
 
     def __len__(self) -> int:
         return self._pinned()[0].rows.size
@@ -151,11 +161,11 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         )
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        from pbranch.formats.frames import giving, to_arrow
+        from pbranch.formats.frames import giving
 
         table, _keep = self._pinned()
         with paused_gc():
-            return to_arrow.whole(giving.of_table(table)).__arrow_c_stream__(requested_schema)
+            return giving.to_stream(giving.of_table(table), requested_schema)
 
     def to_pandas(self) -> Any:
         """The rows in key order, with the key's columns among the others."""

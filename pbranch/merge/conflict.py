@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from pbranch.errors import Error, InputError, brief
 from pbranch.values.cells import Cell, Key, key_order
+from pbranch.values.presenting import as_html, as_text
 
 Side: TypeAlias = Literal["ours", "theirs"]
 SIDES: tuple[Side, Side] = ("ours", "theirs")
@@ -45,6 +46,20 @@ class Conflict(Struct, frozen=True):
         row = "" if self.key is None else f":{brief(self.key)}"
         return f"{self.table}{row}: {self.reason}"
 
+    def __repr__(self) -> str:
+        return as_text("conflict", self)
+
+    def _repr_html_(self) -> str:
+        return as_html("conflicts", [self])
+
+
+class Conflicts(list[Conflict]):
+    def __repr__(self) -> str:
+        return as_text("conflicts", self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html("conflicts", self) if self else None
+
 
 class MergeConflict(Error):
     """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
@@ -65,7 +80,7 @@ Resolve: TypeAlias = Side | Callable[[Conflict], Answer] | None
 
 
 def in_order(conflicts: Iterable[Conflict]) -> list[Conflict]:
-    return sorted(conflicts, key=lambda conflict: (conflict.table, key_order(conflict.key)))
+    return Conflicts(sorted(conflicts, key=lambda found: (found.table, key_order(found.key))))
 
 
 class Disputed:

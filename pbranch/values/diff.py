@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from pbranch.errors import not_found
 from pbranch.values import bulk, rowdiff
 from pbranch.values.cells import Cell, Key, Row, key_cells, key_order, same_cell
 from pbranch.values.identity.counterparts import counterparts, only_converted, paired_tables
 from pbranch.values.identity.keys import collator, keyed_as, respellings, same_key_columns
 from pbranch.values.jsontext import to_json
+from pbranch.values.presenting import as_html, as_text, frames
 from pbranch.values.rowmap import EMPTY, Change, RowMap
 from pbranch.values.schema import Column, Schema, check_name
-from pbranch.values.presenting import presenter
-from pbranch.errors import not_found
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, words
 from pbranch.values.table import TableValue
@@ -148,13 +148,20 @@ class Diff(Struct, frozen=True, dict=True):
         return part
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        found = presenter().diff_as_arrow(self, vars(self).get("_schemas", ()))
-        return found.__arrow_c_stream__(requested_schema)
+        return frames().to_stream(self._columns(), requested_schema)
 
     def to_pandas(self, table: str | None = None) -> Any:
         """A row for each changed one: its key, `change`, and each column before and after."""
-        part = self if table is None else self.table(table)
-        return presenter().diff_as_pandas(part, vars(part).get("_schemas", ()))
+        return frames().to_pandas((self if table is None else self.table(table))._columns())
+
+    def _columns(self) -> Any:
+        return frames().of_diff(self, vars(self).get("_schemas", ()))
+
+    def __repr__(self) -> str:
+        return as_text("diff", self)
+
+    def _repr_html_(self) -> str:
+        return as_html("diff", self)
 
     def to_json(self) -> str:
         """The line that the protocol's DIFF replies with."""

@@ -43,7 +43,7 @@ def main(db):
 
 def test_polars_duckdb_and_pyarrow_take_a_table(main):
     table = main["t"]
-    assert pyarrow.table(table).to_pylist() == polars.DataFrame(table).to_dicts() == PLAIN
+    assert pyarrow.table(table).to_pylist() == polars.from_dataframe(table).to_dicts() == PLAIN
     assert duckdb.sql('SELECT * FROM "table"').fetchall() == [tuple(r.values()) for r in PLAIN]
     assert pyarrow.table(table).schema.field("none").type == pyarrow.int64()
 
@@ -66,7 +66,9 @@ def by_parquet(table):
     return table.name + ".parquet"
 
 
-@pytest.mark.parametrize("frame", [pbranch.Table.to_pandas, polars.DataFrame, pyarrow.table, by_parquet])
+@pytest.mark.parametrize(
+    "frame", [pbranch.Table.to_pandas, polars.from_dataframe, pyarrow.table, by_parquet]
+)
 def test_a_round_trip_changes_no_row(main, frame, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, table in main.items():
@@ -139,7 +141,9 @@ TYPES = [
 
 @pytest.mark.parametrize("through", ["parquet", "pandas"])
 def test_the_mapping_of_types(db, tmp_path, through):
-    columns = {f"c{n}": pyarrow.array([value, None], kind) for n, (value, kind, _) in enumerate(TYPES)}
+    columns = {
+        f"c{n}": pyarrow.array([value, None], kind) for n, (value, kind, _) in enumerate(TYPES)
+    }
     frame, path = pyarrow.table({"id": [1, 2]} | columns), tmp_path / "t.parquet"
     pyarrow.parquet.write_table(frame, path)
     source = path if through == "parquet" else frame.to_pandas(integer_object_nulls=True)

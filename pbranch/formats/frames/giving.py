@@ -6,7 +6,7 @@ from typing import Any
 
 from pbranch.errors import InputError
 from pbranch.extras import require
-from pbranch.formats.frames.to_arrow import Columns, Kinds
+from pbranch.formats.frames.to_arrow import Columns, Kinds, whole
 from pbranch.formats.sheet import Progress, listed
 from pbranch.formats.table_columns import column_batches
 from pbranch.values.cells import Cell, key_cells, key_order
@@ -59,6 +59,10 @@ def _apart(names: Iterable[str]) -> list[str]:
     return list(found)
 
 
+def to_stream(columns: Columns, requested_schema: object) -> object:
+    return whole(columns).__arrow_c_stream__(requested_schema)
+
+
 def to_pandas(columns: Columns) -> Any:
     pandas = require("pandas", "all", "to_pandas")
     batches = list(columns.batches)
@@ -66,8 +70,8 @@ def to_pandas(columns: Columns) -> Any:
     for place, (name, declared) in enumerate(zip(columns.names, columns.declared)):
         cells = [cell for part in map(itemgetter(place), batches) for cell in part]
         kinds = Kinds(declared).add(cells)
-        whole = "Int64" if None in cells else "int64"
-        types: dict[type, object] = {int: whole, float: "float64", bytes: object, str: None}
+        integers = "Int64" if None in cells else "int64"
+        types: dict[type, object] = {int: integers, float: "float64", bytes: object, str: None}
         # Numbers of both kinds share a column if that is exact. pandas can mix any others.
         dtype = object if kinds.is_mixed and kinds.kind is str else types[kinds.kind]
         series[name] = pandas.Series(cells, dtype=dtype)

@@ -7,6 +7,7 @@ from pbranch.errors import InputError, StorageError
 from pbranch.extras import require
 from pbranch.formats.frames import giving, taking, to_arrow
 from pbranch.formats.sheet import BATCH_ROWS, Progress, Sheet
+from pbranch.formats.signatures import unreadable
 from pbranch.values.table import TableValue
 
 _ROW_GROUP = 1 << 17  # rows, which the writer holds in memory
@@ -18,10 +19,12 @@ def _library() -> Any:
 
 def read(file: BinaryIO) -> Sheet:
     library = _library()
-    try:
+    file.seek(-4, 2)
+    if file.read() != b"PAR1":  # arro3 would panic, and print that it did
+        raise InputError("the Parquet file is cut off or damaged")
+    file.seek(0)
+    with unreadable("the Parquet file is damaged"):
         reader = library.read_parquet(file, batch_size=BATCH_ROWS)
-    except Exception as error:  # arro3 has no class of its own
-        raise InputError(f"the Parquet file is cut off or damaged ({error})") from None
     return taking.to_sheet(reader)
 
 
@@ -45,7 +48,11 @@ def write(path: str, table: TableValue, note: Callable[[str], None], progress: P
     stream = to_arrow.streamed(columns._replace(batches=batches()), kinds)
     try:
         library.write_parquet(
-            stream, path, compression="zstd", max_row_group_size=_ROW_GROUP, skip_arrow_metadata=True
+            stream,
+            path,
+            compression="zstd(3)",
+            max_row_group_size=_ROW_GROUP,
+            skip_arrow_metadata=True,
         )
     except Exception as error:
         raise StorageError(f"cannot write the Parquet file ({error})") from None

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from pbranch.errors import InputError
-from pbranch.formats.frames.taking import to_sheet
 from pbranch.formats.sheet import Sheet, listed
 from pbranch.formats.widening import form_of
 from pbranch.values.cells import Cell, key_cells, same_cell

@@ -4,21 +4,20 @@ import datetime
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import chain
 from types import NoneType
 from typing import Any
 from uuid import UUID
 
-from pbranch.errors import Error, InputError, brief
+from pbranch.errors import InputError, brief
 from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.sheet import BATCH_ROWS, Sheet
+from pbranch.formats.signatures import unreadable
 from pbranch.limits import MAX_VALUE
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
 from pbranch.values.jsontext import to_json
 from pbranch.values.schema import check_name
 from pbranch.values.sqltext import fold
 
-_FROM_ARRO3 = ("Exception", "ValueError", "PanicException")
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
@@ -37,7 +36,7 @@ def to_sheet(frame: Any) -> Sheet:
         raise InputError("there is no column")
     for batch in batches:
         columns = [_cells(values, place, wide, names[place]) for place, values in enumerate(batch)]
-        sheet.add_batch(range(sheet.size + 1, sheet.size + 1 + len(columns[0])), columns)
+        sheet.add_batch([sheet.size + n for n, _ in enumerate(columns[0], 1)], columns)
     for place in wide:
         _narrow(sheet, place)
     return sheet
@@ -70,15 +69,11 @@ def _from_arrow(stream: Any) -> tuple[list[str], Iterable[list[list[Any]]]]:
     names = reader.schema.names
 
     def batches() -> Iterator[list[list[Any]]]:
-        try:
+        with unreadable("a column is damaged, or cannot be read"):
             for batch in reader:
                 for start in range(0, batch.num_rows, BATCH_ROWS):
                     part = batch.slice(start, min(BATCH_ROWS, batch.num_rows - start))
                     yield [_values(core, array) for array in part.columns]
-        except BaseException as error:  # arro3 raises plain exceptions, and panics
-            if isinstance(error, Error) or type(error).__name__ not in _FROM_ARRO3:
-                raise
-            raise InputError(f"a column is damaged, or cannot be read ({error})") from None
 
     return names, batches()
 
@@ -100,7 +95,7 @@ def _values(core: Any, array: Any) -> list[Any]:
 def _cells(values: list[Any], place: int, wide: set[int], name: str) -> Sequence[Cell]:
     """A number that SQLite may not hold stays text for now, and its place goes into `wide`."""
     kinds = set(map(type, values)) - {NoneType}
-    present = [value for value in values if value]
+    present = [value for value in values if value is not None]
     if kinds == {int} and min(present, default=0) >= MIN_INTEGER:
         if max(present, default=0) <= MAX_INTEGER:
             return values

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-from pbranch.errors import Error, InputError, LimitError, brief
+from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheet import Sheet, listed
+from pbranch.formats.signatures import unreadable
 from pbranch.formats.workbooks import archive, ods, xls, xlsx
 from pbranch.formats.workbooks.grid import Page, to_sheet
 from pbranch.values.schema import check_name
@@ -18,19 +19,6 @@ _UNNAMED = re.compile(
     r" ?1?",
     re.IGNORECASE,
 )
-
-
-@contextmanager
-def _damage(format: str) -> Iterator[None]:
-    """The readers raise many kinds of exception for a damaged file, and calamine may panic."""
-    try:
-        yield
-    except (Error, MemoryError):
-        raise
-    except BaseException as error:
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-            raise
-        raise InputError(f"the file is damaged, or is no {format} workbook ({error})") from None
 
 
 @contextmanager
@@ -46,7 +34,8 @@ def read(
 ) -> list[tuple[str, str, Sheet, ImportOptions]]:
     """For each sheet: its name, its table's, its cells, and options whose notices name it."""
     format, note = options.format or "", options.reading.note
-    with _damage(format):
+    damaged = f"the file is damaged, or is no {format} workbook"
+    with unreadable(damaged):
         if format == "xls":
             pages = xls.pages(file, note)
         else:
@@ -54,7 +43,7 @@ def read(
             pages = ods.pages(zipped) if format == "ods" else xlsx.pages(file, zipped)
     chosen, grids = _chosen(pages, options), {}
     for page in chosen:
-        with on_sheet(page.name), _damage(format):
+        with on_sheet(page.name), unreadable(damaged):
             if (grid := page.load()).rows:
                 grids[page.name] = grid
     if options.table and len(options.table) == 1 and len(grids) > 1:
