@@ -1,10 +1,13 @@
 """A table's rows in key order, by column, a batch at a time."""
 
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
+from typing import Any
 
-from pbranch.formats.sheet import Progress
+from pbranch.footprint import footprint
+from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, Progress
 from pbranch.spool import batched
-from pbranch.values.cells import Cell
+from pbranch.values.cells import Cell, Row
 from pbranch.values.table import TableValue
 
 
@@ -13,10 +16,29 @@ def column_batches(table: TableValue, progress: Progress) -> Iterator[list[Seque
     schema = table.schema
     stored = [*schema.key_columns, *schema.value_columns]
     order = [stored.index(column) for column in schema.stored_columns]
+    values = [itemgetter(place) for place in range(len(schema.value_columns))]
     done = 0
     progress(done, table.rows.size)
-    for batch in batched(table.rows.items(schema.integer_key)):
-        keys, rows = zip(*batch)
-        columns = [*(zip(*keys) if len(schema.key) > 1 else [keys]), *zip(*rows)]
+    for keys, rows in _keys_and_rows(table):
+        columns = [*(zip(*keys) if len(schema.key) > 1 else [keys])]
+        columns += (list(map(cell, rows)) for cell in values)
         yield [columns[place] for place in order]
-        progress(done := done + len(batch), table.rows.size)
+        progress(done := done + len(keys), table.rows.size)
+
+
+def _keys_and_rows(table: TableValue) -> Iterator[tuple[Sequence[Any], Sequence[Row]]]:
+    if not table.schema.integer_key:
+        for batch in batched(table.rows.items()):
+            yield [key for key, _ in batch], [row for _, row in batch]
+        return
+    keys: list[Any] = []  # leaves come in order, and taking them whole is much quicker
+    rows: list[Row] = []
+    for leaf in table.rows.leaves():
+        own = sorted(leaf)
+        keys += own
+        rows += map(leaf.__getitem__, own)
+        if len(rows) >= BATCH_ROWS or len(rows) * footprint(rows[-1]) >= BATCH_BYTES:
+            yield keys, rows
+            keys, rows = [], []
+    if rows:
+        yield keys, rows

@@ -49,12 +49,16 @@ def test_polars_duckdb_and_pyarrow_take_a_table(main):
 
 
 def test_a_type_that_comes_late_widens_the_earlier_batches(db):
-    table = db["main"].create_table("t", {"id": "INTEGER", "a": "", "b": "", "c": ""})
-    table.put_many((n, {"a": n, "b": n}) for n in range(9000))
-    table.put(9000, {"a": "x", "b": 0.5, "c": b"1"})
+    table = db["main"].create_table(
+        "t", {"id": "INTEGER", "a": "", "b": "", "c": "", "d": "", "e": ""}
+    )
+    table.put_many(
+        (n, {"a": n, "b": n, "d": 2**53 + 1 if n == 5000 else n, "e": "s"}) for n in range(9000)
+    )
+    table.put(9000, {"a": "x", "b": 0.5, "c": b"1", "d": 0.5, "e": b"1"})
     found = pyarrow.table(table).to_pylist()
-    assert repr(found[1]) == repr({"id": 1, "a": "1", "b": 1.0, "c": None})
-    assert found[-1] == {"id": 9000, "a": "x", "b": 0.5, "c": b"1"}
+    assert repr(found[1]) == repr({"id": 1, "a": "1", "b": 1.0, "c": None, "d": "1", "e": "s"})
+    assert found[-1] == {"id": 9000, "a": "x", "b": 0.5, "c": b"1", "d": "0.5", "e": "x'31'"}
 
 
 def test_pandas_keeps_integers_with_nulls_exact(main):

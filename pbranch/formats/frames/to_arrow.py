@@ -1,6 +1,7 @@
 """Cells as Arrow arrays. A column of SQLite may mix types, and one of Arrow may not."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from types import NoneType
 from typing import Any, NamedTuple
 
@@ -40,6 +41,13 @@ class Kinds:
             small = min(numbers) > -(2**53) and max(numbers) < 2**53
             self._exact = small or all(n == float(n) for n in numbers)
         return self
+
+    def take(self, cells: Sequence[Cell]) -> Any:
+        """An array of the type so far, or the cells if that is mixed. It may skip `add`."""
+        if self._found in ({int}, {str}):
+            with suppress(TypeError):  # these two arrays refuse any other type, and do so quicker
+                return self.array(cells)
+        return cells if self.add(cells).is_mixed else self.array(cells)
 
     @property
     def is_mixed(self) -> bool:
@@ -87,9 +95,12 @@ def streamed(columns: Columns, kinds: Sequence[Kinds]) -> Any:
 def whole(columns: Columns) -> Any:
     """An Arrow table, made in one pass. Its reader may be on any thread, and needs no database."""
     kinds = list(map(Kinds, columns.declared))
-    made: list[list[Any]] = []  # an array of the type so far, or the cells if they were mixed
+    made: list[list[Any]] = []
     for batch in columns.batches:
-        made.append([c if k.add(c).is_mixed else k.array(c) for k, c in zip(kinds, batch)])
+        made.append(list(map(Kinds.take, kinds, batch)))
+    for kind, parts in zip(kinds, zip(*made)):
+        for part in parts if kind.is_mixed else ():
+            kind.add(part.to_pylist() if isinstance(part, arrow().Array) else ())
     schema = _schema(columns.names, kinds)
 
     def final(kind: Kinds, field: Any, part: Any) -> Any:
