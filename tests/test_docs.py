@@ -82,3 +82,9 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert os.path.exists(path)
         assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", path.read_text())
+
+
+def test_no_summary_is_cut_off_in_the_help():
+    listing = run("--help").stdout.decode()
+    assert all(verb in listing for verb in VERBS)
+    assert not re.search(r"\w\.\.\.$", listing, re.MULTILINE)

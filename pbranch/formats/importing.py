@@ -122,6 +122,8 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
     if os.path.isfile(path) and not os.path.getsize(path):
         yield BytesIO()  # it may be a new database, on which this process holds a lock
         return
+    if os.path.isdir(path):
+        raise StorageError(f"{path} is a directory: import each file in it, with the same --table")
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
@@ -193,7 +195,7 @@ def _workbook_import(
 
     def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         for title, name, sheet, own in sheets:
-            with on_sheet(title):
+            with on_sheet(title, len(sheets) > 1):
                 snapshot = applying.with_sheet(sheet, name, own, spill, snapshot, state)
         return snapshot
 

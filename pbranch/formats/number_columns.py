@@ -67,7 +67,7 @@ class Numbers:
         """
         if self._reading.decimal:
             return self._reading.decimal
-        if self._sheet.columns[place] in self._sheet.of_numbers:
+        if self._sheet.columns[place] in self._sheet.of_fractions:
             return "."
         has_comma = has(cells, ",")
         if not (has_comma or has(cells, ".")):

@@ -54,9 +54,9 @@ class Sheet:
         self.names: list[str] = []
         self.columns: list[Tape] = []
         self.size = 0
-        # A workbook knows more than its text says: which columns hold numbers, which are
+        # A workbook knows more than its text says: which columns hold fractions, which are
         # formatted as text, and what an exported cell comes back as.
-        self.of_numbers: list[Tape] = []
+        self.of_fractions: list[Tape] = []
         self.of_text: list[Tape] = []
         self.forms: list[Callable[[Any], str | None]] = []
         self.widens = False  # its columns cannot mix types

@@ -123,9 +123,9 @@ def _filled_sheet(
     if any(ErrorCell in found or Unsaved in found for found in kinds):
         _name_odd_cells(body, grid.left, reading.note)
     for place, (found, column) in enumerate(zip(kinds, sheet.columns)):
-        if float in found or int in found:
-            sheet.of_numbers.append(column)
-        elif grid.left + place in grid.texts:
+        if any(type(row[place]) is float and row[place] % 1 for _, row in body):
+            sheet.of_fractions.append(column)
+        elif grid.left + place in grid.texts and not found & {int, float}:
             sheet.of_text.append(column)
     repeats = filled(header) > 1 and not reading.no_header
     for start in range(0, len(body), BATCH_ROWS):

@@ -22,11 +22,12 @@ _UNNAMED = re.compile(
 
 
 @contextmanager
-def on_sheet(name: str) -> Iterator[None]:
+def on_sheet(name: str, several: bool) -> Iterator[None]:
     try:
         yield
     except (InputError, LimitError) as error:
-        raise type(error)(f"sheet {name!r}: {error}") from None
+        hint = " (--sheet imports one sheet alone)" * several
+        raise type(error)(f"sheet {name!r}: {error}{hint}") from None
 
 
 def read(
@@ -43,7 +44,7 @@ def read(
             pages = ods.pages(zipped) if format == "ods" else xlsx.pages(file, zipped)
     chosen, grids = _chosen(pages, options), {}
     for page in chosen:
-        with on_sheet(page.name), unreadable(damaged):
+        with on_sheet(page.name, len(chosen) > 1), unreadable(damaged):
             if (grid := page.load()).rows:
                 grids[page.name] = grid
     if options.table and len(options.table) == 1 and len(grids) > 1:
@@ -63,7 +64,7 @@ def read(
             table = stem
         # A cell's text is never taken for a formula, so it has no guard to remove.
         reading = options.reading._replace(note=noted, verbatim=True)
-        with on_sheet(name):
+        with on_sheet(name, several):
             known = columns_of(check_name("table", table))
             if (sheet := to_sheet(grids.pop(name), reading, known)) is not None:
                 found.append((name, table, sheet, options._replace(reading=reading)))

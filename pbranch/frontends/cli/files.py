@@ -118,10 +118,10 @@ def _stream(target: str) -> Iterator[TextIO]:
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
 def export(file: str, target: str, ref: str, format: str | None, **settings: Any) -> None:
-    """Write a table as CSV, JSON or Parquet, or all as xlsx or SQLite.
+    """Write a workbook, or a CSV, JSON, Parquet or SQLite file.
 
-    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl, .parquet, .xlsx, .sqlite or
-    .db. It may be an s3:// URL. With - it is CSV on stdout.
+    TARGET's extension gives the format: .csv, .tsv, .json, .jsonl or .parquet for one table, and
+    .xlsx, .sqlite or .db for all. It may be an s3:// URL. With - it is CSV on stdout.
 
     \b
     Examples:

@@ -127,7 +127,7 @@ def _yellow(text: str) -> str:
 @options.ref
 @options.as_json
 def blame(file: str, table: str, ref: str, as_json: bool) -> None:
-    """Show who last changed each row of a table, and in which commit.
+    """Show who last changed each row of a table, and when.
 
     \b
     Example:
