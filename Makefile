@@ -8,11 +8,14 @@ BIN := $(VENV)/bin
 MAKEFLAGS += --no-print-directory
 ASIDE := </dev/null >&2
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+# An editable install has no bytecode, and with PYTHONDONTWRITEBYTECODE would never get any.
+COMPILE := $(BIN)/python -m compileall -q pbranch persistence
 
 run: $(VENV)/.run
 	exec $(BIN)/python -m pbranch
 
 test: $(VENV)/.with-test
+	$(COMPILE)
 	$(BIN)/python -m pytest --numprocesses=auto --dist=worksteal
 
 s3: $(VENV)/.with-test $(VENV)/.with-test-s3
@@ -42,6 +45,7 @@ fuzz: $(VENV)/.with-fuzz
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV) $(ASIDE)
 	$(INSTALL) . $(ASIDE)
+	$(COMPILE) $(ASIDE) || true
 	touch $@
 
 $(VENV)/.with-%: $(VENV)/.run

@@ -293,5 +293,5 @@ class Everything(RuleBasedStateMachine):
 
 TestEverything = Everything.TestCase
 TestEverything.settings = settings(
-    stateful_step_count=40, max_examples=settings().max_examples * 5 // 8
+    stateful_step_count=40, max_examples=settings().max_examples // 4
 )

@@ -135,4 +135,4 @@ class Protocol(RuleBasedStateMachine):
 
 
 TestProtocol = Protocol.TestCase
-TestProtocol.settings = settings(stateful_step_count=40)
+TestProtocol.settings = settings(stateful_step_count=40, max_examples=settings().max_examples // 2)

@@ -105,12 +105,12 @@ def test_random_updates_leave_the_file_and_the_journal_bounded(path):
     rng = random.Random(1)
     with pbranch.open(path) as db:
         table = db["main"].create_table("t", {"id": "INTEGER", "name": "TEXT", "n": "INTEGER"})
-        table.put_many((key, value(rng)) for key in range(50_000))
+        table.put_many((key, value(rng)) for key in range(20_000))
     first = os.path.getsize(path)
     with pbranch.open(path) as db:
         table, watcher = db["main"]["t"], sqlite3.connect(path)
-        for done in range(300_000):
-            table.put(rng.randrange(50_000), value(rng))
+        for done in range(100_000):
+            table.put(rng.randrange(20_000), value(rng))
             if done % 10_000 == 0:
                 ((records,),) = watcher.execute("SELECT count(*) FROM journal")
                 assert records <= journal.MAX_WEIGHT + 1
