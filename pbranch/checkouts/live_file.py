@@ -70,9 +70,11 @@ class LiveFile:
             (name, sql) for name, sql in self.internal.run(listing) if sql and name not in ours
         ]
         mirror = Mirror(self.internal)
-        mirror.reflected = Reflected(old, frozenset(old.tables))
+        mirror.reflected = Reflected(
+            old, frozenset(old.tables), built=frozenset(old.catalog.derived)
+        )
         mirror.follow(new)
-        mirror.load(list(new.tables))
+        mirror.load_all()
         counted = [table for table in new.in_order() if table.schema.autoincrement]
         mirror.raise_sequences({table.schema.name: state.last_key(table) for table in counted})
         left = {name for name, _ in self.internal.run(listing)}

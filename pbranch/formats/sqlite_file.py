@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pbranch.errors import InputError, not_found
 from pbranch.formats.sheet import Progress
-from pbranch.formats.table_choice import self_contained
+from pbranch.formats.table_choice import self_contained, with_indexes
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, read_batches, table_of
 from pbranch.values import ddl
@@ -92,7 +92,8 @@ def read(
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
         internal = InternalCursor(connection)
-        names = list(ddl.read_definitions(internal.run)[0])
+        texts, objects = ddl.read_definitions(internal.run)
+        names = [*texts, *(item.name for item in objects if item.kind == "virtual table")]
         for name in (*(only or ()), *exclude):
             if fold(name) not in map(fold, names):
                 raise not_found("table", name, names)
@@ -105,6 +106,7 @@ def read(
             tables.append(table_of(schema, rows, drawn.get(schema.name, 0), spill))
         counter = internal.value("PRAGMA schema_version")
     unasked = set(map(fold, names)).difference(map(fold, names if only is None else only))
+    unasked -= catalog.derived.keys()
     left_out = tuple(sorted(unasked.union(map(fold, exclude))))
     return Source(SnapshotValue.of(tables, catalog.objects), counter, left_out)
 
@@ -118,12 +120,13 @@ def definitions(
     """Those of the main database that are asked for and can be versioned."""
     texts, objects = ddl.read_definitions(internal.run)
     every = set(map(fold, texts)) | {item.table for item in objects}
-    chosen = (every if only is None else set(map(fold, only))).difference(map(fold, exclude))
+    chosen = every if only is None else with_indexes(set(map(fold, only)), objects)
+    chosen = chosen.difference(map(fold, exclude))
     texts = {name: sql for name, sql in texts.items() if fold(name) in chosen}
     objects = [o for o in objects if o.table in chosen and (only is None or o.kind != "pragma")]
     catalog = self_contained(_portable(internal, texts, objects, note), every, note)
     for name in only or ():
-        if all(schema.folded != fold(name) for schema in catalog.schemas):
+        if fold(name) not in {*catalog.derived, *(schema.folded for schema in catalog.schemas)}:
             raise InputError(f"table {name!r} cannot be carried")
     return catalog
 
@@ -161,14 +164,9 @@ def _portable(
     note: Callable[[str], None],
 ) -> Catalog:
     """What stock SQLite can create anywhere."""
-    shadows = {row[1] for row in internal.run("PRAGMA main.table_list") if row[2] == "shadow"}
     schemas, kept = [], []
     for name, sql in texts.items():
         try:
-            if name in shadows:
-                raise InputError("it belongs to a virtual table")
-            if sql.upper().startswith("CREATE VIRTUAL"):
-                raise InputError("it is a virtual table")
             schemas.append(ddl.describe(sql))
         except InputError as error:
             note(f"left out table {name!r}: {error}")
@@ -209,3 +207,4 @@ def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
             progress(done, total)
             mirror.load([table.schema.folded])
             done += table.rows.size
+        mirror.load_all()  # the indexes over them

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Collection
 
 from pbranch.errors import InputError
+from pbranch.values import virtual
 from pbranch.values.broken_definitions import broken_definitions
-from pbranch.values.schema import Catalog, check_name
+from pbranch.values.schema import Catalog, SchemaObject, check_name
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold
 
@@ -25,13 +26,22 @@ def only(
     snapshot: SnapshotValue, names: Collection[str], note: Callable[[str], None]
 ) -> SnapshotValue:
     """These tables, with their indexes and the triggers that need no others."""
-    chosen = {snapshot.table(name).schema.folded for name in names}
+    derived = snapshot.catalog.derived
+    chosen = {fold(n) if fold(n) in derived else snapshot.table(n).schema.folded for n in names}
+    chosen = with_indexes(chosen, snapshot.catalog.objects)
     tables = [table for table in snapshot.in_order() if table.schema.folded in chosen]
     objects = snapshot.catalog.objects
     own = tuple(item for item in objects if item.table in chosen and item.kind != "pragma")
     every = {*snapshot.tables, *(item.table for item in objects)}
     catalog = self_contained(Catalog(tuple(table.schema for table in tables), own), every, note)
     return SnapshotValue.of(tables, catalog.objects)
+
+
+def with_indexes(chosen: set[str], objects: Collection[SchemaObject]) -> set[str]:
+    """These folded names, and those of the virtual tables that are derived from them."""
+    derived = (item for item in objects if item.kind == "virtual table")
+    more = {item.table for item in derived if virtual.parsed(item.sql).source in chosen}
+    return chosen if more <= chosen else with_indexes(chosen | more, objects)
 
 
 def self_contained(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
@@ -43,15 +53,17 @@ def self_contained(catalog: Catalog, every: set[str], note: Callable[[str], None
     behind = every - {schema.folded for schema in catalog.schemas}
     found, kept = broken_definitions(catalog), []
     for item in catalog.objects:
-        complaint = found.get(item.id, "")
-        missing = fold(complaint).removeprefix("no such table: ").removeprefix("main.")
+        missing = fold(found.get(item.id, "")).removeprefix("no such table: ").removeprefix("main.")
         if missing in behind:
             note(f"left out {item.kind} {item.name!r}: it uses {missing!r}")
-            continue
-        kept.append(item)
-        if complaint:
-            use = (
-                "reading it" if item.kind == "view" else f"a write to {item.table!r} that fires it"
-            )
+        else:
+            kept.append(item)
+    if gone := {name for name, item in catalog.derived.items() if item not in kept}:
+        rest = tuple(item for item in kept if item.table not in gone)  # which may have used those
+        return self_contained(Catalog(catalog.schemas, rest), every, note)
+    for item in kept:
+        if complaint := found.get(item.id):
+            fires = item.kind == "trigger"
+            use = f"a write to {item.table!r} that fires it" if fires else "reading it"
             note(f"kept {item.kind} {item.name!r}, but {use} will fail here: {complaint}")
     return Catalog(catalog.schemas, tuple(kept))

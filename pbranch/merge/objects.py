@@ -48,7 +48,7 @@ def _three_way(plans: dict[str, TablePlan], sides: Sequence[Objects], referee: R
     merged = {}
     for id, item in (sides[OURS] | sides[THEIRS]).items():
         old, mine, other = versions = [side.get(id) for side in sides]
-        plan = plans.get(item.table) if item.kind in ("index", "trigger") else None
+        plan = plans.get(item.table) if item.kind in ("index", "trigger", "setting") else None
         if plan and not (plan.tables[OURS] and plan.tables[THEIRS]):
             chosen = mine if plan.tables[OURS] else other  # it goes with its table
         else:
@@ -77,11 +77,13 @@ def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:
 def _buildable(schemas: tuple[Schema, ...], merged: Objects, referee: Referee) -> Catalog:
     """Without what belongs to a table or view that is gone."""
     owners = {schema.folded for schema in schemas}
-    owners.update(item.table for item in merged.values() if item.kind in ("view", "pragma"))
+    own = "view", "pragma", "virtual table"
+    owners.update(item.table for item in merged.values() if item.kind in own)
     objects = [item for item in merged.values() if item.table in owners]
     subject = ""
     try:
-        with ddl.scratch(Catalog(schemas if objects else ())) as connection:
+        may_clash = objects or any(schema.is_virtual for schema in schemas)
+        with ddl.scratch(Catalog(schemas if may_clash else ())) as connection:
             for item in ddl.in_creation_order(objects):
                 subject = item.table
                 connection.execute(ddl.definition(item))

@@ -22,7 +22,7 @@ from pbranch.merge.names import (
 )
 from pbranch.merge.objects import merged_objects
 from pbranch.merge.order import column_order
-from pbranch.values import ddl, rowdiff
+from pbranch.values import ddl, rowdiff, virtual
 from pbranch.values.identity.keys import (
     holds_altered_key,
     keys_fit,
@@ -92,7 +92,7 @@ class SchemaMerge:
     def _plan(self, trio: Trio[Schema]) -> TablePlan:
         base, ours, theirs = (self._table(trio, place) for place in range(3))
         chooser = self._chooser(trio)
-        if ours and theirs and not _keys_agree(base, ours, theirs):
+        if ours and theirs and (differing := _irreconcilable(base, ours, theirs)):
             subjects = trio.subjects("key")
             changed = [
                 not base or chooser.disputed(subjects) or self._table_changed(trio, side)
@@ -100,7 +100,9 @@ class SchemaMerge:
             ]
             side = "ours" if changed[0] else "theirs"
             if all(changed):
-                side = chooser.ask(subjects, "both sides changed it, and their keys differ", ())
+                side = chooser.ask(
+                    subjects, f"both sides changed it, and their {differing} differ", ()
+                )
             ours, theirs = (ours, None) if side == "ours" else (None, theirs)
         base = under_key_of(base, ours.schema) if base and ours and theirs else None
         tables = (base, ours, theirs)
@@ -126,7 +128,7 @@ class SchemaMerge:
         catalog = self._sides[place].catalog
         steps = []
         for plan in self._plans:
-            if table := plan.tables[place]:
+            if (table := plan.tables[place]) and not table.schema.is_virtual:
                 alter = f"ALTER TABLE {quote(table.schema.name)} RENAME COLUMN"
                 steps += [f"{alter} {a} TO {b}" for a, b in _renames(plan.columns, place)]
         steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in _renames(self._trios, place)]
@@ -135,6 +137,10 @@ class SchemaMerge:
     def _define(self, plan: TablePlan, texts: Sequence[str | None]) -> Schema:
         trio, chooser = plan.trio, self._chooser(plan.trio)
         assert trio.name is not None
+        if any(table and table.schema.is_virtual for table in plan.tables[OURS:]):
+            was, ours, theirs = (sql and words(sql) for sql in texts)
+            place = THEIRS if not ours or (theirs and ours == was != theirs) else OURS
+            return _identified(plan, texts[place] or "")
         split = [split_table(sql) if sql else ([], "") for sql in texts]
         parts = []
         remaining = _in_order(plan, chooser)
@@ -183,12 +189,26 @@ class SchemaMerge:
             ):
                 sql = text
                 break
-        ids = {fold(column.name or ""): column.newest.id for column in remaining}
-        for table in plan.tables[OURS:]:
-            same = table and table.schema.sql == sql and table.schema.id == trio.newest.id
-            if table and same and {fold(c.name): c.id for c in table.schema.columns} == ids:
-                return table.schema
-        return ddl.describe(sql).with_ids(trio.newest.id, ids)
+        return _identified(plan, sql)
+
+
+def _identified(plan: TablePlan, sql: str) -> Schema:
+    id = plan.trio.newest.id
+    ids = {fold(column.name): column.newest.id for column in plan.columns if column.name}
+    for table in plan.tables[OURS:]:
+        same = table and table.schema.sql == sql and table.schema.id == id
+        if table and same and {fold(c.name): c.id for c in table.schema.columns} == ids:
+            return table.schema
+    return ddl.describe(sql).with_ids(id, ids)
+
+
+def _irreconcilable(base: TableValue | None, ours: TableValue, theirs: TableValue) -> str:
+    """What keeps two tables from being merged, if anything."""
+    if ours.schema.is_virtual or theirs.schema.is_virtual:
+        old = base.schema if base else None
+        if not virtual.reconcilable(old, ours.schema, theirs.schema):
+            return "definitions"
+    return "" if _keys_agree(base, ours, theirs) else "keys"
 
 
 def _keys_agree(base: TableValue | None, ours: TableValue, theirs: TableValue) -> bool:

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from pbranch.errors import CorruptError, brief
+from pbranch.errors import CorruptError, InputError, brief
 from pbranch.remotes.shelf import Shelf
 from pbranch.storage.check import own_problems, slots
 from pbranch.storage.node_reader import NodeReader
-from pbranch.values import sqltext
+from pbranch.values import sqltext, virtual
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER
 from pbranch.values.rowmap import LEAF_SIZE, RowMap
 from pbranch.values.schema import Catalog, Schema
@@ -67,8 +67,14 @@ class Inspector:
         if len({schema.folded for schema in catalog.schemas}) < len(catalog.schemas):
             raise self.damaged("two of its tables have one name")
         for sql in [item.sql for item in catalog.schemas] + [item.sql for item in catalog.objects]:
-            if sqltext.verb(sql) != "create" and not _PRAGMA.fullmatch(sql):
+            if sqltext.verb(sql) != "create" and not (
+                _PRAGMA.fullmatch(sql) or virtual.is_setting(sql)
+            ):
                 raise self.damaged(f"{brief(sql)} is not a definition")
+        try:
+            virtual.require_sound(catalog)
+        except InputError as error:
+            raise self.damaged(error) from None
 
     def _rows(
         self, schema: Schema, node: RowMap, olds: list[RowMap], first: int, last: int

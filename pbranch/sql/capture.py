@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.mirror import Mirror, as_stored, by_key, read_batches, split_row, table_of
-from pbranch.values import bulk, ddl
+from pbranch.values import bulk, ddl, virtual
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.positions import by_position
 from pbranch.values.schema import Catalog, Schema
@@ -101,7 +101,9 @@ class Capture:
         self._evictable.update(
             s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
         )
-        wanted = dict(trigger for schema in catalog.schemas for trigger in self._triggers(schema))
+        unusable = self._mirror.schema.unusable() if catalog.virtual else {}
+        watched = [s for s in catalog.schemas if not (s.is_virtual and s.folded in unusable)]
+        wanted = dict(trigger for schema in watched for trigger in self._triggers(schema))
         listed = self._internal.run(
             "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
         )
@@ -114,7 +116,7 @@ class Capture:
                 self._internal.run(f"CREATE TEMP {sql}")
 
     def _note(self, schema: Schema, inserted: bool, row: str) -> str:
-        columns = ddl.key_sql(schema)
+        columns = ["rowid"] if schema.is_virtual else ddl.key_sql(schema)
         topic = _Topic(schema.id, inserted, len(columns))
         if topic not in self._numbers:
             self._topics.append(topic)
@@ -138,17 +140,18 @@ class Capture:
             "UPDATE": refuse_null + old + new,
             "DELETE": old,
         }
+        table = quote(virtual.row_table(schema))  # a virtual table can have no trigger itself
         for event, body in bodies.items():
             name = f"{OWN_PREFIX}{event}_{schema.id}"
             yield (
                 name,
-                f"TRIGGER {name} AFTER {event} ON main.{quote(schema.name)} BEGIN {body} END",
+                f"TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END",
             )
 
     def harvest(self, rewritten: frozenset[int], spill: bulk.Spill) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
         self.read_notes()
-        snapshot, loaded, _ = self._mirror.reflected
+        snapshot, loaded, *_ = self._mirror.reflected
         ids = self.touched.keys() | self.inserted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it

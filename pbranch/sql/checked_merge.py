@@ -10,6 +10,7 @@ from pbranch.sql.constraint_conflicts import conflicts_of
 from pbranch.sql.constraints import Checker
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values.cells import Row, same_row
+from pbranch.values.geometry import GEOPACKAGE
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.table import fit_cells, with_cells
 
@@ -25,6 +26,13 @@ def combine(
     foreign_keys: bool = True,
 ) -> SnapshotValue:
     """Merge three snapshots and hold the result to its constraints."""
+    if GEOPACKAGE in ours.snapshot.tables:
+        from pbranch.merge import geopackage
+
+        merged = geopackage.merged(base, ours.snapshot, theirs, rule, referee)
+        return geopackage.mended(
+            ours.snapshot, _enforce(checker, ours, merged, referee, foreign_keys)
+        )
     merged = merge(base, ours.snapshot, theirs, rule, referee)
     if merged.snapshot is ours.snapshot or not merged.snapshot.catalog.guarded:
         return merged.snapshot

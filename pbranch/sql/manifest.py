@@ -37,6 +37,7 @@ class _Manifest(Struct, array_like=True):
     catalog: Catalog
     loaded: dict[str, tuple[int, bytes]]  # by folded name, the size and root of a table's rows
     nodes: list[Packed]  # those that were not in the file, because the journal stood for them
+    exact: frozenset[str] = frozenset()  # the derived tables that are known to be right
 
 
 _MANIFEST = Decoder(_Manifest)
@@ -62,7 +63,9 @@ def describe(reflected: Reflected, stamp: tuple[int, int]) -> bytes:
         rows = reflected.snapshot.tables[name].rows
         loaded[name] = rows.size, writer.rows(rows, None) if rows.size else b""
     batch.flush()
-    return encode(_Manifest(_MADE_BY, stamp, reflected.snapshot.catalog, loaded, nodes))
+    return encode(
+        _Manifest(_MADE_BY, stamp, reflected.snapshot.catalog, loaded, nodes, reflected.exact)
+    )
 
 
 class _OverFile:
@@ -81,7 +84,8 @@ def _reflected(found: _Manifest, disk: Disk) -> Reflected:
     for schema in found.catalog.schemas:
         size, name = found.loaded.get(schema.folded, (0, b""))
         tables.append(TableValue(schema, nodes.rows(size, name) if size else EMPTY))
-    return Reflected(SnapshotValue.of(tables, found.catalog.objects), frozenset(found.loaded))
+    snapshot = SnapshotValue.of(tables, found.catalog.objects)
+    return Reflected(snapshot, frozenset(found.loaded), None, found.exact, found.exact)
 
 
 def _work(reflected: Reflected, wanted: SnapshotValue) -> Iterator[int]:

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 from pbranch.cycle_collector import paused_gc
 from pbranch.errors import CorruptError, FormatError
+from pbranch.sql import derived_indexes
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror_schema import MirrorSchema
-from pbranch.values import bulk, ddl, rowdiff
+from pbranch.values import bulk, ddl, rowdiff, virtual
 from pbranch.values.cells import Key, Row, key_cells
 from pbranch.values.rowmap import Change
 from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import quote
+from pbranch.values.sqltext import fold, quote
 from pbranch.values.table import TableValue
 
 _CELLS_AT_ONCE = 900
@@ -30,6 +31,8 @@ class Reflected(NamedTuple):
     snapshot: SnapshotValue
     loaded: frozenset[str]  # folded names
     keep: object = None
+    built: frozenset[str] = frozenset()  # the derived tables that are ready for use
+    exact: frozenset[str] = frozenset()  # those of them that only we have written to
 
 
 class Mirror:
@@ -51,31 +54,43 @@ class Mirror:
     def follow(self, snapshot: SnapshotValue, keep: object = None) -> bool:
         """Catch up, outside any transaction. O(changes in loaded tables).
 
-        Returns whether anything was defined anew, which may leave tables unloaded.
+        Returns whether anything was defined anew or must be built again, which may leave tables
+        unloaded.
         """
-        old, loaded, _ = self.reflected
+        old, loaded, _, built, exact = self.reflected
         anew = self._perhaps_mended(snapshot)
         redefined = bool(anew) or snapshot.catalog != old.catalog
         if anew or not snapshot.shares(old):
             with self.internal.unseen():
                 if redefined:
                     with self.schema.keeping_temporary_triggers():
-                        loaded -= self.schema.change(old.catalog, snapshot.catalog, anew)
+                        dropped = self.schema.change(old.catalog, snapshot.catalog, anew)
+                    loaded -= dropped
+                    built -= derived_indexes.reached(snapshot.catalog, dropped) | dropped
                 stale = [
                     name
                     for name in loaded
                     if not rowdiff.shared(old.tables[name].rows, snapshot.tables[name].rows)
                 ]
-                with self.schema.without_triggers(stale):
+                behind = built and built & derived_indexes.reached(snapshot.catalog, stale)
+                with (
+                    self.schema.without_triggers(stale),
+                    derived_indexes.following(
+                        self.internal, self.database, behind & exact, old, snapshot
+                    ) as followed,
+                ):
                     refused = {
                         n for n in stale if not self._update(old.tables[n], snapshot.tables[n])
                     }
+                if behind - followed:
+                    built, redefined = built - (behind - followed), True
                 if refused:  # the next load finds a way, or is quicker
                     with self.schema.keeping_temporary_triggers():
                         loaded -= self.schema.change(snapshot.catalog, snapshot.catalog, refused)
+                    built -= derived_indexes.reached(snapshot.catalog, refused)
                     redefined = True
                 self._continue_sequences(snapshot)
-        self.reflected = Reflected(snapshot, loaded, keep)
+        self.reflected = Reflected(snapshot, loaded, keep, built, exact & built)
         return redefined
 
     def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
@@ -112,7 +127,47 @@ class Mirror:
 
         Returns whether there were any, after which tables and indexes may be on other pages.
         """
-        snapshot, loaded, keep = self.reflected
+        catalog = self.reflected.snapshot.catalog
+        if not catalog.derived:
+            return self._load(names)
+        names = derived_indexes.needed(catalog, names)
+        return self._load(names) | self._build(names)
+
+    def load_all(self) -> bool:
+        snapshot = self.reflected.snapshot
+        return self._load(list(snapshot.tables)) | self._build(snapshot.catalog.derived, False)
+
+    def is_complete(self) -> bool:
+        snapshot, loaded, _, built, _ = self.reflected
+        return len(loaded) + len(built) == len(snapshot.tables) + len(snapshot.catalog.derived)
+
+    def before_write(self, names: Collection[str]) -> bool:
+        """Build the indexes over these tables while their rows are still the snapshot's."""
+        catalog = self.reflected.snapshot.catalog
+        indexes = derived_indexes.reached(catalog, names)
+        loaded = self._load(derived_indexes.needed(catalog, indexes)) | self._build(indexes, False)
+        if self.reflected.exact & indexes:
+            self.reflected = self.reflected._replace(exact=self.reflected.exact - indexes)
+        return loaded
+
+    def _build(self, names: Collection[str], required: bool = True) -> bool:
+        """Unless it is `required`, an index whose content cannot be read is left as it is."""
+        reflected, done = self.reflected, set()
+        for name, item in reflected.snapshot.catalog.derived.items():
+            if name in names and name not in reflected.built:
+                with self.internal.unseen():
+                    step = partial(derived_indexes.build, self.internal, self.database, item)
+                    if self.internal.accepts(step):
+                        done.add(name)
+                    elif required:
+                        step()  # for SQLite's own complaint
+        if done:
+            built, exact = reflected.built | done, reflected.exact | done
+            self.reflected = reflected._replace(built=built, exact=exact)
+        return bool(done)
+
+    def _load(self, names: Collection[str]) -> bool:
+        snapshot, loaded, *_ = self.reflected
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
             for name, why in self.schema.unusable().items():
@@ -121,14 +176,15 @@ class Mirror:
             # Our own triggers slow a load, but dropping one would end a query that is being read.
             large = sum(snapshot.tables[name].rows.size for name in missing) > _LARGE
             ours_too = large and not self.internal.is_reading()
+            watched = [fold(virtual.row_table(snapshot.tables[name].schema)) for name in missing]
             with (
                 paused_gc(),
                 self.internal.unseen(),
-                self.schema.without_triggers(missing, ours_too),
+                self.schema.without_triggers(watched, ours_too),
             ):
                 for name in missing:
                     self._fill(snapshot.tables[name], ours_too)
-            self.reflected = Reflected(snapshot, loaded.union(missing), keep)
+            self.reflected = self.reflected._replace(loaded=loaded.union(missing))
         return bool(missing)
 
     def _fill(self, table: TableValue, indexes_last: bool) -> None:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from pbranch.errors import FormatError
 from pbranch.sql import stand_ins
 from pbranch.sql.internal_cursor import OWN_PREFIX, InternalCursor, is_refusal
-from pbranch.values import ddl
+from pbranch.values import ddl, virtual
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.sqltext import create_in, fold, names, quote, words
 
@@ -58,9 +58,12 @@ class MirrorSchema:
         )
 
     def listed(self) -> set[str]:
-        """The names of all tables, indexes, views and triggers, but for automatic indexes."""
-        sql = f"SELECT name FROM {quote(self._database)}.sqlite_master WHERE sql IS NOT NULL"
-        return {name for (name,) in self._internal.run(sql)}
+        """The names of all tables, indexes, views and triggers, but for automatic indexes and
+        shadow tables."""
+        sql = f"SELECT name, sql FROM {quote(self._database)}.sqlite_master WHERE sql IS NOT NULL"
+        found = self._internal.run(sql)
+        shadows = virtual.shadows(text for _, text in found)
+        return {name for name, _ in found if fold(name) not in shadows}
 
     def require_alterable(self, alter: str) -> None:
         """ALTER TABLE rewrites what mentions the table, and would miss a hidden definition."""
@@ -73,16 +76,20 @@ class MirrorSchema:
                 )
 
     def clear(self) -> None:
+        listed = self.listed()
         for kind, name in self._internal.run(
             f"SELECT type, name FROM {quote(self._database)}.sqlite_master"
             f" WHERE type IN ('table', 'view') AND {ddl.NOT_INTERNAL}"
+            " ORDER BY type, rootpage"  # a virtual table may need its content, even to be dropped
         ):
-            self._drop(kind, name)
+            if name in listed:
+                self._drop(kind, name)
         for pragma in ddl.HEADER_PRAGMAS:
             self._drop("pragma", pragma)
 
     def _drop(self, kind: str, name: str) -> None:
         qualified = f"{quote(self._database)}.{quote(name)}"
+        kind = kind.removeprefix("virtual ")
         self._internal.run(
             f"PRAGMA {qualified} = 0" if kind == "pragma" else f"DROP {kind} {qualified}"
         )
@@ -93,6 +100,8 @@ class MirrorSchema:
         except sqlite3.OperationalError as error:
             if not is_refusal(error):
                 raise
+            if self._lenient and isinstance(item, SchemaObject) and item.kind == "setting":
+                return  # of a newer SQLite, or of a table that has a stand-in
             why = stand_ins.complaint(item, error)
             if not self._lenient:
                 raise FormatError(why) from None
@@ -104,13 +113,11 @@ class MirrorSchema:
 
     def change(self, old: Catalog, new: Catalog, anew: Collection[str] = ()) -> set[str]:
         """Change the definitions, and return the tables that were dropped on the way."""
-        before, after = (
-            {s.folded: (s.sql, {index.sql for index in c.indexes(s)}) for s in c.schemas}
-            for c in (old, new)
-        )
+        before, after = ({s.folded: (s.sql, _parts(c, s)) for s in c.schemas} for c in (old, new))
         kept = {name for name in before if before[name] == after.get(name) and name not in anew}
+        kept |= virtual.unchanged(old, new)
         for item in reversed(ddl.in_creation_order(old.objects)):
-            if item.kind != "index":
+            if item.kind not in ("index", "setting") and not _stays(item, kept):
                 self._drop(item.kind, item.name)
         for schema in old.schemas:
             if schema.folded not in kept:
@@ -119,9 +126,9 @@ class MirrorSchema:
             if schema.folded not in kept:
                 self._create(schema, new)
         for item in ddl.in_creation_order(new.objects):
-            if item.kind != "index" or item.table not in kept:
+            if not _stays(item, kept):
                 self._create(item, new)
-        return before.keys() - kept
+        return (before.keys() | old.derived.keys()) - kept
 
     def loosen(self, schema: Schema, catalog: Catalog, fill: Callable[[], None]) -> None:
         """Make an empty table again, with those of its rules that let `fill` succeed."""
@@ -190,6 +197,17 @@ class MirrorSchema:
         yield
         for _, sql in found:
             self._internal.run(create_in(self._database, sql))
+
+
+def _parts(catalog: Catalog, schema: Schema) -> set[str]:
+    """The definitions that change only with their table."""
+    if schema.is_virtual:
+        return virtual.settings(catalog, schema.folded)
+    return {index.sql for index in catalog.indexes(schema)}
+
+
+def _stays(item: SchemaObject, kept: Collection[str]) -> bool:
+    return item.kind in ("index", "setting", "virtual table") and item.table in kept
 
 
 def _table(item: Definition) -> str:

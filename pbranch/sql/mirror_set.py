@@ -49,15 +49,16 @@ class MirrorSet:
         self._bypassed = False  # the rows are then not to be kept
         self._counted = 0, 0
 
-    def load(self, tables: frozenset[tuple[str, str]] | None) -> bool:
+    def load(self, tables: frozenset[tuple[str, str]] | None, writes: bool = False) -> bool:
         """Load these tables, given by database, or all. Tell whether any was missing."""
         loaded = False
         for mirror, workspace in zip(self.all, self._workspaces):
-            if tables is None:
-                wanted = list(mirror.reflected.snapshot.tables)
-            else:
-                wanted = [name for database, name in tables if database == mirror.database]
-            if mirror.load(wanted):
+            wanted = [name for database, name in tables or () if database == mirror.database]
+            filled = mirror.load_all() if tables is None else mirror.load(wanted)
+            if writes and mirror is self.main and mirror.reflected.snapshot.catalog.derived:
+                every = mirror.reflected.snapshot.catalog.derived
+                filled |= mirror.before_write(every if tables is None else wanted)
+            if filled:
                 loaded = True
                 workspace.note_size()
         return loaded

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     verb: str
     tables: frozenset[tuple[str, str]] | None = frozenset()  # by database; None for all of them
     writes: frozenset[str] = frozenset()  # databases
+    configures: bool = False  # it may change a setting of an FTS5 table
 
     @property
     def redefines(self) -> bool:
@@ -62,17 +63,28 @@ class Planner:
             return Plan(first, None if "into" in keywords(sql) else frozenset())
         if first == "pragma":
             return self._pragma(sql)
-        if first in QUERIES and all(
-            len(m.reflected.loaded) == len(m.reflected.snapshot.tables) for m in self._mirrors
-        ):
+        if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
             return Plan(first, None)
         tables, writes, virtual = self._explain(sql, parameters)
         if first == "alter":  # it checks rows in ways that the program does not show
             tables.update(("main", name) for name in names(sql))
         behind = self._behind_virtual_tables(sql) if virtual else set()
-        return Plan(
-            first, None if behind is None else frozenset(tables | behind), frozenset(writes)
-        )
+        if behind is not None and virtual:
+            tables |= behind | self._versioned(virtual)
+        configures = bool(virtual) and "main" in writes and "rank" in names(sql)
+        needed = None if behind is None else frozenset(tables)
+        return Plan(first, needed, frozenset(writes), configures)
+
+    def _versioned(self, addresses: set[bytes]) -> set[tuple[str, str]]:
+        """A program names a virtual table only by an address, which any reload may change."""
+        found = set()
+        for mirror in self._mirrors:
+            for name in mirror.reflected.snapshot.catalog.virtual:
+                table = f"{quote(mirror.database)}.{quote(name)}"
+                with suppress(sqlite3.OperationalError):  # then the statement does not use it
+                    if self._explain(f"SELECT * FROM {table}", ())[2] & addresses:
+                        found.add((mirror.database, name))
+        return found
 
     def _behind_virtual_tables(self, sql: str) -> set[tuple[str, str]] | None:
         """A virtual table runs statements of its own, as FTS does on the view of its content."""
@@ -84,11 +96,16 @@ class Planner:
         if any(names(text) & _WHOLE_TABLES for text in texts):
             return None
         said = {name for kind, _, text in listed if kind == "table" for name in names(text)}
-        tables = set()
+        tables = {
+            (mirror.database, name)
+            for mirror in self._mirrors
+            for name in said & mirror.reflected.snapshot.catalog.virtual
+        }
         for kind, name, _ in listed:
             if kind == "view" and fold(name) in said:
                 with suppress(sqlite3.OperationalError):  # left for a statement that needs it
-                    tables |= self._explain(f"SELECT * FROM temp.{quote(name)}", ())[0]
+                    real, _, virtual = self._explain(f"SELECT * FROM temp.{quote(name)}", ())
+                    tables |= real | self._versioned(virtual)
         return tables
 
     def _pragma(self, sql: str) -> Plan:
@@ -103,8 +120,10 @@ class Planner:
         writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
         return Plan("pragma", None if said & _WHOLE_PRAGMAS else frozenset(), writes)
 
-    def _explain(self, sql: str, parameters: Any) -> tuple[set[tuple[str, str]], set[str], bool]:
-        """The tables used, the databases written, and whether any virtual table is used."""
+    def _explain(
+        self, sql: str, parameters: Any
+    ) -> tuple[set[tuple[str, str]], set[str], set[bytes]]:
+        """The tables used, the databases written, and the addresses of the virtual tables."""
         layout = self._layout = self._layout or self._read_layout()
         tables, writes = set(), set()
         # The serial keeps it out of the statement cache, where it would outlive the schema.
@@ -119,7 +138,7 @@ class Planner:
                 database, roots = layout.get(number, ("", {}))
                 if root in roots and not (opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER):
                     tables.add((database, roots[root]))
-        return tables, writes, any(row[1] in (b"VOpen", b"VUpdate") for row in program)
+        return tables, writes, {row[5] for row in program if row[1] in (b"VOpen", b"VUpdate")}
 
     def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
         """By number, each mirrored database's name and the table of each root page."""

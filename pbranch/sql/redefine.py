@@ -12,7 +12,7 @@ from pbranch.values import ddl
 from pbranch.values.identity.counterparts import same_layout
 from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
+from pbranch.values.sqltext import fold, is_virtual
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
 
@@ -33,16 +33,12 @@ def redefined(
 ) -> Redefined:
     """Compare the definitions with those before the statement. As there was only one, a name
     that went while another came is a rename."""
-    old, loaded, keep = before.reflected
+    old, loaded, keep, built, _ = before.reflected
     texts, objects = declared
     gone = [table for table in old.in_order() if table.schema.name not in texts]
     taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
     tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)
     for name, sql in texts.items():
-        if sql.upper().startswith("CREATE VIRTUAL"):
-            raise sqlite3.NotSupportedError(
-                "a virtual table cannot be versioned: create it in temp"
-            )
         was = old.tables.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
             table = TableValue(_reborn(state, branch, _described(sql), taken))
@@ -72,7 +68,11 @@ def redefined(
     snapshot = SnapshotValue.of(tables, objects)
     if snapshot.catalog == old.catalog:
         return before
-    reflected = Reflected(snapshot, frozenset(now_loaded), keep)
+    # As in SQLite, a new index over other tables is empty until its program fills it.
+    built = frozenset(
+        n for n in snapshot.catalog.derived if n in built or n not in old.catalog.derived
+    )
+    reflected = Reflected(snapshot, frozenset(now_loaded), keep, built)
     return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
 
 
@@ -80,15 +80,18 @@ def _described(sql: str) -> Schema:
     try:
         return ddl.describe(sql)
     except InputError as error:
+        if is_virtual(sql):
+            raise sqlite3.NotSupportedError(f"{error}: create it in temp") from None
         raise _not_portable(error) from None
 
 
 def _require_portable(tables: Sequence[TableValue], objects: Sequence[SchemaObject]) -> None:
     for item in objects:
-        if item.kind == "index":
+        if item.kind in ("index", "virtual table"):
             schemas = tuple(t.schema for t in tables if t.schema.folded == item.table)
             try:
-                with ddl.scratch(Catalog(schemas, (item,))):
+                ddl.definition(item)
+                with ddl.scratch(Catalog(schemas, (item,) if schemas else ())):
                     pass
             except InputError as error:
                 raise _not_portable(error) from None

@@ -33,6 +33,8 @@ def placeholder(item: Schema | SchemaObject, catalog: Catalog, why: str = "") ->
             key = ", ".join(quote(column.name) for column in item.key_columns)
             parts.append(f"PRIMARY KEY ({key}{' AUTOINCREMENT' * item.autoincrement})")
         return f"CREATE TABLE {name} ({', '.join(parts)})"
+    if item.kind == "virtual table":
+        return f"CREATE VIRTUAL TABLE {name} USING fts5vocab({quote(why)}, row)"
     if item.kind == "view":
         return f"CREATE VIEW {name} AS SELECT * FROM {quote(why)}"  # SQLite's error quotes it
     schema = next((schema for schema in catalog.schemas if schema.folded == item.table), None)

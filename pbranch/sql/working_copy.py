@@ -20,6 +20,7 @@ from pbranch.sql.savepoints import Savepoints
 from pbranch.sql.workspace import Workspace
 from pbranch.sql.writes import Writes
 from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.values import geometry
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import keywords, last_name
 
@@ -145,6 +146,8 @@ class WorkingCopy:
                 self._redefine(lambda: execute(plan))
             else:
                 execute(plan)
+            if plan.configures:
+                self._redefine(lambda: None)
             self._track(plan, sql)
         except Exception as error:
             if self.mirrors.is_to_blame(error):
@@ -188,6 +191,8 @@ class WorkingCopy:
 
     def _watch(self) -> None:
         self.internal.furnish()
+        with self.internal.own():
+            geometry.provide(self._connection, self._mirror.reflected.snapshot.catalog)
         if self._writes:
             self._writes.watch()
 
@@ -196,9 +201,9 @@ class WorkingCopy:
             self.catch_up()
         self._load(None)
 
-    def _load(self, tables: frozenset[tuple[str, str]] | None) -> None:
+    def _load(self, tables: frozenset[tuple[str, str]] | None, writes: bool = False) -> None:
         try:
-            loaded = self.mirrors.load(tables)
+            loaded = self.mirrors.load(tables, writes)
         except BaseException:
             self._planner.forget()  # some may have been loaded
             raise
@@ -221,7 +226,7 @@ class WorkingCopy:
             self.overrides.pragma(sql)
             self.mirrors.note_pragma(sql)
             self.forget_plans()
-        self._load(plan.tables)
+        self._load(plan.tables, "main" in plan.writes and not plan.redefines)
         if plan.verb == "alter" and plan.redefines:
             self._mirror.schema.require_alterable(sql)
         if not in_transaction:

@@ -166,7 +166,7 @@ class Workspace:
                 mirror.internal.run(f"DROP TABLE {self._name}.{table}")
                 self.note_writes()
             declared = {schema.name for schema in catalog.schemas}
-            declared.update(item.name for item in catalog.objects if item.kind != "pragma")
+            declared.update(o.name for o in catalog.objects if o.kind not in ("pragma", "setting"))
             if found - _STATISTICS - {"sqlite_sequence"} == declared:
                 if self._reserved is not None:
                     self._save(self._reserved)

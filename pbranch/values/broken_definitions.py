@@ -2,21 +2,22 @@
 
 import sqlite3
 
-from pbranch.values import ddl
+from pbranch.values import ddl, geometry, virtual
 from pbranch.values.schema import Catalog
-from pbranch.values.sqltext import quote
+from pbranch.values.sqltext import fold, quote
 
 
 def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
-    """SQLite's complaint about each view, trigger and table's foreign keys, by kind and name."""
+    """SQLite's complaint about each view, trigger, derived table and table's foreign keys."""
     found = {}
     triggers = [item for item in catalog.objects if item.kind == "trigger"]
     views = [item for item in catalog.objects if item.kind == "view"]
     children = [schema for schema in catalog.schemas if schema.parents]
-    if not (triggers or views or children):
+    if not (triggers or views or children or catalog.derived):
         return {}
     others = tuple(item for item in catalog.objects if item.kind != "trigger")
     with ddl.scratch(Catalog(catalog.schemas, others)) as connection:
+        geometry.provide(connection, catalog)
 
         def attempt(id: tuple[str, str], sql: str) -> None:
             try:
@@ -27,6 +28,13 @@ def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
 
         for item in views:
             attempt(item.id, f"SELECT * FROM {quote(item.name)} LIMIT 0")
+        known = {schema.folded for schema in catalog.schemas} | {fold(o.name) for o in others}
+        for item in catalog.derived.values():
+            index, name = virtual.parsed(item.sql), quote(item.name)
+            if index.source and index.source not in known:
+                found[item.id] = f"no such table: {index.source}"
+            elif index.content:
+                attempt(item.id, f"INSERT INTO {name} ({name}) VALUES ('rebuild')")
         for schema in children:
             attempt(("table", schema.folded), f"PRAGMA foreign_key_check({quote(schema.name)})")
         # One at a time, so that each is blamed only for itself.

@@ -9,9 +9,19 @@ from typing import Any
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_COLUMNS
+from pbranch.values import virtual
 from pbranch.values.cells import Cell, affinity_of, cast
 from pbranch.values.schema import Catalog, Column, Schema, SchemaObject, check_name, new_id
-from pbranch.values.sqltext import create_in, fold, join_table, keywords, quote, split_table, tokens
+from pbranch.values.sqltext import (
+    create_in,
+    fold,
+    is_virtual,
+    join_table,
+    keywords,
+    quote,
+    split_table,
+    tokens,
+)
 
 HEADER_PRAGMAS = ("application_id", "user_version")
 # A condition on sqlite_master. It calls no function, since a connection may override any.
@@ -39,11 +49,17 @@ def definition(item: Schema | SchemaObject, database: str = "main") -> str:
         setting = re.fullmatch(rf"PRAGMA (({'|'.join(HEADER_PRAGMAS)}) = -?\d+)", item.sql)
         if setting:
             return f"PRAGMA {quote(database)}.{setting[1]}"
+    if isinstance(item, SchemaObject) and item.kind == "setting" and virtual.is_setting(item.sql):
+        return item.sql.replace("INTO ", f"INTO {quote(database)}.", 1)
+    if is_virtual(item.sql):  # another module might read or write files
+        virtual.parsed(item.sql).require_versionable()
     return create_in(database, item.sql)
 
 
 def in_creation_order(objects: Sequence[SchemaObject]) -> list[SchemaObject]:
-    return sorted(objects, key=lambda item: item.kind == "trigger")  # one may be on a view
+    """A trigger may be on a view, and a virtual table may take its columns from one."""
+    later = {"virtual table": 1, "setting": 2, "trigger": 3}
+    return sorted(objects, key=lambda item: later.get(item.kind, 0))
 
 
 def definitions(catalog: Catalog) -> list[str]:
@@ -82,6 +98,10 @@ def declare(name: str, columns: Mapping[str, str], key: str | Sequence[str] | No
 
 def reshaped(old: Schema, columns: Mapping[str, str]) -> Schema:
     """Give a table these columns and types, and keep the constraints of those that stay."""
+    if old.is_virtual:
+        if list(columns) != [column.name for column in old.columns]:
+            raise InputError(f"the columns of virtual table {old.name!r} cannot be changed")
+        return old
     parts, options = split_table(old.sql)
     own = {column.name: (column, part) for column, part in zip(old.columns, parts)}
     new = []
@@ -103,6 +123,8 @@ def describe(sql: str) -> Schema:
 
 @lru_cache(maxsize=64)
 def _described(sql: str) -> Schema:
+    if is_virtual(sql):
+        virtual.parsed(sql).require_versionable()
     with scratch() as connection:
         connection.execute(create_in("main", sql))
         (name,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
@@ -110,6 +132,8 @@ def _described(sql: str) -> Schema:
         indexes = connection.execute("SELECT origin FROM pragma_index_list(?)", (name,)).fetchall()
         parents = connection.execute('SELECT "table" FROM pragma_foreign_key_list(?)', (name,))
         parent_names = tuple(sorted({fold(parent) for (parent,) in parents}))
+    if is_virtual(sql):
+        return virtual.schema_of(sql, [check_name("column", row[1]) for row in info if not row[6]])
     parts, options = split_table(sql)
     strict = "strict" in keywords(options)
     said = set(keywords(" ".join([*parts, options])))
@@ -189,16 +213,29 @@ def default_of(column: Column) -> Cell:
 def read_definitions(
     run: Callable[[str], Iterable[Any]],
 ) -> tuple[dict[str, str], list[SchemaObject]]:
-    """The main database's tables by name, and its other objects, without SQLite's own."""
+    """The main database's tables by name, and its other objects, without SQLite's own and
+    without shadow tables."""
     tables, objects = {}, []
-    for kind, name, table, sql in run(
-        "SELECT type, name, tbl_name, sql FROM main.sqlite_master"
-        f" WHERE sql IS NOT NULL AND {NOT_INTERNAL} ORDER BY rowid"
-    ):
+    listed = list(
+        run(
+            "SELECT type, name, tbl_name, sql FROM main.sqlite_master"
+            f" WHERE sql IS NOT NULL AND {NOT_INTERNAL} ORDER BY rowid"
+        )
+    )
+    shadows = virtual.shadows(sql for *_, sql in listed)
+    for kind, name, table, sql in listed:
+        if fold(table) in shadows:
+            continue
+        if is_virtual(sql) and virtual.parsed(sql).is_derived:
+            kind = "virtual table"
         if kind == "table":
             tables[name] = sql
         else:
             objects.append(SchemaObject(kind, name, fold(table), sql))
+        if is_virtual(sql) and virtual.parsed(sql).module == "fts5":
+            config = f"main.{quote(name + '_config')}"
+            for key, value in run(f"SELECT +k, +v FROM {config} WHERE k != 'version'"):
+                objects.append(virtual.setting(name, key, value))
     for pragma in HEADER_PRAGMAS:
         ((value,),) = run(f"PRAGMA main.{pragma}")
         if value:

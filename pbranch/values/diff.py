@@ -117,7 +117,7 @@ def comparison_of(change: RowChange) -> Comparison:
 class SchemaChange(Struct, frozen=True):
     """A definition that was created, dropped or altered, with its SQL before and after."""
 
-    kind: Literal["table", "index", "view", "trigger", "pragma"]
+    kind: Literal["table", "index", "view", "trigger", "pragma", "virtual table", "setting"]
     name: str
     before: str | None
     after: str | None

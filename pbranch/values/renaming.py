@@ -61,7 +61,7 @@ def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> Snap
     """Name tables, given by id, and their columns as other versions of them do."""
     steps, schemas = [], snapshot.catalog.schemas
     for schema in schemas:
-        if schema.id in models:
+        if schema.id in models and not schema.is_virtual:
             same = counterparts(schema.columns, models[schema.id].columns)
             columns = [(c.name, same[c.id].name if c.id in same else None) for c in schema.columns]
             alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
@@ -79,7 +79,8 @@ def _after(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
         for table, sql in zip(snapshot.in_order(), texts.values(), strict=True)
     ]
     by_id = {item.id: item for item in objects}
-    return SnapshotValue.of(tables, [by_id.get(item.id, item) for item in snapshot.catalog.objects])
+    in_order = [by_id.pop(item.id) for item in snapshot.catalog.objects if item.id in by_id]
+    return SnapshotValue.of(tables, [*in_order, *by_id.values()])  # a setting is named by its table
 
 
 def _with_new_names(old: Schema, sql: str) -> Schema:

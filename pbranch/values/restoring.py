@@ -61,7 +61,7 @@ def _objects(snapshot: SnapshotValue, source: SnapshotValue, table: str) -> list
     """The snapshot's in their order, but with the source's indexes and triggers of one table."""
 
     def belongs(item: SchemaObject) -> bool:
-        return item.kind in ("index", "trigger") and item.table == table
+        return item.kind in ("index", "trigger", "setting") and item.table == table
 
     restored = list(filter(belongs, source.catalog.objects))
     if restored == list(filter(belongs, snapshot.catalog.objects)):

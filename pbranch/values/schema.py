@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from pbranch.errors import InputError, LimitError, brief, not_found
 from pbranch.limits import MAX_NAME
 from pbranch.values.cells import Affinity, Cell, Key, Row, cast, key_cells, to_cell
-from pbranch.values.sqltext import fold, keywords
+from pbranch.values.sqltext import fold, is_virtual, keywords
 
 
 def new_id() -> int:
@@ -43,6 +43,11 @@ class Column(Struct, frozen=True, array_like=True):
         """The one Python type that the library and the protocol may put here, if there is one."""
         if self.affinity == "BLOB":
             return bytes if self.type.upper() == "BLOB" else None
+        if self.type.upper() in (
+            "POINT",
+            "MULTIPOINT",
+        ):  # a geometry, whose name only has INT in it
+            return None
         return _HOLDS[self.affinity]
 
     def fit(self, value: object) -> Cell:
@@ -77,6 +82,10 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     @cached_property
     def folded(self) -> str:
         return fold(self.name)
+
+    @cached_property
+    def is_virtual(self) -> bool:
+        return is_virtual(self.sql)
 
     @cached_property
     def generates_keys(self) -> bool:
@@ -150,11 +159,12 @@ def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
 
 
 class SchemaObject(Struct, frozen=True, array_like=True):
-    """An index, view or trigger, or one of the two numbers that a database's header carries."""
+    """An index, view or trigger, a virtual table without rows of its own, a setting of an FTS5
+    table, or one of the two numbers that a database's header carries."""
 
-    kind: Literal["index", "view", "trigger", "pragma"]
+    kind: Literal["index", "view", "trigger", "pragma", "virtual table", "setting"]
     name: str
-    table: str  # folded; a view's or pragma's own name
+    table: str  # folded; a view's, virtual table's or pragma's own name
     sql: str
 
     @property
@@ -183,6 +193,16 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         names.update(parent for schema in self.schemas for parent in schema.parents)
         names.update(item.table for item in self.objects if item.guards)
         return frozenset(names)
+
+    @cached_property
+    def derived(self) -> dict[str, SchemaObject]:
+        """By folded name, the virtual tables that only show or index others."""
+        return {item.table: item for item in self.objects if item.kind == "virtual table"}
+
+    @cached_property
+    def virtual(self) -> frozenset[str]:
+        """The folded names of all virtual tables."""
+        return frozenset(self.derived).union(s.folded for s in self.schemas if s.is_virtual)
 
     @cached_property
     def ids(self) -> frozenset[int]:

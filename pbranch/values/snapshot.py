@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable
 from pyrsistent import PMap, pmap
 
 from pbranch.errors import InputError, not_found
-from pbranch.values import rowdiff
+from pbranch.values import rowdiff, virtual
 from pbranch.values.schema import Catalog, SchemaObject
 from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue
+
+_NAMED_AS_TABLES = "index", "view", "virtual table"
 
 
 class SnapshotValue:
@@ -68,8 +70,10 @@ class SnapshotValue:
     def with_table(self, table: TableValue) -> "SnapshotValue":
         """Add a table, or replace the one of its name."""
         for item in self.catalog.objects:
-            if item.kind in ("index", "view") and fold(item.name) == table.schema.folded:
+            if item.kind in _NAMED_AS_TABLES and fold(item.name) == table.schema.folded:
                 raise InputError(f"the name {item.name!r} is taken by an existing {item.kind}")
+        if self.catalog.virtual and table.schema.folded in virtual.shadows(self.catalog.texts()):
+            raise InputError(f"the name {table.schema.name!r} is taken by a virtual table's own")
         return SnapshotValue.of([*self.in_order(), table], self.catalog.objects)
 
     def shares(self, other: "SnapshotValue") -> bool:

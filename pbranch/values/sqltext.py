@@ -35,7 +35,7 @@ def tokens(sql: str) -> Iterator[re.Match[str]]:
     return (match for match in _token_pattern().finditer(sql) if match[1])
 
 
-def _unquote(token: str) -> str:
+def unquote(token: str) -> str:
     if token[0] not in _QUOTES or len(token) < 2:
         return token
     return token[1:-1] if token[0] == "[" else token[1:-1].replace(token[0] * 2, token[0])
@@ -49,16 +49,16 @@ def keywords(sql: str) -> list[str]:
 def words(sql: str) -> tuple[str, ...]:
     """The tokens in a form that is equal for texts that differ in layout, case or quoting."""
     found = (match[1] for match in tokens(sql))
-    return tuple(token if token[0] == "'" else fold(_unquote(token)) for token in found)
+    return tuple(token if token[0] == "'" else fold(unquote(token)) for token in found)
 
 
 def names(sql: str) -> set[str]:
     """Every token that SQLite might take as a name, folded."""
-    return {fold(_unquote(match[1])) for match in tokens(sql)}
+    return {fold(unquote(match[1])) for match in tokens(sql)}
 
 
 def last_name(sql: str) -> str:
-    return fold(_unquote([match[1] for match in tokens(sql) if match[1] != ";"][-1]))
+    return fold(unquote([match[1] for match in tokens(sql) if match[1] != ";"][-1]))
 
 
 def verb(sql: str) -> str:
@@ -79,9 +79,15 @@ def statements(script: str) -> Iterator[str]:
         yield script[start:]
 
 
+def is_virtual(sql: str) -> bool:
+    return sql[:14].upper() == "CREATE VIRTUAL"
+
+
 def create_in(database: str, sql: str) -> str:
     """Aim a stored CREATE statement at one database. A file cannot make us run anything else."""
-    head = re.match(r"CREATE (TABLE|VIEW|TRIGGER|(UNIQUE )?INDEX)\s*", sql, re.IGNORECASE)
+    head = re.match(
+        r"CREATE ((VIRTUAL )?TABLE|VIEW|TRIGGER|(UNIQUE )?INDEX)\s*", sql, re.IGNORECASE
+    )
     if head is None:
         raise InputError(f"not a definition: {brief(sql)}")
     return f"{head[0]} {quote(database)}.{sql[head.end() :]}"

@@ -88,11 +88,11 @@ def test_a_newer_copy_gives_just_what_changed(cli):
 def test_what_cannot_be_carried_is_named(cli):
     change(
         "source.db",
-        """CREATE TABLE notes (id INTEGER PRIMARY KEY, body); CREATE VIRTUAL TABLE words USING fts5 (body);
+        """CREATE TABLE notes (id INTEGER PRIMARY KEY, body); CREATE VIRTUAL TABLE words USING fts5 (body, content='');
         CREATE TRIGGER sync AFTER INSERT ON notes BEGIN INSERT INTO words VALUES (NEW.body); END""",
     )
     warnings = cli("import our.db source.db").err
-    assert "'words': it is a virtual table" in warnings and "trigger 'sync'" in warnings
+    assert "'words': a contentless index" in warnings and "trigger 'sync'" in warnings
     assert cli("our.db 'INSERT INTO notes VALUES (1, 2); SELECT * FROM notes'").out == "1|2\n"
 
 

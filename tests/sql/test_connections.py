@@ -232,7 +232,8 @@ def test_snapshots_are_read_only_and_can_be_joined(db, users):
 @pytest.mark.parametrize(
     "statement",
     [
-        "CREATE VIRTUAL TABLE v USING fts5 (body)",
+        "CREATE VIRTUAL TABLE v USING fts5 (body, content='')",
+        "CREATE VIRTUAL TABLE v USING dbstat",
         "CREATE TABLE v (a TEXT COLLATE mine)",
         "CREATE INDEX v ON users (name COLLATE mine)",
         "PRAGMA writable_schema = ON",

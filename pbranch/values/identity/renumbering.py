@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
 
-from pbranch.values import bulk, ddl
+from pbranch.values import bulk, ddl, virtual
 from pbranch.values.cells import Cell, Key, Row, cast, key_cells
 from pbranch.values.commit import CommitValue, Lookup, Moves, Walk
 from pbranch.values.identity.counterparts import counterparts
@@ -39,6 +39,10 @@ def _links(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
                 target = parent.key_columns[at].name
             if parent and target and (column := ids.get((parent.id, fold(target)))):
                 yield (schema.id, ids[schema.id, fold(source)]), (parent.id, column)
+    for index, feeder, name in virtual.fed_keys(catalog):  # as good as a foreign key
+        rowid = feeder.key_columns[0].id if feeder.integer_key else None
+        if (column := ids.get((feeder.id, name), rowid)) is not None:
+            yield (index.id, index.columns[0].id), (feeder.id, column)
 
 
 @lru_cache(maxsize=16)

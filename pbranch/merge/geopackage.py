@@ -1,0 +1,116 @@
+"""Merging a GeoPackage, whose counts, extents and spatial indexes only sum up its features.
+
+The sides are made to agree on those, so that they raise no conflict. They are then worked out
+again from the merged features.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from pbranch.merge.conflict import Referee
+from pbranch.merge.rows import Rule
+from pbranch.merge.snapshots import Base, Merged, merge
+from pbranch.values import ddl, geometry, rowdiff
+from pbranch.values.cells import Cell, Key, Row, key_order
+from pbranch.values.rowmap import EMPTY
+from pbranch.values.schema import Catalog, Schema
+from pbranch.values.snapshot import SnapshotValue
+from pbranch.values.sqltext import fold, quote
+from pbranch.values.table import TableValue, with_cells
+
+_COUNTS = "gpkg_ogr_contents"
+_SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
+    geometry.GEOPACKAGE: {
+        "last_change": max,
+        "min_x": min,
+        "min_y": min,
+        "max_x": max,
+        "max_y": max,
+    },
+    _COUNTS: {"feature_count": max},
+}
+
+
+def merged(
+    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, referee: Referee
+) -> Merged:
+    sides = [base.snapshot, ours, theirs]
+    for name, columns in _SUMMARIES.items():
+        if all(name in side.tables for side in sides):
+            agreed = _agreed([side.tables[name] for side in sides], columns)
+            sides = [s if t is s.tables[name] else s.with_rows(t) for s, t in zip(sides, agreed)]
+    for index, _, _ in _indexes(ours):
+        old, other = (side.tables.get(index.schema.folded) for side in sides[::2])
+        if old and other and old.schema.sql == other.schema.sql and old.rows is not other.rows:
+            sides[2] = sides[2].with_rows(TableValue(other.schema, old.rows))
+    return merge(base._replace(snapshot=sides[0]), sides[1], sides[2], rule, referee)
+
+
+def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Any]]) -> list[TableValue]:
+    """Where both sides changed such a cell, all three get the value that covers both."""
+    for key in tables[0].rows.to_dict():
+        for column, widest in columns.items():
+            old, *cells = (_cell(table, key, column) for table in tables)
+            if old not in cells and all(table.rows.get(key) is not None for table in tables):
+                value = None if None in cells else widest(cells, key=key_order)
+                tables = [_with_cell(table, key, column, value) for table in tables]
+    return tables
+
+
+def _cell(table: TableValue, key: Key, column: str) -> Cell:
+    row = table.rows.get(key)
+    return None if row is None else table.schema.named(row).get(column)
+
+
+def _with_cell(table: TableValue, key: Key, column: str, value: Cell) -> TableValue:
+    if column not in table.schema.places or _cell(table, key, column) == value:
+        return table
+    cells = {table.schema.places[column][0]: value}
+    return table.edited({key: with_cells(table.schema, table.rows.get(key), cells)})
+
+
+def _indexes(snapshot: SnapshotValue) -> Iterator[tuple[TableValue, TableValue, int]]:
+    """Each spatial index, with its features and the place of the geometry in their rows."""
+    for features in snapshot.in_order():
+        for place, column in enumerate(features.schema.value_names):
+            index = snapshot.tables.get(fold(f"rtree_{features.schema.name}_{column}"))
+            is_flat = index and index.schema.is_virtual and len(index.schema.value_columns) == 4
+            if index and is_flat and features.schema.integer_key:
+                yield index, features, place
+
+
+def mended(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
+    """Make the counts and indexes of a merge's result right. O(features that it changed)."""
+    for index, features, place in _indexes(result):
+        old, old_index = (ours.tables.get(table.schema.folded) for table in (features, index))
+        if old_index is None and old is None:  # the layer came whole
+            continue
+        alike = old and old_index and old.schema.value_names == features.schema.value_names
+        keys = {
+            key
+            for key, _, _ in rowdiff.changes(old.rows if old and alike else EMPTY, features.rows)
+        }
+        before = old_index.rows if old_index and alike else EMPTY
+        keys.update(key for key, _, _ in rowdiff.changes(before, index.rows))
+        rows = ((key, features.rows.get(key)) for key in keys)
+        boxes = _rounded(index.schema, {key: row and geometry.box(row[place]) for key, row in rows})
+        if edits := {key: row for key, row in boxes.items() if row != index.rows.get(key)}:
+            result = result.with_rows(index.edited(edits))
+    if counts := result.tables.get(_COUNTS):
+        for key in counts.rows.to_dict():
+            layer = result.tables.get(fold(key)) if isinstance(key, str) else None
+            if layer and _cell(counts, key, "feature_count") is not None:
+                counts = _with_cell(counts, key, "feature_count", layer.rows.size)
+        result = result if counts is result.tables[_COUNTS] else result.with_rows(counts)
+    return result
+
+
+def _rounded(index: Schema, boxes: dict[Key, Any]) -> dict[Key, Row | None]:
+    """As an R-tree stores them."""
+    if not boxes:
+        return {}
+    with ddl.scratch(Catalog((index,))) as connection:
+        rows = [(key, *box) for key, box in boxes.items() if box]
+        connection.executemany(f"INSERT INTO {quote(index.name)} VALUES (?, ?, ?, ?, ?)", rows)
+        stored = connection.execute(f"SELECT * FROM {quote(index.name)}")
+        return dict.fromkeys(boxes) | {row[0]: row[1:] for row in stored}
