@@ -52,6 +52,8 @@ def with_sheet(
         old = snapshot.table(name)
         existing = {place: old.schema.column(now) for place, (_, now) in matched.items()}
     schema, keys, rows, found = SheetImport(sheet, name, old, existing, options).read(bool(renames))
+    if old and old.schema.is_virtual and not schema.is_virtual:
+        raise InputError(f"{name!r} is a virtual table: the file needs its key and its columns")
     if old is None or options.replace:
         schema = (
             schema.identified_as(old.schema)

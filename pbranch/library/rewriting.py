@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pbranch.library.open_database import OpenDatabase
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.values import boxes
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.state import State
 
@@ -27,6 +28,7 @@ def rewrite(
     head, before = state.commit(state.branch(branch).head), state.branch(branch).snapshot
     after = change(before, state)
     if after.catalog.guarded and not trusted:
+        after = boxes.rounded(before, after)
         opened.sql.checker.require(PinnedSnapshot(before, state.archive), after)
     if after.equals(before) and _sequences(after) == _sequences(before):
         return

@@ -10,12 +10,11 @@ from typing import Any
 from pbranch.merge.conflict import Referee
 from pbranch.merge.rows import Rule
 from pbranch.merge.snapshots import Base, Merged, merge
-from pbranch.values import ddl, geometry, rowdiff
+from pbranch.values import boxes, geometry, rowdiff
 from pbranch.values.cells import Cell, Key, Row, key_order
 from pbranch.values.rowmap import EMPTY
-from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, quote
+from pbranch.values.sqltext import fold
 from pbranch.values.table import TableValue, with_cells
 
 _COUNTS = "gpkg_ogr_contents"
@@ -93,8 +92,10 @@ def mended(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
         before = old_index.rows if old_index and alike else EMPTY
         keys.update(key for key, _, _ in rowdiff.changes(before, index.rows))
         rows = ((key, features.rows.get(key)) for key in keys)
-        boxes = _rounded(index.schema, {key: row and geometry.box(row[place]) for key, row in rows})
-        if edits := {key: row for key, row in boxes.items() if row != index.rows.get(key)}:
+        exact = ((key, box) for key, row in rows if row and (box := geometry.box(row[place])))
+        wanted: dict[Key, Row | None] = dict.fromkeys(keys)
+        wanted.update(boxes.as_stored(index.schema, exact))
+        if edits := {key: row for key, row in wanted.items() if row != index.rows.get(key)}:
             result = result.with_rows(index.edited(edits))
     if counts := result.tables.get(_COUNTS):
         for key in counts.rows.to_dict():
@@ -103,14 +104,3 @@ def mended(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
                 counts = _with_cell(counts, key, "feature_count", layer.rows.size)
         result = result if counts is result.tables[_COUNTS] else result.with_rows(counts)
     return result
-
-
-def _rounded(index: Schema, boxes: dict[Key, Any]) -> dict[Key, Row | None]:
-    """As an R-tree stores them."""
-    if not boxes:
-        return {}
-    with ddl.scratch(Catalog((index,))) as connection:
-        rows = [(key, *box) for key, box in boxes.items() if box]
-        connection.executemany(f"INSERT INTO {quote(index.name)} VALUES (?, ?, ?, ?, ?)", rows)
-        stored = connection.execute(f"SELECT * FROM {quote(index.name)}")
-        return dict.fromkeys(boxes) | {row[0]: row[1:] for row in stored}

@@ -183,9 +183,13 @@ class Capture:
         ]
         if not tables or self._internal.is_reading():
             return
+        for schema in tables:
+            self.stop_noting(schema)
+
+    def stop_noting(self, schema: Schema) -> None:
+        """Of inserts, until the next `watch`. The caller must have the table read whole."""
         with self._internal.own():
-            for schema in tables:
-                self._internal.run(f"DROP TRIGGER IF EXISTS temp.{OWN_PREFIX}INSERT_{schema.id}")
+            self._internal.run(f"DROP TRIGGER IF EXISTS temp.{OWN_PREFIX}INSERT_{schema.id}")
 
     def _edited(self, table: TableValue, spill: bulk.Spill) -> TableValue:
         schema = table.schema

@@ -9,6 +9,7 @@ from pbranch.merge.snapshots import Base, Merged, merge
 from pbranch.sql.constraint_conflicts import conflicts_of
 from pbranch.sql.constraints import Checker
 from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.values import boxes
 from pbranch.values.cells import Row, same_row
 from pbranch.values.geometry import GEOPACKAGE
 from pbranch.values.snapshot import SnapshotValue
@@ -36,7 +37,8 @@ def combine(
     merged = merge(base, ours.snapshot, theirs, rule, referee)
     if merged.snapshot is ours.snapshot or not merged.snapshot.catalog.guarded:
         return merged.snapshot
-    return _enforce(checker, ours, merged, referee, foreign_keys)
+    result = _enforce(checker, ours, merged, referee, foreign_keys)
+    return boxes.rounded(ours.snapshot, result) if referee.resolves else result
 
 
 def _enforce(

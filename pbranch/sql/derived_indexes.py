@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
-from pbranch.errors import CorruptError
+from pbranch.errors import CorruptError, FormatError
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.values import ddl, rowdiff, virtual
 from pbranch.values.cells import Key
@@ -35,6 +35,11 @@ def build(internal: InternalCursor, database: str, item: SchemaObject) -> None:
     if virtual.parsed(item.sql).content:
         name = quote(item.name)
         internal.run(f"INSERT INTO {quote(database)}.{name} ({name}) VALUES ('rebuild')")
+
+
+def unbuildable(item: SchemaObject) -> FormatError:
+    content = virtual.parsed(item.sql).content
+    return FormatError(f"the index {item.name!r} cannot read its columns from {content!r}")
 
 
 def _changed_keys(item: SchemaObject, old: SnapshotValue, new: SnapshotValue) -> list[Key] | None:

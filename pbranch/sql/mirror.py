@@ -156,11 +156,12 @@ class Mirror:
         for name, item in reflected.snapshot.catalog.derived.items():
             if name in names and name not in reflected.built:
                 with self.internal.unseen():
-                    step = partial(derived_indexes.build, self.internal, self.database, item)
-                    if self.internal.accepts(step):
+                    if self.internal.accepts(
+                        derived_indexes.build, self.internal, self.database, item
+                    ):
                         done.add(name)
                     elif required:
-                        step()  # for SQLite's own complaint
+                        raise derived_indexes.unbuildable(item)
         if done:
             built, exact = reflected.built | done, reflected.exact | done
             self.reflected = reflected._replace(built=built, exact=exact)

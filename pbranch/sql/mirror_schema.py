@@ -80,7 +80,6 @@ class MirrorSchema:
         for kind, name in self._internal.run(
             f"SELECT type, name FROM {quote(self._database)}.sqlite_master"
             f" WHERE type IN ('table', 'view') AND {ddl.NOT_INTERNAL}"
-            " ORDER BY type, rootpage"  # a virtual table may need its content, even to be dropped
         ):
             if name in listed:
                 self._drop(kind, name)
@@ -89,10 +88,17 @@ class MirrorSchema:
 
     def _drop(self, kind: str, name: str) -> None:
         qualified = f"{quote(self._database)}.{quote(name)}"
-        kind = kind.removeprefix("virtual ")
-        self._internal.run(
-            f"PRAGMA {qualified} = 0" if kind == "pragma" else f"DROP {kind} {qualified}"
-        )
+        drop = f"DROP {kind.removeprefix('virtual ')} {qualified}"
+        try:
+            self._internal.run(f"PRAGMA {qualified} = 0" if kind == "pragma" else drop)
+        except sqlite3.OperationalError as error:
+            # FTS4 may take its columns from its content, and then needs that even to be dropped.
+            missing = str(error).removeprefix(f"no such table: {self._database}.")
+            if missing == str(error) or fold(missing) == fold(name):
+                raise
+            self._internal.run(f"CREATE TABLE {quote(self._database)}.{quote(missing)} (a)")
+            self._internal.run(drop)
+            self._drop("table", missing)
 
     def _create(self, item: Definition, catalog: Catalog) -> None:
         try:

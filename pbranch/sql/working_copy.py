@@ -28,6 +28,10 @@ _READY = 1024
 _DAMAGED = "the kept working copy was damaged: the transaction was rolled back, so try it again"
 
 
+def _copies_rows(plan: Plan, sql: str) -> bool:
+    return plan.verb == "insert" and "main" in plan.writes and "select" in sql.lower()
+
+
 class WorkingCopy:
     def __init__(
         self,
@@ -238,6 +242,8 @@ class WorkingCopy:
             self._savepoints.begin()
         if self._writes:
             self._writes.before_statement(sql, bool(plan.writes))
+            if self._mirror.reflected.snapshot.catalog.virtual and _copies_rows(plan, sql):
+                self._writes.before_filling(plan.tables or ())
 
     def _redefine(self, execute: Callable[[], object]) -> None:
         assert self._writes is not None and isinstance(self.source, str)

@@ -1,7 +1,7 @@
 """What a connection's open transaction has written, from the first note to the branch."""
 
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain, islice
 from typing import Any
 
@@ -27,6 +27,7 @@ class Writes:
         self._sequences = Sequences(context.store, context.sequences, mirror)
         self.pending = False
         self.unwatched = False  # some of our triggers are off
+        self._filled: set[str] = set()  # once a transaction, as taking a trigger off costs too
 
     def watch(self) -> None:
         with self._internal.unseen():
@@ -50,6 +51,20 @@ class Writes:
             self.pending = True
             self._capture.read_notes()
             self._sequences.before_write()
+
+    def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
+        """Before INSERT ... SELECT. Our trigger makes a full-text table write its index out for
+        each row, at ten times the cost, so one that was empty is read whole instead."""
+        snapshot = self._mirror.reflected.snapshot
+        for name in snapshot.catalog.virtual - self._filled:
+            table = snapshot.tables.get(name)
+            if table and not table.rows.size and ("main", name) in tables:
+                if self._internal.is_reading():
+                    return
+                self._filled.add(name)
+                self._savepoints.rewritten |= {table.schema.id}
+                self.unwatched = True
+                self._capture.stop_noting(table.schema)
 
     def after_write(self) -> None:
         self._sequences.after_write()
@@ -95,5 +110,8 @@ class Writes:
 
     def clear(self) -> None:
         self.pending = False
+        # A trigger taken off before an implicit BEGIN came back inside it, so a rollback loses it.
+        self.unwatched = self.unwatched or bool(self._filled)
+        self._filled.clear()
         self._sequences.clear()
         self._capture.clear()

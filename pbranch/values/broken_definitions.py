@@ -35,6 +35,7 @@ def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
                 found[item.id] = f"no such table: {index.source}"
             elif index.content:
                 attempt(item.id, f"INSERT INTO {name} ({name}) VALUES ('rebuild')")
+                attempt(item.id, f"SELECT * FROM {name} LIMIT 1")  # its complaint says more
         for schema in children:
             attempt(("table", schema.folded), f"PRAGMA foreign_key_check({quote(schema.name)})")
         # One at a time, so that each is blamed only for itself.

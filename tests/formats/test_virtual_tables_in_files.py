@@ -132,3 +132,25 @@ def test_a_received_definition_must_be_what_it_is_listed_as(using):
     item = SchemaObject("virtual table", "v", "v", f"CREATE VIRTUAL TABLE v USING {using}")
     with pytest.raises(pbranch.InputError):
         virtual.require_sound(Catalog((), (item,)))
+
+
+def test_a_sheet_is_rounded_and_cannot_make_the_table_plain(db, app, tmp_path):
+    main, sheet = db["main"], tmp_path / "r.csv"
+    main.import_file(app)
+    sheet.write_text("id,a,b,note\n1,0.1,0.2,x\n")
+    main.import_file(sheet)
+    stored = main.connect().execute("SELECT a, b, note FROM r WHERE id = 1").fetchone()
+    assert tuple(main["r"][1].values()) == stored != (0.1, 0.2, "x")
+    sheet.write_text("other\nx\n")
+    with pytest.raises(pbranch.InputError, match="virtual table"):
+        main.import_file(sheet, replace=True)
+
+
+def test_an_index_that_goes_by_hidden_rowids_is_named(cli):
+    change(
+        "app.db",
+        """CREATE TABLE t (k TEXT PRIMARY KEY); CREATE VIRTUAL TABLE f USING fts5 (k);
+        CREATE TRIGGER i AFTER INSERT ON t BEGIN
+            INSERT INTO f (k, rowid) VALUES (new.k, new.rowid); END""",
+    )
+    assert "hidden rowids of 't'" in cli("import our.db app.db").err

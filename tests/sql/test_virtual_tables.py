@@ -236,3 +236,35 @@ def test_a_merge_cannot_turn_a_box_inside_out(db):
         db[name].commit("edit")
     with pytest.raises(pbranch.MergeConflict, match="rtree constraint"):
         db.merge("dev")
+
+
+@pytest.mark.parametrize("end", ["COMMIT", "ROLLBACK", "ROLLBACK TO s; COMMIT"])
+def test_writes_are_noted_again_after_a_table_was_filled(db, end):
+    run(db["main"], DOCS + "CREATE VIRTUAL TABLE f USING fts5 (body)")
+    run(
+        db["main"],
+        f"""BEGIN; SAVEPOINT s; INSERT INTO f SELECT body FROM docs; {end};
+        INSERT INTO f (rowid, body) VALUES (5, 'x')""",
+    )
+    assert list(db["main"]["f"]) == ([1, 5] if end == "COMMIT" else [5])
+
+
+def test_writes_are_noted_after_an_implicit_transaction_is_rolled_back(db):
+    run(db["main"], DOCS + "CREATE VIRTUAL TABLE f USING fts5 (body)")
+    connection = db["main"].connect()
+    connection.execute("INSERT INTO f SELECT body FROM docs")
+    connection.rollback()
+    with connection:
+        connection.execute("INSERT INTO f (rowid, body) VALUES (5, 'x')")
+    assert list(db["main"]["f"]) == [5]
+
+
+def test_an_index_whose_content_is_gone_is_named_and_can_come_back(db):
+    main = db["main"]
+    run(main, DOCS + "CREATE VIRTUAL TABLE f USING fts4 (content=docs)")
+    start, connection = main.commit("start"), main.connect()
+    connection.executescript("DROP TABLE docs; BEGIN; CREATE TABLE other (a); ROLLBACK")
+    with pytest.raises(sqlite3.OperationalError, match="docs"):
+        ask(main, "SELECT * FROM f")
+    main.reset(start.id)
+    assert hits(connection, "red") == [1]
