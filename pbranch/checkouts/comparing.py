@@ -20,9 +20,9 @@ from pbranch.sql.workspace import Workspace
 from pbranch.storage.store import Store
 from pbranch.values import bulk, ddl, rowdiff
 from pbranch.values.cells import Key, Row, key_cells
-from pbranch.values.schema import Schema
+from pbranch.values.schema import Catalog, Schema
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import quote, words
+from pbranch.values.sqltext import fold, quote, words
 from pbranch.values.state import State
 from pbranch.values.table import TableValue
 
@@ -68,6 +68,7 @@ def read(
     declares them keep the base's definitions and order, and their nodes where rows stayed."""
     internal = file.internal
     catalog = sqlite_file.definitions(internal, None, link.excluded, note)
+    _refuse_if_left_out(file, base, catalog)
     counters = sqlite_file.counters(internal, catalog)
     tables = []
     for schema in catalog.schemas:
@@ -89,6 +90,17 @@ def read(
         _ordered(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
         _ordered(objects, list(known), lambda item: item.id),
     )
+
+
+def _refuse_if_left_out(file: LiveFile, base: SnapshotValue, catalog: Catalog) -> None:
+    """A table that can no longer be versioned must not pass for one that was dropped."""
+    missing = base.tables.keys() - {schema.folded for schema in catalog.schemas}
+    for (name,) in file.internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'"):
+        if fold(name) in missing:
+            raise InputError(
+                f"table {name!r} in {file.path} can no longer be versioned: change it back, or"
+                " import the file with --replace and --exclude"
+            )
 
 
 def _declared_alike(a: Schema, b: Schema) -> bool:

@@ -19,7 +19,7 @@ def test_a_checkout_has_the_branch_and_nothing_of_ours(app, tmp_path):
 
 
 @both_journals
-def test_a_switch_is_in_place_and_writes_only_the_difference(app, filled):
+def test_a_switch_is_in_place_and_writes_only_the_difference(app):
     app.db.branch("dev")
     app.on_branch("UPDATE users SET age = 37 WHERE id = 1; CREATE TABLE more (a)", "dev")
     app.run("ANALYZE")  # a table that is made anew loses its statistics
@@ -70,6 +70,7 @@ def test_bad_arguments_leave_no_file(app, tmp_path):
 
 def test_the_commands(app, cli):
     assert cli("checkout test.db new.sqlite").out == "new.sqlite is on main.\n"
+    assert "stdout" in cli("checkout test.db -", status=2).err
     assert "--branch main" in cli("checkout test.db main", status=2).err
     assert cli("sync test.db app.sqlite").out == "main has nothing to change.\n"
     app.run("UPDATE users SET age = 37 WHERE id = 1")

@@ -204,7 +204,7 @@ def test_excluded_tables_are_left_alone(unadopted):
     assert (sorted(app.db["dev"]), len(app.db["dev"]["users"])) == (["pets", "users"], 4)
 
 
-def test_a_rule_that_only_the_file_has_is_never_loosened(app):
+def test_an_index_that_needs_the_program_stops_a_write_to_its_table(app):
     app.connection.create_collation("mine", lambda a, b: (a > b) - (a < b))
     app.run("CREATE UNIQUE INDEX one_each ON users (name COLLATE mine)")
     app.on_branch("INSERT INTO users VALUES (3, 'Ada', 1)")
@@ -212,3 +212,13 @@ def test_a_rule_that_only_the_file_has_is_never_loosened(app):
     with pytest.raises(pbranch.Error):
         app.sync()
     assert list(app.connection.iterdump()) == before
+
+
+def test_a_table_that_can_no_longer_be_versioned_is_not_taken_for_dropped(app):
+    app.connection.create_function("mine", 1, abs, deterministic=True)
+    app.run("ALTER TABLE pets ADD legs CHECK (mine(1))")
+    with pytest.raises(pbranch.InputError, match=r"'pets' .* can no longer be versioned"):
+        app.sync()
+    assert len(app.db["main"]["pets"]) == 2
+    app.db["main"].import_file(app.path, replace=True, exclude="pets")
+    assert not app.sync().file_diff and len(app.rows()["pets"]) == 2

@@ -31,6 +31,8 @@ def checkout(file: str, plain: str, branch: str, as_json: bool) -> None:
       pbranch checkout shop.db app.sqlite
       pbranch checkout shop.db app.sqlite --branch fix
     """
+    if plain == "-":
+        raise click.UsageError("a checkout is a file, and cannot go to stdout")
     db = options.existing(file, write=True)
     if plain in db and not os.path.lexists(plain):
         raise click.UsageError(
