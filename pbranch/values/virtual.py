@@ -27,7 +27,7 @@ _SHADOWS = {
 }
 _STORING = "fts3", "fts4", "fts5", "rtree", "rtree_i32"
 _SHOWING = "fts5vocab", "fts4aux", "fts3tokenize"
-_SETTING = re.compile(
+_SETTING = (
     r"""INSERT INTO ("(?:[^"]|"")+") \(\1, rank\) VALUES \('[\w-]+', (-?\d+|'(?:[^']|'')*')\)"""
 )
 
@@ -141,7 +141,7 @@ def setting(table: str, key: str, value: object) -> SchemaObject:
 
 
 def is_setting(sql: str) -> bool:
-    return bool(_SETTING.fullmatch(sql))
+    return bool(re.fullmatch(_SETTING, sql))
 
 
 def settings(catalog: Catalog, table: str) -> set[str]:
