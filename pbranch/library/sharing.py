@@ -108,9 +108,9 @@ def pull(
 def clone(source: object, path: object, author: str, listener: Listener) -> None:
     """The file appears whole, or not at all."""
     refuse_credentials(path)
-    if not isinstance(path, str | os.PathLike) or os.fsdecode(path) in ("", ":memory:"):
-        raise InputError(f"{brief(path)} is not a path for a new file")
-    path = os.fsdecode(path)
+    given, path = path, os.fsdecode(path) if isinstance(path, str | os.PathLike) else ""
+    if path in ("", ":memory:") or "\0" in path:
+        raise InputError(f"{brief(given)} is not a path for a new file")
     remote = tracking.Target("origin", normalized(source))
     for taken in (path, f"{path}-wal"):
         if os.path.lexists(taken):
@@ -119,6 +119,8 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
             )
     if not os.path.isdir(folder := os.path.dirname(path) or "."):
         raise StorageError(f"cannot create {path}: there is no folder {folder}")
+    if not os.access(folder, os.W_OK):
+        raise StorageError(f"cannot create {path}: its folder is read-only")
     blank = Store(State.new(author), author, readonly=False, timeout=10)
     temporary = os.path.join(folder, f".pbranch-{os.urandom(6).hex()}")
     with closing(exchange.connect(blank, remote)) as peer:

@@ -176,6 +176,8 @@ def _try_push(
         head, tags = state.branch(branch).head, dict(state.tags.items())
         return pushed(old, branch, head, tags, force, state.commit, listener.note)
 
+    if not store.read().is_clean(branch):
+        peer.require_open(branch)
     branches, tags = store.write_whole(settle)
     if (branches, tags) == (old.branches, old.tags):
         return old, Moved({}, 0)

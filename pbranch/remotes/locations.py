@@ -2,6 +2,7 @@
 
 import os
 import re
+from urllib.parse import urlsplit
 
 from pbranch.errors import InputError, StorageError, brief
 from pbranch.remotes.buckets import Bucket, Folder
@@ -32,13 +33,22 @@ def normalized(location: object) -> str:
             raise InputError(
                 f"a remote's URL starts with s3://, http:// or https://, not {scheme}://"
             )
-        if not rest.partition("/")[0] or not rest.isprintable() or ".." in rest.split("/"):
+        if not _has_host(text) or not rest.isprintable() or ".." in rest.split("/"):
             raise InputError(f"{brief(text)} is not a URL that a remote can have")
         return f"{scheme}://{rest.rstrip('/')}/"
     if not text.isprintable():
         raise InputError(f"{brief(text)} is not a path that a remote can have")
     is_folder = text.endswith(("/", os.sep)) or os.path.isdir(text)
     return os.path.abspath(text) + "/" * is_folder
+
+
+def _has_host(url: str) -> bool:
+    """And a port in range, if any: a larger one would wrap round to another."""
+    try:
+        parts = urlsplit(url)
+        return bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
 
 
 def bucket_at(location: str) -> Bucket | None:

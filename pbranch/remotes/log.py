@@ -8,6 +8,7 @@ pushers who race, one wins. Nothing needs a listing or a range, and nothing is e
 """
 
 import os
+import time
 from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from typing import Annotated, TypeVar
@@ -15,7 +16,7 @@ from typing import Annotated, TypeVar
 from msgspec import Meta, Struct
 from msgspec.msgpack import Decoder, encode
 
-from pbranch.errors import CorruptError, FormatError, StorageError
+from pbranch.errors import BusyError, CorruptError, FormatError, StorageError
 from pbranch.remotes.buckets import Bucket
 from pbranch.remotes.refs import Name, Refs
 from pbranch.remotes.shelf import Incomplete, Parcel, Shelf
@@ -29,6 +30,7 @@ ROUND = 64
 PACK_BYTES = 16 << 20
 MAX_PACK = 128 << 20
 MAX_ENTRY = 32 << 20
+_CREATE_TRIES = 8
 _MARK = b"pbranch remote "
 _HEAD = _MARK + b"1\n"
 
@@ -167,18 +169,22 @@ class Log:
 
     def _create(self, name: str, data: bytes) -> bool:
         """Is the object now this data? A write may land and its reply be lost."""
-        try:
-            if self._bucket.create(name, data):
-                return True
-        except StorageError as error:
+        for attempt in range(_CREATE_TRIES):
             try:
-                found = self._bucket.get(name, MAX_PACK)
-            except StorageError:
-                found = None
-            if found is None:
-                raise error from None
-            return found == data
-        return self._bucket.get(name, MAX_PACK) == data
+                if self._bucket.create(name, data):
+                    return True
+            except StorageError as error:
+                try:
+                    found = self._bucket.get(name, MAX_PACK)
+                except StorageError:
+                    found = None
+                if found is None:
+                    raise error from None
+                return found == data
+            if (found := self._bucket.get(name, MAX_PACK)) is not None:
+                return found == data
+            time.sleep(0.02 * 2**attempt)  # S3 also refuses while another write is under way
+        raise BusyError(f"{self._location} is busy: another push is writing {name}, try again")
 
     def require_safe(self) -> None:
         """A store that lets a second create through would let one push overwrite another."""

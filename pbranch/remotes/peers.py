@@ -1,12 +1,13 @@
 """The two kinds of remote, behind one door: another pbranch file, and a log in a bucket."""
 
+import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, TypeAlias
 
 from msgspec.msgpack import encode
 from msgspec.structs import replace
 
-from pbranch.errors import InputError
+from pbranch.errors import InputError, ReadOnlyError
 from pbranch.remotes.buckets import Bucket
 from pbranch.remotes.log import Entry, Log
 from pbranch.remotes.receiving import receive
@@ -44,6 +45,9 @@ class Peer(Protocol):
 
     def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
         """What leads to the refs that it last showed, for this file to take."""
+
+    def require_open(self, branch: str) -> None:
+        """Refuse now what it would refuse of any push to this branch."""
 
     def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
         """Move its refs. False if someone else has moved them since `look`."""
@@ -85,6 +89,18 @@ class FilePeer:
     def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
         return self._shelf
 
+    def require_open(self, branch: str) -> None:
+        if not os.access(self._path, os.W_OK):
+            raise ReadOnlyError(f"{self._path} can only be read: you may not write to it")
+        self._require_clean(self._state, branch)
+
+    def _require_clean(self, state: State, branch: str) -> None:
+        if branch in state.branches and not state.is_clean(branch):
+            raise InputError(
+                f"{branch} has uncommitted changes in {self._path}, which the push would"
+                " drop: commit them there, then pull"
+            )
+
     def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
         branches = {n: id for n, id in new.branches.items() if old.branches.get(n) != id}
         tags = {name: id for name, id in new.tags.items() if name not in old.tags}
@@ -95,11 +111,7 @@ class FilePeer:
                 found = state.branches.get(name)
                 if name in state.tags or (found and found.head) != old.branches.get(name):
                     return False
-                if found and not state.is_clean(name):
-                    raise InputError(
-                        f"{name} has uncommitted changes in {self._path}, which the push would"
-                        " drop: commit them there, then pull"
-                    )
+                self._require_clean(state, name)
             ids = {*branches.values(), *tags.values()}
             receive(disk, draft, sender.shelf, {id: new.digests[id] for id in ids})
             for name, id in branches.items():
@@ -158,10 +170,16 @@ class LogPeer:
             progress(done := done + pack.size, total)
         return shelf
 
-    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+    def require_open(self, branch: str) -> None:
+        self._require_safe()
+
+    def _require_safe(self) -> None:
         if not self.seen.is_safe:
             self._log.require_safe()
             self.seen = replace(self.seen, is_safe=True)
+
+    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+        self._require_safe()
         number = self._newest.number + 1 if self._newest else 1
         packs = list(self._log.upload(number, _lacking(sender, old, new, progress)))
         entry = self._log.publish(self._newest, new, packs)

@@ -24,10 +24,9 @@ class WebFolder:
 
     def get(self, name: str, limit: int) -> bytes | None:
         # A cache may remember that the next entry was not there.
-        request = Request(
-            quote(self._url + name, safe="%/:[]"), headers={"Cache-Control": "no-cache"}
-        )
+        headers = {"Cache-Control": "no-cache"}
         try:
+            request = Request(quote(self._url + name, safe="%/:[]"), headers=headers)
             with self._opener.open(request, timeout=_TIMEOUT) as reply:
                 data: bytes = reply.read(limit + 1)
                 is_cut_short = bool(reply.length)  # what is left of its Content-Length
