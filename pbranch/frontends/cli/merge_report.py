@@ -83,6 +83,7 @@ def report(
     sides: Callable[[], Sequence[pbranch.Snapshot]],
     incoming: Callable[[], Sequence[pbranch.Commit]] = tuple,
     their_diff: Callable[[pbranch.MergeResult], pbranch.Diff] | None = None,
+    facts: Callable[[], dict[str, Any]] = dict,
     format: str,
     show_rows: bool,
     fill: Sequence[str],
@@ -92,6 +93,7 @@ def report(
 
     `sides` gives the snapshots that name the keys, ours last, and `incoming` the commits for a
     page. Each is called only if it is needed. `their_diff` is for a sync, which changes both sides.
+    `facts` gives more fields for the JSON.
     """
     if format in review.FORMATS and not settings["dry_run"]:
         raise click.UsageError(f"--format {format} is for a --dry-run")
@@ -118,7 +120,7 @@ def report(
         if moved or settings.get("renumber"):
             outcome["renumbered"] = list(map(asdict, moved))
         both = {"branch": ours, "file": _as_json(back, show_rows)} if their_diff else {}
-        print_json(outcome | _as_json(diff, show_rows) | both)
+        print_json(outcome | _as_json(diff, show_rows) | both | facts())
     else:
         if made:
             say(commits.announced(made, ours))

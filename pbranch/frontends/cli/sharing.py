@@ -167,6 +167,9 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
     def ours() -> str:
         return branch if branch in db else db.at(theirs).log()[-1].id
 
+    def fast_forwarded() -> bool:
+        return db.at(theirs).head in made
+
     status = report(
         action,
         branch,
@@ -174,9 +177,10 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
         title=f"Pull {theirs} into {branch}",
         sides=lambda: [db.at(theirs), db.at(ours())],
         incoming=lambda: incoming(db, theirs, ours()),
+        facts=lambda: {"fast_forwarded": fast_forwarded()},
         **settings,
     )
-    if db.at(theirs).head in made:
+    if fast_forwarded():
         note(f"fast-forwarded {branch} to {theirs}: no merge was needed")
     return status
 

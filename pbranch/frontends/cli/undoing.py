@@ -45,20 +45,33 @@ def _report(operation: pbranch.Operation, file: str, way_back: str, as_json: boo
         )
 
 
+def _behind(db: pbranch.Database) -> dict[str, int]:
+    found = (db[name].ahead_behind() for name in db) if db.remotes else ()
+    return {ref: count for counts in found for ref, (_, count) in counts.items()}
+
+
 @click.command()
 @options.file
 @options.as_json
 def undo(file: str, as_json: bool) -> None:
     """Take back the last operation, and then the one before.
 
-    An operation is any command that wrote: an import, SQL, a commit, a merge, a reset, a deleted
-    branch. Uncommitted rows come back too.
+    An operation is any command that changed a branch or tag: an import, SQL, a commit, a merge, a
+    reset, a deleted branch. Uncommitted rows come back too. No remote changes.
 
     \b
     Example:
       pbranch undo shop.db
     """
-    _report(options.existing(file, write=True).undo(), file, "redo", as_json)
+    db = options.existing(file, write=True)
+    behind = _behind(db)
+    _report(db.undo(), file, "redo", as_json)
+    for ref, count in _behind(db).items():
+        if count > behind.get(ref, count):
+            note(
+                f"{ref} still has what was undone, and a pull brings it back:"
+                " to take a commit back for everyone, use `pbranch revert`."
+            )
 
 
 @click.command()
