@@ -25,6 +25,7 @@ class Options(NamedTuple):
     dry_run: bool
     message: str | None
     renumber: bool = False
+    their_orphans: bool = False  # those that the source has already are no conflict
 
 
 class _Job(NamedTuple):
@@ -102,7 +103,13 @@ def _run(
         start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
         try:
             merged = combine(
-                opened.sql.checker, sides.base, start, sides.theirs, options.by, referee
+                opened.sql.checker,
+                sides.base,
+                start,
+                sides.theirs,
+                options.by,
+                referee,
+                their_orphans=options.their_orphans,
             )
         except MergeConflict as stuck:
             merged, referee.open = ours, stuck.conflicts

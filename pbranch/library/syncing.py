@@ -49,6 +49,7 @@ def sync(opened: OpenDatabase, plain: object, options: merging.Options, note: No
     path, name = named(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
     check_text("message", message)
+    options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
 
     def has_moved(state: State, link: Link) -> bool:
         now = state.branches.get(link.branch)

@@ -1,13 +1,15 @@
 """Turning the constraints that a merge would break into conflicts, and settling those."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 from pbranch.merge.conflict import Conflict, Referee
 from pbranch.merge.rows import Rule
 from pbranch.merge.snapshots import Base, Merged, merge
 from pbranch.sql.constraint_conflicts import conflicts_of
-from pbranch.sql.constraints import Checker
+from pbranch.sql.constraints import Checker, identity
+from pbranch.sql.violations import Violation
 from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.values import boxes
 from pbranch.values.cells import Row, same_row
@@ -25,24 +27,33 @@ def combine(
     referee: Referee,
     *,
     foreign_keys: bool = True,
+    their_orphans: bool = False,
 ) -> SnapshotValue:
-    """Merge three snapshots and hold the result to its constraints."""
+    """Merge three snapshots and hold the result to its constraints. The orphans that we have
+    already may stay, and with `their_orphans` so may those that they have."""
+
+    @cache
+    def excused() -> set[object]:
+        return {identity(v) for v in checker.violations(ours, theirs, True) if v.parent}
+
+    def broken(snapshot: SnapshotValue) -> list[Violation]:
+        found = checker.violations(ours, snapshot, foreign_keys)
+        return [v for v in found if not (their_orphans and v.parent and identity(v) in excused())]
+
     if GEOPACKAGE in ours.snapshot.tables:
         from pbranch.merge import geopackage
 
         merged = geopackage.merged(base, ours.snapshot, theirs, rule, referee)
-        return geopackage.mended(
-            ours.snapshot, _enforce(checker, ours, merged, referee, foreign_keys)
-        )
+        return geopackage.mended(ours.snapshot, _enforce(broken, merged, referee))
     merged = merge(base, ours.snapshot, theirs, rule, referee)
     if merged.snapshot is ours.snapshot or not merged.snapshot.catalog.guarded:
         return merged.snapshot
-    result = _enforce(checker, ours, merged, referee, foreign_keys)
+    result = _enforce(broken, merged, referee)
     return boxes.rounded(ours.snapshot, result) if referee.resolves else result
 
 
 def _enforce(
-    checker: Checker, ours: PinnedSnapshot, merged: Merged, referee: Referee, foreign_keys: bool
+    broken: Callable[[SnapshotValue], list[Violation]], merged: Merged, referee: Referee
 ) -> SnapshotValue:
     """Choosing a side gives a conflict's rows that side's state: first in the constraint's own
     columns, and whole if that is not enough. What is still broken then stays a conflict."""
@@ -50,7 +61,7 @@ def _enforce(
     asked: Counter[object] = Counter()
     while True:
         undecided = {(conflict.table, conflict.key) for conflict in referee.open}
-        found = conflicts_of(checker.violations(ours, snapshot, foreign_keys), snapshot, merged)
+        found = conflicts_of(broken(snapshot), snapshot, merged)
         conflicts = [c for c in found if (c.table, c.key) not in undecided]
         ids = [(c.table, c.key, c.columns, c.related) for c in conflicts]
         if not referee.resolves or all(asked[id] >= 2 for id in ids):

@@ -202,8 +202,8 @@ def _with_all_rows(
         children = [s for s in old.catalog.schemas if s.id in ids]
         mirror.follow(bare(old.in_order(), old.catalog), before.keep)
         mirror.load(_involved(children))
-        known = {_identity(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
-        found += [orphan for orphan in lost if _identity(orphan) not in known]
+        known = {identity(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
+        found += [orphan for orphan in lost if identity(orphan) not in known]
     return found
 
 
@@ -250,7 +250,7 @@ def _involved(children: list[Schema]) -> set[str]:
     return {name for schema in children for name in (schema.folded, *schema.parents)}
 
 
-def _identity(orphan: Violation) -> tuple[object, ...]:
+def identity(orphan: Violation) -> tuple[object, ...]:
     return orphan.schema.id, orphan.key, orphan.parent and orphan.parent.cells
 
 
