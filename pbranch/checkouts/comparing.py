@@ -171,7 +171,9 @@ def identified(
             new = succeeding(state, base, old, new, {}, note, spill)
         elif not new.schema.key and new is not old:
             if link.aligned:
-                new = _with_unused_numbers(old, new, state.last_key(old))
+                new = _with_unused_numbers(
+                    old, new, state.last_key(old), _in_doubt(old, new, link, state)
+                )
             else:
                 new = succeeding(state, base, old, new, {}, note, spill)
         tables.append(new)
@@ -186,13 +188,35 @@ def identified(
     )
 
 
-def _with_unused_numbers(old: TableValue, new: TableValue, last: int) -> TableValue:
+def _in_doubt(old: TableValue, new: TableValue, link: Link, state: State) -> set[Key]:
+    """SQLite uses the rowids of deleted last rows again, so a change to those may be another row.
+    The branch's edit of one must not be merged into it."""
+    branch = state.branches.get(link.branch)
+    tables = branch.snapshot.in_order() if branch else ()
+    ours = next((table.rows for table in tables if table.schema.id == old.schema.id), old.rows)
+    both = [
+        key
+        for key, was, row in rowdiff.changes(old.rows, new.rows)
+        if was and row and ours.get(key) not in (None, was, row)
+    ]
+    if not both:
+        return set()
+    changed = rowdiff.changed_keys(old.rows, new.rows)
+    stayed = max((key for key, _ in old.rows.items() if key not in changed), default=None)
+    return {key for key in both if stayed is None or key > stayed}
+
+
+def _with_unused_numbers(
+    old: TableValue, new: TableValue, last: int, reused: set[Key]
+) -> TableValue:
     """The file numbers a row after its own last, which another branch may have used."""
     changes = rowdiff.changes(old.rows, new.rows)
-    if all(key > last for key, was, _ in changes if was is None):
+    if not reused and all(key > last for key, was, _ in changes if was is None):
         return new
     added = sorted(
-        (key, row) for key, was, row in rowdiff.changes(old.rows, new.rows) if was is None
+        (key, row)
+        for key, was, row in rowdiff.changes(old.rows, new.rows)
+        if was is None or key in reused
     )
     edits: dict[Key, Row | None] = {key: None for key, _ in added}
     edits.update(enumerate((row for _, row in added), max(last, new.sequence) + 1))

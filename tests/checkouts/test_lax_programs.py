@@ -22,3 +22,14 @@ def test_an_orphan_that_only_the_merge_makes_is_a_conflict(app):
         app.sync()
     assert [(c.table, c.key) for c in stop.value.conflicts] == [("pets", 3)]
     assert app.agreed(resolve="theirs")["pets"] == [(1, 1), (2, 2)]
+
+
+def test_an_edit_is_not_merged_into_the_row_that_took_the_rowid(app):
+    app.run("CREATE TABLE jobs (what, done); INSERT INTO jobs VALUES ('a', 0), ('b', 0), ('c', 0)")
+    app.sync()
+    app.run("UPDATE jobs SET what = 'A' WHERE what = 'a'")
+    app.run("DELETE FROM jobs WHERE what = 'c'; INSERT INTO jobs VALUES ('d', 0)")
+    app.on_branch("UPDATE jobs SET done = 1")
+    with pytest.raises(pbranch.MergeConflict):
+        app.sync()
+    assert app.agreed(resolve="theirs")["jobs"] == [("A", 1), ("b", 1), ("d", 0)]
