@@ -52,6 +52,11 @@ def read_header(path: str) -> tuple[int, int] | None:
     return application, version
 
 
+def change_counter(path: str) -> int:
+    """SQLite raises it with every commit, but in WAL mode only with some."""
+    return int.from_bytes(_start_of(path)[24:28])
+
+
 def _start_of(path: str) -> bytes:
     try:
         file = locks.Descriptor(path)

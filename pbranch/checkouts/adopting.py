@@ -35,5 +35,7 @@ def adopt(draft: Draft, branch: str, name: str, file: sqlite_file.Source, whole:
     else:
         base = draft.stash(branch, "What an imported file held")
     links.save(
-        draft, name, Link(branch, base, file.counter % links.COUNTERS, aligned, file.left_out)
+        draft,
+        name,
+        Link(branch, base, file.counter % links.COUNTERS, aligned, file.left_out, age=file.age),
     )

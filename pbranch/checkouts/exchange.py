@@ -88,6 +88,7 @@ def with_file(
     for attempt in range(_TRIES):
         state = store.read()
         stored = _known(state, path, name)
+        older = any(now < then for now, then in zip(sqlite_file.age_of(path), stored.age))
         lock = bool(attempt or stored.pending) or writes(state, stored)
         with live_file.opened(path, store.timeout) as file, suppress(_Again, comparing.CopyFailed):
             if stored.pending:  # only the lock proves that the sync that left it is over
@@ -112,7 +113,7 @@ def with_file(
                 )
                 if copy is not None and not copy.is_sound():
                     raise _Again
-                if _is_another(base, held):
+                if _is_another(base, held) or (older and not holds(held, base)):
                     raise links.not_the_same(path)
                 if counter != stored.counter:
                     _refuse_if_restored(store.read(), link, base, held, path)

@@ -42,6 +42,7 @@ class Link(Struct, frozen=True, array_like=True):
     fingerprint: tuple[int, ...] = ()  # if the file still has this one, it is untouched
     earlier: tuple[bytes, ...] = ()  # the last few bases
     pending: Step | None = None
+    age: tuple[int, ...] = ()  # of an imported file, until a sync has raised its counter
 
     def at(self, commit: bytes) -> "Link":
         earlier = self.earlier if commit == self.base else (self.base, *self.earlier)[:_EARLIER]
@@ -52,7 +53,7 @@ class Link(Struct, frozen=True, array_like=True):
         branch, commit, aligned = self.pending.branch, self.pending.commit, self.pending.aligned
         counter = (self.counter + STEP) % COUNTERS
         return replace(
-            self.at(commit), branch=branch, counter=counter, aligned=aligned, pending=None
+            self.at(commit), branch=branch, counter=counter, aligned=aligned, pending=None, age=()
         )
 
     def for_counter(self, counter: int, path: str) -> "Link":

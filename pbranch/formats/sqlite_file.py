@@ -18,7 +18,7 @@ from pbranch.values.schema import Catalog, Schema, SchemaObject
 from pbranch.values.snapshot import SnapshotValue
 from pbranch.values.sqltext import fold, quote
 from pbranch.values.table import TableValue
-from persistence.connection import read_header, read_only_options, uri
+from persistence.connection import change_counter, read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 
 _DESCRIPTORS = "/proc/self/fd"
@@ -72,12 +72,23 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
                 c.execute("PRAGMA user_version")
 
 
+def age_of(path: str) -> tuple[int, int]:
+    """Two numbers that no write lowers. Ask before opening the file, as with `kind_of`."""
+    written = [0]
+    for ending in ("-wal", ""):  # in the order in which a commit reaches them
+        with suppress(OSError):
+            stat = os.stat(os.path.realpath(path) + ending)
+            written.append(stat.st_mtime_ns if stat.st_size else 0)
+    return change_counter(path), max(written)
+
+
 class Source(NamedTuple):
     """A database as it was read."""
 
     snapshot: SnapshotValue
     counter: int  # its schema_version
     left_out: tuple[str, ...]  # the folded names of the tables that were not asked for
+    age: tuple[int, int]
 
 
 def read(
@@ -89,6 +100,7 @@ def read(
     spill: Spill,
 ) -> Source:
     """Read a whole database, or some tables of it. `note` is told of all that is left out."""
+    age = age_of(path)
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
         internal = InternalCursor(connection)
@@ -109,7 +121,7 @@ def read(
     unasked = set(map(fold, names)).difference(map(fold, names if only is None else only))
     unasked -= catalog.derived.keys()
     left_out = tuple(sorted(unasked.union(map(fold, exclude))))
-    return Source(SnapshotValue.of(tables, catalog.objects), counter, left_out)
+    return Source(SnapshotValue.of(tables, catalog.objects), counter, left_out, age)
 
 
 def definitions(

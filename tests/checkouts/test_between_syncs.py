@@ -1,5 +1,6 @@
 """What may happen to either file while the other is not looking."""
 
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -49,6 +50,23 @@ def test_an_older_copy_is_refused(app, way, change):
     app.on_branch(change)
     app.sync()
     way(app, old)
+    assert_refused(app)
+
+
+@pytest.mark.parametrize(
+    ("unadopted", "keeps_date"), [("delete", False), ("wal", True)], indirect=["unadopted"]
+)
+def test_a_copy_from_before_the_import_is_refused(unadopted, tmp_path, keeps_date):
+    app = unadopted
+    app.connection.close()
+    old = shutil.copy(app.path, tmp_path / "old.sqlite")
+    app.open()
+    app.run("INSERT INTO pets VALUES (3, 1)")
+    app.db["main"].import_file(app.path, message="Adopt")
+    app.sync()
+    put_in_place(app, old)
+    if keeps_date:
+        os.utime(app.path, (1e9, 1e9))
     assert_refused(app)
 
 
