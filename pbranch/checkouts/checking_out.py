@@ -44,6 +44,8 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
 def _create(
     store: Store, path: str, name: str, branch: str, settled: Callable[[Draft], CommitValue]
 ) -> None:
+    if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        raise InputError(f"there is no folder {folder!r} to make {path} in")
     for log in (f"{path}-wal", f"{path}-journal"):
         if os.path.lexists(log):
             raise InputError(f"{log} is left of another database: remove it first")

@@ -168,14 +168,14 @@ def identified(
     for new in held.in_order():
         old = base.tables.get(new.schema.folded) or renamed.get(new.schema.folded)
         if old is None or old.schema is not new.schema:
-            new = succeeding(state, base, old, new, {}, note, spill)
+            new = succeeding(state, base, old, new, None, note, spill)
         elif not new.schema.key and new is not old:
             if link.aligned:
                 new = _with_unused_numbers(
                     old, new, state.last_key(old), _in_doubt(old, new, link, state)
                 )
             else:
-                new = succeeding(state, base, old, new, {}, note, spill)
+                new = succeeding(state, base, old, new, None, note, spill)
         tables.append(new)
     tables += [base.tables[name] for name in link.excluded if name in base.tables]
     objects = [

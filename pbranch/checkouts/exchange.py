@@ -48,6 +48,8 @@ def named(store: Store, plain: object) -> tuple[str, str]:
         raise InputError("a database in memory has no checkouts: open a file")
     if store.depth:
         raise InputError("cannot check out or sync inside a transaction")
+    if sqlite_file.kind_of(path) == "pbranch":  # it also refuses the name of a database's log
+        raise InputError(f"{path} is a pbranch file, not a checkout")
     return path, links.name_of(path, store.disk.file.connection.real_path)
 
 

@@ -11,7 +11,7 @@ from pbranch.errors import BusyError, Error, InputError, StorageError
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, Reflected
 from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import create_in
+from pbranch.values.sqltext import create_in, fold
 from pbranch.values.state import State
 from persistence.connection import uri
 
@@ -69,6 +69,7 @@ class LiveFile:
         others = [
             (name, sql) for name, sql in self.internal.run(listing) if sql and name not in ours
         ]
+        self._refuse_taken_names(old, new)
         mirror = Mirror(self.internal)
         mirror.reflected = Reflected(
             old, frozenset(old.tables), built=frozenset(old.catalog.derived)
@@ -87,6 +88,20 @@ class LiveFile:
                         f"{name!r} in {self.path} is not versioned, and would be lost ({error}):"
                         " drop it there first"
                     ) from None
+
+    def _refuse_taken_names(self, old: SnapshotValue, new: SnapshotValue) -> None:
+        before, after = (
+            {*side.tables, *(fold(o.name) for o in side.catalog.objects if o.kind != "pragma")}
+            for side in (old, new)
+        )
+        triggers = {fold(o.name) for o in new.catalog.objects if o.kind == "trigger"}
+        for kind, name in self.internal.run("SELECT type, name FROM main.sqlite_master"):
+            same_space = (kind == "trigger") == (fold(name) in triggers)
+            if fold(name) in after and fold(name) not in before and same_space:
+                raise InputError(
+                    f"{kind} {name!r} in {self.path} is not versioned, and the branch now uses its"
+                    " name: rename one of the two"
+                )
 
     def commit(self, counter: int) -> None:
         """`counter` is the file's own, from before our changes."""

@@ -121,7 +121,7 @@ def succeeding(
     snapshot: SnapshotValue,
     old: TableValue | None,
     new: TableValue,
-    told: Mapping[str, str],
+    told: Mapping[str, str] | None,
     note: Callable[[str], None],
     spill: bulk.Spill,
 ) -> TableValue:

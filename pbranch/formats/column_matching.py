@@ -76,15 +76,26 @@ def match_sheet(sheet: Sheet, old: TableValue, options: ImportOptions) -> dict[i
 
 
 def match_table(
-    new: TableValue, old: TableValue, told: Mapping[str, str], note: Callable[[str], None]
+    new: TableValue, old: TableValue, told: Mapping[str, str] | None, note: Callable[[str], None]
 ) -> dict[str, str]:
-    """For a table of an SQLite file, the new name of each old column that remains."""
-    given = {old.schema.column(a).name: b and new.schema.column(b).name for a, b in told.items()}
+    """For a table of an SQLite file, the new name of each old column that remains.
+    `told` is None where the user has no --rename."""
+    given = {
+        old.schema.column(a).name: b and new.schema.column(b).name for a, b in (told or {}).items()
+    }
     kept = kept_names(old.schema, new.schema)
     kept = {a: b for a, b in kept.items() if b not in given.values()} | given
     kept = {a: b for a, b in kept.items() if b}
     if len(kept) < len(new.schema.stored_columns):
-        kept |= _guessed(old, sample_of(new), kept, list(given), note, f" of {new.schema.name!r}")
+        kept |= _guessed(
+            old,
+            sample_of(new),
+            kept,
+            list(given),
+            note,
+            f" of {new.schema.name!r}",
+            told is not None,
+        )
     return kept
 
 
@@ -132,18 +143,20 @@ def _guessed(
     settled: Sequence[str],
     note: Callable[[str], None],
     where: str = "",
+    advise: bool = True,
 ) -> dict[str, str]:
     """A name that stays outweighs values that moved, as when a price becomes the previous one."""
     guesses = guess_renames(old, sample, kept, settled)
     for guess in guesses.renamed:
         note(
             f"taking column {guess.old!r}{where} as renamed to {guess.new!r}, as {_evidence(guess)}"
-            f" ({_flag(guess.old, '')} says that it was dropped)"
+            + (f" ({_flag(guess.old, '')} says that it was dropped)" if advise else "")
         )
     for guess in (guesses.doubtful + guesses.displaced)[:_DOUBTS_SHOWN]:
         note(
             f"not taking column {guess.old!r}{where} as renamed to {guess.new!r}, though"
-            f" {_evidence(guess)}: if it was, give {_flag(guess.old, guess.new)}"
+            f" {_evidence(guess)}"
+            + (f": if it was, give {_flag(guess.old, guess.new)}" if advise else "")
         )
     return {guess.old: guess.new for guess in guesses.renamed}
 
