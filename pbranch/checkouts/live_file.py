@@ -70,6 +70,7 @@ class LiveFile:
             (name, sql) for name, sql in self.internal.run(listing) if sql and name not in ours
         ]
         self._refuse_taken_names(old, new)
+        self._refuse_lost_parents(old, new)
         mirror = Mirror(self.internal)
         mirror.reflected = Reflected(
             old, frozenset(old.tables), built=frozenset(old.catalog.derived)
@@ -101,6 +102,19 @@ class LiveFile:
                 raise InputError(
                     f"{kind} {name!r} in {self.path} is not versioned, and the branch now uses its"
                     " name: rename one of the two"
+                )
+
+    def _refuse_lost_parents(self, old: SnapshotValue, new: SnapshotValue) -> None:
+        gone = old.tables.keys() - new.tables.keys()
+        listing = (
+            'SELECT child.name, key."table" FROM main.sqlite_master AS child,'
+            " pragma_foreign_key_list(child.name, 'main') AS key WHERE child.type = 'table'"
+        )
+        for child, parent in self.internal.run(listing) if gone else ():
+            if fold(parent) in gone and fold(child) not in old.tables:
+                raise InputError(
+                    f"table {child!r} in {self.path} is not versioned, and refers to {parent!r},"
+                    " which the branch renamed or dropped: do the same there first"
                 )
 
     def commit(self, counter: int) -> None:

@@ -39,3 +39,16 @@ def test_a_guessed_rename_names_no_flag_that_sync_lacks(app):
     app.run("ALTER TABLE users RENAME age TO years")
     app.sync(on_notice=(notices := []).append)
     assert "renamed to 'years'" in notices[0] and "--rename" not in notices[0]
+
+
+def test_an_excluded_table_does_not_lose_its_parent(unadopted):
+    app = unadopted
+    app.run("CREATE TABLE own (pet REFERENCES pets)")
+    app.db["main"].import_file(app.path, exclude=["own"], message="Adopt")
+    app.on_branch("ALTER TABLE pets RENAME TO animals")
+    with pytest.raises(pbranch.InputError, match=r"'own' .* refers to 'pets'"):
+        app.sync()
+    app.run("ALTER TABLE pets RENAME TO animals")
+    app.sync()
+    app.run("INSERT INTO own VALUES (1)")
+    assert app.rows()["animals"] == app.branch_rows()["animals"] == [(1, 1), (2, 2)]
