@@ -59,7 +59,7 @@ def test_a_sample_opens_whole(path, version):
     for _ in range(2):  # as it is, then from a checkpoint of ours
         with pbranch.open(path) as db:
             assert (list(db), list(db.tags), db.check()) == (
-                sorted(expected.keys() - {"v1", "v2"}),
+                sorted([*expected.keys() - {"v1", "v2"}, *["extras", "late"] * (version >= 2)]),
                 ["v1", "v2"],
                 [],
             )
@@ -90,3 +90,20 @@ def test_a_sample_opens_whole(path, version):
         sql(db["main"], "INSERT INTO things (value) VALUES ('new')")
         db.merge("side")
         assert [row["thing"] for row in db["main"]["log"].values()][-2:] == [9, 10]
+
+
+def test_what_version_2_added_still_works(path):
+    restore(path, 2)
+    with pbranch.open(path) as db:
+        extras = db["extras"]
+        assert db.remotes == {"origin": "https://example.invalid/shop/"}
+        db.undo()  # a reset, which is only in the journal
+        assert extras["users"][9] == {"name": "Max"}
+        assert [found.author for found in extras.blame("users")] == ["sample", "sample", "other"]
+        db.merge("late", "extras")  # its row 1 has been renumbered
+        assert sql(extras, "SELECT * FROM users") == [(1, "Ada"), (2, "Lin W"), (9, "Max")]
+        assert sql(extras, "SELECT rowid FROM names('w')") == [(2,)]
+        assert sql(extras, "SELECT * FROM notes('fox'), boxes") == [("red fox", 1, 0.5, 2.0)]
+        path.with_name("plain.sqlite").write_text("another file")
+        with pytest.raises(pbranch.InputError, match="not the file that was last synced"):
+            db.sync(path.with_name("plain.sqlite"))
