@@ -156,6 +156,9 @@ class SheetImport:
 
     def _keys(self, parts: list[Cells]) -> Cells:
         old = self._old
+        if self._sheet.forms and old and self._same_key and not old.schema.integer_key:
+            # A workbook has an empty cell for empty text, which a key of the table may be.
+            parts = [part.each(lambda cell: "" if cell is None else cell) for part in parts]
         parts = [
             self._sheet.kept(part if self._sheet.delimiter else nulled(part)) for part in parts
         ]

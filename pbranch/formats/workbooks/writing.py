@@ -19,6 +19,8 @@ _ROWS = 1_048_576
 _CHARACTERS = 32_767  # in a cell, counted in UTF-16
 _DIGITS = 10**15  # Excel rounds an integer from here on
 _SHEET_NAME = re.compile(r"(?!'|history$)[^\[\]:*?/\\\0-\x1f]{1,31}(?<!')", re.IGNORECASE)
+# XlsxWriter guards text like _x0041_, but not where its last _ also starts the next escape.
+_MISREAD = re.compile(r"_x[0-9a-fA-F]{4}(_x[0-9a-fA-F]{4}_|[\0-\x08\x0b-\x1f\ufffe\uffff])")
 _WIDTHS = (8, 60)
 _ELSEWHERE = "export it as CSV, Parquet or SQLite"
 
@@ -91,7 +93,7 @@ class _Writer:
                 widths[place] = max(widths[place], *(len(str(cell)) for cell in set(cells)))
             for row in zip(*columns):
                 line += 1
-                blank += all(cell is None or cell == "" for cell in row)
+                blank += all(cell is None or not str(cell).strip() for cell in row)
                 for place, cell in enumerate(row):
                     self._cell(line, place, cell)
         for place, (width, style) in enumerate(zip(widths, self._styles)):
@@ -113,6 +115,11 @@ class _Writer:
                 f"column {self._columns[place].name!r} of table {self._sheet.name!r} has a value"
                 f" (for cell {address(line + 1, place)}) over the {_CHARACTERS:,} characters"
                 f" that a cell holds: {_ELSEWHERE}"
+            )
+        if "_x" in text and (found := _MISREAD.search(text)):
+            raise InputError(
+                f"cell {address(line + 1, place)} of sheet {self._sheet.name!r} would have"
+                f" {found[0]!r}, which a spreadsheet reads as other characters: {_ELSEWHERE}"
             )
         if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter takes that for markup
             self._sheet.write_rich_string(line, place, "<", "r", text[2:])

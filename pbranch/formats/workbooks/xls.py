@@ -1,6 +1,5 @@
 """Reading the binary workbooks of Excel 97 to 2003. xlrd reports their error cells."""
 
-import datetime
 import io
 import re
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any, BinaryIO
 from pbranch.errors import InputError
 from pbranch.extras import require
 from pbranch.formats.workbooks.grid import ErrorCell, Grid, Page, address
+from pbranch.formats.workbooks.serial_dates import moment
 
 
 def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
@@ -39,7 +39,7 @@ def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
             case xlrd.XL_CELL_BOOLEAN:
                 return bool(cell.value)
             case xlrd.XL_CELL_DATE:
-                return _moment(xlrd, cell.value, book.datemode, code)
+                return moment(cell.value, bool(book.datemode), code or "h")
             case xlrd.XL_CELL_NUMBER if re.fullmatch("00+", code) and cell.value.is_integer():
                 return f"{cell.value:0{len(code)}.0f}"
             case xlrd.XL_CELL_TEXT if not cell.value:
@@ -60,12 +60,3 @@ def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
         )
     left = next((n for n in range(sheet.ncols) if any(row[n] != "" for row in rows)), 0)
     return Grid(range(1, len(rows) + 1), [row[left:] for row in rows], left, texts)
-
-
-def _moment(xlrd: Any, days: float, system: int, code: str) -> object:
-    if re.search(r"\[[hms]+\]", code, re.IGNORECASE):
-        return datetime.timedelta(milliseconds=round(days * 86_400_000))
-    moment = xlrd.xldate_as_datetime(days, system)
-    if 0 <= days < 1 and not re.search("[dy]", code, re.IGNORECASE):
-        return moment.time()
-    return moment.date() if days.is_integer() else moment

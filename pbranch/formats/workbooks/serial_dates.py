@@ -1,0 +1,32 @@
+"""Excel keeps a date as a count of days, which only the cell's format tells from a number."""
+
+import datetime
+import re
+
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general|;.*', re.IGNORECASE)
+_DAY = 86_400_000  # milliseconds
+
+
+def fields(code: str) -> str:
+    """The letters of a format that show a part of a date or time, and the [ of a duration."""
+    return "".join(re.findall(r"[ymdhs\[]", _LITERAL.sub("", code).lower()))
+
+
+def moment(days: float, from_1904: bool, code: str) -> object:
+    """A number that is too large for a date stays a number."""
+    shown = fields(code)
+    is_clock = not re.search("[dy]", shown) and bool(re.search("[hs]", shown))
+    if from_1904:
+        epoch = datetime.datetime(1904, 1, 1)
+    else:  # Excel counts a 29 February 1900. It has no negative dates, and others count plainly.
+        epoch = datetime.datetime(1899, 12, 31 if 0 <= days < 60 else 30)
+    try:
+        length = datetime.timedelta(milliseconds=round(days * _DAY))
+        if "[" in shown or (is_clock and days < 0):
+            return length
+        found = epoch + length
+    except (OverflowError, ValueError):
+        return days
+    if 0 <= days < 1 and (is_clock or not from_1904):  # there is no 0 January 1900
+        return found.time()
+    return found.date() if days.is_integer() else found
