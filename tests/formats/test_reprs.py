@@ -50,3 +50,8 @@ def test_conflicts_and_logs(db, users):
     log = db["main"].log(15)
     assert repr(log).splitlines()[0].endswith(": Step 19>,") and repr(log).endswith("and 5 more]")
     assert log._repr_html_().count("<code>") == 10
+
+
+def test_a_long_word_wraps_inside_its_cell(db):
+    table = db["main"].create_table("words", {"id": "INTEGER", "word": "TEXT"})
+    assert "td {overflow-wrap: break-word}" in table._repr_html_()

@@ -15,6 +15,7 @@ _STYLE = "".join(
     f"div.pbranch {selector} {{{rules}}}"
     for selector, rules in {
         ":is(th, td)": "text-align: left; white-space: pre-wrap; max-width: 24em",
+        "td": "overflow-wrap: break-word",
         ".n": "text-align: right",
         ":is(tr.added td, ins)": "background: #2da44e26",
         ":is(tr.removed td, del)": "background: #cf222e26",
