@@ -127,6 +127,8 @@ class Converter:
 
     def is_plain(self, raw: Any, column: Column) -> bool:
         """Is it read as the one cell of the column that is exported so?"""
+        if self._sheet.widens and type(raw) is str and raw.startswith("x'"):
+            return False
         if self._numbers is None or raw is None:
             return type(raw) is column.holds
         if column.holds is str:

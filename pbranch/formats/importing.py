@@ -172,6 +172,8 @@ def _sheet_import(
         from pbranch.formats.frames import parquet, taking
 
         _refuse_layout(reading)
+        if format == _FRAME and taking.has_unnamed_labels(file):
+            reading.note("left out the frame's index, which has no name (reset_index() keeps it)")
         sheet = taking.to_sheet(file) if format == _FRAME else parquet.read(file)
     elif format in ("json", "jsonl"):
         _refuse_layout(reading)

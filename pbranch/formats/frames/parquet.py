@@ -1,11 +1,13 @@
 """Parquet files, read and written a batch at a time."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from tempfile import TemporaryFile
 from typing import Any, BinaryIO
 
 from pbranch.errors import InputError, StorageError
 from pbranch.extras import require
-from pbranch.formats.frames import giving, taking, to_arrow
+from pbranch.formats.frames import giving, parquet_footer, taking, to_arrow
 from pbranch.formats.sheet import BATCH_ROWS, Progress, Sheet
 from pbranch.formats.signatures import unreadable
 from pbranch.values.table import TableValue
@@ -18,14 +20,36 @@ def _library() -> Any:
 
 
 def read(file: BinaryIO) -> Sheet:
-    library = _library()
-    file.seek(-4, 2)
-    if file.read() != b"PAR1":  # arro3 would panic, and print that it did
-        raise InputError("the Parquet file is cut off or damaged")
+    _library()
+    int96 = parquet_footer.int96_names(parquet_footer.read(file))
+    with ExitStack() as stack:
+        with unreadable("the Parquet file is damaged, or has a type that cannot be read"):
+            reader = _reader(file)
+            fields = list(map(reader.schema.field, range(len(reader.schema))))
+            if int96:
+                copy = stack.enter_context(TemporaryFile())
+                reader = _unwrapped(file, fields, int96, copy)
+        for field in fields:
+            if to_arrow.arrow().DataType.is_interval(field.type):  # arro3 would drop the months
+                raise InputError(f"column {field.name!r} is an interval: write it as text")
+        return taking.to_sheet(reader)
+
+
+def _reader(file: BinaryIO) -> Any:
     file.seek(0)
-    with unreadable("the Parquet file is damaged"):
-        reader = library.read_parquet(file, batch_size=BATCH_ROWS)
-    return taking.to_sheet(reader)
+    return _library().read_parquet(file, batch_size=BATCH_ROWS)
+
+
+def _unwrapped(file: BinaryIO, fields: list[Any], int96: set[str], copy: BinaryIO) -> Any:
+    """A first pass finds the columns whose years do not fit in nanoseconds."""
+    coarse = [parquet_footer.in_microseconds(field, int96) for field in fields]
+    parquet_footer.copy_with_fields(_library(), file, coarse, copy)
+    for batch in _reader(copy):
+        for place, array in enumerate(batch.columns):
+            if fields[place] != coarse[place] and parquet_footer.needs_microseconds(array):
+                fields[place] = coarse[place]
+    parquet_footer.copy_with_fields(_library(), file, fields, copy)
+    return _reader(copy)
 
 
 def write(path: str, table: TableValue, note: Callable[[str], None], progress: Progress) -> None:

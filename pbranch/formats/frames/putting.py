@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from pbranch.errors import InputError
+from pbranch.errors import InputError, brief
 from pbranch.formats.sheet import Sheet, listed
 from pbranch.formats.widening import form_of
 from pbranch.values.cells import Cell, key_cells, same_cell
@@ -22,13 +22,26 @@ def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, C
     key_forms = list(map(form_of, keys))
     forms = {name: form_of(cells) for name, cells in columns.items()}
     unwidened: dict[Any, Any] = {}
-    if any(column.affinity in ("BLOB", "NUMERIC") for column in schema.key_columns):
+    shared: dict[Any, int] = {}  # how often the frame has what two keys were widened to
+    blobs = any(type(cell) is str and cell.startswith("x'") for part in keys for cell in part)
+    if blobs or any(column.affinity in ("BLOB", "NUMERIC") for column in schema.key_columns):
         for own in (key for leaf in table.rows.leaves() for key in leaf):
             left = tuple(form(cell) for form, cell in zip(key_forms, key_cells(own)))
-            if left != key_cells(own) and table.rows.get(left if left[1:] else left[0]) is None:
+            if left == key_cells(own):
+                continue
+            if left in unwidened or table.rows.get(left if left[1:] else left[0]) is not None:
+                shared[left] = 0
+            else:
                 unwidened[left] = own
     for row in zip(*keys, *columns.values()):
         given = row[: len(keys)]
+        if given in shared:
+            shared[given] += 1
+            if shared[given] > 1:
+                raise InputError(
+                    f"the frame has the key {', '.join(map(brief, given))} twice, and the table has"
+                    " it in two types: use to_pandas, which keeps them apart"
+                )
         key = unwidened.get(given, given if len(keys) > 1 else given[0])
         values = dict(zip(columns, row[len(keys) :]))
         if (old := table.rows.get(lookup_key(schema, key))) is not None:
