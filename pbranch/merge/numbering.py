@@ -95,7 +95,7 @@ class Numbering:
             new, old = (
                 counterpart(c.snapshot, own.snapshot, TableValue(schema), "") for c in versions
             )
-            if new and not new.schema.key:
+            if new and len(new.schema.key) == len(schema.key):
                 for key, row in additions(old.rows if old else EMPTY, new.rows):
                     yield self._trails[side].at_head(commit, new.schema, key), new.schema, row
 
@@ -128,6 +128,28 @@ class Numbering:
                 taken = dict.fromkeys(new for pair, new in final.items() if pair[side] != new)
                 if numbers := taken | {old: new for old, new in changed.items() if old is not None}:
                     self.moves[side][table.schema.id] = dict(sorted(numbers.items()))
+
+    def retire(self) -> None:
+        """Where one side added and deleted a row, and the other drew its number, record that.
+
+        A third copy may still have the deleted row, which must not pass for the new one.
+        O(the changes of each commit since the bases), in tables that gained rows.
+        """
+        for ours, theirs in paired_tables(*(side.snapshot for side in self._sides)):
+            if not (ours and theirs and same_key_columns(ours.schema, theirs.schema)):
+                continue
+            if not has_own_numbers(ours.schema, *self._catalogs):
+                continue
+            pairing = Pairing(ours, theirs, list(self._ancestors(ours)))
+            if not all(same_key_columns(b.table.schema, ours.schema) for b in pairing.bases):
+                continue
+            for side, table in enumerate(pairing.tables):
+                id, other = table.schema.id, pairing.tables[1 - side]
+                drawn = {n for n in pairing.added(1 - side) if not holds(table, n)}
+                drawn -= self.moves[1 - side].get(other.schema.id, {}).keys()
+                born = (key for key, _, _ in self._births(side, table.schema)) if drawn else ()
+                if gone := dict.fromkeys(sorted(drawn.intersection(born))):
+                    self.moves[side][id] = gone | self.moves[side].get(id, {})
 
     def _chosen(self, pairing: Pairing, fixed: int | None) -> dict[Pair, int]:
         """Grant claims in turn: published rows, then numbers that a merge gave, then new rows."""

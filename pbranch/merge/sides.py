@@ -41,7 +41,8 @@ def merge_sides(
     bases = start = latest_bases(watch.commit, [ours.head], [theirs.head])
     if fork:
         start = [fork_base(watch.commit, watch.commit(ours.head), watch.commit(theirs.head))]
-    if not (renumber or watch.saw_moves or _may_collide(bases[0].snapshot, ours, theirs)):
+    careful = renumber or pulling
+    if not (careful or watch.saw_moves or _may_collide(bases[0].snapshot, ours, theirs)):
         base = combined_base(watch, start, rule, remembered)
         if not watch.saw_moves:
             return Sides(base, ours.snapshot, theirs.snapshot)
@@ -52,6 +53,8 @@ def merge_sides(
     numbering.pair("all" if renumber else "keyless")
     is_merged = bases[0].id == theirs.head
     numbering.assign(1 if pulling else 0 if is_merged else None)
+    if careful:
+        numbering.retire()
     moves = numbering.moves if any(numbering.moves) else ()
     if not (moves or watch.saw_moves):
         base = combined_base(watch, start, rule, remembered)
