@@ -51,7 +51,7 @@ def test_a_shared_string_counts_for_each_cell_that_has_it(tmp_path, monkeypatch)
         imported(tmp_path / "b.xlsx", ["x" * 30_000] * 50)
 
 
-@pytest.mark.parametrize("text", ["_x005F_x0041_", "a_x0041\x01"])
+@pytest.mark.parametrize("text", ["_x005F_x0041_", "a_x0041\x01", "<r>a\r\nb</r>"])
 def test_text_that_would_come_back_changed_is_not_exported(tmp_path, text):
     main = pbranch.open()["main"]
     main.create_table("t", {"id": "INTEGER", "v": "TEXT"}).put(1, {"v": text})

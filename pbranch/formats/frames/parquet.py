@@ -8,10 +8,11 @@ from typing import Any, BinaryIO
 from pbranch.errors import InputError, StorageError
 from pbranch.extras import require
 from pbranch.formats.frames import giving, parquet_footer, taking, to_arrow
-from pbranch.formats.sheet import BATCH_ROWS, Progress, Sheet
+from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, Progress, Sheet
 from pbranch.formats.signatures import unreadable
 from pbranch.values.table import TableValue
 
+_SAMPLE = 32  # rows
 _ROW_GROUP = 1 << 17  # rows, which the writer holds in memory
 
 
@@ -36,8 +37,13 @@ def read(file: BinaryIO) -> Sheet:
 
 
 def _reader(file: BinaryIO) -> Any:
+    """The first rows tell how many make a batch."""
     file.seek(0)
-    return _library().read_parquet(file, batch_size=BATCH_ROWS)
+    first = next(iter(_library().read_parquet(file, batch_size=_SAMPLE)), None)
+    size = 0 if first is None else first.nbytes
+    rows = BATCH_BYTES * _SAMPLE // (size + 1)
+    file.seek(0)
+    return _library().read_parquet(file, batch_size=min(max(rows, _SAMPLE), BATCH_ROWS))
 
 
 def _unwrapped(file: BinaryIO, fields: list[Any], int96: set[str], copy: BinaryIO) -> Any:

@@ -43,6 +43,8 @@ def in_microseconds(field: Any, names: Collection[str]) -> Any:
         return field.with_type(kinds.struct([in_microseconds(f, names) for f in kind.fields]))
     if kinds.is_list(kind):
         return field.with_type(kinds.list(in_microseconds(kind.value_field, names)))
+    if kinds.is_map(kind) and "Timestamp(" in repr(kind):  # arro3 does not give a map's fields
+        raise InputError(f"the map {field.name!r} has INT96 timestamps: write them as INT64")
     return field
 
 

@@ -20,6 +20,8 @@ _CHARACTERS = 32_767  # in a cell, counted in UTF-16
 _DIGITS = 10**15  # Excel rounds an integer from here on
 _SHEET_NAME = re.compile(r"(?!'|history$)[^\[\]:*?/\\\0-\x1f]{1,31}(?<!')", re.IGNORECASE)
 # XlsxWriter guards text like _x0041_, but not where its last _ also starts the next escape.
+# In rich text it escapes twice.
+_ESCAPED = re.compile(r"_x[0-9a-fA-F]{4}_|[\0-\x08\x0b-\x1f\ufffe\uffff]")
 _MISREAD = re.compile(r"_x[0-9a-fA-F]{4}(_x[0-9a-fA-F]{4}_|[\0-\x08\x0b-\x1f\ufffe\uffff])")
 _WIDTHS = (8, 60)
 _ELSEWHERE = "export it as CSV, Parquet or SQLite"
@@ -116,12 +118,13 @@ class _Writer:
                 f" (for cell {address(line + 1, place)}) over the {_CHARACTERS:,} characters"
                 f" that a cell holds: {_ELSEWHERE}"
             )
-        if "_x" in text and (found := _MISREAD.search(text)):
+        rich = text.startswith("<r>") and text.endswith("</r>")  # XlsxWriter takes that for markup
+        if (rich or "_x" in text) and (found := (_ESCAPED if rich else _MISREAD).search(text)):
             raise InputError(
                 f"cell {address(line + 1, place)} of sheet {self._sheet.name!r} would have"
                 f" {found[0]!r}, which a spreadsheet reads as other characters: {_ELSEWHERE}"
             )
-        if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter takes that for markup
+        if rich:
             self._sheet.write_rich_string(line, place, "<", "r", text[2:])
         else:
             self._sheet.write_string(line, place, text, style)
