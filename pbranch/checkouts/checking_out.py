@@ -60,4 +60,7 @@ def _create(
             file = LiveFile(path, connection)
             file.write(commit.snapshot, commit.snapshot, state)
             connection.execute(f"PRAGMA schema_version = {counter}")
-        store.write(lambda draft: links.save(draft, name, Link(branch, commit.id, counter, True)))
+        link = Link(branch, commit.id, counter, True)
+        store.write(lambda draft: links.save(draft, name, link))
+    # Until the file was in its place, `gc` took it for one that is gone.
+    store.write(lambda draft: links.save(draft, name, links.find(draft.state, name) or link))

@@ -1,4 +1,5 @@
 import json
+import os
 import sqlite3
 from contextlib import closing
 
@@ -84,3 +85,17 @@ def test_the_commands(app, cli):
     cli("import other.db app.sqlite --exclude pets")
     assert cli("other.db .tables").out.split() == ["log", "users"]
     assert "pest" in cli("import other.db app.sqlite --exclude pest", status=2).err
+
+
+def test_a_gc_just_before_the_file_appears_does_not_disown_it(db, users, tmp_path, monkeypatch):
+    link = os.link
+
+    def after_a_gc(source, target):
+        db.gc()
+        link(source, target)
+
+    monkeypatch.setattr(os, "link", after_a_gc)
+    db.checkout(tmp_path / "late.sqlite")
+    monkeypatch.setattr(os, "link", link)
+    users.put(9, {"name": "Max"})
+    assert [row.key for row in db.sync(tmp_path / "late.sqlite").file_diff.added] == [9]
