@@ -27,6 +27,16 @@ class Options(NamedTuple):
     renumber: bool = False
     their_orphans: bool = False  # those that the source has already are no conflict
 
+    def check(self, base: str = "latest") -> None:
+        """Also where no merge turns out to be needed, so that a mistake shows at once."""
+        if base not in ("latest", "fork"):
+            raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
+        if self.by not in ("cell", "row"):
+            raise InputError(f'by must be "cell" or "row", not {brief(self.by)}')
+        if self.message is not None:
+            check_text("message", self.message)
+        Referee(self.resolve)
+
 
 class _Job(NamedTuple):
     sides: Sides
@@ -38,8 +48,7 @@ class _Job(NamedTuple):
 def merge_branch(
     opened: OpenDatabase, src: str, dst: str, base: str, options: Options, pulling: bool = False
 ) -> MergeResult:
-    if base not in ("latest", "fork"):
-        raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
+    options.check(base)
 
     def job(state: State) -> _Job:
         ours, theirs = state.branch(dst), state.resolve(src)
@@ -88,10 +97,8 @@ def _run(
 ) -> MergeResult:
     from pbranch.sql.checked_merge import combine
 
-    if options.by not in ("cell", "row"):
-        raise InputError(f'by must be "cell" or "row", not {brief(options.by)}')
-    message = None if options.message is None else check_text("message", options.message)
-    referee = Referee(options.resolve)
+    options.check()
+    message, referee = options.message, Referee(options.resolve)
 
     def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
         ours = state.branch(dst).snapshot

@@ -72,6 +72,7 @@ def pull(
     options: merging.Options,
     listener: Listener,
 ) -> MergeResult:
+    options.check(base)
     store = opened.store
     target = tracking.target(store.read(), remote)
     exchange.fetch(store, target, listener)

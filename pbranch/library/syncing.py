@@ -18,7 +18,7 @@ from pbranch.checkouts.exchange import (
 )
 from pbranch.checkouts.links import Link
 from pbranch.library import merging
-from pbranch.library.open_database import OpenDatabase, check_text
+from pbranch.library.open_database import OpenDatabase
 from pbranch.library.results import MergeResult, public
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
@@ -48,7 +48,7 @@ def sync(opened: OpenDatabase, plain: object, options: merging.Options, note: No
     store = opened.store
     path, name = named(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
-    check_text("message", message)
+    options._replace(message=message).check()
     options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
 
     def has_moved(state: State, link: Link) -> bool:

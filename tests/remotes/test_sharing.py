@@ -262,3 +262,10 @@ def test_refusals(ada, hub, path, tmp_path):
             action()
     with ada.transaction(), pytest.raises(pbranch.InputError, match="inside a transaction"):
         ada.pull()
+
+
+@pytest.mark.parametrize("option", ["by", "base", "resolve"])
+def test_a_bad_option_is_refused_though_no_merge_is_needed(tmp_path, db, option):
+    db.push(remote := f"{tmp_path}/remote/")
+    with pytest.raises(pbranch.InputError, match=f"{option} must be"):
+        db.pull(remote, **{option: "typo"})
