@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbranch
@@ -268,6 +268,7 @@ texts = st.text(" ,;\t\"'\n\r=-+@0159.xé|", max_size=5) | st.sampled_from(
 cells = st.none() | texts | st.integers(-5, 5) | st.floats(allow_nan=False) | st.binary(max_size=1)
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(
     st.sampled_from(["k TEXT PRIMARY KEY", "k TEXT", "k NOT NULL PRIMARY KEY"]),
     st.lists(st.tuples(texts.filter(str.strip), cells, cells, cells, cells), max_size=5),

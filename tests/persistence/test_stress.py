@@ -73,6 +73,8 @@ class Worker:
         self.db.tag(f"{self.name}-tag", self.name)
         assert self.db.tags[f"{self.name}-tag"] == added
         assert str(key) in self.db.diff(start, added).to_json()
+        frame = self.db.diff(start, added).to_pandas("shared")
+        assert list(frame["id"]) == [key] and key in set(branch["shared"].to_pandas()["id"])
         review = pbranch.Review(self.db.diff(start, added))
         assert str(key) in review.to_html() and str(key) in review.to_csv()
         assert len(branch.revert(added).diff.removed) == 1

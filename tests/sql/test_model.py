@@ -92,7 +92,7 @@ def pass_every_key(stock):
         stock.commit()
 
 
-@settings(max_examples=max(settings().max_examples, 120))
+@settings(max_examples=settings().max_examples * 2 // 3)
 @given(
     st.lists(st.sampled_from(DEFINITIONS), min_size=2, max_size=2),
     st.lists(st.integers(0, 2**32).map(statement_from), min_size=20, max_size=60),

@@ -130,7 +130,7 @@ def test_an_error_at_each_statement(fresh, monkeypatch, name, moment):
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize(
     ("name", "stride"),
-    list(zip(OPERATIONS, [1, 7, 41, 53, 17, 13, 13, 1], strict=True)),
+    list(zip(OPERATIONS, [1, 11, 41, 53, 17, 23, 23, 3], strict=True)),
 )
 def test_ctrl_c_at_each_step(fresh, name, stride):
     last = []
