@@ -19,7 +19,7 @@ test: $(VENV)/.with-test
 	$(BIN)/python -m pytest --numprocesses=auto --dist=worksteal
 
 s3: $(VENV)/.with-test $(VENV)/.with-test-s3
-	PBRANCH_S3=$(or $(S3),moto) $(BIN)/python -m pytest tests/remotes/test_interruptions.py tests/remotes/test_objects.py
+	PBRANCH_S3=$(or $(S3),moto) $(BIN)/python -m pytest tests/remotes/test_interruptions.py tests/remotes/test_s3_files.py
 
 heavy: $(VENV)/.with-test $(VENV)/.with-heavy
 	$(BIN)/python -m pytest -m heavy

@@ -12,7 +12,7 @@ BOUNDS = {
     "pbranch.values.bulk.CHUNK_BYTES": 15_000,
     "pbranch.formats.delimited.BATCH_ROWS": 7,
     "pbranch.formats.json_file.BATCH_ROWS": 7,
-    "pbranch.formats.key_choice.BATCH_ROWS": 7,
+    "pbranch.formats.sheets.key_choice.BATCH_ROWS": 7,
 }
 
 

@@ -1,1 +1,1 @@
-"""Reading and writing users' files: CSV, TSV, JSON, JSON Lines and plain SQLite."""
+"""Reading and writing users' files and data frames, and showing changes to a reader."""

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from msgspec import structs
 
 from pbranch.errors import InputError
-from pbranch.formats.column_matching import match_sheet, match_table, renames_for
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.sheet import Sheet
-from pbranch.formats.sheet_import import SheetImport
+from pbranch.formats.sheets.column_matching import match_sheet, match_table, renames_for
+from pbranch.formats.sheets.sheet import Sheet
+from pbranch.formats.sheets.sheet_import import SheetImport
 from pbranch.values import bulk, ddl
 from pbranch.values.identity.keyless import Recognition
 from pbranch.values.identity.succession import (

@@ -10,10 +10,10 @@ from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
 
 from pbranch.errors import InputError, LimitError
-from pbranch.formats.celltext import to_texts
-from pbranch.formats.column_names import name_by_header, name_by_place
-from pbranch.formats.footer import LAST_ROWS, point_to_total, without_footer
-from pbranch.formats.header_detection import (
+from pbranch.formats.sheets.celltext import to_texts
+from pbranch.formats.sheets.column_names import name_by_header, name_by_place
+from pbranch.formats.sheets.footer import LAST_ROWS, point_to_total, without_footer
+from pbranch.formats.sheets.header_detection import (
     DELIMITERS,
     SAMPLE,
     Sample,
@@ -22,7 +22,7 @@ from pbranch.formats.header_detection import (
     find_delimiter,
     find_header,
 )
-from pbranch.formats.sheet import (
+from pbranch.formats.sheets.sheet import (
     BATCH_BYTES,
     BATCH_ROWS,
     CELL_BYTES,

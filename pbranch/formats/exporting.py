@@ -11,7 +11,7 @@ from typing import Any, TextIO
 from pbranch.errors import InputError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
 from pbranch.formats.kinds import WRITTEN, check_format, format_of, is_url, path_of, stem
-from pbranch.formats.sheet import Progress, listed
+from pbranch.formats.sheets.sheet import Progress, listed
 from pbranch.formats.table_choice import only
 from pbranch.formats.table_columns import column_batches
 from pbranch.values.snapshot import SnapshotValue
@@ -46,7 +46,7 @@ def export(
     with ExitStack() as stack:
         written: str | None = None
         if is_url(path):
-            from pbranch.formats.objects import uploaded
+            from pbranch.formats.s3_files import uploaded
 
             written = stack.enter_context(uploaded(path))
         elif path is not None:

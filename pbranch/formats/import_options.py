@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.kinds import check_format
-from pbranch.formats.sheet import Reading
+from pbranch.formats.sheets.sheet import Reading
 from pbranch.values.schema import check_name
 from pbranch.values.sqltext import fold
 

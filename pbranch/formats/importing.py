@@ -16,7 +16,7 @@ from pbranch.errors import InputError, LimitError, StorageError
 from pbranch.formats import applying, delimited, json_file, sqlite_file
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.kinds import WORKBOOKS, format_of, is_url, path_of, stem
-from pbranch.formats.sheet import Reading, Sheet, loosely
+from pbranch.formats.sheets.sheet import Reading, Sheet, loosely
 from pbranch.formats.signatures import format_in
 from pbranch.values.bulk import Spill
 from pbranch.values.presenting import is_frame
@@ -39,7 +39,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
     """`snapshot` only guides the reading: the change may be applied to a later one."""
     if not is_url(source):
         return _read(source, None, options, snapshot, spill)
-    from pbranch.formats.objects import downloaded
+    from pbranch.formats.s3_files import downloaded
 
     with downloaded(source) as copy:
         return _read(copy, source, options, snapshot, spill)
@@ -169,12 +169,12 @@ def _sheet_import(
         raise InputError("give --table to name the table")
     known = _columns_of(guide, name)
     if format in ("parquet", _FRAME):
-        from pbranch.formats.frames import parquet, taking
+        from pbranch.formats.frames import from_frame, parquet
 
         _refuse_layout(reading)
-        if format == _FRAME and taking.has_unnamed_labels(file):
+        if format == _FRAME and from_frame.has_unnamed_labels(file):
             reading.note("left out the frame's index, which has no name (reset_index() keeps it)")
-        sheet = taking.to_sheet(file) if format == _FRAME else parquet.read(file)
+        sheet = from_frame.to_sheet(file) if format == _FRAME else parquet.read(file)
     elif format in ("json", "jsonl"):
         _refuse_layout(reading)
         sheet = json_file.read(file, reading, lines=format == "jsonl")

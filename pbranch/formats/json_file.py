@@ -12,8 +12,15 @@ from msgspec import Raw
 from msgspec.json import encode
 
 from pbranch.errors import InputError, LimitError, brief
-from pbranch.formats.celltext import to_number
-from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, CELL_BYTES, Reading, Sheet, decoded
+from pbranch.formats.sheets.celltext import to_number
+from pbranch.formats.sheets.sheet import (
+    BATCH_BYTES,
+    BATCH_ROWS,
+    CELL_BYTES,
+    Reading,
+    Sheet,
+    decoded,
+)
 from pbranch.limits import MAX_LINE
 from pbranch.spool import ABSENT
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell

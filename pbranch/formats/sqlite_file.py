@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from pbranch.errors import InputError, not_found
-from pbranch.formats.sheet import Progress
+from pbranch.formats.sheets.sheet import Progress
 from pbranch.formats.table_choice import self_contained, with_indexes
 from pbranch.sql.internal_cursor import InternalCursor
 from pbranch.sql.mirror import Mirror, read_batches, table_of

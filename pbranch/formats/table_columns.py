@@ -5,7 +5,7 @@ from operator import itemgetter
 from typing import Any
 
 from pbranch.footprint import footprint
-from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, Progress
+from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress
 from pbranch.spool import batched
 from pbranch.values.cells import Cell, Row
 from pbranch.values.table import TableValue

@@ -253,7 +253,7 @@ class Branch(_Tables):
         `on_notice` at once, and listed in the result.
         """
         from pbranch.formats.import_options import ImportOptions, chosen_key
-        from pbranch.formats.sheet import Reading
+        from pbranch.formats.sheets.sheet import Reading
         from pbranch.formats.table_choice import chosen_tables
         from pbranch.library.importing import import_into
 

@@ -153,27 +153,27 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         if isinstance(rows, Mapping) or not is_frame(rows):
             self._put_all(_pairs(rows), whole=False)
             return
-        from pbranch.formats.frames import putting, taking
+        from pbranch.formats.frames import from_frame, to_pairs
 
-        sheet = taking.to_sheet(rows)
+        sheet = from_frame.to_sheet(rows)
         self._opened.store.write(
-            lambda draft: self._put_all(putting.pairs(sheet, self._target(draft)[0]), whole=False)
+            lambda draft: self._put_all(to_pairs.pairs(sheet, self._target(draft)[0]), whole=False)
         )
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        from pbranch.formats.frames import giving
+        from pbranch.formats.frames import to_frame
 
         table, _keep = self._pinned()
         with paused_gc():
-            return giving.to_stream(giving.of_table(table), requested_schema)
+            return to_frame.to_stream(to_frame.of_table(table), requested_schema)
 
     def to_pandas(self) -> Any:
         """The rows in key order, with the key's columns among the others."""
-        from pbranch.formats.frames import giving
+        from pbranch.formats.frames import to_frame
 
         table, _keep = self._pinned()
         with paused_gc():
-            return giving.to_pandas(giving.of_table(table))
+            return to_frame.to_pandas(to_frame.of_table(table))
 
     def __setitem__(self, key: object, values: Values) -> None:
         """Replace a row. Unlike with `put`, columns left out are reset to their defaults."""

@@ -25,4 +25,4 @@ def as_html(kind: str, *value: object) -> str:
 
 
 def frames() -> Any:
-    return import_module("pbranch.formats.frames.giving")
+    return import_module("pbranch.formats.frames.to_frame")

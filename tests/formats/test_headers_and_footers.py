@@ -6,7 +6,7 @@ import re
 import pytest
 
 import pbranch
-from pbranch.formats import sheet
+from pbranch.formats.sheets import sheet
 
 
 @pytest.fixture

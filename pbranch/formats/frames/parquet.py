@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 
 from pbranch.errors import InputError, StorageError
 from pbranch.extras import require
-from pbranch.formats.frames import giving, parquet_footer, taking, to_arrow
-from pbranch.formats.sheet import BATCH_BYTES, BATCH_ROWS, Progress, Sheet
+from pbranch.formats.frames import from_frame, parquet_footer, to_arrow, to_frame
+from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress, Sheet
 from pbranch.formats.signatures import unreadable
 from pbranch.values.table import TableValue
 
@@ -33,7 +33,7 @@ def read(file: BinaryIO) -> Sheet:
         for field in fields:
             if to_arrow.arrow().DataType.is_interval(field.type):  # arro3 would drop the months
                 raise InputError(f"column {field.name!r} is an interval: write it as text")
-        return taking.to_sheet(reader)
+        return from_frame.to_sheet(reader)
 
 
 def _reader(file: BinaryIO) -> Any:
@@ -60,8 +60,8 @@ def _unwrapped(file: BinaryIO, fields: list[Any], int96: set[str], copy: BinaryI
 
 def write(path: str, table: TableValue, note: Callable[[str], None], progress: Progress) -> None:
     """It takes two passes, as the types come first."""
-    library, columns = _library(), giving.of_table(table, progress)
-    kinds = to_arrow.kinds_of(giving.of_table(table))
+    library, columns = _library(), to_frame.of_table(table, progress)
+    kinds = to_arrow.kinds_of(to_frame.of_table(table))
     for name, found in zip(columns.names, kinds):
         if found.is_mixed and found.kind is str:
             note(f"column {name!r} mixes types, and is written as text")

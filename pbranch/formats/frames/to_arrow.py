@@ -6,7 +6,7 @@ from types import NoneType
 from typing import Any, NamedTuple
 
 from pbranch.extras import require
-from pbranch.formats.celltext import to_text
+from pbranch.formats.sheets.celltext import to_text
 from pbranch.values.cells import Cell
 
 Batch = Sequence[Sequence[Cell]]

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError
-from pbranch.formats.celltext import to_text
-from pbranch.formats.column_names import name_by_header, name_by_place
-from pbranch.formats.footer import LAST_ROWS, point_to_total, without_footer
-from pbranch.formats.header_detection import SAMPLE, doubt_header, filled, find_header
-from pbranch.formats.sheet import BATCH_ROWS, Reading, Sheet, listed
+from pbranch.formats.sheets.celltext import to_text
+from pbranch.formats.sheets.column_names import name_by_header, name_by_place
+from pbranch.formats.sheets.footer import LAST_ROWS, point_to_total, without_footer
+from pbranch.formats.sheets.header_detection import SAMPLE, doubt_header, filled, find_header
+from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
 from pbranch.values.cells import Cell
 
 EXACT = 1 << 53

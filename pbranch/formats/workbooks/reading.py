@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.sheet import Sheet, listed
+from pbranch.formats.sheets.sheet import Sheet, listed
 from pbranch.formats.signatures import unreadable
 from pbranch.formats.workbooks import archive, ods, xls, xlsx
 from pbranch.formats.workbooks.grid import Page, to_sheet

@@ -8,8 +8,8 @@ from typing import Any
 
 from pbranch.errors import InputError, LimitError
 from pbranch.extras import require
-from pbranch.formats.celltext import to_text
-from pbranch.formats.sheet import Progress
+from pbranch.formats.sheets.celltext import to_text
+from pbranch.formats.sheets.sheet import Progress
 from pbranch.formats.table_columns import column_batches
 from pbranch.formats.workbooks.grid import address
 from pbranch.values.cells import Cell

@@ -9,7 +9,7 @@ import click
 
 from pbranch.errors import InputError, StorageError, not_found
 from pbranch.formats import sqlite_file
-from pbranch.formats.celltext import to_text
+from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
 from pbranch.frontends.protocol.syntax import safe_json

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pbranch.formats.celltext import to_text
+from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli.output import safe
 from pbranch.values.cells import Cell, Key, key_cells
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.external_hash import looked_up
-from pbranch.formats.column_matching import DROPS
-from pbranch.formats.columns import Converter, Unfit
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.key_choice import check_keys, evident_key, named_key
-from pbranch.formats.sheet import Cells, Sheet, listed, nulled
+from pbranch.formats.sheets.column_matching import DROPS
+from pbranch.formats.sheets.columns import Converter, Unfit
+from pbranch.formats.sheets.key_choice import check_keys, evident_key, named_key
+from pbranch.formats.sheets.sheet import Cells, Sheet, listed, nulled
 from pbranch.spool import ABSENT, Chunked, batched
 from pbranch.values import bulk, ddl
 from pbranch.values.cells import Key, Row, key_cells, same_row

@@ -6,8 +6,8 @@ from itertools import islice
 
 from pbranch.errors import InputError, brief, not_found
 from pbranch.external_hash import first_repeat
-from pbranch.formats.column_matching import find
-from pbranch.formats.sheet import BATCH_ROWS, Cells, Sheet, listed, loosely
+from pbranch.formats.sheets.column_matching import find
+from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, Sheet, listed, loosely
 from pbranch.spool import ABSENT
 from pbranch.values import bulk
 from pbranch.values.identity.keys import Collate

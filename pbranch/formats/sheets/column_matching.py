@@ -7,9 +7,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from pbranch.errors import InputError, brief, not_found
-from pbranch.formats.celltext import to_blob, to_number, unguarded
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.sheet import Sheet, listed, loosely, nulled
+from pbranch.formats.sheets.celltext import to_blob, to_number, unguarded
+from pbranch.formats.sheets.sheet import Sheet, listed, loosely, nulled
 from pbranch.values.cells import Cell
 from pbranch.values.identity.renames import SAMPLE, Guess, Sample, guess_renames, sample_of
 from pbranch.values.identity.succession import kept_names

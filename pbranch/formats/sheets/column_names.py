@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from pbranch.errors import InputError, brief
-from pbranch.formats.celltext import unguarded
-from pbranch.formats.sheet import Reading, Sheet, listed
+from pbranch.formats.sheets.celltext import unguarded
+from pbranch.formats.sheets.sheet import Reading, Sheet, listed
 from pbranch.values.sqltext import fold
 
 

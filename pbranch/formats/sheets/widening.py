@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from types import NoneType
 
-from pbranch.formats.celltext import to_text
+from pbranch.formats.sheets.celltext import to_text
 from pbranch.values.cells import Cell
 
 

@@ -7,8 +7,8 @@ from itertools import islice
 
 from pbranch.errors import brief
 from pbranch.external_hash import looked_up
-from pbranch.formats.celltext import to_number
-from pbranch.formats.sheet import Cells, Reading, Sheet, distinct, has
+from pbranch.formats.sheets.celltext import to_number
+from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has
 from pbranch.spool import ABSENT, Chunked
 from pbranch.values.cells import Cell, cast
 

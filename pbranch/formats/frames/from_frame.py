@@ -10,7 +10,7 @@ from uuid import UUID
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.frames.to_arrow import arrow
-from pbranch.formats.sheet import BATCH_ROWS, Sheet
+from pbranch.formats.sheets.sheet import BATCH_ROWS, Sheet
 from pbranch.formats.signatures import unreadable
 from pbranch.limits import MAX_VALUE
 from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from pbranch.errors import brief
-from pbranch.formats.celltext import to_blob, to_number, to_text, to_texts, unguarded
-from pbranch.formats.number_columns import SHORT_INTEGER, Numbers
-from pbranch.formats.sheet import Cells, Reading, Sheet, distinct, has, nulled
-from pbranch.formats.widening import form_of
+from pbranch.formats.sheets.celltext import to_blob, to_number, to_text, to_texts, unguarded
+from pbranch.formats.sheets.number_columns import SHORT_INTEGER, Numbers
+from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has, nulled
+from pbranch.formats.sheets.widening import form_of
 from pbranch.spool import ABSENT
 from pbranch.values.cells import Cell, cast, same_cell
 from pbranch.values.identity.keyless import Form

@@ -7,7 +7,7 @@ from typing import Any
 from pbranch.errors import InputError
 from pbranch.extras import require
 from pbranch.formats.frames.to_arrow import Columns, Kinds, whole
-from pbranch.formats.sheet import Progress, listed
+from pbranch.formats.sheets.sheet import Progress, listed
 from pbranch.formats.table_columns import column_batches
 from pbranch.values.cells import Cell, key_cells, key_order
 from pbranch.values.diff import Diff, comparison_of

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from pbranch.errors import InputError, brief
-from pbranch.formats.sheet import Sheet, listed
-from pbranch.formats.widening import form_of
+from pbranch.formats.sheets.sheet import Sheet, listed
+from pbranch.formats.sheets.widening import form_of
 from pbranch.values.cells import Cell, key_cells, same_cell
 from pbranch.values.table import TableValue, lookup_key
 

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
 from pbranch.errors import InputError
-from pbranch.formats.celltext import to_number, unguarded
-from pbranch.formats.column_names import numbered
-from pbranch.formats.sheet import Reading, listed, loosely
+from pbranch.formats.sheets.celltext import to_number, unguarded
+from pbranch.formats.sheets.column_names import numbered
+from pbranch.formats.sheets.sheet import Reading, listed, loosely
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 SAMPLE = 200

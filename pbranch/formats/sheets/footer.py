@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from pbranch.errors import InputError
-from pbranch.formats.header_detection import filled
-from pbranch.formats.sheet import Reading, Record
+from pbranch.formats.sheets.header_detection import filled
+from pbranch.formats.sheets.sheet import Reading, Record
 
 LAST_ROWS = 3  # a note or two may follow a total
 _TOTAL = re.compile(

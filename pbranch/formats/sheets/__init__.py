@@ -1,0 +1,1 @@
+"""From a grid of cells to a table, whatever file it was in: its header, types and key."""
