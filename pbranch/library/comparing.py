@@ -1,11 +1,19 @@
-"""The two sides of a diff: a pair of refs, or the base and the end of `A...B`."""
+"""Two snapshots of one moment: which two a diff names, and what lies between them."""
 
 from contextlib import suppress
+from typing import TypeAlias
 
+from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, NotFoundError
-from pbranch.library.branch import Snapshot
+from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.open_database import OpenDatabase
+from pbranch.library.results import Commit
+from pbranch.values.commit import is_ancestor
+from pbranch.values.diff import Diff, SchemaChange, diff, tally
 from pbranch.values.state import MAIN, BranchValue, State
+
+Counts: TypeAlias = tuple[dict[str, list[int]], list[SchemaChange]]
+"""By table, how many rows were added, removed and modified. Then the schema changes."""
 
 
 def sides(
@@ -45,3 +53,33 @@ def _is_ref(state: State, text: str) -> bool:
         state.resolve(text)
         return True
     return False
+
+
+def changes_between(before: Snapshot, after: Snapshot) -> Diff:
+    with paused_gc():
+        return diff(before._value.snapshot, after._value.snapshot)
+
+
+def commits_between(before: Snapshot, after: Snapshot) -> list[Commit]:
+    """Those that lead to `after` and not to `before`, newest first. O(commits)."""
+    known = {commit.id for commit in before.log()}
+    return [commit for commit in after.log() if commit.id not in known]
+
+
+def diverged(a: Snapshot, b: Snapshot) -> bool:
+    """Has each a commit that the other lacks? O(commits since the older head)."""
+    state, _ = a._at()
+    heads = (state.commit(side._value.head) for side in (a, b))
+    older, newer = sorted(heads, key=lambda head: head.info.generation)
+    return not is_ancestor(state.commit, older, newer.id)
+
+
+def count_changes(before: Snapshot, after: Snapshot) -> Counts:
+    with paused_gc():
+        return tally(before._value.snapshot, after._value.snapshot, after._opened.store.spill())
+
+
+def count_uncommitted(branch: Branch) -> Counts:
+    state, at = branch._at()
+    with paused_gc():
+        return tally(state.commit(at.head).snapshot, at.snapshot, branch._opened.store.spill())

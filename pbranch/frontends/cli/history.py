@@ -13,7 +13,7 @@ from pbranch.errors import InputError
 from pbranch.frontends.cli import change_text, changes, commits, options, review
 from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
 from pbranch.frontends.protocol.syntax import safe_json, show_key
-from pbranch.library.counting import count_changes
+from pbranch.library.comparing import count_changes
 from pbranch.values.cells import cast
 from pbranch.values.jsontext import to_json
 

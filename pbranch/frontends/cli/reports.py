@@ -10,7 +10,14 @@ from pbranch.errors import not_found
 from pbranch.frontends.cli import change_text, changes, commits, options, review, standing, upkeep
 from pbranch.frontends.cli.output import note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
-from pbranch.library.counting import count_changes, count_uncommitted
+from pbranch.library.comparing import (
+    changes_between,
+    commits_between,
+    count_changes,
+    count_uncommitted,
+    diverged,
+    sides,
+)
 from pbranch.values.sqltext import fold
 
 
@@ -70,9 +77,6 @@ def diff(
       pbranch diff shop.db main...fix --format html > changes.html
       pbranch diff shop.db main~1 main --stat
     """
-    from pbranch.library.between import changes_between, commits_between, diverged
-    from pbranch.library.comparing import sides
-
     if stat and format in review.FORMATS:
         raise click.UsageError(f"--format {format} lists the rows: leave out --stat")
     db, as_json = options.existing(file), format == "json"

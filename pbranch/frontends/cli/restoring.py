@@ -10,7 +10,7 @@ import click
 import pbranch
 from pbranch.frontends.cli import change_text, changes, options
 from pbranch.frontends.cli.output import note, print_json, say
-from pbranch.library.counting import count_changes
+from pbranch.library.comparing import count_changes
 from pbranch.values.cells import cast
 
 
