@@ -196,8 +196,7 @@ class Entry:
         """The copy must be closed. Raises OSError, after which the caller discards it."""
         self._close_reader()
         target = os.path.join(self._folder, _name(self._database, manifest))
-        changed = target != self._resting
-        if changed:
+        if target != self._resting:
             _sync(self.copy)
             # The built-in `open` is gone by the time that an exit closes a connection.
             with BufferedWriter(FileIO(os.path.join(self._path, "manifest"), "w")) as file:
@@ -205,8 +204,7 @@ class Entry:
         os.utime(self._path)
         os.rename(self._path, target)
         self._unlock()
-        if changed:
-            _trim(self._folder)
+        _trim(self._folder)  # unchanged too: while it was taken, it did not count
 
     def discard(self) -> None:
         self._close_reader()

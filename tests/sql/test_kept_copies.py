@@ -105,7 +105,8 @@ def test_connections_at_once_each_have_their_own(kept):
         with connection:
             connection.execute("UPDATE t SET pad = ? WHERE id = 1", (number,))
         connection.close()
-    assert len(copies()) == cache_folder.MAX_COPIES
+    # If two threads' commits met, the database has taken one more, to check their merge.
+    assert sum(copy.parent.suffix != ".taken" for copy in copies()) == cache_folder.MAX_COPIES
 
 
 def test_processes_at_once_lose_no_write(kept, path):
@@ -363,3 +364,14 @@ def test_no_descriptor_is_left_open(kept):
     before = len(os.listdir("/dev/fd"))
     sql(kept, "UPDATE t SET n = 0 WHERE id = 200")
     assert len(os.listdir("/dev/fd")) <= before
+
+
+def test_a_copy_that_comes_back_unchanged_counts_against_the_limit(kept):
+    reader, *writers = connections = [kept.connect() for _ in range(6)]
+    assert {connection.execute(SUM).fetchall()[0] for connection in connections} == {(TOTAL,)}
+    for number, connection in enumerate(writers):
+        with connection:
+            connection.execute("UPDATE t SET pad = ? WHERE id = 1", (number,))
+        connection.close()
+    reader.close()
+    assert len(copies()) == cache_folder.MAX_COPIES
