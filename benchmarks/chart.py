@@ -23,13 +23,13 @@ def bar(result, y):
 
 if __name__ == "__main__":
     results = json.loads((ROOT / ".benchmarks" / "ratios.json").read_text())
-    results = [result for result in results if result["against"] == "doltlite"]
+    results = [r for r in results if r["against"] == "doltlite" and r["work"][:5] != "warm "]
     height = 50 + ROW * len(results)
     print(
         f'<svg xmlns="http://www.w3.org/2000/svg" width="800" height="{height}"'
         ' font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>',
         '<text x="10" y="22" font-weight="bold">'
-        "pbranch against doltlite, 1,000,000 rows (logarithmic scale)</text>",
+        "pbranch against doltlite, each step in a new process (logarithmic scale)</text>",
         *(bar(result, 40 + ROW * place) for place, result in enumerate(results)),
         f'<path d="M{AXIS} 34V{height - 8}" stroke="#444"/></svg>',
         sep="\n",
