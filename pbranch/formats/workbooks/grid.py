@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError
@@ -82,7 +83,8 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
     body = [record for record in records if _is_filled(record[1])]
     if not body:
         return None
-    sample = [(n, list(map(shown, row))) for n, row in records if body[0][0] <= n][:SAMPLE]
+    top = islice((record for record in records if record[0] >= body[0][0]), SAMPLE)
+    sample = [(n, list(map(shown, row))) for n, row in top]
     first = body[0][0] if reading.header_line or reading.no_header else find_header(sample, known)
     if first > body[0][0]:
         reading.note(
