@@ -21,6 +21,8 @@ from pbranch.formats.sheets.header_detection import (
     filled,
     find_delimiter,
     find_header,
+    note_blank_rows,
+    note_title,
 )
 from pbranch.formats.sheets.sheet import (
     BATCH_BYTES,
@@ -127,8 +129,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     sample = _sample(head, delimiter, reading)
     first = reading.header_line or (1 if reading.no_header else find_header(sample, known))
     if any(line.strip(f'{delimiter}" \t\r\n') for line in head[: first - 1]):
-        where = f"the header is on line {first}"
-        reading.note(f"skipped a title: {where} (--header-line overrides this)")
+        note_title(first, reading)
     head[: first - 1] = ["\n"] * (first - 1)
     outside_quotes = re.sub(r'"[^"]*"', "q", "".join(head[first - 1 : first]))
     spaced = 0 < outside_quotes.count(delimiter + " ") == outside_quotes.count(delimiter)
@@ -218,8 +219,7 @@ def _batches(
             yield starts, rows
             starts, rows, size = [], [], 0
     yield starts, rows
-    if blank:
-        reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
+    note_blank_rows(blank, reading)
 
 
 def _swallows_rows(text: str, width: int) -> bool:

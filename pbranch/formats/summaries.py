@@ -6,6 +6,7 @@ from itertools import chain, islice
 from pbranch.errors import brief
 from pbranch.formats.definition_text import verb
 from pbranch.formats.review.contents import Commit, by_table
+from pbranch.formats.table_columns import declared_order
 from pbranch.merge.conflict import Conflict
 from pbranch.values import bulk
 from pbranch.values.cells import Cell, key_cells, key_order
@@ -34,10 +35,8 @@ def _row(row: Mapping[str, Cell] | None, names: Iterable[str] = ()) -> str:
 
 def first_rows(table: TableValue) -> list[list[Cell]]:
     """From the first leaves, which in a large table with text keys are not the lowest keys."""
-    schema = table.schema
     rows = islice(chain.from_iterable(leaf.items() for leaf in bulk.scan(table.rows)), 1000)
-    stored = [*schema.key_columns, *schema.value_columns]
-    order = [stored.index(column) for column in schema.stored_columns]
+    order = declared_order(table.schema)
     first = sorted(rows, key=lambda item: key_order(item[0]))[:SHOWN]
     return [[(*key_cells(key), *row)[place] for place in order] for key, row in first]
 

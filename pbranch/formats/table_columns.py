@@ -8,14 +8,20 @@ from pbranch.footprint import footprint
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress
 from pbranch.spool import batched
 from pbranch.values.cells import Cell, Row
+from pbranch.values.schema import Schema
 from pbranch.values.table import TableValue
+
+
+def declared_order(schema: Schema) -> list[int]:
+    """For each stored column, its place among a key's cells followed by a row's."""
+    stored = [*schema.key_columns, *schema.value_columns]
+    return [stored.index(column) for column in schema.stored_columns]
 
 
 def column_batches(table: TableValue, progress: Progress) -> Iterator[list[Sequence[Cell]]]:
     """The columns are the schema's stored ones, in its order."""
     schema = table.schema
-    stored = [*schema.key_columns, *schema.value_columns]
-    order = [stored.index(column) for column in schema.stored_columns]
+    order = declared_order(schema)
     values = [itemgetter(place) for place in range(len(schema.value_columns))]
     done = 0
     progress(done, table.rows.size)

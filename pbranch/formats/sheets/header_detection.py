@@ -178,3 +178,14 @@ def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:
         [row[n] for row in rows[at + 1 :] if row[n:] and row[n].strip()] for n in range(len(cells))
     ]
     return [place for place, column in enumerate(below) if column and all(map(_is_number, column))]
+
+
+def note_title(header_line: int, reading: Reading) -> None:
+    reading.note(
+        f"skipped a title: the header is on line {header_line} (--header-line overrides this)"
+    )
+
+
+def note_blank_rows(count: int, reading: Reading) -> None:
+    if count:
+        reading.note(f"skipped {count} blank {'row' if count == 1 else 'rows'}")

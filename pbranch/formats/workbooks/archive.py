@@ -4,7 +4,7 @@ from typing import BinaryIO
 from zipfile import ZipFile
 
 from pbranch.errors import InputError, LimitError
-from pbranch.formats.workbooks.grid import address
+from pbranch.formats.workbooks.grid import HAS_PASSWORD, address
 from pbranch.limits import MAX_INFLATED, MAX_INFLATION
 
 _SMALL = 64 << 20  # bytes, to which any archive may inflate
@@ -23,7 +23,7 @@ def opened(file: BinaryIO) -> ZipFile:
             f" {MAX_INFLATED >> 20} MiB, or {MAX_INFLATION} times its size: save it as CSV"
         )
     if any(member.flag_bits & 1 for member in archive.infolist()):
-        raise InputError("the workbook has a password: save it without one")
+        raise InputError(HAS_PASSWORD)
     return archive
 
 

@@ -10,10 +10,18 @@ from pbranch.errors import InputError
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.formats.sheets.column_names import name_by_header, name_by_place
 from pbranch.formats.sheets.footer import LAST_ROWS, point_to_total, without_footer
-from pbranch.formats.sheets.header_detection import SAMPLE, doubt_header, filled, find_header
+from pbranch.formats.sheets.header_detection import (
+    SAMPLE,
+    doubt_header,
+    filled,
+    find_header,
+    note_blank_rows,
+    note_title,
+)
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
 from pbranch.values.cells import Cell
 
+HAS_PASSWORD = "the workbook has a password: save it without one"
 EXACT = 1 << 53
 """A cell's number is a double, which holds every integer up to this."""
 
@@ -87,17 +95,15 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
     sample = [(n, list(map(shown, row))) for n, row in top]
     first = body[0][0] if reading.header_line or reading.no_header else find_header(sample, known)
     if first > body[0][0]:
-        reading.note(
-            f"skipped a title: the header is on line {first} (--header-line overrides this)"
-        )
+        note_title(first, reading)
         body = [record for record in body if record[0] >= first]
     header = list(map(shown, body[0][1]))
     _name_odd_cells(body[:1], grid.left, reading.note if not reading.no_header else lambda _: None)
     if not reading.no_header:
         del body[0]
         doubt_header(first, header, sample, known, reading)
-    if blank := (body[-1][0] - first + reading.no_header - len(body) if body else 0):
-        reading.note(f"skipped {blank} blank {'row' if blank == 1 else 'rows'}")
+    if body:
+        note_blank_rows(body[-1][0] - first + reading.no_header - len(body), reading)
     if reading.skip_footer:
         footer = [(n, list(map(shown, row)), "") for n, row in body[-reading.skip_footer :]]
         body[-reading.skip_footer :] = without_footer(footer, reading)  # type: ignore[assignment]

@@ -13,7 +13,7 @@ from zipfile import ZipFile
 
 from pbranch.errors import InputError, LimitError
 from pbranch.formats.workbooks.archive import check_span
-from pbranch.formats.workbooks.grid import UNSAVED, ErrorCell, Grid, Page
+from pbranch.formats.workbooks.grid import HAS_PASSWORD, UNSAVED, ErrorCell, Grid, Page
 from pbranch.limits import MAX_INFLATED, MAX_VALUE
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
@@ -30,7 +30,7 @@ Run = tuple[int, int, Any]
 
 def pages(archive: ZipFile) -> list[Page]:
     if b"encryption-data" in archive.read("META-INF/manifest.xml"):
-        raise InputError("the workbook has a password: save it without one")
+        raise InputError(HAS_PASSWORD)
     found, hidden, line = [], set(), 1
     runs: list[Run] = []
     with archive.open("content.xml") as stream:

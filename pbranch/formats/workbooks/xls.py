@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from pbranch.errors import InputError
 from pbranch.extras import require
-from pbranch.formats.workbooks.grid import ErrorCell, Grid, Page, address
+from pbranch.formats.workbooks.grid import HAS_PASSWORD, ErrorCell, Grid, Page, address
 from pbranch.formats.workbooks.serial_dates import moment
 
 
@@ -17,7 +17,7 @@ def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
     file.seek(0)
     data = file.read()
     if "EncryptedPackage".encode("utf-16-le") in data:
-        raise InputError("the workbook has a password: save it without one")
+        raise InputError(HAS_PASSWORD)
     book = xlrd.open_workbook(
         file_contents=data, logfile=io.StringIO(), formatting_info=True, ragged_rows=True
     )
