@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from pbranch.cycle_collector import paused_gc as _paused_gc
 from pbranch.errors import (
     BusyError,
     ConstraintError,
@@ -15,6 +14,7 @@ from pbranch.errors import (
     ReadOnlyError,
     StorageError,
 )
+from pbranch.memory.cycle_collector import paused_gc as _paused_gc
 
 with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.branch import Branch, Snapshot
@@ -24,29 +24,29 @@ with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.transaction import Transaction
 
 if TYPE_CHECKING:
-    from pbranch.library.history import Blame
+    from pbranch.history.diff import Diff, RowChange, SchemaChange
     from pbranch.library.kv import KeyValueStore
     from pbranch.library.mvcc import MVCCTable
     from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
     from pbranch.library.review import Review
-    from pbranch.library.sharing import Transfer
-    from pbranch.library.syncing import SyncResult
-    from pbranch.library.undoing import Operation
     from pbranch.merge.conflict import Conflict, MergeConflict, Renumbered
-    from pbranch.values.diff import Diff, RowChange, SchemaChange
+    from pbranch.operations.log import Blame
+    from pbranch.operations.remotes import Transfer
+    from pbranch.operations.sync import SyncResult
+    from pbranch.operations.undo import Operation
 
 # Every command is a new process, so these load when they are first used.
 _LATER = {
-    "pbranch.library.history": ("Blame",),
+    "pbranch.operations.log": ("Blame",),
     "pbranch.library.kv": ("KeyValueStore",),
     "pbranch.library.mvcc": ("MVCCTable",),
     "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
     "pbranch.library.review": ("Review",),
-    "pbranch.library.sharing": ("Transfer",),
-    "pbranch.library.syncing": ("SyncResult",),
-    "pbranch.library.undoing": ("Operation",),
+    "pbranch.operations.remotes": ("Transfer",),
+    "pbranch.operations.sync": ("SyncResult",),
+    "pbranch.operations.undo": ("Operation",),
     "pbranch.merge.conflict": ("Conflict", "MergeConflict", "Renumbered"),
-    "pbranch.values.diff": ("Diff", "RowChange", "SchemaChange"),
+    "pbranch.history.diff": ("Diff", "RowChange", "SchemaChange"),
 }
 
 __version__ = "0.1.0"

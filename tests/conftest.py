@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import pbranch
 from pbranch.frontends.cli import main
-from pbranch.sql.mirror import Mirror
+from pbranch.sql.working_copy.mirror import Mirror
 from persistence.file import File
 from tests.keeping import lower_thresholds
 

@@ -72,9 +72,9 @@ def sample_file():
 def node(data):
     """Put the data in the place of one node, as if its digest were right."""
     import pbranch
+    from pbranch.history.diff import diff
+    from pbranch.model.snapshot import SnapshotValue
     from pbranch.storage.node_reader import NodeReader
-    from pbranch.values.diff import diff
-    from pbranch.values.snapshot import SnapshotValue
     from persistence import format
 
     root, blobs = sample_file()

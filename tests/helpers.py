@@ -3,7 +3,7 @@ import sys
 from contextlib import closing
 
 from pbranch.frontends.protocol.branches import BranchProtocol
-from pbranch.values.sqltext import statements
+from pbranch.schema.sqltext import statements
 
 COMMAND = [sys.executable, "-m", "pbranch"]
 

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 
 LOW_THRESHOLDS = {
-    "pbranch.sql.workspace.MIN_ROWS": 20,
-    "pbranch.sql.mirror._LARGE": 10,
-    "pbranch.sql.capture.MANY": 10,
-    "pbranch.values.bulk.CHUNK_BYTES": 4000,
+    "pbranch.sql.working_copy.workspace.MIN_ROWS": 20,
+    "pbranch.sql.working_copy.mirror._LARGE": 10,
+    "pbranch.sql.transaction.capture.MANY": 10,
+    "pbranch.rowmap.bulk.CHUNK_BYTES": 4000,
     "pbranch.storage.leaf_cache.MAX_BYTES": 20_000,
     "persistence.garbage.STEP": 2,
 }

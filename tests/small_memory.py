@@ -5,11 +5,11 @@ from contextlib import contextmanager
 import pytest
 
 BOUNDS = {
-    "pbranch.spool.MEMORY_BYTES": 300,
-    "pbranch.spool.BATCH_BYTES": 1500,
-    "pbranch.external_sort.RUN_BYTES": 4000,
-    "pbranch.external_hash.PART_BYTES": 3000,
-    "pbranch.values.bulk.CHUNK_BYTES": 15_000,
+    "pbranch.memory.spool.MEMORY_BYTES": 300,
+    "pbranch.memory.spool.BATCH_BYTES": 1500,
+    "pbranch.memory.external_sort.RUN_BYTES": 4000,
+    "pbranch.memory.external_hash.PART_BYTES": 3000,
+    "pbranch.rowmap.bulk.CHUNK_BYTES": 15_000,
     "pbranch.formats.delimited.BATCH_ROWS": 7,
     "pbranch.formats.json_file.BATCH_ROWS": 7,
     "pbranch.formats.sheets.key_choice.BATCH_ROWS": 7,

@@ -8,9 +8,10 @@ from typing import Any
 
 import pytest
 
-from pbranch import StorageError, external_hash, external_sort
-from pbranch.spool import ABSENT, Spool, Tape, batched
-from pbranch.values.cells import key_order
+from pbranch import StorageError
+from pbranch.memory import external_hash, external_sort
+from pbranch.memory.spool import ABSENT, Spool, Tape, batched
+from pbranch.rowmap.cells import key_order
 from tests.small_memory import small_memory
 
 KEYS = {

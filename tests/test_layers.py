@@ -10,16 +10,23 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. Folders that share a line do not import each other.
 LAYERS = [
     ["persistence"],
-    ["pbranch.errors", "pbranch.limits", "pbranch.cycle_collector", "pbranch.footprint"],
-    ["pbranch.spool"],
-    ["pbranch.external_sort", "pbranch.extras"],
-    ["pbranch.external_hash", "pbranch.s3"],
-    ["pbranch.values"],
-    ["pbranch.merge"],
+    ["pbranch.errors", "pbranch.limits"],
+    ["pbranch.extras", "pbranch.atomic_file"],
+    ["pbranch.s3"],
+    ["pbranch.memory"],
+    ["pbranch.rowmap"],
+    ["pbranch.schema"],
+    ["pbranch.model"],
+    ["pbranch.identity"],
+    ["pbranch.history"],
     ["pbranch.storage"],
+    ["pbranch.merge"],
     ["pbranch.sql"],
-    ["pbranch.formats", "pbranch.remotes"],
+    ["pbranch.remotes"],
+    ["pbranch.formats"],
+    ["pbranch.render"],
     ["pbranch.checkouts"],
+    ["pbranch.operations"],
     ["pbranch.library"],
     ["pbranch.__init__"],
     ["pbranch.frontends.__init__", "pbranch.frontends.protocol"],
@@ -77,6 +84,6 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_a_circle_inside_a_function_is_found():
-    hidden = "\ndef later():\n    from pbranch.values import diff\n"
+    hidden = "\ndef later():\n    from pbranch.history import diff\n"
     with pytest.raises(CycleError):
-        require_no_circle(SOURCES | {"pbranch.values.cells": hidden})
+        require_no_circle(SOURCES | {"pbranch.rowmap.cells": hidden})

@@ -12,11 +12,11 @@ from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
 from pbranch.errors import CorruptError, InputError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import Record, State
 from pbranch.storage import journal
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.state import Record, State
 
 STEP = 4096
 """More than the definitions that a program changes between two syncs."""

@@ -8,11 +8,11 @@ from contextlib import closing, contextmanager, suppress
 
 from pbranch.checkouts.links import COUNTERS, STEP
 from pbranch.errors import BusyError, Error, InputError, StorageError
-from pbranch.sql.internal_cursor import InternalCursor
-from pbranch.sql.mirror import Mirror, Reflected
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import create_in, fold
-from pbranch.values.state import State
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.schema.sqltext import create_in, fold
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror, Reflected
 from persistence.connection import uri
 
 _TICK = 0.02  # seconds, and longer than any step of a clock that stamps files to the nanosecond

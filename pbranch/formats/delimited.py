@@ -34,7 +34,7 @@ from pbranch.formats.sheets.sheet import (
     decoded,
 )
 from pbranch.limits import MAX_COLUMNS, MAX_LINE, MAX_VALUE
-from pbranch.values.cells import Cell
+from pbranch.rowmap.cells import Cell
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)

@@ -10,13 +10,13 @@ from typing import Any, TextIO
 
 from pbranch.errors import InputError, StorageError
 from pbranch.formats import delimited, json_file, sqlite_file
-from pbranch.formats.kinds import WRITTEN, check_format, format_of, is_url, path_of, stem
+from pbranch.formats.format_names import WRITTEN, check_format, format_of, is_url, path_of, stem
 from pbranch.formats.sheets.sheet import Progress, listed
 from pbranch.formats.table_choice import only
 from pbranch.formats.table_columns import column_batches
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
-from pbranch.values.table import TableValue
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.schema.sqltext import fold
 
 
 def export(

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pbranch.errors import InputError, brief
-from pbranch.formats.kinds import check_format
+from pbranch.formats.format_names import check_format
 from pbranch.formats.sheets.sheet import Reading
-from pbranch.values.schema import check_name
-from pbranch.values.sqltext import fold
+from pbranch.schema.definitions import check_name
+from pbranch.schema.sqltext import fold
 
 
 class ImportOptions(NamedTuple):

@@ -13,16 +13,16 @@ from io import BytesIO, TextIOBase
 from typing import Any, BinaryIO, NamedTuple
 
 from pbranch.errors import InputError, LimitError, StorageError
-from pbranch.formats import applying, delimited, json_file, sqlite_file
+from pbranch.formats import apply_import, delimited, json_file, sqlite_file
+from pbranch.formats.format_names import WORKBOOKS, format_of, is_url, path_of, stem
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.kinds import WORKBOOKS, format_of, is_url, path_of, stem
 from pbranch.formats.sheets.sheet import Reading, Sheet, loosely
 from pbranch.formats.signatures import format_in
-from pbranch.values.bulk import Spill
-from pbranch.values.presenting import is_frame
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
-from pbranch.values.state import State
+from pbranch.model.presenting import is_frame
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.rowmap.bulk import Spill
+from pbranch.schema.sqltext import fold
 
 Change = Callable[[SnapshotValue, State], SnapshotValue]
 _FRAME = "frame"
@@ -75,7 +75,7 @@ def _read(
             database = sqlite_file.read(
                 path, options.table, options.exclude, reading.note, reading.progress, spill
             )
-            change: Change = partial(applying.with_database, database.snapshot, options, spill)
+            change: Change = partial(apply_import.with_database, database.snapshot, options, spill)
         elif is_frame(source):
             change = _sheet_import(source, None, options._replace(format=_FRAME), snapshot, spill)
         else:
@@ -182,7 +182,7 @@ def _sheet_import(
         sheet = delimited.read(file, "\t" if format == "tsv" else ",", reading, known)
     if table is None and not known and not reading.no_header:
         _point_to_similar(guide, name, sheet, reading)
-    return partial(applying.with_sheet, sheet, name, options, spill)
+    return partial(apply_import.with_sheet, sheet, name, options, spill)
 
 
 def _workbook_import(
@@ -198,7 +198,7 @@ def _workbook_import(
     def change(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         for title, name, sheet, own in sheets:
             with on_sheet(title, len(sheets) > 1):
-                snapshot = applying.with_sheet(sheet, name, own, spill, snapshot, state)
+                snapshot = apply_import.with_sheet(sheet, name, own, spill, snapshot, state)
         return snapshot
 
     return change

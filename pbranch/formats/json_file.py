@@ -22,10 +22,10 @@ from pbranch.formats.sheets.sheet import (
     decoded,
 )
 from pbranch.limits import MAX_LINE
-from pbranch.spool import ABSENT
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
-from pbranch.values.jsontext import real_text, to_json
-from pbranch.values.sqltext import fold
+from pbranch.memory.spool import ABSENT
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
+from pbranch.rowmap.json_text import real_text, to_json
+from pbranch.schema.sqltext import fold
 
 _SPACE = re.compile(r"[ \t\r\n\ufeff]*")
 _HEX = re.compile(r"(?:[0-9a-f]{2})*+")

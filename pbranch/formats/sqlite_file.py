@@ -9,15 +9,15 @@ from typing import NamedTuple
 from pbranch.errors import InputError, not_found
 from pbranch.formats.sheets.sheet import Progress
 from pbranch.formats.table_choice import self_contained, with_indexes
-from pbranch.sql.internal_cursor import InternalCursor
-from pbranch.sql.mirror import Mirror, read_batches, table_of
-from pbranch.values import ddl, virtual
-from pbranch.values.bulk import Batches, Spill
-from pbranch.values.cells import key_cells
-from pbranch.values.schema import Catalog, Schema, SchemaObject
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold, quote
-from pbranch.values.table import TableValue
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap.bulk import Batches, Spill
+from pbranch.rowmap.cells import key_cells
+from pbranch.schema import ddl, virtual
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import fold, quote
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror, read_batches, table_of
 from persistence.connection import change_counter, read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Collection
 
 from pbranch.errors import InputError
-from pbranch.values import virtual
-from pbranch.values.broken_definitions import broken_definitions
-from pbranch.values.schema import Catalog, SchemaObject, check_name
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.schema import virtual
+from pbranch.schema.broken_definitions import broken_definitions
+from pbranch.schema.definitions import Catalog, SchemaObject, check_name
+from pbranch.schema.sqltext import fold
 
 
 def chosen_tables(table: object) -> tuple[str, ...] | None:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
-from pbranch.footprint import footprint
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress
-from pbranch.spool import batched
-from pbranch.values.cells import Cell, Row
-from pbranch.values.schema import Schema
-from pbranch.values.table import TableValue
+from pbranch.memory.footprint import footprint
+from pbranch.memory.spool import batched
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Cell, Row
+from pbranch.schema.definitions import Schema
 
 
 def declared_order(schema: Schema) -> list[int]:

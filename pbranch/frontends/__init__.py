@@ -1,1 +1,4 @@
-"""All parsing and printing: the line protocols, the command line and file formats."""
+"""The line protocols, the command line and the SQLAlchemy dialect.
+
+Each parses, calls the library, and prints. Start with `protocol/branches.py` or `cli/main.py`.
+"""

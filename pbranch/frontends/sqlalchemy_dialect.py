@@ -16,7 +16,7 @@ from sqlalchemy.util import asbool
 
 import pbranch
 from pbranch.errors import brief, not_found
-from pbranch.sql.internal_cursor import OWN_PREFIX
+from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX
 
 _OPTIONS: dict[str, Any] = {
     "branch": str,

@@ -1,1 +1,4 @@
-"""The public handles: databases, branches, tables and transactions."""
+"""The public classes. Each method checks its arguments, calls an operation, and wraps the result.
+
+Start with `database.py`, then read `branch.py` and `table.py`.
+"""

@@ -9,27 +9,27 @@ from os import PathLike
 from typing import TYPE_CHECKING, BinaryIO, TextIO
 
 from pbranch.errors import InputError, brief
-from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.plain_callable import plain_callable
 from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
 from pbranch.library.table import Table
+from pbranch.model.commit import only_in
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import TRACKING, BranchValue, State
+from pbranch.model.table import TableValue
+from pbranch.operations.open_database import OpenDatabase, check_text
+from pbranch.schema.sqltext import fold
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.commit import only_in
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
-from pbranch.values.state import TRACKING, BranchValue, State
-from pbranch.values.table import TableValue
 
 if TYPE_CHECKING:
     from datetime import date
 
-    from pbranch.library.history import Blame
-    from pbranch.library.merging import By
+    from pbranch.history.diff import Diff
     from pbranch.merge.conflict import Resolve
-    from pbranch.values.diff import Diff
-    from pbranch.values.presenting import Frame
+    from pbranch.model.presenting import Frame
+    from pbranch.operations.log import Blame
+    from pbranch.operations.merge import By
 
 
 class _Tables(Mapping[str, Table]):
@@ -78,23 +78,23 @@ class _Tables(Mapping[str, Table]):
 
         `since` keeps those made from then on, and `table` those that changed it, or any of several.
         """
-        from pbranch.library import history
+        from pbranch.operations import log
 
-        return history.log(*self._at(), limit, since, table)
+        return log.log(*self._at(), limit, since, table)
 
     def blame(self, table: str) -> Iterator[Blame]:
         """Each row as it is now, in key order, with who last changed it. O(rows + changes)."""
-        from pbranch.library import history
+        from pbranch.operations import log
 
         state, at = self._at()
-        return history.blame(state, at, at.snapshot.table(table))
+        return log.blame(state, at, at.snapshot.table(table))
 
     def history(self, table: str, key: object) -> list[Revision]:
         """Each commit that changed a row, newest first."""
         state, at = self._at()
         if not isinstance(table, str):
             raise InputError(f"{brief(table)} is not a table name")
-        from pbranch.values.history import row_history
+        from pbranch.history.row_history import row_history
 
         found = row_history(state.commit, at.head, at.snapshot, table, key)
         return [Revision(public(commit), row.before, row.after, row.cells) for commit, row in found]
@@ -115,7 +115,7 @@ class _Tables(Mapping[str, Table]):
         Connections with a `timeout` take turns to write, and wait that many seconds. The other
         arguments are those of `sqlite3.connect`.
         """
-        from pbranch.sql.connection import connect
+        from pbranch.sql.connection.dbapi import connect
 
         self._at()
         if not isinstance(attach, Mapping | None):
@@ -193,7 +193,7 @@ class Branch(_Tables):
 
         `key` is a column or a tuple of them, the first column by default. `()` means no key.
         """
-        from pbranch.values import ddl
+        from pbranch.schema import ddl
 
         schema = ddl.declare(name, columns, key)
 
@@ -217,7 +217,7 @@ class Branch(_Tables):
                 [o for o in snapshot.catalog.objects if o.table != folded or o.kind == "pragma"],
             )
 
-        from pbranch.library.rewriting import rewrite
+        from pbranch.operations.rewrite import rewrite
 
         self._opened.store.write(lambda draft: rewrite(self._opened, draft, self._name, change))
 
@@ -255,7 +255,7 @@ class Branch(_Tables):
         from pbranch.formats.import_options import ImportOptions, chosen_key
         from pbranch.formats.sheets.sheet import Reading
         from pbranch.formats.table_choice import chosen_tables
-        from pbranch.library.importing import import_into
+        from pbranch.operations.import_file import import_into
 
         reading = Reading(
             encoding,
@@ -278,7 +278,7 @@ class Branch(_Tables):
     def status(self) -> Diff:
         """What is uncommitted."""
         state, at = self._at()
-        from pbranch.values.diff import diff
+        from pbranch.history.diff import diff
 
         return diff(state.commit(at.head).snapshot, at.snapshot)
 
@@ -318,7 +318,7 @@ class Branch(_Tables):
 
     def restore(self, ref: str, table: str, keys: Iterable[object] | None = None) -> None:
         """Put a table back as a ref has it, with its indexes and triggers, or only some rows."""
-        from pbranch.library.restoring import restore
+        from pbranch.operations.restore import restore
 
         restore(self._opened, self._name, ref, table, keys)
 
@@ -332,10 +332,10 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Undo what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.library import merging
+        from pbranch.operations import merge
 
-        options = merging.Options(by, resolve, dry_run, message)
-        return merging.apply_commit(self._opened, ref, self._name, True, options)
+        options = merge.Options(by, resolve, dry_run, message)
+        return merge.apply_commit(self._opened, ref, self._name, True, options)
 
     def cherry_pick(
         self,
@@ -347,7 +347,7 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.library import merging
+        from pbranch.operations import merge
 
-        options = merging.Options(by, resolve, dry_run, message)
-        return merging.apply_commit(self._opened, ref, self._name, False, options)
+        options = merge.Options(by, resolve, dry_run, message)
+        return merge.apply_commit(self._opened, ref, self._name, False, options)

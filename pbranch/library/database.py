@@ -7,24 +7,24 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Literal
 
-from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, not_found
 from pbranch.library.branch import Branch, Snapshot
-from pbranch.library.open_database import OpenDatabase, check_text
 from pbranch.library.results import MergeResult, ShowResult
 from pbranch.library.transaction import Transaction
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.state import MAIN, REF_NAME, State
+from pbranch.operations.open_database import OpenDatabase, check_text
+from pbranch.schema.definitions import check_name
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
-from pbranch.values.schema import check_name
-from pbranch.values.state import MAIN, REF_NAME, State
 
 if TYPE_CHECKING:
-    from pbranch.library.merging import By
-    from pbranch.library.sharing import Transfer
-    from pbranch.library.syncing import SyncResult
-    from pbranch.library.undoing import Operation
+    from pbranch.history.diff import Diff
     from pbranch.merge.conflict import Resolve
-    from pbranch.values.diff import Diff
+    from pbranch.operations.merge import By
+    from pbranch.operations.remotes import Transfer
+    from pbranch.operations.sync import SyncResult
+    from pbranch.operations.undo import Operation
 
 
 class Database(Mapping[str, Branch]):
@@ -140,8 +140,8 @@ class Database(Mapping[str, Branch]):
 
         `diff("A...B")` is what B changed since the base from which a merge of the two would start.
         """
-        from pbranch.library.comparing import sides
-        from pbranch.values.diff import diff
+        from pbranch.history.diff import diff
+        from pbranch.operations.compare import sides
 
         with paused_gc():
             before, after = sides(self._opened, a, b)
@@ -170,10 +170,10 @@ class Database(Mapping[str, Branch]):
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
         `renumber` keeps both rows where the sides added different ones under one integer key.
         """
-        from pbranch.library import merging
+        from pbranch.operations import merge
 
-        return merging.merge_branch(
-            self._opened, src, dst, base, merging.Options(by, resolve, dry_run, message, renumber)
+        return merge.merge_branch(
+            self._opened, src, dst, base, merge.Options(by, resolve, dry_run, message, renumber)
         )
 
     @property
@@ -203,9 +203,9 @@ class Database(Mapping[str, Branch]):
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> Transfer:
         """Bring in a remote's new commits and tags. Its `main` becomes the ref `origin/main`."""
-        from pbranch.library import sharing
+        from pbranch.operations import remotes
 
-        return sharing.fetch(self._store, remote, sharing.listener(on_notice, on_progress))
+        return remotes.fetch(self._store, remote, remotes.listener(on_notice, on_progress))
 
     def pull(
         self,
@@ -222,11 +222,11 @@ class Database(Mapping[str, Branch]):
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> MergeResult:
         """Fetch, and move a branch up to the remote's. If both have changed, merge the two."""
-        from pbranch.library import merging, sharing
+        from pbranch.operations import merge, remotes
 
-        options = merging.Options(by, resolve, dry_run, message, renumber)
-        listener = sharing.listener(on_notice, on_progress)
-        return sharing.pull(self._opened, remote, branch, base, options, listener)
+        options = merge.Options(by, resolve, dry_run, message, renumber)
+        listener = remotes.listener(on_notice, on_progress)
+        return remotes.pull(self._opened, remote, branch, base, options, listener)
 
     def push(
         self,
@@ -241,10 +241,10 @@ class Database(Mapping[str, Branch]):
 
         It is refused if the remote's branch would lose commits, unless `force` is given.
         """
-        from pbranch.library import sharing
+        from pbranch.operations import remotes
 
-        listener = sharing.listener(on_notice, on_progress)
-        return sharing.push(self._store, remote, branch, force, listener)
+        listener = remotes.listener(on_notice, on_progress)
+        return remotes.push(self._store, remote, branch, force, listener)
 
     def checkout(
         self,
@@ -254,7 +254,7 @@ class Database(Mapping[str, Branch]):
         on_notice: Callable[[str], None] = lambda notice: None,
     ) -> None:
         """Make an ordinary SQLite file of a branch, or switch one that has no unsynced changes."""
-        from pbranch.checkouts.checking_out import checkout
+        from pbranch.operations.checkout import checkout
 
         checkout(self._store, plain, branch, on_notice)
 
@@ -274,33 +274,33 @@ class Database(Mapping[str, Branch]):
         Ours is the branch. A conflict changes neither. With `renumber`, the rows of the file keep
         their keys, which its program may be holding.
         """
-        from pbranch.library import merging, syncing
+        from pbranch.operations import merge, sync
 
-        options = merging.Options(by, resolve, dry_run, message, renumber)
-        return syncing.sync(self._opened, plain, options, on_notice)
+        options = merge.Options(by, resolve, dry_run, message, renumber)
+        return sync.sync(self._opened, plain, options, on_notice)
 
     def undo(self) -> Operation:
         """Put the refs that the last operation changed, and their uncommitted rows, back as they
         were. Again, and the one before goes. The result is the undo's own operation."""
-        from pbranch.library import undoing
+        from pbranch.operations import undo
 
-        return undoing.reverse(self._store, redo=False)
+        return undo.reverse(self._store, redo=False)
 
     def redo(self) -> Operation:
         """Take back the last undo, unless another operation has followed it."""
-        from pbranch.library import undoing
+        from pbranch.operations import undo
 
-        return undoing.reverse(self._store, redo=True)
+        return undo.reverse(self._store, redo=True)
 
     def reflog(self) -> list[Operation]:
         """The operations that are remembered, newest first."""
-        from pbranch.library import undoing
+        from pbranch.operations import undo
 
-        return undoing.reflog(self._store)
+        return undo.reflog(self._store)
 
     def backup(self, target: str | os.PathLike[str], *, force: bool = False) -> None:
         """Copy the whole database to a file, wholly or not at all. Others may go on writing."""
-        from pbranch.library.backup import backup
+        from pbranch.operations.backup import backup
 
         backup(self._store, target, force)
 
@@ -310,7 +310,7 @@ class Database(Mapping[str, Branch]):
         The undo history and the kept working copies go too, so that deleted rows do not linger.
         """
         from pbranch.checkouts.links import drop_missing
-        from pbranch.sql import cache_folder
+        from pbranch.sql.working_copy import cache_folder
 
         disk = self._store.disk
         if disk is not None:
@@ -324,7 +324,7 @@ class Database(Mapping[str, Branch]):
 
         If nothing is, name the tables on branches whose rows break their own constraints.
         """
-        from pbranch.sql.broken_rows import broken_rows
+        from pbranch.sql.constraints.broken_rows import broken_rows
         from pbranch.storage.check import problems
 
         disk = self._store.disk

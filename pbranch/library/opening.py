@@ -6,10 +6,10 @@ from typing import Literal
 
 from pbranch.errors import InputError, brief
 from pbranch.library.database import Database
-from pbranch.library.open_database import OpenDatabase, check_text, default_author
+from pbranch.model.state import State
+from pbranch.operations.open_database import OpenDatabase, check_text, default_author
 from pbranch.storage.disk import Disk
 from pbranch.storage.store import Store
-from pbranch.values.state import State
 from persistence.runtime import require_usable_sqlite
 
 
@@ -57,9 +57,9 @@ def clone(
     on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Database:
     """Make a new file of a remote's branches and tags, and open it. The remote is its `origin`."""
-    from pbranch.library import sharing
+    from pbranch.operations import remotes
 
     with open(durability=durability, timeout=timeout, author=author) as checked:
         author = checked._opened.author
-    sharing.clone(source, path, author, sharing.listener(on_notice, on_progress))
+    remotes.clone(source, path, author, remotes.listener(on_notice, on_progress))
     return open(path, durability=durability, timeout=timeout, author=author)

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
+from pbranch.model.commit import CommitValue
+from pbranch.model.presenting import as_html, as_text
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.times import moment
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.commit import CommitValue
-from pbranch.values.presenting import as_html, as_text
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.times import moment
 
 if TYPE_CHECKING:
+    from pbranch.history.diff import Diff, SchemaChange
     from pbranch.merge.conflict import Conflict, Renumbered
-    from pbranch.values.diff import Diff, SchemaChange
 
 
 class Commit(Struct, frozen=True):
@@ -96,7 +96,7 @@ class MergeResult:
     @cached_property
     def diff(self) -> Diff:
         """The changes to the destination, without those in conflict. Worked out on first use."""
-        from pbranch.values.diff import diff
+        from pbranch.history.diff import diff
 
         return diff(self._before.snapshot, self._after)
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from io import StringIO
 
-from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError, brief
-from pbranch.formats.review import page
-from pbranch.formats.review.contents import Contents
+from pbranch.history.diff import Diff
 from pbranch.library.results import Commit
+from pbranch.memory.cycle_collector import paused_gc
 from pbranch.merge.conflict import Conflict
-from pbranch.values.diff import Diff
+from pbranch.render.description import Contents
+from pbranch.render.html import page
 
 
 class Review:
@@ -50,9 +50,9 @@ class Review:
 
     def to_csv(self) -> str:
         """A line for each changed cell. Text that a spreadsheet would run gets an apostrophe."""
-        from pbranch.formats.review import listing
+        from pbranch.render import csv_table
 
         out = StringIO()
         with paused_gc():
-            listing.write(self._contents, out)
+            csv_table.write(self._contents, out)
         return out.getvalue()

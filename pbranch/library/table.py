@@ -12,16 +12,16 @@ from collections.abc import (
 from itertools import chain
 from typing import Any
 
-from pbranch.cycle_collector import paused_gc
 from pbranch.errors import Error, InputError, NotFoundError, ReadOnlyError, brief
-from pbranch.library.open_database import OpenDatabase
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.presenting import Frame, as_html, as_text, is_frame
+from pbranch.model.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
+from pbranch.model.write_batch import Batch, fitted
+from pbranch.operations.open_database import OpenDatabase
+from pbranch.rowmap.cells import Key, Row, cast, to_cell
+from pbranch.schema.definitions import Schema
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.batch import Batch, fitted
-from pbranch.values.cells import Key, Row, cast, to_cell
-from pbranch.values.presenting import Frame, as_html, as_text, is_frame
-from pbranch.values.schema import Schema
-from pbranch.values.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
 
 Values = Mapping[str, object]
 

@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias
 from msgspec import Struct
 
 from pbranch.errors import Error, InputError, brief
-from pbranch.values.cells import Cell, Key, key_order
-from pbranch.values.presenting import as_html, as_text
+from pbranch.model.presenting import as_html, as_text
+from pbranch.rowmap.cells import Cell, Key, key_order
 
 Side: TypeAlias = Literal["ours", "theirs"]
 SIDES: tuple[Side, Side] = ("ours", "theirs")

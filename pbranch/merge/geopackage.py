@@ -10,12 +10,14 @@ from typing import Any
 from pbranch.merge.conflict import Referee
 from pbranch.merge.rows import Rule
 from pbranch.merge.snapshots import Base, Merged, merge
-from pbranch.values import boxes, geometry, rowdiff
-from pbranch.values.cells import Cell, Key, Row, key_order
-from pbranch.values.rowmap import EMPTY
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
-from pbranch.values.table import TableValue, with_cells
+from pbranch.model import rtree
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue, with_cells
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Cell, Key, Row, key_order
+from pbranch.rowmap.trie import EMPTY
+from pbranch.schema import geometry
+from pbranch.schema.sqltext import fold
 
 _COUNTS = "gpkg_ogr_contents"
 _SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
@@ -94,7 +96,7 @@ def mended(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
         rows = ((key, features.rows.get(key)) for key in keys)
         exact = ((key, box) for key, row in rows if row and (box := geometry.box(row[place])))
         wanted: dict[Key, Row | None] = dict.fromkeys(keys)
-        wanted.update(boxes.as_stored(index.schema, exact))
+        wanted.update(rtree.as_stored(index.schema, exact))
         if edits := {key: row for key, row in wanted.items() if row != index.rows.get(key)}:
             result = result.with_rows(index.edited(edits))
     if counts := result.tables.get(_COUNTS):

@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from pbranch.errors import InputError, brief
+from pbranch.identity.keys import Collate, respellings
 from pbranch.merge.conflict import Conflict, Disputed, Referee
-from pbranch.values import rowdiff
-from pbranch.values.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
-from pbranch.values.identity.keys import Collate, respellings
-from pbranch.values.rowmap import RowMap
-from pbranch.values.schema import Schema
-from pbranch.values.table import fit_cells, with_cells
+from pbranch.model.table import fit_cells, with_cells
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
+from pbranch.rowmap.trie import RowMap
+from pbranch.schema.definitions import Schema
 
 Rule: TypeAlias = Literal["row", "cell", "exclusive"]
 """What two sides may not both change. "exclusive" is by cell, but equal changes clash too: two

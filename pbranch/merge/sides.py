@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
 from pbranch.merge.rows import Rule, shown
 from pbranch.merge.snapshots import Base, Remembered, Watch, combined_base
-from pbranch.values import rowdiff
-from pbranch.values.commit import CommitValue, Moves, fork_base, latest_bases
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.sqltext import fold
-from pbranch.values.state import BranchValue, State
-from pbranch.values.table import TableValue, lookup_key
+from pbranch.model.commit import CommitValue, Moves, fork_base, latest_bases
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue, State
+from pbranch.model.table import TableValue, lookup_key
+from pbranch.rowmap import rowdiff
+from pbranch.schema.sqltext import fold
 
 
 class Sides(NamedTuple):
@@ -47,7 +47,7 @@ def merge_sides(
         if not watch.saw_moves:
             return Sides(base, ours.snapshot, theirs.snapshot)
 
-    from pbranch.merge.numbering import Numbering  # most merges never need it
+    from pbranch.merge.renumbering.numbering import Numbering  # most merges never need it
 
     numbering = Numbering(state, (ours, theirs), bases, watch.saw_moves)
     numbering.pair("all" if renumber else "keyless")
@@ -87,9 +87,9 @@ def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: boo
         before, after = (commit, parent) if undo else (parent, commit)
         return Sides(Base(before.snapshot), ours.snapshot, after.snapshot)
 
-    from pbranch.merge.numbering import Numbering
-    from pbranch.values.history import counterpart
-    from pbranch.values.identity.renumbering import holds, moved, moves_from
+    from pbranch.history.row_history import counterpart
+    from pbranch.identity.renumbering import holds, moved, moves_from
+    from pbranch.merge.renumbering.numbering import Numbering
 
     older = moved(parent.snapshot, moves_from(commit, parent.id), commit.snapshot.catalog)
     ends = (commit.snapshot, older) if undo else (older, commit.snapshot)
@@ -109,7 +109,7 @@ def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: boo
 
 def with_advice(conflict: Conflict, sides: Sides) -> Conflict:
     """Say so where renumbering would settle a conflict."""
-    from pbranch.merge.numbering import has_own_numbers
+    from pbranch.merge.renumbering.numbering import has_own_numbers
 
     if conflict.kind != "row" or conflict.base is not None or type(conflict.key) is not int:
         return conflict

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+from pbranch.identity.keys import collator
 from pbranch.merge.conflict import Disputed, Referee
 from pbranch.merge.rows import RowMerge, Rule
-from pbranch.values import rowdiff
-from pbranch.values.cells import Key, Row
-from pbranch.values.commit import CommitValue, Lookup, latest_bases
-from pbranch.values.identity.keys import collator
-from pbranch.values.rowmap import EMPTY, RowMap
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.table import TableValue
+from pbranch.model.commit import CommitValue, Lookup, latest_bases
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Key, Row
+from pbranch.rowmap.trie import EMPTY, RowMap
 
 
 class Base(NamedTuple):
@@ -53,7 +53,7 @@ def merge(
                     merged = merged.with_rows(TableValue(mine.schema, rows, sequence))
         return Merged(merged, sides)
 
-    from pbranch.merge.schemas import SchemaMerge  # most programs never need it
+    from pbranch.merge.schemas.definitions import SchemaMerge  # most programs never need it
 
     referee.disputed = set(base.disputed)
     prepared, objects = SchemaMerge([base.snapshot, ours, theirs], referee).result()

@@ -8,18 +8,18 @@ from msgspec.msgpack import encode
 from msgspec.structs import replace
 
 from pbranch.errors import InputError, ReadOnlyError
+from pbranch.model.commit import only_in
+from pbranch.model.state import State
+from pbranch.remotes.bucket_log import Entry, Log
 from pbranch.remotes.buckets import Bucket
-from pbranch.remotes.log import Entry, Log
+from pbranch.remotes.object_source import Parcel, Shelf
 from pbranch.remotes.receiving import receive
 from pbranch.remotes.refs import Refs
-from pbranch.remotes.shelf import Parcel, Shelf
 from pbranch.remotes.tracking import Seen
 from pbranch.storage import journal
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
-from pbranch.values.commit import only_in
-from pbranch.values.state import State
 from persistence.batch import Packed
 from persistence.file import File
 

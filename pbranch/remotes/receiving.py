@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
-from pbranch.cycle_collector import paused_gc
 from pbranch.errors import InputError
-from pbranch.remotes.inspection import Inspector
-from pbranch.remotes.shelf import Incomplete, Parcel, Shelf
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.remotes.object_source import Incomplete, Parcel, Shelf
+from pbranch.remotes.validation import Inspector
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.node_reader import NodeReader

@@ -8,8 +8,8 @@ from msgspec import Meta, Struct
 
 from pbranch.errors import CorruptError, InputError, brief
 from pbranch.limits import MAX_NAME
-from pbranch.values.commit import Lookup, ancestry, is_ancestor
-from pbranch.values.state import REF_NAME
+from pbranch.model.commit import Lookup, ancestry, is_ancestor
+from pbranch.model.state import REF_NAME
 from persistence.format import NAME_SIZE
 
 Name: TypeAlias = Annotated[bytes, Meta(min_length=NAME_SIZE, max_length=NAME_SIZE)]

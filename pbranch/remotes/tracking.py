@@ -14,11 +14,11 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 
 from pbranch.errors import InputError, NotFoundError, brief, not_found
+from pbranch.model.state import TRACKING, Record, State
 from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.storage import journal
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
-from pbranch.values.state import TRACKING, Record, State
 
 UNNAMED = "fetched"
 """The name under which the last remote that was given by its location is tracked."""

@@ -6,8 +6,8 @@ from weakref import WeakValueDictionary
 from pbranch.storage.store import Store
 
 if TYPE_CHECKING:
-    from pbranch.sql.constraints import Checker
-    from pbranch.sql.sequences import Sequences
+    from pbranch.sql.constraints.checker import Checker
+    from pbranch.sql.transaction.sequences import Sequences
 
 
 class SqlContext:
@@ -20,7 +20,7 @@ class SqlContext:
     @property
     def checker(self) -> "Checker":
         if not self._checkers:
-            from pbranch.sql.constraints import Checker  # most processes never need it
+            from pbranch.sql.constraints.checker import Checker  # most processes never need it
 
             self._checkers.append(Checker(self.store))
         return self._checkers[0]

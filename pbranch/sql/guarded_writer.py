@@ -6,16 +6,16 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pbranch.errors import ConstraintError, Error
-from pbranch.sql.table_rules import rules_of
+from pbranch.model.write_batch import Write
+from pbranch.rowmap.cells import Cell, Key, Row, key_cells
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import quote
+from pbranch.sql.constraints.table_rules import rules_of
 from pbranch.storage.draft import Draft
-from pbranch.values import ddl
-from pbranch.values.batch import Write
-from pbranch.values.cells import Cell, Key, Row, key_cells
-from pbranch.values.schema import Catalog, Schema, SchemaObject
-from pbranch.values.sqltext import quote
 
 if TYPE_CHECKING:
-    from pbranch.sql.connection import Connection
+    from pbranch.sql.connection.dbapi import Connection
     from pbranch.sql.context import SqlContext
 
 _EMPTY_TABLES = 16
@@ -99,7 +99,7 @@ class GuardedWriter:
     ) -> None:
         """Runs inside the caller's transaction of the store."""
         if self._connection is None:
-            from pbranch.sql.connection import connect
+            from pbranch.sql.connection.dbapi import connect
 
             made = connect(self._context(), branch, {}, isolation_level=None)
             made.execute("PRAGMA foreign_keys = ON")

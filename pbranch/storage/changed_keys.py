@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 from msgspec import Raw
 from msgspec.msgpack import Decoder
 
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Key
+from pbranch.rowmap.positions import BITS
+from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, RowMap
 from pbranch.storage.decoding import Malformed, decode, require
 from pbranch.storage.node_reader import INNER, NodeReader
-from pbranch.values import rowdiff
-from pbranch.values.cells import Key
-from pbranch.values.positions import BITS
-from pbranch.values.rowmap import EMPTY, LEAF_SIZE, RowMap
 from persistence.format import Blob
 
 _SLOTS = range(1 << BITS)

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pbranch.errors import CorruptError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import MAIN, State
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, same_row
+from pbranch.rowmap.positions import position
+from pbranch.rowmap.trie import LEAF_SIZE, Change, RowMap, Rows, with_changes
+from pbranch.schema.definitions import Schema
 from pbranch.storage.disk import Disk
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, same_row
-from pbranch.values.positions import position
-from pbranch.values.rowmap import LEAF_SIZE, Change, RowMap, Rows, with_changes
-from pbranch.values.schema import Schema
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.state import MAIN, State
 from persistence.format import TABLE_NAMES
 
 _MOST_LINES = 20

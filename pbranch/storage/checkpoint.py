@@ -12,12 +12,12 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 from pyrsistent import pmap
 
+from pbranch.model.commit import CommitInfo, CommitValue
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue, Record, State
 from pbranch.storage.decoding import Malformed, decode, require
 from pbranch.storage.node_reader import NodeReader
 from pbranch.storage.node_writer import NodeWriter
-from pbranch.values.commit import CommitInfo, CommitValue
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.state import BranchValue, Record, State
 from persistence.file import Checkpoint, File
 from persistence.format import NAME_SIZE, Blob
 from persistence.leases import Lease

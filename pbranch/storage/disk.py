@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from pyrsistent import pmap
 
 from pbranch.errors import Error, StorageError
+from pbranch.model.state import State
 from pbranch.storage import checkpoint, journal
 from pbranch.storage.decoding import Malformed
 from pbranch.storage.draft import Draft
 from pbranch.storage.node_reader import NodeReader
 from pbranch.storage.node_writer import NodeWriter, OutOfBudget
-from pbranch.values.state import State
 from persistence import garbage, leases
 from persistence.batch import NodeBatch
 from persistence.file import Checkpoint, File

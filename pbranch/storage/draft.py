@@ -2,14 +2,14 @@
 
 from typing import TypeAlias
 
+from pbranch.model.commit import CommitValue, Moves, new_commit
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue, State
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Key, Row
 from pbranch.storage import journal
 from pbranch.storage.journal import Effect
-from pbranch.values import rowdiff
-from pbranch.values.cells import Key, Row
-from pbranch.values.commit import CommitValue, Moves, new_commit
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.state import BranchValue, State
-from pbranch.values.table import TableValue
 
 Mark: TypeAlias = tuple[State, int, int, int]
 

@@ -10,10 +10,10 @@ from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
+from pbranch.model.commit import CommitInfo, CommitValue
+from pbranch.model.state import BranchValue, Record, State
+from pbranch.model.table import TableValue
 from pbranch.storage.decoding import decode
-from pbranch.values.commit import CommitInfo, CommitValue
-from pbranch.values.state import BranchValue, Record, State
-from pbranch.values.table import TableValue
 
 MAX_WEIGHT = 1 << 16
 """The journal's bound, in rows. A change that would pass it is stored as a checkpoint instead."""

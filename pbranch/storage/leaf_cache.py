@@ -3,8 +3,8 @@
 from _thread import RLock
 from weakref import ref
 
-from pbranch.footprint import footprint
-from pbranch.values.rowmap import RowMap, Rows
+from pbranch.memory.footprint import footprint
+from pbranch.rowmap.trie import RowMap, Rows
 
 MAX_BYTES = 320 << 20
 _TIDY_FROM = 4096

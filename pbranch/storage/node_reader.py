@@ -19,13 +19,13 @@ from msgspec.msgpack import Decoder
 from pyrsistent import pmap
 
 from pbranch.errors import CorruptError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap.positions import is_frame
+from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, RowMap, Rows
+from pbranch.schema.definitions import Catalog
 from pbranch.storage.decoding import Malformed, decode, require
 from pbranch.storage.leaf_cache import LeafCache
-from pbranch.values.positions import is_frame
-from pbranch.values.rowmap import EMPTY, LEAF_SIZE, RowMap, Rows
-from pbranch.values.schema import Catalog
-from pbranch.values.snapshot import SnapshotValue
-from pbranch.values.table import TableValue
 from persistence.format import Blob
 
 _Count = Annotated[int, Meta(ge=0)]

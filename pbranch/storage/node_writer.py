@@ -6,12 +6,12 @@ from msgspec.msgpack import encode
 
 from pbranch.errors import LimitError
 from pbranch.limits import MAX_VALUE
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.rowmap.cells import Key, sorted_keys
+from pbranch.rowmap.positions import position
+from pbranch.rowmap.rowdiff import shared
+from pbranch.rowmap.trie import LEAF_SIZE, RowMap, Rows
 from pbranch.storage.node_reader import NodeReader
-from pbranch.values.cells import Key, sorted_keys
-from pbranch.values.positions import position
-from pbranch.values.rowdiff import shared
-from pbranch.values.rowmap import LEAF_SIZE, RowMap, Rows
-from pbranch.values.snapshot import SnapshotValue
 from persistence.batch import NodeBatch
 from persistence.format import Blob
 from persistence.spill import SpillFile

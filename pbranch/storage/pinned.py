@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pbranch.values.snapshot import SnapshotValue
+from pbranch.model.snapshot import SnapshotValue
 
 
 class PinnedSnapshot(NamedTuple):

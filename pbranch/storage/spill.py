@@ -1,8 +1,8 @@
 """Moving the rows of a large write out of memory before it commits."""
 
+from pbranch.rowmap.trie import RowMap
 from pbranch.storage.node_reader import NodeReader
 from pbranch.storage.node_writer import NodeWriter
-from pbranch.values.rowmap import RowMap
 from persistence.batch import NodeBatch
 from persistence.file import File
 from persistence.spill import SpillFile

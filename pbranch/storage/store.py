@@ -10,13 +10,13 @@ from msgspec.structs import replace
 from pyrsistent import pmap
 
 from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
+from pbranch.model.commit import Walk
+from pbranch.model.state import State
+from pbranch.rowmap.bulk import Spill
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.journal import MAX_WEIGHT
 from pbranch.storage.pinned import PinnedSnapshot
-from pbranch.values.bulk import Spill
-from pbranch.values.commit import Walk
-from pbranch.values.state import State
 from persistence import forks
 
 T = TypeVar("T")
@@ -37,9 +37,9 @@ def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
 
 def _log(draft: Draft) -> None:
     if draft.labels:
-        from pbranch.storage import operations
+        from pbranch.storage import undo_log
 
-        operations.log(draft)
+        undo_log.log(draft)
 
 
 class Store:
@@ -251,17 +251,17 @@ class Store:
         """`let_go` runs first, in the turn, to drop what writers use."""
         if self.depth:
             raise InputError("cannot collect garbage inside a transaction")
-        from pbranch.storage import operations
+        from pbranch.storage import undo_log
 
         try:
             self._take_turn()
             let_go()
             if self.disk is None:
                 draft = Draft(self.read(), MAX_WEIGHT + 1, self.author)
-                operations.forget(draft)
+                undo_log.forget(draft)
                 self._collect_in_memory(draft.state)
             else:
-                self.disk.collect(operations.forget, shrink=True)
+                self.disk.collect(undo_log.forget, shrink=True)
             self._end_turn()
         except BaseException:
             self.rollback(0)

@@ -11,9 +11,9 @@ import sys
 from itertools import count
 
 import pbranch
-import pbranch.checkouts.checking_out
-import pbranch.library.syncing
-import pbranch.sql.checked_merge
+import pbranch.merge.three_way
+import pbranch.operations.checkout
+import pbranch.operations.sync
 
 WRITES = ("BEGIN I", "COMMIT", "INSERT", "DELETE", "DROP", "CREATE", "ALTER", "PRAGMA main.wal_")
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from pbranch.values import geometry
+from pbranch.schema import geometry
 
 HEADER = b"GP\0\1" + struct.pack("<i", 4326)
 

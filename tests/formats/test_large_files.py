@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.values.diff import counts_by_table
+from pbranch.history.diff import counts_by_table
 from tests.helpers import rows, sql
 from tests.migrating import load, rebuild
 from tests.small_memory import small_memory

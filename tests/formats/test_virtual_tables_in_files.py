@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.values import virtual
-from pbranch.values.schema import Catalog, SchemaObject
+from pbranch.schema import virtual
+from pbranch.schema.definitions import Catalog, SchemaObject
 
 APP = """
     CREATE TABLE docs (id INTEGER PRIMARY KEY, body);

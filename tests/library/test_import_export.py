@@ -6,7 +6,7 @@ import io
 import pytest
 
 import pbranch
-from pbranch.frontends.cli import files
+from pbranch.frontends.cli import import_and_export
 from tests.helpers import rows
 
 
@@ -72,7 +72,10 @@ def test_a_bad_source_or_target_is_refused(db, users, tmp_path):
 
 @pytest.mark.parametrize(
     ("command", "method"),
-    [(files.import_, pbranch.Branch.import_file), (files.export, pbranch.Snapshot.export)],
+    [
+        (import_and_export.import_, pbranch.Branch.import_file),
+        (import_and_export.export, pbranch.Snapshot.export),
+    ],
 )
 def test_the_options_have_the_command_line_names(command, method):
     options = {found.name for found in command.params} - {"file", "branch", "ref", "as_json"}

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pbranch
-from pbranch.values.cells import cast
+from pbranch.rowmap.cells import cast
 
 
 def test_the_mapping_interface(users):

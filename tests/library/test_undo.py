@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.storage import operations
+from pbranch.storage import undo_log
 from tests.helpers import rows, sql
 
 
@@ -164,7 +164,7 @@ def test_a_name_that_went_from_a_branch_to_a_tag(db, users):
 
 
 def test_the_log_is_bounded_in_count_and_age(db, monkeypatch):
-    for number in range(operations.KEPT + 5):
+    for number in range(undo_log.KEPT + 5):
         db.tag(f"t{number}")
     assert [found.number for found in db.reflog()] == list(range(105, 5, -1))
     now = time.time_ns()

@@ -10,7 +10,7 @@ from msgspec.msgpack import encode
 
 import pbranch
 from pbranch import Renumbered
-from pbranch.values.commit import CommitInfo
+from pbranch.model.commit import CommitInfo
 
 SCHEMA = """
 CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT, mail TEXT, boss INTEGER REFERENCES users);

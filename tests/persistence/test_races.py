@@ -9,7 +9,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.values import cells
+from pbranch.rowmap import cells
 from tests.forking import Child, elsewhere
 from tests.helpers import sql
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning
 # obstore's threads do not survive a fork.
 PROCESSES = multiprocessing.get_context("forkserver" if S3 else "fork")
 if S3:
-    PROCESSES.set_forkserver_preload([__name__, "botocore.session", "pbranch.library.sharing"])
+    PROCESSES.set_forkserver_preload([__name__, "botocore.session", "pbranch.operations.remotes"])
 STEPS = [(os, "link"), (S3Bucket, "create"), (File, "commit")]
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import pbranch
 from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
-from pbranch.remotes import log
+from pbranch.remotes import bucket_log
 from pbranch.remotes.buckets import Folder
 from tests.remotes.servers import serving
 
@@ -70,7 +70,7 @@ def test_a_pack_that_another_push_is_writing_is_no_damage(
         return create(folder, name, data)
 
     monkeypatch.setattr(Folder, "create", contended)
-    monkeypatch.setattr(log.time, "sleep", lambda seconds: None)
+    monkeypatch.setattr(bucket_log.time, "sleep", lambda seconds: None)
     if refusals == 100:
         with pytest.raises(BusyError, match="another push is writing"):
             db.push(f"{tmp_path}/shared/")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import pbranch
-from pbranch.remotes import log
+from pbranch.remotes import bucket_log
 from pbranch.remotes.buckets import Folder
 from persistence.batch import NodeBatch
 from tests.helpers import rows, sql
@@ -213,7 +213,7 @@ def test_an_emptied_folder_is_filled_again(ada, lin, hub):
 @on_a_folder
 def test_a_long_log(ada, lin, hub, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
-    for key in range(3, log.ROUND + 8):
+    for key in range(3, bucket_log.ROUND + 8):
         add(ada, key), ada.push()
     with pbranch.clone(hub, tmp_path / "late.db") as late:
         lin.pull()

@@ -10,8 +10,8 @@ import pytest
 from msgspec.msgpack import decode, encode
 
 import pbranch
-from pbranch.values.positions import enclosing
-from pbranch.values.rowmap import LEAF_SIZE
+from pbranch.rowmap.positions import enclosing
+from pbranch.rowmap.trie import LEAF_SIZE
 from persistence import format
 from persistence.format import Blob
 

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.values.table import TableValue
+from pbranch.model.table import TableValue
 from tests.helpers import sql
 
 TABLE = "CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, k TEXT{}, v TEXT)"

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy
 
 import pbranch
-from pbranch.sql.mirror import Mirror
+from pbranch.sql.working_copy.mirror import Mirror
 from tests.helpers import sql
 
 INSERT = "INSERT INTO users VALUES (3, 'Max', 1)"

@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 
 import pbranch
-from pbranch.sql.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from tests.helpers import sql
 from tests.keeping import DAMAGE, copies
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import pbranch
-from pbranch.sql import cache_folder
+from pbranch.sql.working_copy import cache_folder
 from tests.forking import Child, elsewhere
 from tests.helpers import sql
 from tests.keeping import LOWERING, copies
@@ -88,7 +88,7 @@ def test_a_copy_whose_snapshot_was_collected(kept, db, path, monkeypatch, filled
 
 
 def test_a_copy_of_another_sqlite_is_not_used(kept, monkeypatch, filled):
-    monkeypatch.setattr("pbranch.sql.manifest._MADE_BY", "2 9.9.9")
+    monkeypatch.setattr("pbranch.sql.working_copy.manifest._MADE_BY", "2 9.9.9")
     assert sql(kept, SUM) == [(TOTAL,)] and filled == ["t"]
 
 

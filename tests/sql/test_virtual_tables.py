@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
-from pbranch.sql import derived_indexes
+from pbranch.sql.working_copy import derived_indexes
 
 FTS = ["fts3", "fts4", "fts5"]
 DOCS = "CREATE TABLE docs (id INTEGER PRIMARY KEY, body); INSERT INTO docs VALUES (1, 'red fox');"

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import pbranch
-from pbranch.values.state import State
+from pbranch.model.state import State
 
 SIZE = 60_000
 PATH = 4  # nodes from the root to a leaf at this size

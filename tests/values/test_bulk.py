@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from pbranch.values import bulk, rowdiff
-from pbranch.values.rowmap import EMPTY, build
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.trie import EMPTY, build
 from tests.small_memory import small_memory
 
 KEYS = [lambda n: n * 3 - 500, "k{}".format, lambda n: (n % 7, str(n))]

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pbranch.values import positions, rowdiff
-from pbranch.values.cells import key_order
-from pbranch.values.rowmap import EMPTY, LEAF_SIZE, build
+from pbranch.rowmap import positions, rowdiff
+from pbranch.rowmap.cells import key_order
+from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, build
 
 LOW, HIGH = -(2**63), 2**63 - 1
 SHAPES = {

@@ -13,10 +13,10 @@ from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Sheet
 from pbranch.formats.signatures import unreadable
 from pbranch.limits import MAX_VALUE
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
-from pbranch.values.jsontext import to_json
-from pbranch.values.schema import check_name
-from pbranch.values.sqltext import fold
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Cell, to_cell
+from pbranch.rowmap.json_text import to_json
+from pbranch.schema.definitions import check_name
+from pbranch.schema.sqltext import fold
 
 _MICROSECOND = datetime.timedelta(microseconds=1)
 

@@ -10,7 +10,7 @@ from pbranch.extras import require
 from pbranch.formats.frames import from_frame, parquet_footer, to_arrow, to_frame
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress, Sheet
 from pbranch.formats.signatures import unreadable
-from pbranch.values.table import TableValue
+from pbranch.model.table import TableValue
 
 _SAMPLE = 32  # rows
 _ROW_GROUP = 1 << 17  # rows, which the writer holds in memory

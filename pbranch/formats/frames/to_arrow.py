@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pbranch.extras import require
 from pbranch.formats.sheets.celltext import to_text
-from pbranch.values.cells import Cell
+from pbranch.rowmap.cells import Cell
 
 Batch = Sequence[Sequence[Cell]]
 """Some rows, by column."""

@@ -9,10 +9,10 @@ from pbranch.extras import require
 from pbranch.formats.frames.to_arrow import Columns, Kinds, whole
 from pbranch.formats.sheets.sheet import Progress, listed
 from pbranch.formats.table_columns import column_batches
-from pbranch.values.cells import Cell, key_cells, key_order
-from pbranch.values.diff import Diff, comparison_of
-from pbranch.values.schema import Column, Schema
-from pbranch.values.table import TableValue
+from pbranch.history.diff import Diff, comparison_of
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Cell, key_cells, key_order
+from pbranch.schema.definitions import Column, Schema
 
 
 def of_table(table: TableValue, progress: Progress = lambda done, total: None) -> Columns:

@@ -6,8 +6,8 @@ from typing import Any
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.sheet import Sheet, listed
 from pbranch.formats.sheets.widening import form_of
-from pbranch.values.cells import Cell, key_cells, same_cell
-from pbranch.values.table import TableValue, lookup_key
+from pbranch.model.table import TableValue, lookup_key
+from pbranch.rowmap.cells import Cell, key_cells, same_cell
 
 
 def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, Cell]]]:

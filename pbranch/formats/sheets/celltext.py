@@ -8,8 +8,8 @@ from math import inf
 from types import NoneType
 from typing import Any
 
-from pbranch.values.cells import MAX_INTEGER, MIN_INTEGER, Cell
-from pbranch.values.jsontext import real_text
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Cell
+from pbranch.rowmap.json_text import real_text
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _BLOB = re.compile(r"x'((?:[0-9a-f]{2})*+)'")

@@ -10,12 +10,12 @@ from pbranch.errors import InputError, brief, not_found
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.celltext import to_blob, to_number, unguarded
 from pbranch.formats.sheets.sheet import Sheet, listed, loosely, nulled
-from pbranch.values.cells import Cell
-from pbranch.values.identity.renames import SAMPLE, Guess, Sample, guess_renames, sample_of
-from pbranch.values.identity.succession import kept_names
-from pbranch.values.schema import Schema, check_name
-from pbranch.values.sqltext import fold
-from pbranch.values.table import TableValue
+from pbranch.identity.rename_detection import SAMPLE, Guess, Sample, guess_renames, sample_of
+from pbranch.identity.table_replacement import kept_names
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Cell
+from pbranch.schema.definitions import Schema, check_name
+from pbranch.schema.sqltext import fold
 
 DROPS = "drops the rows and columns that the file lacks"
 _DOUBTS_SHOWN = 5

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.celltext import unguarded
 from pbranch.formats.sheets.sheet import Reading, Sheet, listed
-from pbranch.values.sqltext import fold
+from pbranch.schema.sqltext import fold
 
 
 def _is_empty(sheet: Sheet, place: int) -> bool:

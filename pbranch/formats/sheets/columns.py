@@ -9,10 +9,10 @@ from pbranch.formats.sheets.celltext import to_blob, to_number, to_text, to_text
 from pbranch.formats.sheets.number_columns import SHORT_INTEGER, Numbers
 from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has, nulled
 from pbranch.formats.sheets.widening import form_of
-from pbranch.spool import ABSENT
-from pbranch.values.cells import Cell, cast, same_cell
-from pbranch.values.identity.keyless import Form
-from pbranch.values.schema import Column
+from pbranch.identity.keyless import Form
+from pbranch.memory.spool import ABSENT
+from pbranch.rowmap.cells import Cell, cast, same_cell
+from pbranch.schema.definitions import Column
 
 _UNFIT = object()
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from itertools import islice
 
 from pbranch.errors import InputError, brief, not_found
-from pbranch.external_hash import first_repeat
 from pbranch.formats.sheets.column_matching import find
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, Sheet, listed, loosely
-from pbranch.spool import ABSENT
-from pbranch.values import bulk
-from pbranch.values.identity.keys import Collate
-from pbranch.values.rowmap import RowMap
+from pbranch.identity.keys import Collate
+from pbranch.memory.external_hash import first_repeat
+from pbranch.memory.spool import ABSENT
+from pbranch.rowmap import bulk
+from pbranch.rowmap.trie import RowMap
 
 _KEY_WORDS = {"id", "key", "pk", "code", "uuid", "guid", "sku", "isbn", "slug", "symbol", "email"}
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")

@@ -6,11 +6,11 @@ from functools import cached_property
 from itertools import islice
 
 from pbranch.errors import brief
-from pbranch.external_hash import looked_up
 from pbranch.formats.sheets.celltext import to_number
 from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has
-from pbranch.spool import ABSENT, Chunked
-from pbranch.values.cells import Cell, cast
+from pbranch.memory.external_hash import looked_up
+from pbranch.memory.spool import ABSENT, Chunked
+from pbranch.rowmap.cells import Cell, cast
 
 _SAMPLE = 2000
 SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_COLUMNS
-from pbranch.spool import ABSENT, Chunked, Spool, Tape
+from pbranch.memory.spool import ABSENT, Chunked, Spool, Tape
 
 BATCH_ROWS = 2000
 BATCH_BYTES = 4 << 20

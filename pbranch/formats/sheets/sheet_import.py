@@ -5,20 +5,21 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError, brief
-from pbranch.external_hash import looked_up
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.column_matching import DROPS
 from pbranch.formats.sheets.columns import Converter, Unfit
 from pbranch.formats.sheets.key_choice import check_keys, evident_key, named_key
 from pbranch.formats.sheets.sheet import Cells, Sheet, listed, nulled
-from pbranch.spool import ABSENT, Chunked, batched
-from pbranch.values import bulk, ddl
-from pbranch.values.cells import Key, Row, key_cells, same_row
-from pbranch.values.identity.keyless import Recognition
-from pbranch.values.identity.keys import collator, spelled_as
-from pbranch.values.rowmap import EMPTY
-from pbranch.values.schema import Column, Schema
-from pbranch.values.table import TableValue
+from pbranch.identity.keyless import Recognition
+from pbranch.identity.keys import collator, spelled_as
+from pbranch.memory.external_hash import looked_up
+from pbranch.memory.spool import ABSENT, Chunked, batched
+from pbranch.model.table import TableValue
+from pbranch.rowmap import bulk
+from pbranch.rowmap.cells import Key, Row, key_cells, same_row
+from pbranch.rowmap.trie import EMPTY
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Column, Schema
 
 
 class Imported(NamedTuple):

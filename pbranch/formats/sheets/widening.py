@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from types import NoneType
 
 from pbranch.formats.sheets.celltext import to_text
-from pbranch.values.cells import Cell
+from pbranch.rowmap.cells import Cell
 
 
 def form_of(column: Iterable[object]) -> Callable[[Cell], Cell]:

@@ -19,7 +19,7 @@ from pbranch.formats.sheets.header_detection import (
     note_title,
 )
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
-from pbranch.values.cells import Cell
+from pbranch.rowmap.cells import Cell
 
 HAS_PASSWORD = "the workbook has a password: save it without one"
 EXACT = 1 << 53

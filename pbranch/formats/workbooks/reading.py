@@ -11,8 +11,8 @@ from pbranch.formats.sheets.sheet import Sheet, listed
 from pbranch.formats.signatures import unreadable
 from pbranch.formats.workbooks import archive, ods, xls, xlsx
 from pbranch.formats.workbooks.grid import Page, to_sheet
-from pbranch.values.schema import check_name
-from pbranch.values.sqltext import fold
+from pbranch.schema.definitions import check_name
+from pbranch.schema.sqltext import fold
 
 _UNNAMED = re.compile(
     r"(sheet|worksheet|tabelle|feuil(le)?|hoja|foglio|blad|planilha|arkusz|ark|list|лист|工作表|シート)"

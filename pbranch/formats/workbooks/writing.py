@@ -12,8 +12,8 @@ from pbranch.formats.sheets.celltext import to_text
 from pbranch.formats.sheets.sheet import Progress
 from pbranch.formats.table_columns import column_batches
 from pbranch.formats.workbooks.grid import address
-from pbranch.values.cells import Cell
-from pbranch.values.table import TableValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Cell
 
 _ROWS = 1_048_576
 _CHARACTERS = 32_767  # in a cell, counted in UTF-16

@@ -1,1 +1,1 @@
-"""The command line."""
+"""The command line. Start with `main.py`, which finds each verb's module."""

@@ -7,10 +7,11 @@ from typing import Any
 from rich.text import Text
 
 import pbranch
-from pbranch.frontends.cli import change_text, screen
+from pbranch.frontends.cli import screen
 from pbranch.frontends.cli.output import counted
 from pbranch.frontends.cli.screen import cell, console, left, text
-from pbranch.values.cells import Cell
+from pbranch.render import plain_text
+from pbranch.rowmap.cells import Cell
 
 _SHOWN = 500
 _GLIMPSE = 6  # cells of an added or removed row, where each takes a line
@@ -80,7 +81,7 @@ def _counts(counts: Mapping[str, int]) -> Iterator[Text]:
 
 def _schema_title(change: pbranch.SchemaChange) -> Text:
     return Text.assemble(
-        text(f"{change.kind} {change.name}", "bold"), f" {change_text.verb(change)}"
+        text(f"{change.kind} {change.name}", "bold"), f" {plain_text.verb(change)}"
     )
 
 
@@ -92,15 +93,13 @@ def stat(tables: Sequence[Mapping[str, Any]]) -> None:
 def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
     for change in found.schema:
         console().print(_schema_title(change))
-        for line in change_text.definition_lines(change):
+        for line in plain_text.definition_lines(change):
             console().print(text(f"  {line}", _COLOURS[line[0]]))
-    counts = {counts["table"]: counts for counts in change_text.statistics(found)["tables"]}
-    for number, (name, rows) in enumerate(change_text.by_table(found).items()):
+    counts = {counts["table"]: counts for counts in plain_text.statistics(found)["tables"]}
+    for number, (name, rows) in enumerate(plain_text.by_table(found).items()):
         if number or found.schema:
             console().print()
-        console().print(
-            text(name, "bold"), text(change_text.summary(counts[name]), "dim"), sep="  "
-        )
+        console().print(text(name, "bold"), text(plain_text.summary(counts[name]), "dim"), sep="  ")
         shown = rows[:_SHOWN]
         labels = [screen.key(change.key, _COLOURS[_sign(change)]) for change in shown]
         _rows(", ".join(keys.get(name, ())) or "row", labels, shown)
@@ -124,12 +123,12 @@ def revision(found: pbranch.Revision, title: Text) -> None:
 def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:
     def heading(conflict: pbranch.Conflict) -> str:
         own = conflict.kind == "row"
-        return conflict.table if own else change_text.conflict_title(conflict)
+        return conflict.table if own else plain_text.conflict_title(conflict)
 
     for title, group in groupby(found[:_SHOWN], key=heading):
         console().print(Text("conflict in", "bold red"), text(title, "bold"))
         rows = []
-        involved = ((c.table, row) for c in group for row in change_text.conflict_rows(c))
+        involved = ((c.table, row) for c in group for row in plain_text.conflict_rows(c))
         for own, (table, key, by_side) in involved:
             sides, label = list(by_side.values()), screen.key(key)
             if table != own:

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pbranch
-from pbranch.frontends.cli.change_text import (
+from pbranch.frontends.cli.output import fancy, say
+from pbranch.frontends.protocol.syntax import show_key, show_text
+from pbranch.render.plain_text import (
     by_table,
     change_line,
     conflict_rows,
@@ -14,8 +16,6 @@ from pbranch.frontends.cli.change_text import (
     summary,
     verb,
 )
-from pbranch.frontends.cli.output import fancy, say
-from pbranch.frontends.protocol.syntax import show_key, show_text
 
 
 def show_stat(found: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from pbranch.checkouts.exchange import branch_of
+from pbranch.checkouts.read_and_apply import branch_of
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.merge_report import merge_options, report
 from pbranch.frontends.cli.output import note, print_json, say

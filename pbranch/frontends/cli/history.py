@@ -10,12 +10,13 @@ import click
 
 import pbranch
 from pbranch.errors import InputError
-from pbranch.frontends.cli import change_text, changes, commits, options, review
+from pbranch.frontends.cli import changes, commits, options, review
 from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
 from pbranch.frontends.protocol.syntax import safe_json, show_key
-from pbranch.library.comparing import count_changes
-from pbranch.values.cells import cast
-from pbranch.values.jsontext import to_json
+from pbranch.operations.compare import count_changes
+from pbranch.render import plain_text
+from pbranch.rowmap.cells import cast
+from pbranch.rowmap.json_text import to_json
 
 
 @click.command()
@@ -48,7 +49,7 @@ def log(
     found = db.at(ref).log(limit, since=since, table=table)
 
     def counts(commit: pbranch.Commit) -> dict[str, Any]:
-        return change_text.report(*count_changes(*_around(db, commit))) if stat else {}
+        return plain_text.report(*count_changes(*_around(db, commit))) if stat else {}
 
     if as_json:
         print_json([commits.as_json(commit) | counts(commit) for commit in found])
@@ -82,7 +83,7 @@ def _stat_lines(counts: Mapping[str, Any]) -> Iterator[str]:
     for item in counts.get("schema", ()):
         yield f"{item['kind']} {item['name']}: {item['change']}"
     for rows in counts.get("tables", ()):
-        yield f"{rows['table']}: {change_text.summary(rows)}"
+        yield f"{rows['table']}: {plain_text.summary(rows)}"
 
 
 @click.command()
@@ -143,7 +144,7 @@ def blame(file: str, table: str, ref: str, as_json: bool) -> None:
         return _yellow(safe(commits.credit(commit, author)))
 
     for entry in found:
-        row = safe(f"{show_key(entry.key)} {change_text.row_text(entry.row)}".rstrip())
+        row = safe(f"{show_key(entry.key)} {plain_text.row_text(entry.row)}".rstrip())
         sys.stdout.write(f"{credit(entry.commit, entry.author)} {row}\n")
 
 
@@ -203,4 +204,4 @@ def history(file: str, table: str, key: Sequence[str], ref: str, as_json: bool) 
     else:
         for revision in found:
             say(commits.line(revision.commit))
-            say("  " + change_text.change_line(",".join(key), revision))
+            say("  " + plain_text.change_line(",".join(key), revision))

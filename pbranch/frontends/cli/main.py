@@ -15,21 +15,21 @@ import pbranch
 from pbranch.errors import Error
 from pbranch.frontends.cli.output import note
 from pbranch.frontends.protocol.serve import silence_closed_pipe
-from pbranch.values import sqltext
+from pbranch.schema import sqltext
 
 # By section of the help, the module that has each verb. Only the one in use is imported.
 SECTIONS = {
-    "Data in and out": {"import": "files", "export": "files"},
-    "Branches and history": dict.fromkeys(("status", "diff"), "reports")
+    "Data in and out": {"import": "import_and_export", "export": "import_and_export"},
+    "Branches and history": dict.fromkeys(("status", "diff"), "status_and_diff")
     | dict.fromkeys(("log", "show", "history", "blame"), "history")
     | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
-    | dict.fromkeys(("merge", "revert", "cherry-pick"), "merging"),
+    | dict.fromkeys(("merge", "revert", "cherry-pick"), "merge"),
     "Other programs": dict.fromkeys(("checkout", "sync"), "checkouts"),
-    "Remotes": dict.fromkeys(("clone", "remote", "fetch", "pull", "push"), "sharing"),
-    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undoing")
-    | dict.fromkeys(("restore", "backup"), "restoring"),
+    "Remotes": dict.fromkeys(("clone", "remote", "fetch", "pull", "push"), "remotes"),
+    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undo")
+    | dict.fromkeys(("restore", "backup"), "restore_and_backup"),
     "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),
-    "Upkeep": dict.fromkeys(("check", "gc", "completion"), "upkeep"),
+    "Upkeep": dict.fromkeys(("check", "gc", "completion"), "maintenance"),
 }
 VERBS = {verb: module for verbs in SECTIONS.values() for verb, module in verbs.items()}
 _SQL_VERBS = {

@@ -10,10 +10,11 @@ import click
 from msgspec.structs import asdict
 
 import pbranch
-from pbranch.frontends.cli import change_text, changes, commits, review, settling
-from pbranch.frontends.cli.asking import asking
+from pbranch.frontends.cli import changes, commits, conflict_options, review
+from pbranch.frontends.cli.ask import asking
+from pbranch.frontends.cli.conflict_prompt import Quit
 from pbranch.frontends.cli.output import counted, note, print_json, say
-from pbranch.frontends.cli.questions import Quit
+from pbranch.render import plain_text
 
 Action = Callable[..., pbranch.MergeResult]
 _LISTED = 20
@@ -35,7 +36,7 @@ def change_options(command: Callable[..., Any]) -> Any:
             "--fill",
             multiple=True,
             metavar="TABLE.COLUMN=VALUE",
-            callback=settling.parse_fills,
+            callback=conflict_options.parse_fills,
             help="Give this to the rows that need a value in a NOT NULL column.",
         ),
         click.option(
@@ -59,7 +60,7 @@ def _run(
 ) -> pbranch.MergeResult:
     if settings["resolve"] == "ask":
         return asking(partial(action, **settings), ours, theirs, fill, dry_run=settings["dry_run"])
-    return settling.filling(action, fill, settings) if fill else action(**settings)
+    return conflict_options.filling(action, fill, settings) if fill else action(**settings)
 
 
 def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str]) -> None:
@@ -71,7 +72,7 @@ def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str])
 
 def _as_json(diff: pbranch.Diff, show_rows: bool) -> dict[str, Any]:
     rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
-    return change_text.statistics(diff) | rows
+    return plain_text.statistics(diff) | rows
 
 
 def report(
@@ -134,16 +135,18 @@ def report(
         if conflicts:
             changes.show_conflicts(conflicts, ours, theirs)
         elif not show_rows:
-            changes.show_stat(change_text.statistics(diff))
+            changes.show_stat(plain_text.statistics(diff))
         if back and not conflicts:
             say(f"{theirs} would change:" if settings["dry_run"] else f"Changed in {theirs}:")
             if show_rows:
                 changes.show_diff(back, review.key_names(*sides()))
             else:
-                changes.show_stat(change_text.statistics(back))
+                changes.show_stat(plain_text.statistics(back))
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")
-        for line in settling.hints(conflicts, settings["resolve"], format in review.FORMATS):
+        for line in conflict_options.hints(
+            conflicts, settings["resolve"], format in review.FORMATS
+        ):
             note(line)
     return int(bool(conflicts))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from pbranch.frontends.protocol.syntax import safe_json
-from pbranch.values.jsontext import to_json
+from pbranch.rowmap.json_text import to_json
 
 # Controls, line separators, and the marks that reverse the order of text.
 _CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")

@@ -13,11 +13,11 @@ from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
 from pbranch.frontends.protocol.syntax import safe_json
-from pbranch.sql.statement import only_reads
-from pbranch.values.cells import Cell
-from pbranch.values.ddl import NOT_INTERNAL
-from pbranch.values.jsontext import to_json
-from pbranch.values.sqltext import fold, statements, verb
+from pbranch.rowmap.cells import Cell
+from pbranch.rowmap.json_text import to_json
+from pbranch.schema.ddl import NOT_INTERNAL
+from pbranch.schema.sqltext import fold, statements, verb
+from pbranch.sql.read_only import only_reads
 
 Result = tuple[list[str], Iterable[Sequence[Cell]]]
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import click
 
 import pbranch
-from pbranch.frontends.cli import commits, options, standing
+from pbranch.frontends.cli import ahead_behind, commits, options
 from pbranch.frontends.cli.commits import SHORT
 from pbranch.frontends.cli.output import note, print_json, say
 
@@ -80,10 +80,12 @@ def branch(
         for name, was in heads.items():
             note(f"deleted branch {name}, which was at {was}")
     if as_json:
-        print_json([{"name": n, "head": b.head.id} | standing.as_json(b) for n, b in db.items()])
+        print_json(
+            [{"name": n, "head": b.head.id} | ahead_behind.as_json(b) for n, b in db.items()]
+        )
     elif not actions:
         for name, found in db.items():
-            say(" ".join([name, *(f"({phrase})" for phrase in standing.phrases(found))]))
+            say(" ".join([name, *(f"({phrase})" for phrase in ahead_behind.phrases(found))]))
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli.output import safe
-from pbranch.values.cells import Cell, Key, key_cells
+from pbranch.rowmap.cells import Cell, Key, key_cells
 
 _NARROWEST = 14  # a column is folded down to this before the table is turned
 _PAGE = 500

@@ -1,1 +1,4 @@
-"""The line protocols. Other programs compare their replies byte for byte."""
+"""The line protocols, whose replies other programs compare byte for byte.
+
+Start with `branches.py`.
+"""

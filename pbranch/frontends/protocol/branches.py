@@ -13,8 +13,8 @@ from pbranch.frontends.protocol.serve import Unreadable
 from pbranch.frontends.protocol.syntax import error_line, read_text, show_key, show_row, show_text
 from pbranch.library.kv import TransactionStack
 from pbranch.library.table import is_guarded, schema_of
-from pbranch.values.sqltext import TRANSACTION_VERBS, fold, verb
-from pbranch.values.table import fit_key
+from pbranch.model.table import fit_key
+from pbranch.schema.sqltext import TRANSACTION_VERBS, fold, verb
 
 _TYPES = ("INTEGER", "TEXT", "REAL", "BLOB")
 _MERGE_OPTIONS = {"base": ("fork", "latest"), "by": ("row", "cell"), "resolve": ("ours", "theirs")}
@@ -283,7 +283,7 @@ class BranchProtocol:
 
     @_command("ref", "<statement>", ends=True)
     def _sql(self, ref: str, statement: str) -> list[str]:
-        from pbranch.sql.statement import only_reads
+        from pbranch.sql.read_only import only_reads
 
         if verb(statement) in TRANSACTION_VERBS:
             raise InputError("use the protocol's own BEGIN, COMMIT and ROLLBACK")

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from msgspec import DecodeError, json
 
 from pbranch.errors import InputError, brief
-from pbranch.values.cells import Cell, Key, key_cells
-from pbranch.values.jsontext import real_text, to_json
-from pbranch.values.schema import Column, Schema
+from pbranch.rowmap.cells import Cell, Key, key_cells
+from pbranch.rowmap.json_text import real_text, to_json
+from pbranch.schema.definitions import Column, Schema
 
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _WORD = re.compile(rf'\s*((?:{_STRING}|[^\s"]++)++)(?:\s+|\Z)')

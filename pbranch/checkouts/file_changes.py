@@ -1,0 +1,224 @@
+"""Finding what a program changed in a plain file, by comparing it with a working copy in SQL.
+
+No trigger sees the rows that REPLACE evicts, a blob's writes or a migration's rebuild. This does.
+"""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from pbranch.checkouts.links import Link
+from pbranch.checkouts.live_file import LiveFile
+from pbranch.checkouts.table_renames import renamed_tables
+from pbranch.errors import InputError
+from pbranch.formats import sqlite_file
+from pbranch.formats.apply_import import succeeding
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.model.table import TableValue
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.cells import Key, Row, key_cells
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Catalog, Schema
+from pbranch.schema.sqltext import fold, quote, words
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
+from pbranch.sql.working_copy.workspace import Workspace
+from pbranch.storage.store import Store
+
+T = TypeVar("T")
+_COPY = "pbranch_base"
+
+
+class CopyFailed(Exception):
+    """A kept copy was damaged, and has been thrown away."""
+
+
+@contextmanager
+def copy_of(base: SnapshotValue, file: LiveFile, store: Store) -> Iterator[Workspace]:
+    """Attach a working copy. It is filled before any lock is taken, as that may take long."""
+    workspace, internal = Workspace(store, base), file.internal
+    mirror = Mirror(internal, _COPY)
+    try:
+        internal.run(f"ATTACH ? AS {_COPY}", (workspace.location,))
+        workspace.start(mirror)
+        mirror.follow(base)
+        mirror.load(list(base.tables))
+        workspace.note_size()
+        workspace.note_writes()
+        yield workspace
+    except sqlite3.Error as error:
+        if workspace.is_kept and workspace.is_to_blame(error):
+            raise CopyFailed from None
+        workspace.damaged = True
+        raise
+    finally:
+        with suppress(sqlite3.Error):
+            file.end()
+            if mirror.reflected.snapshot is base:
+                workspace.leave()
+            internal.run(f"DETACH {_COPY}")
+        workspace.put_back()
+
+
+def read(
+    file: LiveFile, base: SnapshotValue, link: Link, note: Callable[[str], None], spill: bulk.Spill
+) -> SnapshotValue:
+    """What the file holds, under its own rowids. Tables and objects that it has as the base
+    declares them keep the base's definitions and order, and their nodes where rows stayed."""
+    internal = file.internal
+    catalog = sqlite_file.definitions(internal, None, link.excluded, note)
+    _refuse_if_left_out(file, base, catalog)
+    counters = sqlite_file.counters(internal, catalog)
+    tables = []
+    for schema in catalog.schemas:
+        old, counter = base.tables.get(schema.folded), counters.get(schema.name, 0)
+        if old and _declared_alike(old.schema, schema):
+            rows = bulk.updated(old.rows, _differences(internal, old), spill)
+            table = TableValue(old.schema, rows, max(old.sequence, counter)).counted()
+            tables.append(old if rows is old.rows else table)
+        else:
+            tables.append(sqlite_file.read_table(internal, schema, counter, spill))
+    known = {item.id: item for item in base.catalog.objects}
+    objects = [
+        known[item.id]
+        if item.id in known and words(known[item.id].sql) == words(item.sql)
+        else item
+        for item in catalog.objects
+    ]
+    return SnapshotValue.of(
+        _ordered(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
+        _ordered(objects, list(known), lambda item: item.id),
+    )
+
+
+def _refuse_if_left_out(file: LiveFile, base: SnapshotValue, catalog: Catalog) -> None:
+    """A table that can no longer be versioned must not pass for one that was dropped."""
+    missing = base.tables.keys() - {schema.folded for schema in catalog.schemas}
+    for (name,) in file.internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'"):
+        if fold(name) in missing:
+            raise InputError(
+                f"table {name!r} in {file.path} can no longer be versioned: change it back, or"
+                " import the file with --replace and --exclude"
+            )
+
+
+def _declared_alike(a: Schema, b: Schema) -> bool:
+    spellings = [[s.name, *(column.name for column in s.columns)] for s in (a, b)]
+    return a.sql == b.sql or (words(a.sql) == words(b.sql) and spellings[0] == spellings[1])
+
+
+def _ordered(items: list[T], order: list[object], key: Callable[[T], object]) -> list[T]:
+    places = {name: place for place, name in enumerate(order)}
+    return sorted(items, key=lambda item: places.get(key(item), len(places)))
+
+
+def _differences(internal: InternalCursor, old: TableValue) -> bulk.Batches:
+    schema = old.schema
+    found = _changed_rows(internal, schema, old.rows.size)
+    return found if schema.integer_key else bulk.in_position_order(found)
+
+
+def _changed_rows(
+    internal: InternalCursor, schema: Schema, size: int
+) -> Iterator[list[tuple[Key, Row | None]]]:
+    keys, table = ddl.key_sql(schema), quote(schema.name)
+    same_key = " AND ".join(f"old.{k} = new.{k} AND old.{k} = new.{k} COLLATE BINARY" for k in keys)
+    same_key = f"old.{keys[0]} = new.{keys[0]}" if schema.integer_key else same_key
+    tests = [f"old.{keys[0]} IS NULL"]
+    # Only a column without affinity can hold both 1 and 1.0.
+    loose = [quote(column.name) for column in schema.value_columns if column.affinity == "BLOB"]
+    for form, names in (
+        ("{} COLLATE BINARY", list(map(quote, schema.value_names))),
+        ("typeof({})", loose),
+    ):
+        if names:
+            a, b = (", ".join(form.format(f"{side}.{n}") for n in names) for side in ("new", "old"))
+            tests.append(f"({a}) IS NOT ({b})")
+    cells = as_stored([f"new.{column}" for column in ddl.stored_sql(schema)])
+    added = 0
+    for batch in internal.batches(
+        f"SELECT {tests[0]}, {cells} FROM main.{table} AS new"
+        f" LEFT JOIN {_COPY}.{table} AS old ON {same_key} WHERE {' OR '.join(tests)}"
+    ):
+        added += sum(row[0] for row in batch)
+        rows = [split_row(schema, row[1:]) for row in batch]
+        if any(None in key_cells(key) for key, _ in rows):
+            raise InputError(f"table {schema.name!r} has a row whose primary key is NULL")
+        yield list(rows)
+    if internal.value(f"SELECT count(*) FROM main.{table}") != size + added:
+        for batch in internal.batches(
+            f"SELECT {as_stored([f'old.{key}' for key in keys])} FROM {_COPY}.{table} AS old"
+            f" WHERE NOT EXISTS (SELECT 1 FROM main.{table} AS new WHERE {same_key})"
+        ):
+            yield [(split_row(schema, row)[0], None) for row in batch]
+
+
+def identified(
+    held: SnapshotValue,
+    base: SnapshotValue,
+    link: Link,
+    state: State,
+    note: Callable[[str], None],
+    spill: bulk.Spill,
+) -> SnapshotValue:
+    """What `read` gave, as the successor of the base: with the identities of its tables, columns
+    and rows, and with the tables that the file keeps to itself as the base has them."""
+    tables, renamed = [], renamed_tables(link.shared(base), held)
+    for new in held.in_order():
+        old = base.tables.get(new.schema.folded) or renamed.get(new.schema.folded)
+        if old is None or old.schema is not new.schema:
+            new = succeeding(state, base, old, new, None, note, spill)
+        elif not new.schema.key and new is not old:
+            if link.aligned:
+                new = _with_unused_numbers(
+                    old, new, state.last_key(old), _in_doubt(old, new, link, state)
+                )
+            else:
+                new = succeeding(state, base, old, new, None, note, spill)
+        tables.append(new)
+    tables += [base.tables[name] for name in link.excluded if name in base.tables]
+    objects = [
+        *held.catalog.objects,
+        *(o for o in base.catalog.objects if o.table in link.excluded),
+    ]
+    return SnapshotValue.of(
+        _ordered(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
+        _ordered(objects, [item.id for item in base.catalog.objects], lambda item: item.id),
+    )
+
+
+def _in_doubt(old: TableValue, new: TableValue, link: Link, state: State) -> set[Key]:
+    """SQLite uses the rowids of deleted last rows again, so a change to those may be another row.
+    The branch's edit of one must not be merged into it."""
+    branch = state.branches.get(link.branch)
+    tables = branch.snapshot.in_order() if branch else ()
+    ours = next((table.rows for table in tables if table.schema.id == old.schema.id), old.rows)
+    both = [
+        key
+        for key, was, row in rowdiff.changes(old.rows, new.rows)
+        if was and row and ours.get(key) not in (None, was, row)
+    ]
+    if not both:
+        return set()
+    changed = rowdiff.changed_keys(old.rows, new.rows)
+    stayed = max((key for key, _ in old.rows.items() if key not in changed), default=None)
+    return {key for key in both if stayed is None or key > stayed}
+
+
+def _with_unused_numbers(
+    old: TableValue, new: TableValue, last: int, reused: set[Key]
+) -> TableValue:
+    """The file numbers a row after its own last, which another branch may have used."""
+    changes = rowdiff.changes(old.rows, new.rows)
+    if not reused and all(key > last for key, was, _ in changes if was is None):
+        return new
+    added = sorted(
+        (key, row)
+        for key, was, row in rowdiff.changes(old.rows, new.rows)
+        if was is None or key in reused
+    )
+    edits: dict[Key, Row | None] = {key: None for key, _ in added}
+    edits.update(enumerate((row for _, row in added), max(last, new.sequence) + 1))
+    return new.edited(edits)

@@ -1,0 +1,87 @@
+"""Settling conflicts from the command line: the values of --fill, and the commands to suggest."""
+
+import shlex
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import click
+from msgspec.structs import replace
+
+import pbranch
+from pbranch.frontends.cli.output import counted
+from pbranch.merge.conflict import RENUMBER_ADVICE, SIDES, Answer
+from pbranch.render.plain_text import conflict_rows
+from pbranch.schema.sqltext import fold
+
+
+def parse_fills(ctx: click.Context, parameter: click.Parameter, fills: Sequence[str]) -> list[str]:
+    """They stay whole, as a name may hold a dot or an equals sign."""
+    for fill in fills:
+        if "=" not in fill.partition(".")[2]:
+            raise click.BadParameter(f"give TABLE.COLUMN=VALUE, not {fill!r}")
+    return list(fills)
+
+
+def fill_values(conflict: pbranch.Conflict, fills: Sequence[str]) -> dict[str, str]:
+    values = {}
+    for column in conflict.needs:
+        start = fold(f"{conflict.table}.{column}=")
+        given = {fill[len(start) :] for fill in fills if fold(fill).startswith(start)}
+        if len(given) > 1:
+            raise click.UsageError(f"--fill gives {conflict.table}.{column} more than one value")
+        if given:
+            values[column] = given.pop()
+    return values
+
+
+def filling(
+    action: Callable[..., pbranch.MergeResult], fills: Sequence[str], settings: Mapping[str, Any]
+) -> pbranch.MergeResult:
+    """Merge, giving values to the rows that need them. Only --resolve settles anything else."""
+    side: Answer = settings["resolve"]
+
+    def resolve(conflict: pbranch.Conflict) -> Answer:
+        if conflict.needs:
+            return fill_values(conflict, fills)
+        if side is None:
+            raise pbranch.MergeConflict([conflict])
+        return side
+
+    if side is None:  # list all that would stay, and not only the first
+        found = action(**{**settings, "dry_run": True}).conflicts
+        if any(not conflict.needs for conflict in found):
+            left = [(c, tuple(n for n in c.needs if n not in fill_values(c, fills))) for c in found]
+            raise pbranch.MergeConflict([replace(c, needs=n) for c, n in left if n or not c.needs])
+    return action(**{**settings, "resolve": resolve})
+
+
+def hints(
+    conflicts: Sequence[pbranch.Conflict], taken: str | None, stays_dry: bool
+) -> Iterator[str]:
+    """What to try next. A command that would delete rows says so."""
+    needed = dict.fromkeys(f"{c.table}.{column}" for c in conflicts for column in c.needs)
+    words = ["pbranch", *(word for word in sys.argv[1:] if stays_dry or word != "--dry-run")]
+    command = shlex.join([*words, *(w for name in needed for w in ("--fill", f"{name}=VALUE"))])
+    others = [conflict for conflict in conflicts if not conflict.needs]
+    if needed:
+        yield f"Neither side has a value for {', '.join(needed)}. Put one in place of VALUE:"
+        yield f"  {command}"
+    if any(conflict.reason.endswith(RENUMBER_ADVICE) for conflict in conflicts):
+        yield "If those added under one key are different rows, keep both, and give one a new key:"
+        yield f"  {command} --renumber"
+    if taken == "ask":
+        yield "No answer settles it: edit a side, and try again."
+    elif others and taken:
+        loss = _loss(others, "theirs" if taken == "ours" else "ours", ", which")
+        yield f"Taking {taken} does not settle it: edit a side, or take the other{loss}."
+    elif others:
+        yield "Edit a side and try again, decide each with --resolve ask, or choose one for all:"
+        for side in SIDES:
+            yield f"  {command} --resolve {side}{_loss(others, side, '  #')}"
+
+
+def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
+    involved = (row for conflict in conflicts for row in conflict_rows(conflict))
+    lost = {(table, key) for table, key, sides in involved if sides[side] is None}
+    return f"{lead} drops {counted(len(lost), 'row')}" if lost else ""

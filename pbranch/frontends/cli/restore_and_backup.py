@@ -1,0 +1,103 @@
+"""The commands that keep data and bring it back: backup and restore."""
+
+import os
+import re
+from collections.abc import Sequence
+from itertools import product
+
+import click
+
+import pbranch
+from pbranch.frontends.cli import changes, options
+from pbranch.frontends.cli.output import note, print_json, say
+from pbranch.operations.compare import count_changes
+from pbranch.render import plain_text
+from pbranch.rowmap.cells import cast
+
+
+def _keys(words: Sequence[str], tables: Sequence[pbranch.Table]) -> list[object]:
+    """`tables` are the versions of the table, of which there are none if its name is wrong."""
+    names = tables[0].key if tables else ()
+    width = len(names) or 1
+    if len(words) % width:
+        raise click.UsageError(f"give {', '.join(names)} for each row")
+    return [_key(words[at : at + width], tables) for at in range(0, len(words), width)]
+
+
+def _key(words: Sequence[str], tables: Sequence[pbranch.Table]) -> object:
+    """In a column of no declared type, a word may be text or a number."""
+    readings: list[list[object]] = [[word] for word in words]
+    for found, word, name in zip(readings, words, tables[0].key if tables else ()):
+        if tables[0].columns[name].upper() in ("", "BLOB", "ANY"):
+            found.append(cast(word, "NUMERIC"))
+    keys = [parts if len(parts) > 1 else parts[0] for parts in product(*readings)]
+    return next((key for key in keys if any(key in table for table in tables)), keys[0])
+
+
+@click.command(context_settings={"ignore_unknown_options": True})  # a key may be negative
+@options.file
+@options.ref_argument("ref")
+@click.argument("key", nargs=-1)
+@click.option(
+    "--table",
+    "-t",
+    required=True,
+    metavar="TABLE",
+    shell_complete=options.tables,
+    help="By its name now, or in REF.",
+)
+@options.branch
+@options.as_json
+def restore(
+    file: str, ref: str, key: Sequence[str], table: str, branch: str, as_json: bool
+) -> None:
+    """Put a table, or some rows, back as they are in REF.
+
+    A table comes with its definition, indexes and triggers. With KEYs only those rows change: give
+    each part of a composite key as an argument. The result is uncommitted.
+
+    \b
+    Examples:
+      pbranch restore shop.db main~2 --table users
+      pbranch restore shop.db v1 --table users 7 12
+    """
+    db = options.existing(file, write=True)
+    with db.transaction():
+        before = db.at(db[branch].name)
+        tables = [side[table] for side in (before, db.at(ref)) if table in side]
+        for word in key:
+            if re.match(r"-[^\d.]", word) and not any(word in found for found in tables):
+                raise click.NoSuchOption(word)
+        db[branch].restore(ref, table, _keys(key, tables) if key else None)
+        after = db.at(branch)
+    counts = plain_text.report(*count_changes(before, after))
+    if as_json:
+        print_json(counts)
+    elif any(counts.values()):
+        changes.show_stat(counts)
+    else:
+        note("nothing changed")
+
+
+@click.command()
+@options.file
+@click.argument("target", type=click.Path())
+@click.option("--force", is_flag=True, help="Overwrite an existing file.")
+@options.as_json
+def backup(file: str, target: str, force: bool, as_json: bool) -> None:
+    """Copy the whole file, even while it is in use.
+
+    The copy has every branch, all history and the undo log. It appears only once it is whole.
+
+    \b
+    Example:
+      pbranch backup shop.db shop-monday.db
+    """
+    if target == "-":
+        raise click.UsageError("a backup can only be written to a file")
+    options.existing(file).backup(target, force=force)
+    size = os.path.getsize(target)
+    if as_json:
+        print_json({"target": target, "bytes": size})
+    else:
+        say(f"Backed up {file} to {target}: {size:,} bytes")

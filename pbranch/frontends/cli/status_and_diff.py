@@ -1,0 +1,130 @@
+"""The commands that only look: status and diff."""
+
+import sys
+from collections.abc import Sequence
+
+import click
+
+import pbranch
+from pbranch.errors import not_found
+from pbranch.frontends.cli import ahead_behind, changes, commits, maintenance, options, review
+from pbranch.frontends.cli.output import note, print_json, say
+from pbranch.frontends.protocol.syntax import safe_json
+from pbranch.operations.compare import (
+    changes_between,
+    commits_between,
+    count_changes,
+    count_uncommitted,
+    diverged,
+    sides,
+)
+from pbranch.render import plain_text
+from pbranch.schema.sqltext import fold
+
+
+@click.command()
+@options.file
+@options.branch
+@options.as_json
+def status(file: str, branch: str, as_json: bool) -> None:
+    """Show what is uncommitted on a branch.
+
+    \b
+    Example:
+      pbranch status shop.db --branch fix
+    """
+    db = options.existing(file)
+    current = db[branch]
+    counts = plain_text.report(*count_uncommitted(current))
+    found, head, unversioned = any(counts.values()), current.head, db.unversioned_tables
+    if as_json:
+        state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
+        state |= ahead_behind.as_json(current)
+        print_json(state | counts | maintenance.unversioned_as_json(unversioned))
+        return
+    say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
+    for phrase in ahead_behind.phrases(current):
+        say(f"Compared with {phrase}")
+    say("Uncommitted changes:" if found else "Nothing is uncommitted.")
+    changes.show_stat(counts)
+    maintenance.say_unversioned(unversioned)
+
+
+@click.command()
+@options.file
+@options.ref_argument("a", required=False)
+@options.ref_argument("b", required=False)
+@options.branch
+@click.option("--stat", is_flag=True, help="Only count the changes.")
+@options.table("Only this table; repeat for several.")
+@review.format_option
+def diff(
+    file: str,
+    a: str | None,
+    b: str | None,
+    branch: str,
+    stat: bool,
+    table: Sequence[str] | None,
+    format: str,
+) -> None:
+    """Show what turns ref A into ref B.
+
+    B is the --branch by default. Without either, show what is uncommitted there.
+    A...B is only what B changed since the two parted.
+
+    \b
+    Examples:
+      pbranch diff shop.db main fix
+      pbranch diff shop.db main...fix --format html > changes.html
+      pbranch diff shop.db main~1 main --stat
+    """
+    if stat and format in review.FORMATS:
+        raise click.UsageError(f"--format {format} lists the rows: leave out --stat")
+    db, as_json = options.existing(file), format == "json"
+    before, after = sides(db._opened, f"{branch}~0" if a is None else a, b, branch)
+    end = branch if b is None else b
+    if a is None:
+        title = f"Uncommitted changes on {branch}"
+    elif b is None and "..." in a and a not in db and a not in db.tags:
+        title = f"Changes in {a}"
+    else:
+        title = f"Changes from {a} to {end}"
+        if sys.stderr.isatty() and diverged(before, after):
+            note(f"this shows {a}'s own changes reversed; for only those of {end}, use {a}...{end}")
+    keys = review.key_names(before, after)
+    for name in table or ():
+        if fold(name) not in map(fold, keys):
+            raise not_found("table", name, keys)
+
+    def chosen(name: str) -> bool:
+        return table is None or fold(name) in map(fold, table)
+
+    if stat:
+        rows, schema = count_changes(before, after)
+        counts = plain_text.report(
+            {name: found for name, found in rows.items() if chosen(name)},
+            [change for change in schema if chosen(change.name)],
+        )
+        if as_json:
+            print_json(counts)
+        elif any(counts.values()):
+            changes.show_stat(counts)
+        else:
+            note("no differences")
+        return
+    found = changes_between(before, after)
+    if table is not None:
+        added, removed, modified = (
+            [change for change in rows if chosen(change.table)]
+            for rows in (found.added, found.removed, found.modified)
+        )
+        found = pbranch.Diff(added, removed, modified, [c for c in found.schema if chosen(c.name)])
+    if as_json:
+        print(safe_json(found.to_json()))
+    elif format in review.FORMATS:
+        title += f" (only {', '.join(table)})" if table else ""
+        review.print_review(format, title, found, keys, commits_between(before, after))
+    elif found:
+        changes.show_diff(found, keys)
+    else:
+        note("no differences")

@@ -1,0 +1,322 @@
+"""What turns one snapshot into another."""
+
+from collections.abc import Iterable, Iterator
+from itertools import zip_longest
+from operator import add, itemgetter
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from pbranch.errors import not_found
+from pbranch.identity.counterparts import counterparts, only_converted, paired_tables
+from pbranch.identity.keys import collator, keyed_as, respellings, same_key_columns
+from pbranch.model.presenting import as_html, as_text, frames
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.cells import Cell, Key, Row, key_cells, key_order, same_cell
+from pbranch.rowmap.json_text import to_json
+from pbranch.rowmap.trie import EMPTY, Change, RowMap
+from pbranch.schema.definitions import Column, Schema, check_name
+from pbranch.schema.sqltext import fold, words
+
+
+class Comparison:
+    """Compares the rows of one table under two definitions, by the identity of their columns."""
+
+    def __init__(self, before: Schema, after: Schema) -> None:
+        self.before, self.after = before, after
+        self.name = after.name
+        old, new = before.value_columns, after.value_columns
+        self.plain = before is after or old == new
+        self.pairs: list[tuple[Column | None, Column | None]]
+        if self.plain:
+            self.pairs = list(zip(old, new))
+        else:
+            matched = counterparts(new, old)
+            self.pairs = [(matched.get(column.id), column) for column in new]
+            self.pairs += [(column, None) for column in old if column not in matched.values()]
+        # Rows can be compared whole, so nodes that the two sides share hold no change.
+        self.aligned = self.plain or self.pairs == list(zip_longest(old, new))
+
+    def differences(self, before: Row, after: Row) -> dict[str, tuple[Cell, Cell]]:
+        """The cells that differ, by their newest name. A column that a side lacks is NULL there."""
+        if self.plain:
+            cells = zip(self.after.value_names, before, after)
+            return {name: (a, b) for name, a, b in cells if a is not b and not same_cell(a, b)}
+        found: dict[str, tuple[Cell, Cell]] = {}
+        for old, new in self.pairs:
+            a = before[self.before.places[old.name][0]] if old else None
+            b = after[self.after.places[new.name][0]] if new else None
+            if same_cell(a, b) or (old and new and only_converted(a, old, b, new)):
+                continue
+            column = new or old
+            assert column is not None
+            found.setdefault(column.name, (a, b))
+        return found
+
+
+class RowChange:
+    """One row that was added, removed or modified. Rows are dicts of the non-key columns."""
+
+    __slots__ = ("_after", "_before", "_comparison", "_old_key", "key")
+
+    def __init__(
+        self,
+        comparison: Comparison,
+        key: Key,
+        before: Row | None,
+        after: Row | None,
+        old_key: Key = None,
+    ) -> None:
+        self._old_key = old_key  # where a collation let its spelling change
+        self._comparison = comparison
+        self.key = key
+        self._before = before
+        self._after = after
+
+    @property
+    def table(self) -> str:
+        return self._comparison.name
+
+    @property
+    def before(self) -> dict[str, Cell] | None:
+        return None if self._before is None else self._comparison.before.named(self._before)
+
+    @property
+    def after(self) -> dict[str, Cell] | None:
+        return None if self._after is None else self._comparison.after.named(self._after)
+
+    @property
+    def cells(self) -> dict[str, tuple[Cell, Cell]]:
+        """For a modified row, each column that differs, with its value before and after."""
+        if self._before is None or self._after is None:
+            return {}
+        cells = self._comparison.differences(self._before, self._after)
+        if self._old_key is None:
+            return cells
+        keys = zip(
+            self._comparison.after.key_columns, key_cells(self._old_key), key_cells(self.key)
+        )
+        return {column.name: (a, b) for column, a, b in keys if a != b} | cells
+
+    def _fields(self) -> tuple[object, ...]:
+        return self.table, self.key, self.before, self.after
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RowChange) and self._fields() == other._fields()
+
+    def __repr__(self) -> str:
+        return "RowChange(table={!r}, key={!r}, before={!r}, after={!r})".format(*self._fields())
+
+
+def comparison_of(change: RowChange) -> Comparison:
+    return change._comparison
+
+
+class SchemaChange(Struct, frozen=True):
+    """A definition that was created, dropped or altered, with its SQL before and after."""
+
+    kind: Literal["table", "index", "view", "trigger", "pragma", "virtual table", "setting"]
+    name: str
+    before: str | None
+    after: str | None
+    renamed: tuple[tuple[str, str], ...] = ()  # a table's columns, by their old and new names
+
+
+class Diff(Struct, frozen=True, dict=True):
+    """Changes in order of table, then key. True if there are any."""
+
+    added: list[RowChange]
+    removed: list[RowChange]
+    modified: list[RowChange]
+    schema: list[SchemaChange]
+
+    def __bool__(self) -> bool:
+        return bool(self.added or self.removed or self.modified or self.schema)
+
+    def table(self, name: str) -> "Diff":
+        """One table's part."""
+        folded, known = fold(check_name("table", name)), vars(self).get("_schemas", ())
+        groups = (self.added, self.removed, self.modified)
+        added, removed, modified = ([c for c in g if fold(c.table) == folded] for g in groups)
+        own = [c for c in self.schema if c.kind == "table" and fold(c.name) == folded]
+        part = Diff(added, removed, modified, own)
+        vars(part)["_schemas"] = schemas = [schema for schema in known if schema.folded == folded]
+        if known and not schemas:
+            raise not_found("table", name, {schema.name for schema in known})
+        return part
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return frames().to_stream(self._columns(), requested_schema)
+
+    def to_pandas(self, table: str | None = None) -> Any:
+        """A row for each changed one: its key, `change`, and each column before and after."""
+        return frames().to_pandas((self if table is None else self.table(table))._columns())
+
+    def _columns(self) -> Any:
+        return frames().of_diff(self, vars(self).get("_schemas", ()))
+
+    def __repr__(self) -> str:
+        return as_text("diff", self)
+
+    def _repr_html_(self) -> str:
+        return as_html("diff", self)
+
+    def to_json(self) -> str:
+        """The line that the protocol's DIFF replies with."""
+        document: dict[str, list[dict[str, object]]] = {
+            "added": [{"table": c.table, "pk": c.key, "row": c.after} for c in self.added],
+            "removed": [{"table": c.table, "pk": c.key, "row": c.before} for c in self.removed],
+            "modified": [
+                {"table": c.table, "pk": c.key, **_before_and_after(c.cells)} for c in self.modified
+            ],
+        }
+        if self.schema:
+            document["schema"] = [
+                {"kind": c.kind, "name": c.name, "before": c.before, "after": c.after}
+                for c in self.schema
+            ]
+        return to_json(document)
+
+
+def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str, Cell]]:
+    return {
+        side: {name: pair[place] for name, pair in cells.items()}
+        for place, side in enumerate(("before", "after"))
+    }
+
+
+def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
+    """O(changes), except in a table whose columns or key were laid out anew: O(its rows)."""
+    result = Diff([], [], [], [])
+    vars(result)["_schemas"] = after.catalog.schemas + before.catalog.schemas
+    if before.shares(after):
+        return result
+    for old, new in _comparable_tables(before, after, bulk.in_memory):
+        _add_row_changes(result, old, new)
+    if before.catalog is not after.catalog:
+        result.schema.extend(schema_changes(before, after))
+    return result
+
+
+def counts_by_table(found: Diff) -> dict[str, list[int]]:
+    """How many rows of each table were added, removed and modified."""
+    counts: dict[str, list[int]] = {}
+    for place, changes in enumerate((found.added, found.removed, found.modified)):
+        for change in changes:
+            counts.setdefault(change.table, [0, 0, 0])[place] += 1
+    return counts
+
+
+def tally(
+    before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
+) -> tuple[dict[str, list[int]], list[SchemaChange]]:
+    """The counts of a diff and its schema changes, without listing any rows."""
+    if before.shares(after):
+        return {}, []
+    counts: dict[str, list[int]] = {}
+    for old, new in _comparable_tables(before, after, spill):
+        table = new or old
+        assert table is not None
+        size = table.rows.size
+        found = _counts(old, new) if old and new else [size, 0, 0] if new else [0, size, 0]
+        if any(found):
+            earlier = counts.get(table.schema.name, (0, 0, 0))
+            counts[table.schema.name] = list(map(add, earlier, found))
+    return counts, list(schema_changes(before, after))
+
+
+def _comparable_tables(
+    before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
+) -> Iterator[tuple[TableValue | None, TableValue | None]]:
+    """Pairs of tables in which one key names one row. Under another key, every row is new."""
+    for old, new in paired_tables(before, after):
+        if not (old and new):
+            yield old, new
+        elif not same_key_columns(old.schema, new.schema):
+            yield from ((old, None), (None, new))
+        elif not (old.schema is new.schema and rowdiff.shared(old.rows, new.rows)):
+            yield keyed_as(old, new.schema, spill), new
+
+
+def _candidates(comparison: Comparison, before: RowMap, after: RowMap) -> Iterable[Change]:
+    """The rows that may differ."""
+    if comparison.aligned:
+        return rowdiff.changes(before, after)
+    return bulk.side_by_side(before, bulk.in_order(after))
+
+
+def _counts(old: TableValue, new: TableValue) -> list[int]:
+    if not (old.rows.size and new.rows.size):
+        return [new.rows.size, old.rows.size, 0]
+    comparison = Comparison(old.schema, new.schema)
+    added = removed = modified = 0
+    for _, was, now in _candidates(comparison, old.rows, new.rows):
+        if was is None:
+            added += 1
+        elif now is None:
+            removed += 1
+        elif comparison.plain or comparison.differences(was, now):
+            modified += 1
+    collate = collator(new.schema, old.schema) if added and removed else None
+    respelled = len(respellings(collate, old.rows, new.rows))
+    return [added - respelled, removed - respelled, modified + respelled]
+
+
+def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
+    first, last = old or new, new or old
+    assert first is not None and last is not None
+    before, after = old.rows if old else EMPTY, new.rows if new else EMPTY
+    comparison = Comparison(first.schema, last.schema)
+    collate = collator(last.schema, first.schema) if old and new else None
+    old_keys = {now: was for was, now in respellings(collate, before, after)}
+    found = list(_candidates(comparison, before, after))
+    if old_keys:
+        gone = set(old_keys.values())
+        found = [change for change in found if change[0] not in gone]
+    try:
+        found.sort(key=itemgetter(0))
+    except TypeError:
+        found.sort(key=lambda change: key_order(change[0]))
+    for key, was, now in found:
+        if old_keys and key in old_keys:
+            was = before.get(old_keys[key])
+            result.modified.append(RowChange(comparison, key, was, now, old_keys[key]))
+        elif was is None:
+            result.added.append(RowChange(comparison, key, was, now))
+        elif now is None:
+            result.removed.append(RowChange(comparison, key, was, now))
+        elif comparison.plain or comparison.differences(was, now):
+            result.modified.append(RowChange(comparison, key, was, now))
+
+
+def schema_changes(before: SnapshotValue, after: SnapshotValue) -> Iterator[SchemaChange]:
+    for old, new in paired_tables(before, after):
+        table = new or old
+        assert table is not None
+        texts = (old.schema.sql if old else None, new.schema.sql if new else None)
+        if _differ(*texts) or (old and new and _spelling(old.schema) != _spelling(new.schema)):
+            renamed = _renamed(old.schema, new.schema) if old and new else ()
+            yield SchemaChange("table", table.schema.name, *texts, renamed)
+    old_items, new_items = ({o.id: o for o in s.catalog.objects} for s in (before, after))
+    for id, item in sorted((old_items | new_items).items()):
+        was, now = (items[id].sql if id in items else None for items in (old_items, new_items))
+        if _differ(was, now):
+            yield SchemaChange(item.kind, item.name, was, now)
+
+
+def _renamed(old: Schema, new: Schema) -> tuple[tuple[str, str], ...]:
+    matched = counterparts(old.columns, new.columns)
+    names = [
+        (column.name, matched[column.id].name) for column in old.columns if column.id in matched
+    ]
+    return tuple(pair for pair in names if pair[0] != pair[1])
+
+
+def _differ(a: str | None, b: str | None) -> bool:
+    return a != b and (a is None or b is None or words(a) != words(b))
+
+
+def _spelling(schema: Schema) -> list[str]:
+    return [schema.name, *(column.name for column in schema.columns)]

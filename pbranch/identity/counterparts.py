@@ -1,0 +1,63 @@
+"""The same table, column or cell under two definitions."""
+
+import re
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
+
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Cell, cast, same_cell
+from pbranch.schema.definitions import Column, Named, Schema
+from pbranch.schema.sqltext import fold
+
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+
+
+def counterparts(these: Iterable[Named], others: Sequence[Named]) -> dict[int, Named]:
+    """Map the ids of these tables or columns to the same ones among the others.
+
+    Identity decides. What is left is matched by name, which covers a thing that two branches each
+    created, or that was dropped and made again.
+    """
+    by_id = {other.id: other for other in others}
+    found, left = {}, []
+    for item in these:
+        if item.id in by_id:
+            found[item.id] = by_id.pop(item.id)
+        else:
+            left.append(item)
+    by_name = {fold(other.name): other for other in by_id.values()}
+    found.update({item.id: by_name[name] for item in left if (name := fold(item.name)) in by_name})
+    return found
+
+
+def paired_tables(
+    before: SnapshotValue, after: SnapshotValue
+) -> list[tuple[TableValue | None, TableValue | None]]:
+    """Each table with its counterpart, in order of their newest names."""
+    if before.catalog is after.catalog:
+        return [(before.tables[t.schema.folded], t) for t in after.by_name()]
+    matched = counterparts(after.catalog.schemas, before.catalog.schemas)
+    left = {table.schema.id: table for table in before.in_order()}
+    pairs: list[tuple[str, TableValue | None, TableValue | None]] = []
+    for table in after.in_order():
+        old = matched.get(table.schema.id)
+        pairs.append((table.schema.name, left.pop(old.id) if old else None, table))
+    pairs += [(table.schema.name, table, None) for table in left.values()]
+    return [pair[1:] for pair in sorted(pairs, key=itemgetter(0))]
+
+
+def same_layout(a: Schema, b: Schema) -> bool:
+    """Do rows hold the same columns in the same places, whatever they are called?"""
+    if a is b:
+        return True
+    matched = counterparts(a.columns, b.columns)
+    return tuple(matched.get(column.id) for column in a.value_columns) == b.value_columns
+
+
+def only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
+    """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
+    spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None  # 2.50
+    return (spelled_out or same_cell(cast(a, new.affinity), b)) and same_cell(
+        cast(b, old.affinity), a
+    )

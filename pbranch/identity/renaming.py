@@ -1,0 +1,91 @@
+"""Renaming tables and columns in every definition that mentions them, as SQLite does it."""
+
+from collections.abc import Mapping, Sequence
+
+from pbranch.errors import InputError
+from pbranch.identity.counterparts import counterparts
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import fold, quote
+
+SPARE = "pbranch spare "
+"""Starts the name that a table or column has while another takes its place."""
+
+
+def renaming_steps(names: Sequence[tuple[str | None, str | None]]) -> list[tuple[str, str]]:
+    """From each old name to its new one, quoted, by way of a spare, as two things may swap.
+
+    One without a new name is about to go. If it is in the way, it stays under its spare.
+    """
+    final = {fold(new) for _, new in names if new is not None}
+    away, back = [], []
+    for number, (old, new) in enumerate(names):
+        if old is not None and old != new and (new or fold(old) in final):
+            spare = quote(f"{SPARE}{number}")
+            away.append((quote(old), spare))
+            if new:
+                back.append((spare, quote(new)))
+    return away + back
+
+
+def altered(catalog: Catalog, steps: Sequence[str]) -> tuple[dict[str, str], list[SchemaObject]]:
+    """The tables' SQL by name, and the other objects, after these ALTER statements."""
+    if not steps:
+        return {schema.name: schema.sql for schema in catalog.schemas}, list(catalog.objects)
+    with ddl.scratch(catalog) as connection:
+        connection.execute("PRAGMA writable_schema = ON")  # a broken view must not stop us
+        for step in steps:
+            connection.execute(step)
+        return ddl.read_definitions(connection.execute)
+
+
+def with_renamed_columns(
+    snapshot: SnapshotValue, schema: Schema, renames: Mapping[str, str], *, evict: bool
+) -> SnapshotValue:
+    """If `evict`, a stored column that is in the way gets a spare name, for the caller to drop."""
+    if not renames:
+        return snapshot
+    taken = set(map(fold, renames.values()))
+    for column in schema.columns:
+        in_the_way = column.name not in renames and fold(column.name) in taken
+        if in_the_way and (column.generated or not evict):
+            raise InputError(f"table {schema.name!r} has a column {column.name!r} already")
+    names = [(column.name, renames.get(column.name)) for column in schema.columns]
+    alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
+    return _after(snapshot, [f"{alter} {a} TO {b}" for a, b in renaming_steps(names)])
+
+
+def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> SnapshotValue:
+    """Name tables, given by id, and their columns as other versions of them do."""
+    steps, schemas = [], snapshot.catalog.schemas
+    for schema in schemas:
+        if schema.id in models and not schema.is_virtual:
+            same = counterparts(schema.columns, models[schema.id].columns)
+            columns = [(c.name, same[c.id].name if c.id in same else None) for c in schema.columns]
+            alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
+            steps += [f"{alter} {a} TO {b}" for a, b in renaming_steps(columns)]
+    tables = [(s.name, models[s.id].name if s.id in models else None) for s in schemas]
+    steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in renaming_steps(tables)]
+    return _after(snapshot, steps) if steps else snapshot
+
+
+def _after(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
+    """Renaming keeps the tables in their order."""
+    texts, objects = altered(snapshot.catalog, steps)
+    tables = [
+        TableValue(_with_new_names(table.schema, sql), table.rows, table.sequence)
+        for table, sql in zip(snapshot.in_order(), texts.values(), strict=True)
+    ]
+    by_id = {item.id: item for item in objects}
+    in_order = [by_id.pop(item.id) for item in snapshot.catalog.objects if item.id in by_id]
+    return SnapshotValue.of(tables, [*in_order, *by_id.values()])  # a setting is named by its table
+
+
+def _with_new_names(old: Schema, sql: str) -> Schema:
+    """A definition with the same columns in the same places, which keep their identities."""
+    if sql == old.sql:
+        return old
+    new = ddl.describe(sql)
+    return new.with_ids(old.id, {fold(b.name): a.id for a, b in zip(old.columns, new.columns)})

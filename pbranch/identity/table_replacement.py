@@ -1,0 +1,146 @@
+"""A table that was made afresh, by an import or by SQL, taking the place of its older self."""
+
+from collections.abc import Collection, Iterable, Mapping
+from itertools import compress
+from operator import itemgetter
+
+from pbranch.identity.counterparts import counterparts, same_layout
+from pbranch.identity.keyless import Recognition, copied_in_order
+from pbranch.identity.keys import collator, same_key_columns, same_key_types, spelled_as
+from pbranch.identity.rename_detection import copied_columns
+from pbranch.memory.spool import batched
+from pbranch.model.state import State
+from pbranch.model.table import TableValue
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.cells import Row
+from pbranch.schema.definitions import Schema
+from pbranch.schema.sqltext import fold, words
+
+
+def kept_names(old: Schema, new: Schema) -> dict[str, str]:
+    """The new name of each stored column that is known to remain."""
+    matched = counterparts(old.stored_columns, new.stored_columns)
+    return {c.name: matched[c.id].name for c in old.stored_columns if c.id in matched}
+
+
+def with_columns_of(old: Schema, new: Schema, kept: Mapping[str, str]) -> Schema:
+    """Give the new columns the identities of the old ones that `kept` maps to them."""
+    ids = {fold(c.name): c.id for c in old.columns if c.name not in kept}
+    ids |= {fold(kept[c.name]): c.id for c in old.columns if c.name in kept}
+    schema = new.with_ids(new.id, ids)
+    return old if schema == old else schema
+
+
+def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
+    """Identify the columns of a table that SQL filled from another: they follow the values."""
+    kept = kept_names(old.schema, new.schema)
+    moved = copied_columns(old, new, kept)
+    kept = {was: now for was, now in kept.items() if now not in moved.values()} | moved
+    matched = counterparts(new.schema.columns, old.schema.columns)
+    if not moved and all(id == column.id for id, column in matched.items()):
+        return new
+    return TableValue(with_columns_of(old.schema, new.schema, kept), new.rows, new.sequence)
+
+
+def replacing(
+    state: State,
+    old: TableValue | None,
+    new: TableValue,
+    spill: bulk.Spill,
+    found: Recognition | None = None,
+) -> TableValue:
+    """The new table, made of the old one's nodes wherever rows stayed. O(rows).
+
+    `found` is given for an import, with whatever rows it has recognised so far. Its other rows may
+    be known from another branch, whereas each row that SQL inserts is a new one.
+    """
+    schema = new.schema
+    if not schema.key and ((old and not old.schema.key) or _last_key(state, old, schema)):
+        rows = bulk.in_order(new.rows).each(itemgetter(1))
+        redefined = old and not found and words(old.schema.sql) != words(schema.sql)
+        if old and redefined and copied_in_order(old, new):
+            numbered = zip(bulk.in_order(old.rows).each(itemgetter(0)), rows)
+            return _continuing(old, refilled(old, schema, batched(numbered), spill))
+        recognition = found or Recognition(new.rows.size)
+        return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
+    if old is None or not _may_share(old, schema):
+        return new
+    shared = bulk.sharing(old.rows, new.rows, spill)
+    return TableValue(schema, shared, max(old.sequence, new.sequence))
+
+
+def refilled(
+    old: TableValue | None, schema: Schema, rows: bulk.Batches, spill: bulk.Spill
+) -> TableValue:
+    """As `replacing`, for rows that have their keys and are in no map yet."""
+    start = old if old and _may_share(old, schema) else TableValue(schema)
+    return TableValue(schema, bulk.replaced(start.rows, rows, spill), start.sequence).counted()
+
+
+def renumbered(
+    state: State,
+    old: TableValue | None,
+    schema: Schema,
+    rows: Iterable[Row],
+    found: Recognition,
+    spill: bulk.Spill,
+    imported: bool = True,
+) -> TableValue:
+    """As `replacing`, for a table without a key. `rows` is read several times."""
+    last_key = _last_key(state, old, schema)
+    old = old if old and not old.schema.key else None
+    if old:
+        found.match_table(schema, rows, old)
+    if imported and (old or last_key):
+        found.match_branches(schema, rows, old, state)
+    return _continuing(
+        old, refilled(old, schema, bulk.placed(found.numbers(last_key), rows), spill)
+    )
+
+
+def _continuing(old: TableValue | None, new: TableValue) -> TableValue:
+    return TableValue(new.schema, new.rows, max(new.sequence, old.sequence if old else 0))
+
+
+def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
+    return max(state.last_key(table) for table in (old, TableValue(schema)) if table)
+
+
+def _may_share(old: TableValue, schema: Schema) -> bool:
+    return all(same(old.schema, schema) for same in (same_layout, same_key_columns, same_key_types))
+
+
+def updated(old: TableValue, rows: bulk.Batches, spill: bulk.Spill) -> TableValue:
+    """Add or update rows by their exact key."""
+    edited = bulk.updated(old.rows, rows, spill)
+    return old if edited is old.rows else TableValue(old.schema, edited, old.sequence).counted()
+
+
+def updated_from(old: TableValue, new: TableValue, spill: bulk.Spill) -> TableValue:
+    """Add or update the rows of another table. One that is there keeps the spelling of its key."""
+    items = bulk.in_order(new.rows)
+    if collator(old.schema):
+        keys = spelled_as(old, items.each(itemgetter(0)))
+        edits = bulk.placed(keys, items.each(itemgetter(1)))
+    else:
+        changes = rowdiff.changes(old.rows, new.rows)
+        edits = batched((key, row) for key, _, row in changes if row is not None)
+    return TableValue(
+        old.schema, bulk.updated(old.rows, edits, spill), max(old.sequence, new.sequence)
+    )
+
+
+def extended(
+    state: State,
+    old: TableValue,
+    rows: Iterable[Row],
+    found: Recognition,
+    lacking: Collection[str],
+    spill: bulk.Spill,
+) -> TableValue:
+    """Add the imported rows that a table without a key does not hold yet."""
+    found.match_table(old.schema, rows, old, lacking)
+    is_new = bytes(found.missing)
+    found.match_branches(old.schema, rows, old, state)
+    added = compress(zip(found.numbers(state.last_key(old)), rows), is_new)
+    return updated(old, bulk.in_position_order(batched(added)), spill)

@@ -1,0 +1,92 @@
+"""Merging indexes, views and triggers, once they all speak of tables by the same names."""
+
+from collections.abc import Sequence
+
+from pbranch.errors import InputError
+from pbranch.identity.renaming import SPARE
+from pbranch.merge.conflict import Referee
+from pbranch.merge.schemas.names import OURS, PLACE, THEIRS, Chooser, TablePlan
+from pbranch.schema import ddl
+from pbranch.schema.broken_definitions import broken_definitions
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import fold, words
+
+Objects = dict[tuple[str, str], SchemaObject]
+
+
+def merged_objects(
+    schemas: tuple[Schema, ...],
+    plans: Sequence[TablePlan],
+    renamed: Sequence[Sequence[SchemaObject]],
+    originals: Sequence[Catalog],
+    referee: Referee,
+) -> list[SchemaObject]:
+    """`renamed` and `originals` each have the base, our side and theirs."""
+    sides = [{item.id: item for item in side} for side in renamed]
+    merged = _three_way({fold(plan.trio.name or ""): plan for plan in plans}, sides, referee)
+    asked = set()
+    while True:
+        catalog = _buildable(schemas, merged, referee)
+        found = {} if referee.open or referee.combining else broken_definitions(catalog)
+        for side in originals[OURS:] if found else ():  # what was broken before may stay so
+            known = broken_definitions(side)
+            found = {id: why for id, why in found.items() if id not in known}
+        if not found:
+            return list(catalog.objects)
+        (kind, name), why = min(found.items())
+        if kind == "table" or (kind, name) in asked:
+            raise referee.stuck(name, why)
+        asked.add((kind, name))
+        item = merged.pop((kind, name))
+        reason = f"{kind} {item.name!r} would no longer work: {why}"
+        chosen = sides[PLACE[Chooser(referee, item.table).ask([], reason, ())]].get(item.id)
+        if chosen and SPARE not in chosen.sql:
+            merged[item.id] = chosen
+
+
+def _three_way(plans: dict[str, TablePlan], sides: Sequence[Objects], referee: Referee) -> Objects:
+    merged = {}
+    for id, item in (sides[OURS] | sides[THEIRS]).items():
+        old, mine, other = versions = [side.get(id) for side in sides]
+        plan = plans.get(item.table) if item.kind in ("index", "trigger", "setting") else None
+        if plan and not (plan.tables[OURS] and plan.tables[THEIRS]):
+            chosen = mine if plan.tables[OURS] else other  # it goes with its table
+        else:
+            reason = f"both sides changed {item.kind} {item.name!r}"
+            chooser = Chooser(referee, plan.trio.name if plan and plan.trio.name else item.name)
+            old_text, our_text, their_text = (v and words(v.sql) for v in versions)
+            side = chooser.pick([id], old_text, our_text, their_text, reason)
+            chosen = mine if side == "ours" else other
+        if chosen and not _uses_dropped(chosen, plan if chosen != old else None):
+            merged[id] = chosen
+    return merged
+
+
+def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:
+    """It goes along when a conflict was settled by dropping a thing that it needs."""
+    if SPARE in item.sql:
+        return True
+    if plan is None or item.kind != "index":
+        return False
+    remaining = {fold(column.name) for column in plan.columns if column.name is not None}
+    dropped = {fold(column.newest.name) for column in plan.columns} - remaining
+    said = words(item.sql)
+    return not dropped.isdisjoint(said[said.index("(") :])
+
+
+def _buildable(schemas: tuple[Schema, ...], merged: Objects, referee: Referee) -> Catalog:
+    """Without what belongs to a table or view that is gone."""
+    owners = {schema.folded for schema in schemas}
+    own = "view", "pragma", "virtual table"
+    owners.update(item.table for item in merged.values() if item.kind in own)
+    objects = [item for item in merged.values() if item.table in owners]
+    subject = ""
+    try:
+        may_clash = objects or any(schema.is_virtual for schema in schemas)
+        with ddl.scratch(Catalog(schemas if may_clash else ())) as connection:
+            for item in ddl.in_creation_order(objects):
+                subject = item.table
+                connection.execute(ddl.definition(item))
+    except InputError as error:
+        raise referee.stuck(subject, error) from None
+    return Catalog(schemas, tuple(objects))

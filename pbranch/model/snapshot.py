@@ -1,0 +1,91 @@
+"""A snapshot as a value: every table and definition at one moment."""
+
+from collections.abc import Callable, Iterable
+
+from pyrsistent import PMap, pmap
+
+from pbranch.errors import InputError, not_found
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.schema import virtual
+from pbranch.schema.definitions import Catalog, SchemaObject
+from pbranch.schema.sqltext import fold
+
+_NAMED_AS_TABLES = "index", "view", "virtual table"
+
+
+class SnapshotValue:
+    """Immutable. Like a node, a stored snapshot has a name and loads when first touched."""
+
+    __slots__ = ("__weakref__", "contents", "loader", "name")
+
+    loader: Callable[["SnapshotValue"], None]
+
+    def __init__(
+        self, contents: "tuple[Catalog, PMap[str, TableValue]] | None", name: bytes | None = None
+    ) -> None:
+        self.contents = contents
+        self.name = name
+
+    @classmethod
+    def of(
+        cls, tables: Iterable[TableValue] = (), objects: Iterable[SchemaObject] = ()
+    ) -> "SnapshotValue":
+        by_name = {table.schema.folded: table for table in tables}
+        catalog = Catalog(tuple(table.schema for table in by_name.values()), tuple(objects))
+        return cls((catalog, pmap(by_name)))
+
+    def _loaded(self) -> "tuple[Catalog, PMap[str, TableValue]]":
+        while self.contents is None:
+            self.loader(self)
+        return self.contents
+
+    @property
+    def catalog(self) -> Catalog:
+        return (self.contents or self._loaded())[0]
+
+    @property
+    def tables(self) -> "PMap[str, TableValue]":
+        """By folded name."""
+        return (self.contents or self._loaded())[1]
+
+    def in_order(self) -> list[TableValue]:
+        """The tables in the order of their creation."""
+        catalog, tables = self._loaded()
+        return [tables[schema.folded] for schema in catalog.schemas]
+
+    def by_name(self) -> list[TableValue]:
+        return sorted(self.in_order(), key=lambda table: table.schema.name)
+
+    def table(self, name: object) -> TableValue:
+        found = self.tables.get(fold(name)) if isinstance(name, str) else None
+        if found is None:
+            raise not_found("table", name, [schema.name for schema in self.catalog.schemas])
+        return found
+
+    def with_rows(self, table: TableValue) -> "SnapshotValue":
+        """Replace a table by one of the same definition. O(1)."""
+        catalog, tables = self.contents or self._loaded()
+        return SnapshotValue((catalog, tables.set(table.schema.folded, table)))
+
+    def with_table(self, table: TableValue) -> "SnapshotValue":
+        """Add a table, or replace the one of its name."""
+        for item in self.catalog.objects:
+            if item.kind in _NAMED_AS_TABLES and fold(item.name) == table.schema.folded:
+                raise InputError(f"the name {item.name!r} is taken by an existing {item.kind}")
+        if self.catalog.virtual and table.schema.folded in virtual.shadows(self.catalog.texts()):
+            raise InputError(f"the name {table.schema.name!r} is taken by a virtual table's own")
+        return SnapshotValue.of([*self.in_order(), table], self.catalog.objects)
+
+    def shares(self, other: "SnapshotValue") -> bool:
+        """Are the two known to be equal, without loading either?"""
+        return self is other or (self.name is not None and self.name == other.name)
+
+    def equals(self, other: "SnapshotValue") -> bool:
+        """Compare contents, at the cost of finding the first difference."""
+        return self.shares(other) or (
+            self.catalog == other.catalog
+            and all(
+                rowdiff.equal(a.rows, b.rows) for a, b in zip(self.in_order(), other.in_order())
+            )
+        )

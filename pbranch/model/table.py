@@ -1,0 +1,149 @@
+"""A table as a value, and the checking of keys and rows on their way into it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from pbranch.errors import InputError, LimitError, brief
+from pbranch.limits import MAX_VALUE
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Cell, Key, Row, cast, key_cells, to_cell
+from pbranch.rowmap.trie import EMPTY, Edits, RowMap, Rows, build
+from pbranch.schema.definitions import Column, Schema
+
+
+class TableValue(Struct, frozen=True):
+    schema: Schema
+    rows: RowMap = EMPTY
+    sequence: int = 0  # the highest key it ever had, where keys are generated
+
+    @staticmethod
+    def of(schema: Schema, rows: Rows, sequence: int = 0) -> "TableValue":
+        """A table of a dict that the caller gives up, with a sequence no lower than its keys."""
+        if schema.generates_keys:
+            sequence = max(sequence, max(rows, default=0))
+        return TableValue(schema, build(rows), sequence)
+
+    def counted(self) -> "TableValue":
+        """With a sequence no lower than its keys. O(depth)."""
+        if not (self.schema.generates_keys and self.rows.size):
+            return self
+        return TableValue(self.schema, self.rows, max(self.sequence, self.largest_key()))
+
+    def largest_key(self) -> int:
+        """Of a table whose key is the rowid, or 0 if it is empty. O(depth)."""
+        node = self.rows
+        node.open()
+        while node.children is not None:
+            node = next(child for child in reversed(node.children) if child.size)
+            node.open()
+        largest: int = max(node.entries(), default=0)
+        return largest
+
+    def edited(self, edits: Edits) -> "TableValue":
+        if len(edits) == 1:
+            ((key, row),) = edits.items()
+            rows = self.rows.set(key, row)
+        else:
+            rows = self.rows.update(edits)
+        if rows is self.rows:
+            return self
+        sequence = self.sequence
+        if self.schema.generates_keys:
+            sequence = max([sequence, *(key for key, row in edits.items() if row is not None)])
+        return TableValue(self.schema, rows, sequence)
+
+    def projected(
+        self, columns: Sequence[Column], sources: Sequence[Column | Callable[[Key], Cell]]
+    ) -> RowMap:
+        """The rows laid out for other columns, each fed by one of ours or by a function of the key.
+
+        O(rows), unless the layout is ours already.
+        """
+        own = self.schema.value_columns
+        if tuple(sources) == own and all(a.affinity == b.affinity for a, b in zip(own, columns)):
+            return self.rows
+        rows = self.rows.to_dict()
+        cells: list[Any] = []
+        for column, source in zip(columns, sources):
+            if isinstance(source, Column):
+                place = own.index(source)
+                found = [row[place] for row in rows.values()]
+            else:
+                found = list(map(source, rows))
+            if not isinstance(source, Column) or source.affinity != column.affinity:
+                found = [cast(cell, column.affinity) for cell in found]
+            cells.append(found)
+        return build(dict(zip(rows, zip(*cells))) if cells else dict.fromkeys(rows, ()))
+
+
+def fit_key(schema: Schema, key: object) -> Key:
+    """Check the key of a row to be written."""
+    if schema.integer_key and type(key) is int and MIN_INTEGER <= key <= MAX_INTEGER:
+        return key
+    columns = schema.key_columns
+    parts = key if isinstance(key, tuple) else (key,)
+    if len(parts) != len(columns):
+        names = ", ".join(column.name for column in columns)
+        raise InputError(f"table {schema.name!r} is keyed by ({names}), not by {brief(key)}")
+    cells = tuple(map(Column.fit, columns, parts))
+    if None in cells:
+        raise InputError(f"a key of table {schema.name!r} cannot be NULL")
+    return cells if len(cells) > 1 else cells[0]
+
+
+def lookup_key(schema: Schema, key: object) -> Key:
+    """Convert a key to look for, as SQLite would. One that no row can have becomes None."""
+    if schema.integer_key and type(key) is int:
+        return key
+    columns = schema.key_columns
+    parts = key if isinstance(key, tuple) else (key,)
+    if len(parts) != len(columns):
+        return None
+    try:
+        cells = tuple(cast(to_cell(part), column.affinity) for column, part in zip(columns, parts))
+    except InputError:
+        return None
+    return cells if len(cells) > 1 else cells[0]
+
+
+def fit_cells(schema: Schema, key: Key, values: object) -> dict[int, Cell]:
+    """Check a user's mapping of columns to values, and return the cells by their place in a row."""
+    if type(values) is not dict and not isinstance(values, Mapping):
+        raise InputError(f"a row must map column names to values, not be {brief(values)}")
+    cells: dict[int, Cell] = {}
+    places = schema.places
+    for name, value in values.items():
+        found = places.get(name)
+        if found is None:
+            column = schema.column(name)
+            if column in schema.key_columns:
+                if column.fit(value) != key_cells(key)[schema.key_columns.index(column)]:
+                    raise InputError(f"column {column.name!r} is the key, and cannot be changed")
+                continue
+            found = places[column.name]
+        place, holds, column = found
+        if place in cells:
+            raise InputError(f"column {column.name!r} is given twice")
+        kind = type(value)
+        plain = kind is holds and (
+            MIN_INTEGER <= value <= MAX_INTEGER
+            if kind is int
+            else kind is str and value.isascii() and len(value) <= MAX_VALUE
+        )
+        cells[place] = value if plain else column.fit(value)
+    return cells
+
+
+def with_cells(schema: Schema, row: Row | None, cells: Mapping[int, Cell]) -> Row:
+    """Lay cells over a row. A new row is NULL elsewhere."""
+    merged: list[Cell] = [None] * len(schema.value_columns) if row is None else list(row)
+    for place, cell in cells.items():
+        merged[place] = cell
+    size = 0
+    for cell in merged:
+        if type(cell) is str or type(cell) is bytes:
+            size += len(cell)
+    if size > MAX_VALUE:
+        raise LimitError(f"a row of {size} bytes is over the limit of {MAX_VALUE >> 20} MiB")
+    return tuple(merged)

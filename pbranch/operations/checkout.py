@@ -1,0 +1,75 @@
+"""Making a plain file of a branch, or switching one to another."""
+
+import os
+import random
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+
+from pbranch.checkouts import file_changes, links
+from pbranch.checkouts.links import Link
+from pbranch.checkouts.live_file import LiveFile
+from pbranch.checkouts.read_and_apply import (
+    Note,
+    Seen,
+    named,
+    require_branch,
+    take_there,
+    with_file,
+)
+from pbranch.errors import InputError
+from pbranch.formats import exporting, sqlite_file
+from pbranch.model.commit import CommitValue
+from pbranch.storage.draft import Draft
+from pbranch.storage.store import Store
+
+
+def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
+    path, name = named(store, plain)
+    store.read().branch(branch)
+
+    def settled(draft: Draft) -> CommitValue:
+        draft.labels.append(f"commit on {branch} before a checkout")
+        return draft.settle(branch, "Automatic commit before a checkout")
+
+    def switch(seen: Seen) -> None:
+        link, state = seen.link, store.read()
+        base = state.commit(link.base).snapshot
+        if not file_changes.identified(seen.held, base, link, state, note, store.spill()).equals(
+            base
+        ):
+            require_branch(state, link, path)
+            raise InputError(
+                f"{path} has changes that are not on {link.branch}: `pbranch sync` them first"
+            )
+        take_there(store, seen, lambda draft: (link.base, branch, settled(draft).id))
+
+    if os.path.lexists(path):
+        with_file(store, path, name, lambda state, link: True, switch, note)
+    else:
+        _create(store, path, name, branch, settled)
+
+
+def _create(
+    store: Store, path: str, name: str, branch: str, settled: Callable[[Draft], CommitValue]
+) -> None:
+    if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        raise InputError(f"there is no folder {folder!r} to make {path} in")
+    for log in (f"{path}-wal", f"{path}-journal"):
+        if os.path.lexists(log):
+            raise InputError(f"{log} is left of another database: remove it first")
+    with exporting.replacing(path, overwrite=False) as temporary:
+        commit = store.write(settled)
+        state = store.read()
+        state.kept(commit.id)
+        sqlite_file.write(temporary, commit.snapshot, lambda done, total: None)
+        # Drawn at random, so that no other file is taken for this one.
+        counter = random.SystemRandom().randrange(1 << 20, links.COUNTERS // 2)
+        with closing(sqlite3.connect(temporary, isolation_level=None)) as connection:
+            file = LiveFile(path, connection)
+            file.write(commit.snapshot, commit.snapshot, state)
+            connection.execute(f"PRAGMA schema_version = {counter}")
+        link = Link(branch, commit.id, counter, True)
+        store.write(lambda draft: links.save(draft, name, link))
+    # Until the file was in its place, `gc` took it for one that is gone.
+    store.write(lambda draft: links.save(draft, name, links.find(draft.state, name) or link))

@@ -1,0 +1,71 @@
+"""Putting an imported file onto a branch."""
+
+import os
+
+from pbranch.formats import importing
+from pbranch.formats.format_names import is_url
+from pbranch.formats.import_options import ImportOptions
+from pbranch.history.diff import tally
+from pbranch.library.results import ImportResult, public
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.operations.open_database import OpenDatabase, check_text
+from pbranch.operations.rewrite import rewrite
+from pbranch.storage.draft import Draft
+
+
+def import_into(
+    opened: OpenDatabase,
+    branch: str,
+    source: object,
+    options: ImportOptions,
+    message: str | None,
+    skip_empty: bool,
+) -> ImportResult:
+    message = None if message is None else check_text("message", message)
+    notices: list[str] = []
+
+    def note(notice: str) -> None:
+        notices.append(notice)
+        options.reading.note(notice)
+
+    def change(draft: Draft) -> ImportResult:
+        before = draft.state.branch(branch)
+        name = (
+            os.path.basename(os.fsdecode(source))
+            if isinstance(source, str | os.PathLike)
+            else "a file"
+        )
+        draft.labels.append(f"import {name.encode(errors='replace').decode()} into {branch}")
+        becomes_file = (options.replace and options.table is None) or not before.snapshot.tables
+        rewrite(
+            opened,
+            draft,
+            branch,
+            found.change,
+            trusted=found.database is not None and becomes_file,
+            commit_first="Automatic commit before importing" if options.replace else None,
+        )
+        after = draft.state.branch(branch)
+        if after.head != before.head:
+            note(f"committed the earlier changes first, as {after.head.hex()[:8]}")
+        made = None
+        is_empty = skip_empty and draft.state.commit(after.head).snapshot.equals(after.snapshot)
+        if message is not None and not is_empty:
+            made = public(draft.commit(branch, message, opened.author))
+        disk = opened.store.disk
+        if found.database is not None and disk is not None and not is_url(source):
+            from pbranch.checkouts.adopt import adopt
+            from pbranch.checkouts.links import name_of
+
+            record = name_of(os.fsdecode(source), disk.file.connection.real_path)  # type: ignore[arg-type]
+            adopt(draft, branch, record, found.database, whole=options.table is None)
+        return ImportResult(
+            made, *tally(before.snapshot, after.snapshot, opened.store.spill()), notices
+        )
+
+    with paused_gc():
+        noting = options._replace(reading=options.reading._replace(note=note))
+        guide = opened.store.pinned(branch)
+        found = importing.read(source, noting, guide.snapshot, opened.store.spill())
+        del guide  # or it would keep the old rows from a collection that follows the write
+        return opened.store.write(change)

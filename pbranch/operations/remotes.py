@@ -1,0 +1,170 @@
+"""Clone, fetch, pull and push."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing, suppress
+
+from msgspec import Struct
+from msgspec.msgpack import Decoder
+
+from pbranch.errors import CorruptError, InputError, StorageError, brief, not_found
+from pbranch.library.results import Commit, MergeResult, public
+from pbranch.model.commit import CommitInfo, CommitValue, is_ancestor
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.operations import merge
+from pbranch.operations.open_database import OpenDatabase
+from pbranch.remotes import tracking, transfer
+from pbranch.remotes.locations import normalized, refuse_credentials
+from pbranch.remotes.refs import Refs
+from pbranch.remotes.transfer import Listener, Moved
+from pbranch.storage import journal, undo_log
+from pbranch.storage.decoding import Malformed, decode
+from pbranch.storage.disk import Disk
+from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.storage.store import Store
+from persistence import garbage
+
+
+class Transfer(Struct, frozen=True):
+    """What a fetch or push did.
+
+    `refs` has each ref that it moved, with its commit's id before and after, or None.
+    `dropped` has the commits that a forced push took off the remote's branch, newest first.
+    """
+
+    refs: dict[str, tuple[str | None, str | None]]
+    commits: int
+    dropped: list[Commit]
+
+
+def _public(moved: Moved) -> Transfer:
+    refs = {n: (a.hex() if a else None, b.hex() if b else None) for n, (a, b) in moved.refs.items()}
+    return Transfer(refs, moved.commits, list(map(public, moved.dropped)))
+
+
+def listener(note: Callable[[str], None], progress: Callable[[int, int], None]) -> Listener:
+    if not (callable(note) and callable(progress)):
+        raise InputError("on_notice and on_progress must be functions")
+    return Listener(note, progress)
+
+
+def remote_name(store: Store, remote: object) -> str:
+    """What its refs start with."""
+    return tracking.target(store.read(), remote).name
+
+
+def fetch(store: Store, remote: object, listener: Listener) -> Transfer:
+    return _public(transfer.fetch(store, tracking.target(store.read(), remote), listener))
+
+
+def push(store: Store, remote: object, branch: str, force: bool, listener: Listener) -> Transfer:
+    target = tracking.target(store.read(), remote)
+    return _public(transfer.push(store, target, branch, force, listener))
+
+
+def pull(
+    opened: OpenDatabase,
+    remote: object,
+    branch: str,
+    base: str,
+    options: merge.Options,
+    listener: Listener,
+) -> MergeResult:
+    options.check(base)
+    store = opened.store
+    target = tracking.target(store.read(), remote)
+    transfer.fetch(store, target, listener)
+    ref = f"{target.name}/{branch}"
+
+    def change(draft: Draft) -> MergeResult:
+        state = draft.state
+        known = tracking.tracked(state, target.name)
+        if not isinstance(branch, str) or branch not in known:
+            raise not_found("branch", branch, known, f" at {target.location}")
+        if branch in state.tags or ref in state.branches or ref in state.tags:
+            raise InputError(
+                f"{branch if branch in state.tags else ref!r} is in the way: delete it"
+            )
+        theirs, ours = state.commit(known[branch]), state.branches.get(branch)
+        before = PinnedSnapshot(ours.snapshot if ours else SnapshotValue.of(), state.archive)
+        if ours and is_ancestor(state.commit, theirs, ours.head):
+            return MergeResult(before, before.snapshot, None, [])
+        if ours and not (
+            state.is_clean(branch) and is_ancestor(state.commit, state.commit(ours.head), theirs.id)
+        ):
+            result = merge.merge_branch(opened, ref, branch, base, options, pulling=True)
+        elif options.dry_run:
+            return MergeResult(before, theirs.snapshot, None, [])
+        else:
+            draft.move(journal.Pointed(branch, theirs.id), "")
+            result = MergeResult(before, theirs.snapshot, public(theirs), [])
+        draft.labels[:] = [f"pull {ref} into {branch}"]
+        return result
+
+    return change(Draft(store.read(), 0, store.author)) if options.dry_run else store.write(change)
+
+
+def clone(source: object, path: object, author: str, listener: Listener) -> None:
+    """The file appears whole, or not at all."""
+    refuse_credentials(path)
+    given, path = path, os.fsdecode(path) if isinstance(path, str | os.PathLike) else ""
+    if path in ("", ":memory:") or "\0" in path:
+        raise InputError(f"{brief(given)} is not a path for a new file")
+    remote = tracking.Target("origin", normalized(source))
+    for taken in (path, f"{path}-wal"):
+        if os.path.lexists(taken):
+            raise InputError(
+                f"{taken} exists already: clone into a new file, or pull into that one"
+            )
+    if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        raise StorageError(f"cannot create {path}: there is no folder {folder}")
+    if not os.access(folder, os.W_OK):
+        raise StorageError(f"cannot create {path}: its folder is read-only")
+    blank = Store(State.new(author), author, readonly=False, timeout=10)
+    temporary = os.path.join(folder, f".pbranch-{os.urandom(6).hex()}")
+    with closing(transfer.connect(blank, remote)) as peer:
+        refs = transfer.require_refs(peer, remote.location)
+        initial = State.starting_at(_first_commit(refs, remote.location))
+        try:
+            disk = Disk(temporary, initial, author, readonly=False, durable=True, timeout=10)
+            store = Store(disk, author, readonly=False, timeout=10)
+            try:
+                store.write(lambda draft: tracking.add(draft, *remote))
+                transfer.take(store, remote, peer, refs, listener)
+                store.write(lambda draft: _start_branches(draft, refs))
+                garbage.count_as_collected(disk.file)
+            finally:
+                store.close(lambda: None)
+            _publish(temporary, path)
+        finally:
+            for ending in ("", "-wal", "-shm", "-journal"):
+                with suppress(OSError):
+                    os.remove(temporary + ending)
+        for branch in peer.uncommitted():
+            listener.note(f"{branch} has uncommitted changes there, which travel once committed")
+
+
+def _first_commit(refs: Refs, origin: str) -> CommitValue:
+    try:
+        info = decode(Decoder(CommitInfo), refs.first_info)
+    except Malformed:
+        raise CorruptError(f"{origin} is damaged: its first commit is malformed") from None
+    return CommitValue(refs.first, (), SnapshotValue.of(), info)
+
+
+def _start_branches(draft: Draft, refs: Refs) -> None:
+    undo_log.forget(draft)
+    for name, id in refs.branches.items():
+        if name not in draft.state.tags:
+            draft.apply(journal.Pointed(name, id))
+
+
+def _publish(temporary: str, path: str) -> None:
+    try:
+        if os.path.lexists(path):
+            raise FileExistsError(0, "it has been made meanwhile")
+        os.rename(temporary, path)
+    except OSError as error:
+        raise StorageError(f"cannot create {path}: {error.strerror}") from None

@@ -1,0 +1,147 @@
+"""Restoring a table, or some of its rows, to what a ref has."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from pbranch.errors import InputError, NotFoundError, brief, not_found
+from pbranch.identity.counterparts import counterparts, paired_tables
+from pbranch.identity.keys import converted_key, same_key_columns, spelled_as
+from pbranch.identity.renaming import SPARE, with_names_of
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.model.table import TableValue, lookup_key, with_cells
+from pbranch.operations.open_database import OpenDatabase
+from pbranch.operations.rewrite import rewrite
+from pbranch.rowmap.cells import Key, Row, cast
+from pbranch.schema import ddl
+from pbranch.schema.broken_definitions import broken_definitions
+from pbranch.schema.definitions import SchemaObject, check_name
+from pbranch.schema.sqltext import fold
+from pbranch.storage.draft import Draft
+
+
+def restore(
+    opened: OpenDatabase, branch: str, ref: str, table: str, keys: Iterable[object] | None
+) -> None:
+    check_name("table", table)
+    # A tuple could be one composite key or several plain ones.
+    if isinstance(keys, str | bytes | tuple) or not isinstance(keys, Iterable | None):
+        raise InputError(f"keys must be a list of keys, not {brief(keys)}")
+
+    def restored(snapshot: SnapshotValue, state: State) -> SnapshotValue:
+        source = state.resolve(ref).snapshot
+        if keys is None:
+            return _with_table_of(snapshot, source, table, ref)
+        return _with_rows_of(snapshot, source, table, ref, keys)
+
+    def change(draft: Draft) -> None:
+        what = table if keys is None else f"rows of {table}"
+        draft.labels.append(f"restore {what} on {branch} from {ref}")
+        rewrite(opened, draft, branch, restored)
+
+    opened.store.write(change)
+
+
+def _versions(
+    snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str
+) -> tuple[TableValue, TableValue | None]:
+    """The table there and here. It may go by the name on either side."""
+    here, there = snapshot.tables.get(fold(name)), source.tables.get(fold(name))
+    for old, now in paired_tables(source, snapshot):
+        if old and now and (now is here if here else old is there):
+            return old, now
+    if there is None:
+        raise not_found("table", name, [s.name for s in source.catalog.schemas], f" in {ref}")
+    return there, here
+
+
+def _with_table_of(
+    snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str
+) -> SnapshotValue:
+    """The table ends up under `name`. What refers to it, and what it refers to, follows renames."""
+    old, now = _versions(snapshot, source, name, ref)
+    name = now.schema.name if now and now.schema.folded == fold(name) else old.schema.name
+    wanted = replace(old.schema, name=name)
+    pairs = [(a.schema, b.schema) for a, b in paired_tables(source, snapshot) if a and b]
+    others = {a.id: b for a, b in pairs if not now or b.id != now.schema.id}
+    try:
+        source = with_names_of(source, others | {old.schema.id: wanted})
+        renamed = with_names_of(snapshot, {now.schema.id: wanted}) if now else snapshot
+        table = source.table(name)
+        schema = table.schema
+        if now and now.schema.id != schema.id:
+            schema = schema.identified_as(renamed.table(name).schema)
+        table = TableValue(schema, table.rows, max(table.sequence, now.sequence if now else 0))
+        tables = renamed.with_table(table).in_order()
+        result = SnapshotValue.of(tables, _objects(renamed, source, schema.folded))
+        if result.catalog == snapshot.catalog:
+            return snapshot.with_rows(table)
+        _require_working(result, snapshot, source)
+    except InputError as error:
+        raise InputError(f"cannot restore table {name!r}: {error}") from None
+    return result
+
+
+def _objects(snapshot: SnapshotValue, source: SnapshotValue, table: str) -> list[SchemaObject]:
+    """The snapshot's in their order, but with the source's indexes and triggers of one table."""
+
+    def belongs(item: SchemaObject) -> bool:
+        return item.kind in ("index", "trigger", "setting") and item.table == table
+
+    restored = list(filter(belongs, source.catalog.objects))
+    if restored == list(filter(belongs, snapshot.catalog.objects)):
+        return list(snapshot.catalog.objects)
+    return [item for item in snapshot.catalog.objects if not belongs(item)] + restored
+
+
+def _require_working(result: SnapshotValue, *origins: SnapshotValue) -> None:
+    if any(SPARE in sql for sql in result.catalog.texts()):
+        raise InputError("a definition needs a table or column whose name another has taken")
+    with ddl.scratch(result.catalog):
+        broken = broken_definitions(result.catalog)
+    known = {id for origin in origins if broken for id in broken_definitions(origin.catalog)}
+    for (kind, name), why in broken.items():
+        if (kind, name) not in known:
+            raise InputError(f"{kind} {name!r} would not work ({why})")
+
+
+def _with_rows_of(
+    snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str, keys: Iterable[object]
+) -> SnapshotValue:
+    """A row that the source lacks goes. A column that it lacks keeps its value, or its default."""
+    old, now = _versions(snapshot, source, name, ref)
+    if now is None or not same_key_columns(old.schema, now.schema):
+        why = "has another key now" if now else "is not on the branch"
+        raise InputError(f"table {name!r} {why}, so it can only be restored whole")
+    schema, given = now.schema, list(keys)
+    matched = counterparts(schema.value_columns, old.schema.value_columns)
+    edits: dict[Key, Row | None] = {}
+    for key, there, here in zip(given, _spelled(old, given), _spelled(now, given)):
+        was, row = old.rows.get(there), now.rows.get(here)
+        if was is None and row is None:
+            raise NotFoundError(f"no row {brief(key)} in table {name!r}, on the branch or in {ref}")
+        if row is not None:
+            edits[here] = None
+        if was is None:
+            continue
+        restored = converted_key(there, old.schema, schema)
+        if restored is None or (schema.integer_key and type(restored) is not int):
+            raise InputError(f"the key {brief(there)} no longer fits table {name!r}")
+        cells, named = {}, old.schema.named(was)
+        for place, column in enumerate(schema.value_columns):
+            if column.id in matched:
+                cells[place] = cast(named[matched[column.id].name], column.affinity)
+            elif row is None:
+                cells[place] = ddl.default_of(column)
+        edits[restored] = with_cells(schema, row, cells)
+    return snapshot.with_rows(now.edited(edits))
+
+
+def _spelled(table: TableValue, keys: list[object]) -> list[Key]:
+    found = [lookup_key(table.schema, key) for key in keys]
+    for key, fitted in zip(keys, found):
+        if fitted is None:
+            names = ", ".join(column.name for column in table.schema.key_columns)
+            raise InputError(f"table {table.schema.name!r} is keyed by ({names}), not {brief(key)}")
+    return list(spelled_as(table, found))

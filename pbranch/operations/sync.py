@@ -1,0 +1,147 @@
+"""Merging a plain file with its branch, both ways."""
+
+import os
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from pbranch.checkouts import file_changes, links, live_file
+from pbranch.checkouts.links import Link
+from pbranch.checkouts.read_and_apply import (
+    Note,
+    Seen,
+    holds,
+    named,
+    remember,
+    require_branch,
+    take_there,
+    with_file,
+)
+from pbranch.history.diff import Diff, diff
+from pbranch.library.results import MergeResult, public
+from pbranch.model.commit import CommitValue, is_ancestor
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.operations import merge
+from pbranch.operations.open_database import OpenDatabase
+from pbranch.storage import journal
+from pbranch.storage.draft import Draft
+from pbranch.storage.pinned import PinnedSnapshot
+
+
+class SyncResult(MergeResult):
+    """What a sync did to the `branch`, as for a merge, and in `file_diff` to the file."""
+
+    def __init__(
+        self, merged: MergeResult, branch: str, file: tuple[SnapshotValue, SnapshotValue]
+    ) -> None:
+        vars(self).update(vars(merged))
+        self.branch = branch
+        self._file = file
+
+    @cached_property
+    def file_diff(self) -> Diff:
+        return diff(*self._file)
+
+
+def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note) -> SyncResult:
+    store = opened.store
+    path, name = named(store, plain)
+    message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
+    options._replace(message=message).check()
+    options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
+
+    def has_moved(state: State, link: Link) -> bool:
+        now = state.branches.get(link.branch)
+        return now is None or not state.commit(link.base).snapshot.equals(now.snapshot)
+
+    def nothing(state: State, link: Link) -> SyncResult:
+        now = state.branch(link.branch).snapshot
+        merged = MergeResult(PinnedSnapshot(now, state.archive), now, None, [])
+        return SyncResult(merged, link.branch, (now, now))
+
+    def work(seen: Seen) -> SyncResult:
+        link, results = seen.link, []
+        state = store.read()
+        require_branch(state, link, path)
+        base = state.commit(link.base)
+        if holds(seen.held, link.shared(base.snapshot)) and not has_moved(state, link):
+            if not options.dry_run:
+                remember(store, seen, seen.stored, replace(link, aligned=True))
+            return nothing(state, link)
+
+        def plan(draft: Draft) -> tuple[bytes, str, bytes]:
+            theirs = file_changes.identified(
+                seen.held, base.snapshot, link, draft.state, note, store.spill()
+            )
+            held, merged = _merge(opened, draft, link.branch, base, theirs, message, options)
+            draft.labels[:] = [f"sync {link.branch} with {os.path.basename(name)}"]
+            after = merged._after if options.dry_run else draft.state.branch(link.branch).snapshot
+            results.append(
+                SyncResult(merged, link.branch, (link.shared(theirs), link.shared(after)))
+            )
+            return held, link.branch, draft.state.branch(link.branch).head
+
+        if options.dry_run:
+            try:
+                plan(store.begin())
+            finally:
+                store.rollback(0)
+        else:
+            take_there(store, seen, plan)
+        return results[0]
+
+    state = store.read()
+    link = links.find(state, name)
+    quiet = link and not link.pending and link.fingerprint
+    if link and quiet and quiet == live_file.fingerprint(path) and not has_moved(state, link):
+        return nothing(state, link)
+    return with_file(
+        store, path, name, lambda *now: not options.dry_run and has_moved(*now), work, note
+    )
+
+
+def _merge(
+    opened: OpenDatabase,
+    draft: Draft,
+    branch: str,
+    base: CommitValue,
+    theirs: SnapshotValue,
+    message: str,
+    options: merge.Options,
+) -> tuple[bytes, MergeResult]:
+    """Commit what the file holds on top of the base, and bring that onto the branch."""
+    head = draft.settle(branch, "Automatic commit before a sync")
+    before = PinnedSnapshot(head.snapshot, draft.state.archive)
+    if theirs.equals(base.snapshot):
+        return base.id, MergeResult(before, head.snapshot, None, [])
+    draft.move(journal.Pointed(branch, base.id), "")
+    draft.replace(branch, theirs)
+    held = draft.commit(branch, message, opened.author)
+    if head.id == base.id:
+        return held.id, MergeResult(before, theirs, None if options.dry_run else public(held), [])
+
+    def merge_file(message: str) -> MergeResult:
+        worded = options._replace(message=message)
+        return merge.merge_branch(
+            opened, held.id.hex(), branch, "latest", worded, pulling=options.renumber
+        )
+
+    draft.move(journal.Pointed(branch, head.id), "")
+    if is_ancestor(draft.state.commit, base, head.id):
+        return held.id, merge_file(f"Merge into {branch}: {message}")
+    # The branch was reset, or the base was an import that was not committed. Its history stays out.
+    if not options.renumber:
+        return held.id, merge.apply_commit(opened, held.id.hex(), branch, False, options)
+    # Only a merge renumbers. It is made with a stand-in for the head, which the base does lead to.
+    draft.move(journal.Pointed(branch, base.id), "")
+    draft.replace(branch, head.snapshot)
+    draft.commit(branch, message, opened.author)
+    merged = merge_file(message)
+    if merged.commit:
+        made = draft.state.commit(draft.state.branch(branch).head)
+        draft.move(journal.Pointed(branch, head.id), "")
+        draft.replace(branch, made.snapshot)
+        moves = made.info.renumbered[:1]
+        merged.commit = public(draft.commit(branch, message, opened.author, renumbered=moves))
+    return held.id, merged

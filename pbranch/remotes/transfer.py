@@ -1,0 +1,195 @@
+"""Fetch and push, with any kind of remote."""
+
+import os
+import random
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pbranch.errors import BusyError, InputError, NotFoundError, StorageError
+from pbranch.model.commit import CommitValue, only_in
+from pbranch.model.state import State
+from pbranch.remotes import tracking
+from pbranch.remotes.locations import bucket_at
+from pbranch.remotes.object_source import Incomplete, Shelf
+from pbranch.remotes.peers import FilePeer, LogPeer, Peer, Progress, Sender, refs_of
+from pbranch.remotes.receiving import receive, require_related
+from pbranch.remotes.refs import Refs, pushed
+from pbranch.remotes.tracking import Target
+from pbranch.storage import journal
+from pbranch.storage.disk import Disk
+from pbranch.storage.draft import Draft
+from pbranch.storage.store import Store
+
+_PUSH_TRIES = 100
+
+
+class Listener(NamedTuple):
+    note: Callable[[str], None]
+    progress: Progress
+
+
+class Moved(NamedTuple):
+    """The refs that changed, each with its commit before and after, and how many commits went."""
+
+    refs: dict[str, tuple[bytes | None, bytes | None]]
+    commits: int
+    dropped: Sequence[CommitValue] = ()  # by a forced push, newest first
+
+
+def _disk(store: Store) -> Disk:
+    store.read()
+    if store.disk is None:
+        raise InputError("a database in memory has no remotes: open a file")
+    if store.depth:
+        raise InputError("cannot exchange commits with a remote inside a transaction")
+    return store.disk
+
+
+def connect(store: Store, remote: Target) -> Peer:
+    seen, bucket = tracking.seen(store.read(), remote), bucket_at(remote.location)
+    if bucket is not None:
+        return LogPeer(bucket, seen)
+    path = remote.location.rstrip("/")
+    if store.disk is not None and os.path.samefile(path, store.disk.file.connection.real_path):
+        raise InputError(f"{path} is this very file")
+    return FilePeer(path, seen, store)
+
+
+def require_refs(peer: Peer, location: str) -> Refs:
+    refs = peer.look()
+    if refs is None:
+        raise NotFoundError(f"nothing has been pushed to {location}")
+    return refs
+
+
+def fetch(store: Store, remote: Target, listener: Listener) -> Moved:
+    _disk(store)
+    with closing(connect(store, remote)) as peer:
+        moved = take(store, remote, peer, require_refs(peer, remote.location), listener)
+        for branch in peer.uncommitted():
+            listener.note(f"{branch} has uncommitted changes there, which travel once committed")
+    return moved
+
+
+def take(store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listener) -> Moved:
+    """Bring in all that the remote has, and note where its refs are. Wholly or not at all."""
+    disk, state = _disk(store), store.read()
+    require_related(disk.first_commit(), refs.first, remote.location)
+    tips = refs.tips()
+    for name, id in sorted(refs.tags.items()):
+        if _is_other_ref(state, remote, name) or state.tags.get(name, id) != id:
+            listener.note(f"tag {name} is not fetched: here that name is for something else")
+
+    def change(disk: Disk, draft: Draft, shelf: Shelf | None) -> Moved:
+        count = 0 if shelf is None else receive(disk, draft, shelf, tips)
+        return Moved(_note_refs(draft, remote, peer, refs), count)
+
+    own = Shelf(disk.file, remote.location)
+    if all(disk.file.has_commit(id) and own.commit(id).digest == tips[id] for id in tips):
+        for id in tips:
+            state.kept(id)
+        if all(map(disk.file.has_commit, tips)):  # and now no collector will take them
+            return store.write(lambda draft: change(disk, draft, None))
+    try:
+        shelf = peer.shelf(disk.file, listener.progress, everything=False)
+        return store.write_whole(lambda disk, draft: change(disk, draft, shelf))
+    except Incomplete:  # what it built on has been collected here, or is stored in other nodes
+        shelf = peer.shelf(disk.file, listener.progress, everything=True)
+        return store.write_whole(lambda disk, draft: change(disk, draft, shelf))
+
+
+def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
+    """A tag such as origin/main would hide the remote's branch."""
+    start, slash, _ = tag.partition("/")
+    return tag in state.branches or (
+        bool(slash) and start in (remote.name, *tracking.remotes(state))
+    )
+
+
+def _note_refs(
+    draft: Draft, remote: Target, peer: Peer, refs: Refs
+) -> dict[str, tuple[bytes | None, bytes | None]]:
+    state = draft.state
+    old = tracking.tracked(state, remote.name)
+    moved = {
+        f"{remote.name}/{name}": (old.get(name), refs.branches.get(name))
+        for name in sorted(old.keys() | refs.branches.keys())
+        if old.get(name) != refs.branches.get(name)
+    }
+    tracking.track(draft, remote.name, refs.branches)
+    tracking.see(draft, remote.name, peer.seen)
+    tags = [
+        n for n in sorted(refs.tags) if not (n in state.tags or _is_other_ref(state, remote, n))
+    ]
+    for name in tags:
+        draft.move(journal.Tagged(name, refs.tags[name]), "")
+        moved[name] = None, refs.tags[name]
+    if tags:
+        draft.labels[:] = [f"fetch tag {', '.join(tags)}"]
+    return moved
+
+
+def push(store: Store, remote: Target, branch: str, force: bool, listener: Listener) -> Moved:
+    """It fetches first, and so knows exactly what the remote lacks and what it would lose."""
+    disk = _disk(store)
+    store.read().branch(branch)
+    with closing(connect(store, remote)) as peer:
+        for attempt in range(_PUSH_TRIES):
+            quiet = listener._replace(note=lambda notice: None)
+            old = peer.look()
+            if old is not None:
+                take(store, remote, peer, old, quiet)
+            moved = _try_push(store, disk, peer, old, branch, force, quiet if attempt else listener)
+            if moved is not None:
+                new, result = moved
+                try:
+                    take(store, remote, peer, new, quiet)
+                except StorageError as error:
+                    listener.note(f"the push landed, but could not be noted here: {error}")
+                return result
+            time.sleep(random.uniform(0, 0.002 * 2 ** min(attempt, 7)))
+    raise BusyError(f"{remote.location} is busy: other pushes kept coming first")
+
+
+def _try_push(
+    store: Store,
+    disk: Disk,
+    peer: Peer,
+    old: Refs | None,
+    branch: str,
+    force: bool,
+    listener: Listener,
+) -> tuple[Refs, Moved] | None:
+    shelf, first = Shelf(disk.file, disk.file.connection.path), disk.first_commit()
+    old = old or refs_of(shelf, first, {}, {})
+
+    def settle(_: Disk, draft: Draft) -> tuple[dict[str, bytes], dict[str, bytes]]:
+        """A push that is refused here commits nothing."""
+        if not draft.state.is_clean(branch):
+            draft.labels.append(f"commit on {branch} before pushing")
+            draft.settle(branch, f"Automatic commit before pushing {branch}")
+        state = draft.state
+        head, tags = state.branch(branch).head, dict(state.tags.items())
+        return pushed(old, branch, head, tags, force, state.commit, listener.note)
+
+    if not store.read().is_clean(branch):
+        peer.require_open(branch)
+    branches, tags = store.write_whole(settle)
+    if (branches, tags) == (old.branches, old.tags):
+        return old, Moved({}, 0)
+    state = store.read()
+    for id in {*branches.values(), *tags.values()}:
+        state.kept(id)
+    new = refs_of(shelf, first, branches, tags)
+    new = replace(new, digests={id: old.digests.get(id, own) for id, own in new.digests.items()})
+    if not peer.accept(Sender(shelf, state, disk.file), old, new, listener.progress):
+        return None
+    before = old.branches | old.tags
+    refs = {n: (before.get(n), id) for n, id in (branches | tags).items() if before.get(n) != id}
+    count = len(only_in(state.commit, new.tips().keys() - old.tips().keys(), old.tips()))
+    was = [old.branches[branch]] if branch in old.branches else []
+    return new, Moved(dict(refs), count, only_in(state.commit, was, [branches[branch]]))

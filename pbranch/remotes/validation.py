@@ -1,0 +1,111 @@
+"""Reading what arrived. A digest shows that bytes are as sent, and not that they make sense."""
+
+import re
+from collections.abc import Sequence
+
+from pbranch.errors import CorruptError, InputError, brief
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.remotes.object_source import Shelf
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
+from pbranch.rowmap.trie import LEAF_SIZE, RowMap
+from pbranch.schema import sqltext, virtual
+from pbranch.schema.definitions import Catalog, Schema
+from pbranch.storage.check import own_problems, slots
+from pbranch.storage.node_reader import NodeReader
+from persistence import format
+from persistence.batch import Packed
+from persistence.file import File
+from persistence.format import Blob
+
+_PRAGMA = re.compile(r"PRAGMA (user_version|application_id) = -?\d+")
+
+
+class Inspector:
+    """Reads nodes from the file that has just stored them, and blames their sender."""
+
+    def __init__(self, file: File, sender: Shelf) -> None:
+        self._file, self._sender = file, sender
+        self._reader = NodeReader(self, keeps_scans=False)
+        self._ahead: dict[bytes, Packed] = {}  # compressed, as a node may inflate to a lot
+
+    def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        if len(names) == 1 and names[0] in self._ahead:
+            name, links, data = self._ahead[names[0]]
+            try:
+                return [format.unpack(links, data, name)]
+            except format.Unreadable:
+                pass  # the file says what is wrong
+        return self._file.nodes(names)
+
+    def _read_ahead(self, leaves: list[RowMap]) -> None:
+        """Siblings in one query, and in another the leaves under those that are patches."""
+        names = [leaf.name for leaf in leaves if leaf.name]
+        self._ahead = {node[0]: node for node in self._file.packed(names)}
+        under = [links for _, links, _ in self._ahead.values() if len(links) == format.NAME_SIZE]
+        self._ahead.update({node[0]: node for node in self._file.packed(under)})
+
+    def damaged(self, what: object) -> CorruptError:
+        return self._sender.damaged(what)
+
+    def snapshot(self, name: bytes, parents: Sequence[bytes]) -> SnapshotValue:
+        """Refuse what `check` would, given that the parents are sound. O(changes)."""
+        snapshot, olds = self._reader.snapshot(name), list(map(self._reader.snapshot, parents))
+        if all(snapshot.catalog is not old.catalog for old in olds):
+            self._definitions(snapshot.catalog)
+        earlier: dict[tuple[int, int, int], list[RowMap]] = {}
+        for table in (table for old in olds for table in old.in_order()):
+            earlier.setdefault(_shape(table.schema), []).append(table.rows)
+        for table in snapshot.in_order():
+            if not MIN_INTEGER <= table.sequence <= MAX_INTEGER:
+                raise self.damaged(f"the counter of table {brief(table.schema.name)} overflows")
+            alike = earlier.get(_shape(table.schema), [])
+            self._rows(table.schema, table.rows, alike, MIN_INTEGER, MAX_INTEGER)
+        return snapshot
+
+    def _definitions(self, catalog: Catalog) -> None:
+        """Working copies run this SQL, and an ATTACH or VACUUM INTO would write other files."""
+        if len({schema.folded for schema in catalog.schemas}) < len(catalog.schemas):
+            raise self.damaged("two of its tables have one name")
+        for sql in [item.sql for item in catalog.schemas] + [item.sql for item in catalog.objects]:
+            if sqltext.verb(sql) != "create" and not (
+                _PRAGMA.fullmatch(sql) or virtual.is_setting(sql)
+            ):
+                raise self.damaged(f"{brief(sql)} is not a definition")
+        try:
+            virtual.require_sound(catalog)
+        except InputError as error:
+            raise self.damaged(error) from None
+
+    def _rows(
+        self, schema: Schema, node: RowMap, olds: list[RowMap], first: int, last: int
+    ) -> None:
+        """`olds` are sound nodes whose rows all lie between the two positions."""
+        if not node.size or any((old.name, old.size) == (node.name, node.size) for old in olds):
+            return
+        for problem in own_problems(schema, node, first, last):
+            raise self.damaged(f"in table {brief(schema.name)}, {problem}")
+        if node.children is None:
+            return
+        for old in olds:
+            old.open()
+        below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
+        frames = [(old, old.low, _end(old)) for old in olds if old.children is not None]
+        same = {(old.name, old.size, low, high) for old, low, high in below}
+        changed = [
+            (child, start, end)
+            for child, start, end in slots(node, first, last)
+            if child.size and (child.name, child.size, start, end) not in same
+        ]
+        self._read_ahead([child for child, _, _ in changed if child.size <= LEAF_SIZE])
+        known = frames + below
+        for child, start, end in changed:
+            inside = [old for old, low, high in known if start <= low and high <= end]
+            self._rows(schema, child, inside, start, end)
+
+
+def _shape(schema: Schema) -> tuple[int, int, int]:
+    return schema.id, len(schema.key_columns), len(schema.value_columns)
+
+
+def _end(inner: RowMap) -> int:
+    return inner.low + (len(inner.children or ()) << inner.shift) - 1

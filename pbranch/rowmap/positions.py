@@ -1,0 +1,56 @@
+"""Where a key stands in a row map, and the frames that divide those positions.
+
+An integer is its own position, so scans come out sorted and neighbours share a leaf. Other keys
+are hashed. Positions are read from the high bits down, five at a time.
+"""
+
+from collections.abc import Collection
+from typing import TypeAlias
+from zlib import crc32
+
+from msgspec.msgpack import encode
+
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Key
+
+BITS = 5
+
+Frame: TypeAlias = tuple[int, int, int]
+"""The `low`, `shift` and number of slots of an inner node."""
+
+
+def position(key: Key) -> int:
+    """The same in every process, and for equal keys such as 1 and 1.0. Part of the file format."""
+    if type(key) is str:
+        return crc32(key.encode()) >> 2
+    key = tuple(map(_whole, key)) if type(key) is tuple else _whole(key)
+    return key if type(key) is int else crc32(encode(key)) >> 2
+
+
+def _whole(cell: object) -> object:
+    if type(cell) is float and cell.is_integer() and MIN_INTEGER <= cell <= MAX_INTEGER:
+        return int(cell)
+    return cell
+
+
+def by_position(found: Collection[Key]) -> tuple[list[Key], list[int]]:
+    """The keys in order of position, and their positions."""
+    if set(map(type, found)) == {int}:
+        keys = sorted(found)
+        return keys, keys
+    keys = list(found)
+    positions = list(map(position, keys))
+    order = sorted(range(len(keys)), key=positions.__getitem__)
+    return [keys[i] for i in order], [positions[i] for i in order]
+
+
+def enclosing(first: int, last: int) -> Frame:
+    """The smallest 32-slot frame that holds both positions."""
+    first, last = first - MIN_INTEGER, last - MIN_INTEGER
+    shift = max((first ^ last).bit_length() - 1, 0) // BITS * BITS
+    return (first >> (shift + BITS) << (shift + BITS)) + MIN_INTEGER, shift, 1 << BITS
+
+
+def is_frame(low: int, shift: int, slots: int) -> bool:
+    """Could a row map have it?"""
+    widest = enclosing(low, low + (slots << shift) - 1)
+    return 1 < slots <= 1 << BITS and (low, slots << shift) == (widest[0], widest[2] << widest[1])

@@ -1,0 +1,202 @@
+"""Walking two or three row maps together, past every node that they share."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import chain, compress
+from math import inf
+from operator import is_not
+from typing import TypeAlias
+
+from pbranch.rowmap.cells import Key, Row, same_row
+from pbranch.rowmap.positions import BITS, Frame, enclosing, position
+from pbranch.rowmap.trie import (
+    FITS_IN_MEMORY,
+    NO_CHANGES,
+    Change,
+    RowMap,
+    children_in,
+    frame_of,
+    join,
+    open_all,
+    patch_leaf,
+    span,
+)
+
+_SLOTS = range(1 << BITS)[::-1]
+
+Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | None]
+"""Given a key that both sides changed and its base, our and their row, returns the merged row."""
+
+
+def shared(a: RowMap, b: RowMap) -> bool:
+    """Are the two known to be equal, without loading either?"""
+    return a is b or (a.name is not None and a.name == b.name)
+
+
+def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change]]:
+    """The rows that differ, a leaf at a time in order of position. O(changes times depth)."""
+    may_keep = max(before.size, after.size) <= FITS_IN_MEMORY
+    pending = [] if shared(before, after) else [(before, after)]
+    open_all(chain(*pending))
+    while pending:
+        a, b = pending.pop()
+        left, right = a.children, b.children
+        if left is None and right is None:
+            if (patch := b.patch) is not None and patch[0] is a:
+                yield patch[1].values()
+            else:
+                yield _leaf_changes(a, b, may_keep)
+            continue
+        if not (
+            left and right and a.low == b.low and a.shift == b.shift and len(left) == len(right)
+        ):
+            _, (left, right) = _align(a, b)
+        closed = False
+        start = len(pending)
+        for slot in compress(_SLOTS[-len(left) :], map(is_not, reversed(left), reversed(right))):
+            a, b = pair = left[slot], right[slot]
+            if a.name is None or a.name != b.name:
+                pending.append(pair)
+                closed = closed or a.closed or b.closed
+        if closed:
+            open_all(chain(*pending[start:]))
+
+
+def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
+    """The rows that differ, in no stated order."""
+    return chain.from_iterable(changes_by_leaf(before, after))
+
+
+def changed_keys(before: RowMap, after: RowMap) -> set[Key]:
+    return {change[0] for change in changes(before, after)}
+
+
+def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
+    """Edits that turn one map into the other, stopping once there are more than `limit`."""
+    found: dict[Key, Row | None] = {}
+    for changed in changes_by_leaf(before, after):
+        for key, _, row in changed:
+            found[key] = row
+        if len(found) > limit:
+            break
+    return found
+
+
+def equal(a: RowMap, b: RowMap) -> bool:
+    return shared(a, b) or (a.size == b.size and next(changes(a, b), None) is None)
+
+
+def share_row(a: RowMap, b: RowMap, key: Key) -> bool:
+    """Do the paths to a key meet in a shared node? Loads nothing below it."""
+    at = position(key)
+    while not shared(a, b):
+        open_all((a, b))
+        if a.children is None and b.children is None:
+            (left_base, first), (right_base, second) = (n.patch or (n, NO_CHANGES) for n in (a, b))
+            return shared(left_base, right_base) and key not in first and key not in second
+        (low, shift, slots), (left, right) = _align(a, b)
+        slot = (at - low) >> shift
+        if not 0 <= slot < slots:
+            break
+        a, b = left[slot], right[slot]
+    return True
+
+
+def merge(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    """Bring their changes into ours, adopting each subtree that only one side changed."""
+    if shared(base, theirs):
+        return ours
+    if shared(base, ours):
+        return theirs
+    return _merge_nodes(base, ours, theirs, settle)
+
+
+def _merge_nodes(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    if base.closed or ours.closed or theirs.closed:
+        open_all((base, ours, theirs))
+    if base.children is None and ours.children is None and theirs.children is None:
+        return _merge_leaves(base, ours, theirs, settle)
+    frame, (bases, own, others) = _align(base, ours, theirs)
+    merged, both = list(own), []
+    for slot in compress(range(len(merged)), map(is_not, bases, others)):
+        was, mine, other = bases[slot], own[slot], others[slot]
+        name = was.name
+        if name is not None and name == other.name:
+            continue
+        if was is mine or (name is not None and name == mine.name):
+            merged[slot] = other
+        else:
+            both.append(slot)
+    if both and theirs.name is not None:
+        open_all([side[slot] for slot in both for side in (bases, own, others)])
+    for slot in both:
+        merged[slot] = _merge_nodes(bases[slot], own[slot], others[slot], settle)
+    return ours if merged == own else join(frame, merged)
+
+
+def _merge_leaves(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
+    mine, other = ours.patch, theirs.patch
+    if mine and other and mine[0] is base is other[0] and mine[1].keys().isdisjoint(other[1]):
+        return patch_leaf(ours, other[1].values())
+    theirs_changed = _leaf_changes(base, theirs, True)
+    ours_changed = {change[0]: change[2] for change in _leaf_changes(base, ours, True)}
+    taken = []
+    for change in theirs_changed:
+        key, old, new = change
+        if key not in ours_changed:
+            taken.append(change)
+        elif not same_row(own := ours_changed[key], new := settle(key, old, own, new)):
+            taken.append((key, own, new))
+    return patch_leaf(ours, taken) if taken else ours
+
+
+def _leaf_changes(a: RowMap, b: RowMap, may_keep: bool) -> Collection[Change]:
+    left, first = a.patch or (a, NO_CHANGES)
+    right, second = b.patch or (b, NO_CHANGES)
+    if left is not right and not shared(left, right):
+        return _compared(a.entries(may_keep), b.entries(may_keep))
+    if not first:
+        return second.values()
+    found: list[Change] = []
+    for key, change in second.items():
+        earlier = first.get(key)
+        if earlier is None:
+            found.append(change)
+        elif earlier is not change and not same_row(earlier[2], change[2]):
+            found.append((key, earlier[2], change[2]))
+    if not first.keys() <= second.keys():
+        found += [(key, now, was) for key, was, now in first.values() if key not in second]
+    return found
+
+
+def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
+    found: list[Change] = []
+    old_row = before.get
+    # Only a real can be equal to a cell of another type.
+    reals = (
+        float in map(type, chain(*before.values(), *after.values())) if before and after else False
+    )
+    added = 0
+    for key, row in after.items():
+        old = old_row(key)
+        if old is not row and (old != row or (reals and not same_row(old, row))):
+            found.append((key, old, row))
+            added += old is None
+    if len(before) + added != len(after):
+        found += [(key, row, None) for key, row in before.items() if key not in after]
+    return found
+
+
+def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]]:
+    """Spread open nodes, of which some are inner ones, over one frame."""
+    model = nodes[0]
+    lists = [
+        children
+        for node in nodes
+        if model.children and (children := node.children) and len(children) == len(model.children)
+        if node.low == model.low and node.shift == model.shift
+    ]
+    if len(lists) == len(nodes):
+        return frame_of(model), lists
+    firsts, lasts = zip(*(span(node) for node in nodes if node.size))
+    frame = enclosing(min(firsts), max(lasts))
+    return frame, [children_in(node, frame) for node in nodes]

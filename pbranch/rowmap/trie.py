@@ -1,0 +1,357 @@
+"""The persistent row map: a hash-array-mapped trie from the positions of keys to rows.
+
+A plain leaf is a dict. An inner node covers the aligned range of positions that starts at `low`,
+in slots of `1 << shift` each. It stands at the first group of bits in which its keys differ, so
+sparse keys do not make the trie deep. It has 32 slots, or fewer if all its children then still
+fit in leaves, which keeps leaves well filled at every size of table.
+
+An edited leaf is a *patch* on a plain one, with each changed row before and after. So a write does
+not copy the other rows, and diff and merge do not read them. A patch that grows too long is folded
+into a new plain leaf.
+
+No node changes its rows once it is shared. A stored node has a name and a source, from which it
+loads when first touched. The source may unload a plain leaf at any time, so `rows` is read once.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, pairwise
+from operator import attrgetter
+from typing import Any, Protocol, TypeAlias
+
+from pbranch.rowmap.cells import Key, Row, key_order, same_row, sorted_keys
+from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, position
+
+LEAF_SIZE = 64
+_PATCH_SIZE = 16
+FITS_IN_MEMORY = 1_500_000
+"""A walk over a map of more rows than this never keeps what it reads."""
+
+Rows: TypeAlias = dict[Key, Row]
+Edits: TypeAlias = Mapping[Key, Row | None]
+"""New rows by key, with None for a row to remove."""
+Change: TypeAlias = tuple[Key, Row | None, Row | None]
+"""A key, with its row before and after."""
+Patch: TypeAlias = tuple["RowMap", dict[Key, Change]]
+"""A plain leaf, and the rows that differ from it."""
+
+_size = attrgetter("size")
+NO_CHANGES: dict[Key, Change] = {}
+
+
+class Source(Protocol):
+    def open(self, nodes: Sequence["RowMap"]) -> None:
+        """Load closed nodes, in one read."""
+
+    def load(self, leaf: "RowMap") -> Rows:
+        """Read a plain leaf, and keep its rows in it for a while."""
+
+    def scan(self, leaf: "RowMap", may_keep: bool) -> Rows:
+        """Read a plain leaf in passing. It is kept only if it may be, and was scanned before."""
+
+
+class RowMap:
+    """A node, and the map of all rows below it.
+
+    A `closed` node must be opened to learn what it is. An open one has `children`, or a `patch`, or
+    else is a plain leaf, whose `rows` may still be with its source.
+    """
+
+    __slots__ = (
+        *("__weakref__", "size", "rows", "patch", "children"),
+        *("low", "shift", "name", "source", "closed", "scanned", "committed"),
+    )
+
+    low: int
+    shift: int
+    source: Source
+    scanned: bool
+    committed: bool  # set once a commit is known to have this leaf, so that patches may lie over it
+
+    def __init__(self, size: int, rows: Rows | None = None, name: bytes | None = None) -> None:
+        self.size = size
+        self.rows = rows
+        self.children: Sequence[RowMap] | None = None
+        self.patch: Patch | None = None
+        self.name = name
+        self.closed = False
+
+    def open(self) -> None:
+        if self.closed:
+            self.source.open([self])
+
+    def get(self, key: Key) -> Row | None:
+        """O(depth)."""
+        at = key if type(key) is int else position(key)
+        node = self
+        while True:
+            if (children := node.children) is not None:
+                # A key outside the range lands in some leaf that does not have it.
+                node = children[((at - node.low) >> node.shift) % len(children)]
+            elif (rows := node.rows) is not None:
+                return rows.get(key)
+            elif (patch := node.patch) is not None:
+                node, changes = patch
+                if key in changes:
+                    return changes[key][2]
+            elif node.closed:
+                node.source.open([node])
+            elif node.children is None and node.patch is None:  # or another thread opened it
+                return node.source.load(node).get(key)
+
+    def leaf_at(self, at: int) -> "RowMap":
+        """The open leaf that a lookup of this position ends in."""
+        node = self
+        while True:
+            node.open()
+            if node.children is None:
+                return node
+            node = node.children[((at - node.low) >> node.shift) % len(node.children)]
+
+    def entries(self, may_keep: bool = True) -> Rows:
+        """The rows of an open leaf. The caller must not change them."""
+        if (rows := self.rows) is not None:
+            return rows
+        if (patch := self.patch) is not None:
+            return with_changes(patch[0].entries(may_keep), patch[1].values())
+        return self.source.scan(self, may_keep)
+
+    def leaves(self) -> Iterator[Rows]:
+        """The `entries` of each leaf, in order of position."""
+        may_keep = self.size <= FITS_IN_MEMORY
+        return (leaf.entries(may_keep) for leaf in self._leaf_nodes())
+
+    def _leaf_nodes(self) -> Iterator["RowMap"]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            node.open()
+            if node.children is not None:
+                open_all(node.children)
+                pending += reversed(node.children)
+            elif node.size:
+                yield node
+
+    def to_dict(self) -> Rows:
+        rows: Rows = {}
+        for leaf_rows in self.leaves():
+            rows.update(leaf_rows)
+        return rows
+
+    def items(self, integers: bool = False) -> Iterator[tuple[Key, Row]]:
+        """The rows in key order. Unless all keys are known to be `integers`, that takes a sort."""
+        if integers:
+            return chain.from_iterable(map(_sorted_items, self.leaves()))
+        if all((leaf.patch or [leaf])[0].rows is not None for leaf in self._leaf_nodes()):
+            return iter(_sorted_items(self.to_dict()))
+        from pbranch.memory.external_sort import sort
+
+        shape = tuple[Any, tuple[Any, ...]]
+        return chain.from_iterable(sort(map(dict.items, self.leaves()), shape, key_order))
+
+    def set(self, key: Key, row: Row | None) -> "RowMap":
+        """Put or remove one row, copying only its path. No change returns the same map."""
+        at = key if type(key) is int else position(key)
+        path = []
+        node = self
+        while node.closed or node.children is not None:
+            if node.children is None:
+                node.open()
+                continue
+            slot = (at - node.low) >> node.shift
+            if not 0 <= slot < len(node.children):
+                return self.update({key: row})
+            path.append((node, node.children, slot))
+            node = node.children[slot]
+        old = node.get(key)
+        if same_row(old, row):
+            return self
+        grown = old is None
+        if row is None or (grown and node.size >= LEAF_SIZE):  # the shape may change
+            return self.update({key: row})
+        node = patch_leaf(node, [(key, old, row)])
+        for parent, children, slot in reversed(path):
+            copied = [*children]
+            copied[slot] = node
+            node = RowMap(parent.size + grown)
+            node.low, node.shift, node.children = parent.low, parent.shift, copied
+        return node
+
+    def update(self, edits: Edits) -> "RowMap":
+        """Apply a batch, copying each touched node once. No change returns the same map."""
+        if not self.size:
+            if len(edits) > LEAF_SIZE and None not in edits.values():
+                return build(edits)  # type: ignore[arg-type]  # it keeps only a small dict
+            return build({key: row for key, row in edits.items() if row is not None})
+        keys, positions = by_position(edits)
+        may_keep = self.size <= FITS_IN_MEMORY
+
+        def visit(node: RowMap, start: int, stop: int) -> RowMap:
+            node.open()
+            if node.children is None:
+                return _edit_leaf(node, keys[start:stop], edits, may_keep)
+            frame = frame_of(node)
+            first, last = span(node)
+            if positions[start] < first or positions[stop - 1] > last:
+                frame = enclosing(min(first, positions[start]), max(last, positions[stop - 1]))
+            low, shift, _ = frame
+            before = children_in(node, frame)
+            after = list(before)
+            while start < stop:
+                slot = (positions[start] - low) >> shift
+                end = bisect_left(positions, low + ((slot + 1) << shift), start, stop)
+                after[slot] = visit(before[slot], start, end)  # noqa: F821
+                start = end
+            return node if after == before else join(frame, after)
+
+        try:
+            return visit(self, 0, len(keys)) if keys else self
+        finally:
+            del visit  # it refers to itself, and would keep the edits until a cycle collection
+
+
+EMPTY = RowMap(0, {})
+
+
+def leaf(rows: Rows) -> RowMap:
+    return RowMap(len(rows), rows) if rows else EMPTY
+
+
+def inner(size: int, low: int, shift: int, children: Sequence[RowMap]) -> RowMap:
+    node = RowMap(size)
+    node.low, node.shift, node.children = low, shift, children
+    return node
+
+
+def build(rows: Rows) -> RowMap:
+    """Make a map of a dict that the caller gives up. O(n log n)."""
+    if len(rows) <= LEAF_SIZE:
+        return leaf(rows)
+    keys, positions = by_position(rows)
+    values = list(rows.values() if keys == list(rows) else map(rows.__getitem__, keys))
+    return build_in_order(keys, positions, values)
+
+
+def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> RowMap:
+    """Make a map of distinct keys that are in order of position. O(n)."""
+
+    def visit(start: int, stop: int) -> RowMap:
+        if stop - start <= LEAF_SIZE or positions[start] == positions[stop - 1]:
+            return leaf(dict(zip(keys[start:stop], values[start:stop])))
+        low, shift, slots = enclosing(positions[start], positions[stop - 1])
+        cuts = [bisect_left(positions, low + (i << shift), start, stop) for i in range(slots + 1)]
+        while all(b - a <= LEAF_SIZE for a, b in pairwise(cuts[::2])):
+            cuts, shift = cuts[::2], shift + 1
+        return inner(stop - start, low, shift, [visit(a, b) for a, b in pairwise(cuts)])  # noqa: F821
+
+    try:
+        return visit(0, len(keys))
+    finally:
+        del visit  # as in `update`
+
+
+def open_all(nodes: Iterable[RowMap]) -> None:
+    """Open those that are closed, with one read if they have one source."""
+    closed = [node for node in nodes if node.closed]
+    while closed:
+        source = closed[0].source
+        source.open([node for node in closed if node.source is source])
+        closed = [node for node in closed if node.closed]
+
+
+def _sorted_items(rows: Rows) -> Iterable[tuple[Key, Row]]:
+    keys = sorted_keys(rows)
+    return zip(keys, map(rows.__getitem__, keys))
+
+
+def _edit_leaf(node: RowMap, keys: list[Key], edits: Edits, may_keep: bool) -> RowMap:
+    if not node.size:
+        return build({key: row for key in keys if (row := edits[key]) is not None})
+    base, patched = node.patch or (node, NO_CHANGES)
+    rows = None
+    changes: list[Change] = []
+    for key in keys:
+        if key in patched:
+            old = patched[key][2]
+        else:
+            rows = base.entries(may_keep) if rows is None else rows
+            old = rows.get(key)
+        if not same_row(old, edits[key]):
+            changes.append((key, old, edits[key]))
+    return patch_leaf(node, changes, rows) if changes else node
+
+
+def patch_leaf(node: RowMap, changes: Iterable[Change], base_rows: Rows | None = None) -> RowMap:
+    """An open leaf after these changes to its rows. It may outgrow a leaf."""
+    base, patched = node.patch or (node, NO_CHANGES)
+    patched, size = patched.copy(), node.size
+    for change in changes:
+        key, old, new = change
+        size += (old is None) - (new is None)
+        if key not in patched:
+            patched[key] = change
+        elif same_row(patched[key][1], new):
+            del patched[key]
+        else:
+            patched[key] = key, patched[key][1], new
+    if not patched:
+        return base
+    if len(patched) > _PATCH_SIZE or not (node.size and 0 < size <= LEAF_SIZE):
+        return build(with_changes(base_rows or base.entries(False), patched.values()))
+    made = RowMap(size)
+    made.patch = base, patched
+    return made
+
+
+def with_changes(rows: Rows, changes: Iterable[Change]) -> Rows:
+    rows = rows.copy()
+    for key, _, row in changes:
+        if row is None:
+            rows.pop(key, None)
+        else:
+            rows[key] = row
+    return rows
+
+
+def frame_of(node: RowMap) -> Frame:
+    assert node.children is not None
+    return node.low, node.shift, len(node.children)
+
+
+def span(node: RowMap) -> tuple[int, int]:
+    """The first and last position that an open, non-empty node may hold."""
+    if node.children is None:
+        positions = list(map(position, node.entries()))
+        return min(positions), max(positions)
+    low, shift, slots = frame_of(node)
+    return low, low + (slots << shift) - 1
+
+
+def children_in(node: RowMap, frame: Frame) -> Sequence[RowMap]:
+    """Spread an open node over a frame that encloses it."""
+    if node.children is not None and frame_of(node) == frame:
+        return node.children
+    low, shift, slots = frame
+    children = [EMPTY] * slots
+    if node.size:
+        first, last = ((at - low) >> shift for at in span(node))
+        if 0 <= first == last < slots:
+            children[first] = node
+        else:  # a leaf, or a narrow node of leaves
+            parts: list[Rows] = [{} for _ in children]
+            for key, row in node.to_dict().items():
+                parts[((position(key) - low) >> shift) % slots][key] = row
+            return list(map(leaf, parts))
+    return children
+
+
+def join(frame: Frame, children: Sequence[RowMap]) -> RowMap:
+    """Make one map of a frame's children, reshaping it if they no longer suit the frame."""
+    sizes = list(map(_size, children))
+    size, largest = sum(sizes), max(sizes)
+    if largest == size:
+        return children[sizes.index(size)]
+    node = inner(size, frame[0], frame[1], children)
+    if size <= LEAF_SIZE or (len(children) < 1 << BITS and largest > LEAF_SIZE):
+        return build(node.to_dict())
+    return node

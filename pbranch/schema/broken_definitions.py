@@ -1,0 +1,58 @@
+"""Definitions that SQLite accepts but cannot use: it looks at what they refer to only when run."""
+
+import sqlite3
+
+from pbranch.schema import ddl, geometry, virtual
+from pbranch.schema.definitions import Catalog
+from pbranch.schema.sqltext import fold, quote
+
+
+def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
+    """SQLite's complaint about each view, trigger, derived table and table's foreign keys."""
+    found = {}
+    triggers = [item for item in catalog.objects if item.kind == "trigger"]
+    views = [item for item in catalog.objects if item.kind == "view"]
+    children = [schema for schema in catalog.schemas if schema.parents]
+    if not (triggers or views or children or catalog.derived):
+        return {}
+    others = tuple(item for item in catalog.objects if item.kind != "trigger")
+    with ddl.scratch(Catalog(catalog.schemas, others)) as connection:
+        geometry.provide(connection, catalog)
+
+        def attempt(id: tuple[str, str], sql: str) -> None:
+            try:
+                connection.execute(sql).close()
+            except sqlite3.Error as error:
+                if "because it is a view" not in str(error):  # no trigger for this event
+                    found[id] = str(error)
+
+        for item in views:
+            attempt(item.id, f"SELECT * FROM {quote(item.name)} LIMIT 0")
+        known = {schema.folded for schema in catalog.schemas} | {fold(o.name) for o in others}
+        for item in catalog.derived.values():
+            index, name = virtual.parsed(item.sql), quote(item.name)
+            if index.source and index.source not in known:
+                found[item.id] = f"no such table: {index.source}"
+            elif index.content:
+                attempt(item.id, f"INSERT INTO {name} ({name}) VALUES ('rebuild')")
+                attempt(item.id, f"SELECT * FROM {name} LIMIT 1")  # its complaint says more
+        for schema in children:
+            attempt(("table", schema.folded), f"PRAGMA foreign_key_check({quote(schema.name)})")
+        # One at a time, so that each is blamed only for itself.
+        for number, item in enumerate(triggers):
+            if ("view", item.table) in found:
+                found[item.id] = found["view", item.table]
+                continue
+            table = quote(item.table)
+            columns = connection.execute(f"PRAGMA table_info({table})").fetchall()
+            changes = ", ".join(f"{quote(column[1])} = NULL" for column in columns)
+            connection.execute(ddl.definition(item))
+            for use in (
+                f"INSERT INTO {table} DEFAULT VALUES",
+                f"UPDATE {table} SET {changes}",
+                f"DELETE FROM {table}",
+            ):
+                # The number keeps it out of the statement cache.
+                attempt(item.id, f"EXPLAIN /* {number} */ {use}")
+            connection.execute(f"DROP TRIGGER {quote(item.name)}")
+    return found

@@ -1,0 +1,312 @@
+"""The `sqlite3.Connection` that users get. Every way to run SQL is led through the working copy."""
+
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from itertools import chain, islice
+from typing import Any, Literal, Self
+
+from pbranch.errors import CorruptError, Error, LimitError
+from pbranch.limits import MAX_VALUE
+from pbranch.schema.sqltext import keywords, names, statements
+from pbranch.sql.connection.configurable import Configurable
+from pbranch.sql.connection.fetching import CheckedFetching, CopyDamaged, replay
+from pbranch.sql.connection.plan import Plan
+from pbranch.sql.connection.runner import WorkingCopy
+from pbranch.sql.context import SqlContext
+from pbranch.sql.working_copy.workspace import Workspace
+from pbranch.storage.pinned import PinnedSnapshot
+from persistence import forks
+
+_BASE: Any = sqlite3.Connection
+_execute = sqlite3.Cursor.execute
+_LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL
+
+
+def _translated(error: Error) -> sqlite3.Error:
+    if isinstance(error, CorruptError):
+        return sqlite3.DatabaseError(str(error))
+    kind = sqlite3.DataError if isinstance(error, LimitError) else sqlite3.OperationalError
+    return kind(str(error))
+
+
+@contextmanager
+def _as_sqlite_errors() -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        raise _translated(error) from error
+
+
+def _harmless(plan: Plan, sql: str) -> str:
+    if plan.verb == "vacuum" and "into" not in keywords(sql):
+        return ""  # nothing to reclaim, and it would renumber the rows of tables without a key
+    if plan.verb == "pragma" and "journal_mode" in names(sql):
+        return "PRAGMA journal_mode"  # it stays in memory: without one, a refused row would stay
+    return sql
+
+
+class Cursor(sqlite3.Cursor):
+    """Fetching is not overridden, so rows come at SQLite's own speed."""
+
+    connection: "Connection"
+
+    def execute(self, sql: str, parameters: Any = (), /) -> Self:
+        connection = self.connection
+        try:
+            if connection._copy.is_ready(sql) and (
+                connection._autocommit is not False or connection.in_transaction
+            ):
+                return _execute(self, sql, parameters)
+        except Error as error:
+            raise _translated(error) from error
+        except sqlite3.DatabaseError as error:
+            if not self.connection._copy.mirrors.is_to_blame(error):
+                raise
+        return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
+        rows = iter(rows)
+        first = list(islice(rows, 1))
+        if not first:
+            return super().executemany(sql, ())
+        copy = self.connection._copy
+        return self._run(
+            sql,
+            first[0],
+            lambda sql: sqlite3.Cursor.executemany(self, sql, copy.hurried(chain(first, rows))),
+            repeatable=False,
+        )
+
+    def executescript(self, script: str, /) -> Self:
+        connection = self.connection
+        if not isinstance(script, str):
+            return super().executescript(script)  # raises
+        connection._implicit_commit()
+        level = connection.isolation_level
+        _BASE.isolation_level.__set__(connection, level if connection.in_transaction else None)
+        mode, connection._autocommit = connection._autocommit, True
+        try:
+            for sql in statements(script):
+                self.execute(sql).fetchall()
+        finally:
+            connection._autocommit = mode
+            if level is not None:
+                _BASE.isolation_level.__set__(connection, level)
+        return self
+
+    def _run(
+        self, sql: str, parameters: Any, execute: Callable[[str], object], repeatable: bool = True
+    ) -> Self:
+        if not isinstance(sql, str):
+            return _execute(self, sql)  # raises
+
+        kind = type(self)
+
+        def run(plan: Plan) -> None:
+            if type(self) is not kind:  # its last query went with a damaged copy
+                self.__class__ = kind
+            execute(_harmless(plan, sql))
+            if plan.writes and self.description:
+                # With RETURNING, a write is not over until its rows have been fetched.
+                replay(self, iter(sqlite3.Cursor.fetchall(self)))
+
+        self.connection._begin_if_always_open()
+        with _as_sqlite_errors():
+            self.connection._copy.run(sql, parameters, run, repeatable)
+        return self
+
+
+class _KeptCursor(CheckedFetching, Cursor):
+    """The cursor of a connection that has a kept copy."""
+
+
+@cache
+def _led_through_copy(factory: Any, own: type[Cursor]) -> type[Cursor]:
+    if not (isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)):
+        raise sqlite3.NotSupportedError("a cursor factory must be a subclass of sqlite3.Cursor")
+    if issubclass(own, factory):
+        return own
+    return factory if issubclass(factory, own) else type(factory.__name__, (factory, own), {})
+
+
+class Connection(Configurable):
+    _autocommit: bool | int = _LEGACY
+    _cursor_class: type[Cursor] = Cursor
+
+    def cursor(self, factory: Any = Cursor) -> Any:
+        return super().cursor(_led_through_copy(factory, self._cursor_class))
+
+    def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
+        cursor: Cursor = _BASE.cursor(self, self._cursor_class)
+        return cursor.execute(sql, parameters)
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> sqlite3.Cursor:
+        cursor: Cursor = self.cursor()
+        return cursor.executemany(sql, rows)
+
+    def executescript(self, script: str, /) -> sqlite3.Cursor:
+        cursor: Cursor = self.cursor()
+        return cursor.executescript(script)
+
+    def _end(self, how: str) -> None:
+        if self.in_transaction:
+            self.execute(how)
+
+    def commit(self) -> None:
+        if self._autocommit is not True:
+            self._end("COMMIT")
+
+    def rollback(self) -> None:
+        if self._autocommit is not True:
+            with suppress(CopyDamaged):  # that rolled it back too
+                self._end("ROLLBACK")
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> Literal[False]:
+        try:
+            if kind is None:
+                self.commit()
+        finally:
+            self.rollback()
+        return False
+
+    def _implicit_commit(self) -> None:
+        if self._autocommit == _LEGACY:
+            self._end("COMMIT")
+        self._begin_if_always_open()
+
+    def _begin_if_always_open(self) -> None:
+        if self._autocommit is False and not self.in_transaction:
+            with _as_sqlite_errors():
+                self._copy.run("BEGIN", (), lambda _: self._copy.internal.run("BEGIN"))
+
+    @property
+    def isolation_level(self) -> Any:
+        return _BASE.isolation_level.__get__(self)
+
+    @isolation_level.setter
+    def isolation_level(self, level: str | None) -> None:
+        if level is None:  # sqlite3 would commit behind our back
+            self._end("COMMIT")
+        _BASE.isolation_level.__set__(self, level)
+
+    @property
+    def autocommit(self) -> bool | int:
+        """As in Python 3.12, except that a transaction opens with its first statement."""
+        return self._autocommit
+
+    @autocommit.setter
+    def autocommit(self, mode: bool | int) -> None:
+        if mode is not True and mode is not False and mode != _LEGACY:
+            raise ValueError("autocommit must be True, False or LEGACY_TRANSACTION_CONTROL")
+        if mode is True:
+            self.isolation_level = None
+        elif self._autocommit is True:
+            self.isolation_level = ""
+        self._autocommit = mode
+
+    @property
+    def total_changes(self) -> int:
+        return super().total_changes - self._copy.internal.own_changes
+
+    def _loaded(self) -> Any:
+        with _as_sqlite_errors():
+            self._copy.attempt(self._copy.load_all)
+        return super()
+
+    def backup(self, *arguments: Any, **options: Any) -> None:
+        self._loaded().backup(*arguments, **options)
+
+    def serialize(self, **options: Any) -> bytes:
+        return bytes(self._loaded().serialize(**options))
+
+    def blobopen(self, *arguments: Any, **options: Any) -> Any:
+        if not options.get("readonly"):
+            raise sqlite3.NotSupportedError("blobs open with readonly=True only: use UPDATE")
+        return self._loaded().blobopen(*arguments, **options)
+
+    def deserialize(self, *arguments: Any, **options: Any) -> None:
+        raise sqlite3.NotSupportedError("use `pbranch import` to bring in a whole database")
+
+    def close(self) -> None:
+        with suppress(sqlite3.Error):
+            self._copy.leave()
+        super().close()
+        self._copy.release()
+
+    def __del__(self) -> None:
+        """Most scripts never close their connection, and its copy is worth keeping."""
+        if "_copy" in vars(self):
+            with suppress(sqlite3.Error):
+                self.close()
+            self._copy.release()
+
+
+class _Inherited(Connection):
+    """What a connection becomes in a forked child. Its temporary files are still the parent's."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "_copy":
+            raise sqlite3.OperationalError(forks.INHERITED)
+        return super().__getattribute__(name)
+
+    def rollback(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    __del__ = close
+
+
+def _after_fork(connection: Connection) -> None:
+    if connection._copy._context.store.inherited:
+        forks.keep_forever(connection)
+        connection.__class__ = _Inherited
+
+
+def connect(
+    context: SqlContext,
+    source: str | PinnedSnapshot,
+    attached: Mapping[str, PinnedSnapshot],
+    isolation_level: Any,
+    detect_types: int = 0,
+    check_same_thread: bool = False,
+    timeout: float | None = None,
+    *,
+    may_resume: bool = True,
+) -> Connection:
+    kind: type[WorkingCopy] = WorkingCopy
+    if timeout is not None and isinstance(source, str) and not context.store.readonly:
+        from pbranch.sql.connection.locking import TurnTakingCopy
+
+        kind = TurnTakingCopy
+    with _as_sqlite_errors(), ExitStack() as undo:
+        start = context.store.pinned(source) if isinstance(source, str) else source
+        workspaces = []
+        for snapshot, _keep in (start, *attached.values()):
+            workspaces.append(Workspace(context.store, snapshot if may_resume else None))
+            undo.callback(workspaces[-1].put_back)
+        try:
+            connection = sqlite3.connect(
+                workspaces[0].location,
+                timeout=5.0 if timeout is None else min(timeout, 1e6),
+                factory=Connection,
+                uri=any(workspace.is_kept for workspace in workspaces),
+                isolation_level=isolation_level,
+                detect_types=detect_types,
+                check_same_thread=check_same_thread,
+            )
+            connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
+            connection._copy = kind(connection, context, source, attached, workspaces)
+        except sqlite3.DatabaseError as error:
+            if not any(workspace.is_to_blame(error) for workspace in workspaces):
+                raise
+            options = isolation_level, detect_types, check_same_thread, timeout
+            return connect(context, source, attached, *options, may_resume=False)
+        undo.pop_all()
+    if connection._copy.mirrors.kept:
+        connection._cursor_class = _KeptCursor
+    forks.on_fork(connection, _after_fork)
+    return connection

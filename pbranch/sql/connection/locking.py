@@ -1,0 +1,108 @@
+"""A working copy that waits for other writers, as a connection to a plain file does.
+
+Two transactions that start from one snapshot draw the same next key, and only one can commit. So
+each takes the branch's turn before its first write, catches up, and keeps the turn to its end.
+"""
+
+import sqlite3
+from collections.abc import Callable
+from typing import Any
+
+from pbranch.schema.sqltext import TRANSACTION_VERBS, keywords, verb
+from pbranch.sql.connection.plan import Plan
+from pbranch.sql.connection.runner import WorkingCopy
+from persistence.named_locks import Turns
+
+_KEYS = ""  # the turn to draw AUTOINCREMENT keys, which all branches share
+
+
+class _Behind(Exception):
+    """The branch moved before the turn came, so the statement must be planned again."""
+
+
+def _locked(cause: str) -> sqlite3.Error:
+    error = sqlite3.OperationalError(f"database is locked: {cause}")
+    error.sqlite_errorcode, error.sqlite_errorname = sqlite3.SQLITE_BUSY, "SQLITE_BUSY"
+    return error
+
+
+class TurnTakingCopy(WorkingCopy):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        store = self._context.store
+        self._turns = Turns(store.disk.file.connection.real_path if store.disk else store)
+        # The BEGIN and SAVEPOINTs of a transaction that has done nothing else, and so has no view.
+        self._opening: list[str] = []
+
+    def release(self) -> None:
+        self._turns.close()
+        super().release()
+
+    def is_ready(self, sql: str) -> bool:
+        return not self._opening and super().is_ready(sql)
+
+    def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
+        try:
+            super().attempt(work, repeatable)
+        finally:
+            if not self._connection.in_transaction:
+                self._opening = []
+                self._turns.release()
+
+    def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+        controls = verb(sql) in TRANSACTION_VERBS
+        opens = controls and (bool(self._opening) or not self._connection.in_transaction)
+        if self._opening and not controls and self._is_behind():
+            self._reopen()
+        try:
+            super()._run(sql, parameters, execute)
+        except _Behind:
+            self._reopen()
+            super()._run(sql, parameters, execute)
+        if opens:
+            self._opening.append(sql)
+
+    def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
+        if "main" in plan.writes or (
+            plan.verb == "begin" and not {"immediate", "exclusive"}.isdisjoint(keywords(sql))
+        ):
+            self._take_branch(has_view=in_transaction and not self._opening)
+            if _KEYS not in self._turns and self._draws_keys(plan):
+                self._take(_KEYS, "AUTOINCREMENT keys")
+        if plan.verb not in TRANSACTION_VERBS:
+            self._opening = []
+        super()._prepare(plan, sql, in_transaction)
+
+    def _take_branch(self, has_view: bool) -> None:
+        assert isinstance(self.source, str)
+        if self.source in self._turns:
+            return
+        self._take(self.source, f"branch {self.source!r}")
+        if not self._is_behind():
+            return
+        if not has_view:
+            raise _Behind
+        self._turns.release()
+        raise _locked(
+            f"branch {self.source!r} changed since this transaction read it: roll back and retry"
+        )
+
+    def _take(self, name: str, what: str) -> None:
+        timeout = self.internal.value("PRAGMA busy_timeout") / 1000
+        if not self._turns.take(name, timeout):
+            raise _locked(f"another transaction kept {what} for over {timeout:g} s")
+
+    def _draws_keys(self, plan: Plan) -> bool:
+        return any(
+            schema.autoincrement and ("main", schema.folded) in (plan.tables or ())
+            for schema in self._mirror.reflected.snapshot.catalog.schemas
+        )
+
+    def _is_behind(self) -> bool:
+        assert isinstance(self.source, str)
+        return not self._context.store.pinned(self.source).snapshot.shares(self._base)
+
+    def _reopen(self) -> None:
+        """Begin the transaction again, if there is one, from the branch as it is now."""
+        for sql in ["ROLLBACK", *self._opening] if self._opening else ():
+            super()._run(sql, (), lambda _, sql=sql: self.internal.run(sql))  # type: ignore[misc]

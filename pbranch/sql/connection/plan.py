@@ -1,0 +1,152 @@
+"""What a statement will read and write, learnt from the program that SQLite compiles for it.
+
+That covers views, triggers and foreign keys exactly, and leaves the authorizer to the user.
+"""
+
+import sqlite3
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import count
+from typing import Any, NamedTuple
+
+from pbranch.schema import ddl
+from pbranch.schema.sqltext import TRANSACTION_VERBS, fold, keywords, names, quote, verb
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror
+
+QUERIES = ("select", "values")
+DML = ("insert", "update", "delete", "replace")
+_DDL = ("create", "alter", "drop")
+_WHOLE_PRAGMAS = {"foreign_key_check", "integrity_check", "quick_check", "page_count"}
+_WHOLE_TABLES = {"dbstat", *(f"pragma_{name}" for name in _WHOLE_PRAGMAS)}
+_CACHED = 1024
+_ROOT_IS_REGISTER = 0x10
+
+
+class Plan(NamedTuple):
+    verb: str
+    tables: frozenset[tuple[str, str]] | None = frozenset()  # by database; None for all of them
+    writes: frozenset[str] = frozenset()  # databases
+    configures: bool = False  # it may change a setting of an FTS5 table
+
+    @property
+    def redefines(self) -> bool:
+        return "main" in self.writes and self.verb in (*_DDL, "pragma")
+
+
+class Planner:
+    def __init__(self, internal: InternalCursor, mirrors: Sequence[Mirror]) -> None:
+        self._internal = internal
+        self._mirrors = mirrors
+        self._plans: dict[str, Plan] = {}
+        self._layout: dict[int, tuple[str, dict[int, str]]] | None = None
+        self._serial = count()
+
+    def forget(self) -> None:
+        """To be called when definitions or settings may have changed."""
+        self._plans.clear()
+        self._layout = None
+
+    def plan(self, sql: str, parameters: Any) -> Plan:
+        plan = self._plans.get(sql)
+        if plan is None:
+            if len(self._plans) >= _CACHED:
+                self._plans.clear()
+            plan = self._plans[sql] = self._work_out(sql, parameters)
+        return plan
+
+    def _work_out(self, sql: str, parameters: Any) -> Plan:
+        first = verb(sql)
+        if first in ("", "explain", "attach", "detach", *TRANSACTION_VERBS):
+            return Plan(first)
+        if first == "vacuum":
+            return Plan(first, None if "into" in keywords(sql) else frozenset())
+        if first == "pragma":
+            return self._pragma(sql)
+        if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
+            return Plan(first, None)
+        tables, writes, virtual = self._explain(sql, parameters)
+        if first == "alter":  # it checks rows in ways that the program does not show
+            tables.update(("main", name) for name in names(sql))
+        behind = self._behind_virtual_tables(sql) if virtual else set()
+        if behind is not None and virtual:
+            tables |= behind | self._versioned(virtual)
+        configures = bool(virtual) and "main" in writes and "rank" in names(sql)
+        needed = None if behind is None else frozenset(tables)
+        return Plan(first, needed, frozenset(writes), configures)
+
+    def _versioned(self, addresses: set[bytes]) -> set[tuple[str, str]]:
+        """A program names a virtual table only by an address, which any reload may change."""
+        found = set()
+        for mirror in self._mirrors:
+            for name in mirror.reflected.snapshot.catalog.virtual:
+                table = f"{quote(mirror.database)}.{quote(name)}"
+                with suppress(sqlite3.OperationalError):  # then the statement does not use it
+                    if self._explain(f"SELECT * FROM {table}", ())[2] & addresses:
+                        found.add((mirror.database, name))
+        return found
+
+    def _behind_virtual_tables(self, sql: str) -> set[tuple[str, str]] | None:
+        """A virtual table runs statements of its own, as FTS does on the view of its content."""
+        listed = self._internal.run(
+            "SELECT type, name, sql FROM temp.sqlite_master WHERE NOT rootpage"
+        )
+        texts = [sql, *(text for _, _, text in listed)]
+        texts += [o.sql for m in self._mirrors for o in m.reflected.snapshot.catalog.objects]
+        if any(names(text) & _WHOLE_TABLES for text in texts):
+            return None
+        said = {name for kind, _, text in listed if kind == "table" for name in names(text)}
+        tables = {
+            (mirror.database, name)
+            for mirror in self._mirrors
+            for name in said & mirror.reflected.snapshot.catalog.virtual
+        }
+        for kind, name, _ in listed:
+            if kind == "view" and fold(name) in said:
+                with suppress(sqlite3.OperationalError):  # left for a statement that needs it
+                    real, _, virtual = self._explain(f"SELECT * FROM temp.{quote(name)}", ())
+                    tables |= real | self._versioned(virtual)
+        return tables
+
+    def _pragma(self, sql: str) -> Plan:
+        """SQLite runs many pragmas as it compiles them, so these go by their text."""
+        said = names(sql)
+        sets = bool(said & {"=", "("})
+        if sets and "writable_schema" in said:
+            raise sqlite3.NotSupportedError("writable_schema cannot be used on a branch")
+        databases = [m.database for m in self._mirrors if fold(m.database) in said]
+        if not databases and "." not in said:
+            databases = ["main"]
+        writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
+        return Plan("pragma", None if said & _WHOLE_PRAGMAS else frozenset(), writes)
+
+    def _explain(
+        self, sql: str, parameters: Any
+    ) -> tuple[set[tuple[str, str]], set[str], set[bytes]]:
+        """The tables used, the databases written, and the addresses of the virtual tables."""
+        layout = self._layout = self._layout or self._read_layout()
+        tables, writes = set(), set()
+        # The serial keeps it out of the statement cache, where it would outlive the schema.
+        explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
+        # As bytes, since a blob literal makes the listing invalid text.
+        program = self._internal.run(explain, parameters, text=bytes)
+        for _, opcode, p1, p2, p3, _, flags, *_ in program:
+            if opcode == b"Transaction" and p2 and p1 in layout:
+                writes.add(layout[p1][0])
+            elif opcode in (b"OpenRead", b"OpenWrite", b"ReopenIdx", b"Clear"):
+                root, number = (p1, p2) if opcode == b"Clear" else (p2, p3)
+                database, roots = layout.get(number, ("", {}))
+                if root in roots and not (opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER):
+                    tables.add((database, roots[root]))
+        return tables, writes, {row[5] for row in program if row[1] in (b"VOpen", b"VUpdate")}
+
+    def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
+        """By number, each mirrored database's name and the table of each root page."""
+        layout = {}
+        for number, name, _ in self._internal.run("PRAGMA database_list"):
+            if any(mirror.database == name for mirror in self._mirrors):
+                roots = self._internal.run(
+                    f"SELECT rootpage, tbl_name FROM {quote(name)}.sqlite_master"
+                )
+                layout[number] = name, {root: fold(table) for root, table in roots}
+        return layout

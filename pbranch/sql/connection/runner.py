@@ -1,0 +1,304 @@
+"""What happens before and after each statement of a connection.
+
+The rule is short: outside a transaction the copy catches up before a statement, and whenever a
+statement leaves no transaction open, whatever the copy holds beyond its snapshot is published.
+So it does not matter how a transaction ended.
+"""
+
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.schema import geometry
+from pbranch.schema.sqltext import keywords, last_name
+from pbranch.sql.connection.fetching import CopyDamaged, end_readers
+from pbranch.sql.connection.mirror_set import MirrorSet
+from pbranch.sql.connection.plan import DML, Plan, Planner
+from pbranch.sql.context import SqlContext
+from pbranch.sql.transaction.overrides import Overrides
+from pbranch.sql.transaction.savepoints import Savepoints
+from pbranch.sql.transaction.writes import Writes
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.workspace import Workspace
+from pbranch.storage.pinned import PinnedSnapshot
+
+_READY = 1024
+_DAMAGED = "the kept working copy was damaged: the transaction was rolled back, so try it again"
+
+
+def _copies_rows(plan: Plan, sql: str) -> bool:
+    return plan.verb == "insert" and "main" in plan.writes and "select" in sql.lower()
+
+
+class WorkingCopy:
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        context: SqlContext,
+        source: str | PinnedSnapshot,
+        attached: Mapping[str, PinnedSnapshot],
+        workspaces: Sequence[Workspace],
+    ) -> None:
+        self.source = source  # a branch's name, or a snapshot
+        self.internal = internal = InternalCursor(connection).furnish()
+        self.overrides = Overrides()
+        self._context = context
+        self._connection = connection
+        self.mirrors = MirrorSet(internal, attached, workspaces)
+        self._mirror = self.mirrors.main
+        self._resuming = workspaces[0].is_kept
+        self._planner = Planner(internal, self.mirrors.all)
+        writable = isinstance(source, str) and not context.store.readonly
+        self._savepoints = Savepoints(self.mirrors.all)
+        self._writes = Writes(context, self._mirror, self._savepoints) if writable else None
+        self._ready: set[str] = set()  # statements that only read, and only what is loaded
+        self._branches: object = None  # the map of branches that the copy is known to reflect
+        self._lost = False  # an interrupt left the copy in an unknown state
+        self._base = self._mirror.reflected.snapshot  # where the open transaction began
+        self.mirrors.note_own_work()
+
+    def move_to(self, branch: str) -> None:
+        if branch != self.source:
+            self.source, self._branches = branch, None
+
+    def leave(self) -> None:
+        """Before the connection closes: have large tables kept for the next one."""
+        if self._connection.in_transaction:
+            self.mirrors.notice_bypass()
+            with self.internal.own():
+                self.internal.run("ROLLBACK")
+            if not self._savepoints:  # it was opened around us
+                return
+            self._roll_back_to(None)
+            self.mirrors.note_own_work()
+        if not self._lost:
+            self.mirrors.leave(self.overrides)
+
+    def release(self) -> None:
+        """Let go of the snapshots and copies, once the connection is closed."""
+        self.mirrors.release()
+        self._end_transaction()
+        self.forget_plans()
+        self.source, self._branches, self._base = "", None, SnapshotValue.of()
+
+    def is_ready(self, sql: str) -> bool:
+        """The fast path: can the statement simply be run?"""
+        if sql not in self._ready or (self.mirrors.kept and not self.mirrors.is_sound()):
+            return False
+        return (
+            self._connection.in_transaction
+            or not isinstance(self.source, str)
+            or self._context.store.read().branches is self._branches
+        )
+
+    def run(
+        self, sql: str, parameters: Any, execute: Callable[[Plan], object], repeatable: bool = True
+    ) -> None:
+        """Run one statement through `execute`. `parameters` is any one set that suits it."""
+        self.attempt(lambda: self._run(sql, parameters, execute), repeatable)
+
+    def hurried(self, rows: Iterator[Any]) -> Iterator[Any]:
+        return self._writes.hurried(rows) if self._writes else rows
+
+    def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
+        """If a kept copy fails, go on without it. Only an open transaction goes with it."""
+        was_open = self._connection.in_transaction
+        try:
+            if self.mirrors.kept and not self.mirrors.is_sound():
+                self._replace_damaged()
+                if was_open:
+                    raise CopyDamaged(_DAMAGED)
+            self.mirrors.notice_bypass()
+            work()
+        except sqlite3.DatabaseError as error:
+            if not self.mirrors.is_to_blame(error):
+                raise
+            self._replace_damaged()
+            if was_open or not repeatable:
+                raise CopyDamaged(_DAMAGED) from None
+            work()
+        finally:
+            with suppress(sqlite3.Error):  # it is closed, or the next statement will find out
+                self.mirrors.note_own_work()
+
+    def _replace_damaged(self) -> None:
+        end_readers(self._connection)
+        if self._connection.in_transaction:
+            with self.internal.own(), suppress(sqlite3.DatabaseError):
+                self.internal.run("ROLLBACK")
+            if self._savepoints:  # or the transaction was one of ours
+                self._roll_back_to(None)
+        self._end_transaction()
+        self.forget_plans()
+        self.mirrors.replace_damaged()
+        self._lost, self._branches = True, None
+
+    def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+        in_transaction = self._connection.in_transaction
+        if self._writes and self._writes.unwatched:
+            self._watch()
+        if not in_transaction:
+            self.catch_up()
+        plan = self._planner.plan(sql, parameters)
+        if plan.writes - ({"main"} if self._writes else set()):
+            raise sqlite3.OperationalError("attempt to write a readonly database")
+        self._prepare(plan, sql, in_transaction)
+        try:
+            if plan.redefines:
+                self._redefine(lambda: execute(plan))
+            else:
+                execute(plan)
+            if plan.configures:
+                self._redefine(lambda: None)
+            self._track(plan, sql)
+        except Exception as error:
+            if self.mirrors.is_to_blame(error):
+                raise
+            if in_transaction and not self._connection.in_transaction:
+                self._roll_back_to(None)
+            self._settle()  # OR FAIL and executemany keep the rows before the error
+            raise
+        except BaseException:
+            self._lost = self._lost or not self._connection.in_transaction
+            raise
+        self._settle()
+
+    def catch_up(self) -> None:
+        if self._lost:
+            self._end_transaction()
+            self._mirror.reset()
+            self.forget_plans()
+            self._watch()
+            self._lost = False
+        if isinstance(self.source, str):
+            state = self._context.store.read()
+            branches, held = (
+                state.branches,
+                PinnedSnapshot(state.branch(self.source).snapshot, state.archive),
+            )
+        else:
+            branches, held = None, self.source
+        old = self._mirror.reflected.snapshot
+        if held.snapshot.catalog != old.catalog and old.tables and self.internal.is_reading():
+            self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
+            return
+        self._lost = True
+        if self._mirror.follow(*held) or self._resuming:
+            self.forget_plans()
+            self._watch()
+        if self._resuming:
+            self._mirror.restart_sequences()
+            self._resuming = False
+        self._base, self._branches, self._lost = held.snapshot, branches, False
+
+    def _watch(self) -> None:
+        self.internal.furnish()
+        with self.internal.own():
+            geometry.provide(self._connection, self._mirror.reflected.snapshot.catalog)
+        if self._writes:
+            self._writes.watch()
+
+    def load_all(self) -> None:
+        if not self._connection.in_transaction:
+            self.catch_up()
+        self._load(None)
+
+    def _load(self, tables: frozenset[tuple[str, str]] | None, writes: bool = False) -> None:
+        try:
+            loaded = self.mirrors.load(tables, writes)
+        except BaseException:
+            self._planner.forget()  # some may have been loaded
+            raise
+        if loaded:
+            self._planner.forget()
+
+    def load_related(self) -> None:
+        """Load the tables that foreign keys join. With those on, a load would break them."""
+        children = [s for s in self._mirror.reflected.snapshot.catalog.schemas if s.parents]
+        related = {name for s in children for name in (s.folded, *s.parents)}
+        usable = related - self._mirror.schema.unusable().keys()
+        self._load(frozenset(("main", name) for name in usable))
+
+    def forget_plans(self) -> None:
+        self._planner.forget()
+        self._ready.clear()
+
+    def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
+        if plan.verb in ("pragma", "explain"):  # a pragma takes effect even if it then fails
+            self.overrides.pragma(sql)
+            self.mirrors.note_pragma(sql)
+            self.forget_plans()
+        self._load(plan.tables, "main" in plan.writes and not plan.redefines)
+        if plan.verb == "alter" and plan.redefines:
+            self._mirror.schema.require_alterable(sql)
+        if not in_transaction:
+            opens = plan.verb in ("begin", "savepoint") or (
+                plan.verb in DML and self._connection.isolation_level is not None
+            )
+            if opens and self.internal.value("PRAGMA foreign_keys"):
+                self.load_related()  # they cannot be turned off once inside
+            self._savepoints.begin()
+        if self._writes:
+            self._writes.before_statement(sql, bool(plan.writes))
+            if self._mirror.reflected.snapshot.catalog.virtual and _copies_rows(plan, sql):
+                self._writes.before_filling(plan.tables or ())
+
+    def _redefine(self, execute: Callable[[], object]) -> None:
+        assert self._writes is not None and isinstance(self.source, str)
+        self.forget_plans()
+        self._writes.redefine(self.source, execute)
+
+    def _track(self, plan: Plan, sql: str) -> None:
+        if plan.verb in ("savepoint", "release", "rollback"):
+            name = last_name(sql)
+            if plan.verb == "savepoint":
+                self._savepoints.add(name)
+            elif plan.verb == "release":
+                self._savepoints.release(name)
+            else:
+                self._roll_back_to(name if "to" in keywords(sql) else None)
+        elif plan.verb in ("select", "values", "with") and not plan.writes:
+            if len(self._ready) >= _READY:
+                self._ready.clear()
+            self._ready.add(sql)
+        elif plan.verb not in (*DML, "with", "begin", "commit", "end", ""):
+            self.forget_plans()
+            if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
+                self._watch()
+        if plan.writes and self._writes:
+            self._writes.after_write()
+
+    def _roll_back_to(self, name: str | None) -> None:
+        if self._savepoints.roll_back_to(name):
+            self.forget_plans()
+        if name is None and self._writes:
+            self._writes.pending = False
+
+    def _settle(self) -> None:
+        if self._connection.in_transaction:
+            return
+        try:
+            if self._writes and self._writes.pending:
+                self._publish(self._writes)
+        finally:
+            self._end_transaction()
+
+    def _publish(self, writes: Writes) -> None:
+        """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
+        assert isinstance(self.source, str)
+        self._lost, self._branches = True, None
+        result = writes.harvest()
+        if not self.mirrors.survived_commit():
+            raise CopyDamaged(_DAMAGED)
+        self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
+        self._lost = False
+        self.mirrors.note_size()
+        if result is not self._base:
+            writes.publish(self.source, self._base, result, self.overrides)
+
+    def _end_transaction(self) -> None:
+        self._savepoints.clear()
+        if self._writes:
+            self._writes.clear()

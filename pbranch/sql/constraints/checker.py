@@ -1,0 +1,258 @@
+"""Finding the constraints that a new snapshot breaks and the old one did not."""
+
+import sqlite3
+from contextlib import closing, suppress
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+from pbranch.errors import ConstraintError, brief
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Key
+from pbranch.schema.definitions import Catalog, Schema
+from pbranch.sql.constraints.table_rules import rules_of
+from pbranch.sql.constraints.violations import Suspects, Violation, orphans, refused
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.workspace import Workspace, prepare_temporary
+from pbranch.storage.pinned import PinnedSnapshot
+from pbranch.storage.store import Store
+from persistence import forks
+
+_AT_ONCE = 10_000
+
+
+class _Needs(NamedTuple):
+    """What a check must look at. Tables go by folded name."""
+
+    alone: set[str]  # their changed rows, each by itself
+    whole: set[str]  # their changed rows, among all the others
+    children: dict[Schema, Suspects]  # their foreign keys
+
+
+class Checker:
+    """Checks only what the changes can break. Where that takes whole tables, they are in a mirror
+    that stays warm from one check to the next."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._idle: list[_WholeTables] = []
+
+    def forget(self) -> None:
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+
+    def require(
+        self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool = True
+    ) -> None:
+        for found in self.violations(before, after, foreign_keys):
+            raise ConstraintError(
+                f"row {brief(found.key)} of {found.schema.name!r}: {found.reason}"
+            )
+
+    def violations(
+        self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool
+    ) -> list[Violation]:
+        old = before.snapshot
+        start = {name: _unchanged_part(old, after, name) for name in after.tables}
+        needs = _needs(old, start, after, foreign_keys)
+        found = [
+            violation
+            for name in sorted(needs.alone)
+            for violation in _each_alone(start[name], after.tables[name], after.catalog)
+        ]
+        if needs.whole or needs.children:
+            found += self._among_others(before, start, after, needs)
+        return found
+
+    def _among_others(
+        self,
+        before: PinnedSnapshot,
+        start: dict[str, TableValue],
+        after: SnapshotValue,
+        needs: _Needs,
+    ) -> list[Violation]:
+        wanted: SnapshotValue | None = bare(list(start.values()), after.catalog)
+        while True:
+            # Out of its place while in use, so that one left half updated is never used again.
+            tables = None
+            with suppress(IndexError):
+                tables = self._idle.pop()
+            tables = tables or _WholeTables(self._store, wanted)
+            try:
+                if tables.workspace.is_sound():
+                    found = _with_all_rows(tables.start(), before, start, after, needs)
+                    tables.workspace.note_writes()
+                    tables.workspace.note_size()
+                    if not tables.workspace.damaged:
+                        self._idle.append(tables)
+                        return found
+            except BaseException as error:
+                if not tables.workspace.is_to_blame(error):
+                    tables.workspace.damaged = True  # or it would be kept
+                    tables.close()
+                    raise
+            tables.close()
+            wanted = None  # a kept copy failed, so go on without one
+
+
+class _WholeTables:
+    def __init__(self, store: Store, wanted: SnapshotValue | None) -> None:
+        self.workspace = Workspace(store, wanted)
+        self._mirror: Mirror | None = None
+        forks.on_fork(self, forks.keep_forever)
+
+    def start(self) -> Mirror:
+        if self._mirror is None:
+            self._mirror = _mirror_at(self.workspace.location)
+            self.workspace.start(self._mirror)
+        return self._mirror
+
+    def close(self) -> None:
+        mirror, self._mirror = self._mirror, None
+        if mirror is not None:
+            self.workspace.leave()
+            mirror.internal.connection.close()
+        self.workspace.put_back()
+
+    def __del__(self) -> None:
+        if "_mirror" in vars(self):
+            self.close()
+
+
+def _needs(
+    old: SnapshotValue, start: dict[str, TableValue], after: SnapshotValue, foreign_keys: bool
+) -> _Needs:
+    catalog = after.catalog
+    redefined = (n for n, t in old.tables.items() if n not in start or start[n].rows is not t.rows)
+    changed, whole, doubtful = set(), set(), {}
+    parents: dict[str, list[Key] | None] = dict.fromkeys(redefined)
+    for name in catalog.guarded & start.keys():
+        table = after.tables[name]
+        changes = partial(rowdiff.changes, start[name].rows, table.rows)
+        if next(changes(), None) is None:
+            continue
+        changed.add(name)
+        rules = rules_of(table.schema, catalog)
+        if rules is None:  # loading it says why
+            whole.add(name)
+            continue
+        reach = rules.reach(changes(), after if foreign_keys else None)
+        doubtful[name] = reach.doubtful
+        if reach.unique:
+            whole.add(name)
+        if reach.children and name not in parents:
+            parents[name] = [key for key, _, row in changes() if row is None]
+    children = {
+        schema: Suspects(doubtful.get(schema.folded, []), parents)
+        for schema in catalog.schemas
+        if foreign_keys
+        and schema.parents
+        and (doubtful.get(schema.folded) or not parents.keys().isdisjoint(schema.parents))
+    }
+    whole |= changed & _involved(list(children))
+    return _Needs(changed - whole, whole, children)
+
+
+def _each_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+    schema = after.schema
+    found: list[Violation] = []
+    changes = rowdiff.changes(before.rows, after.rows)
+    mirror = _mirror_at(":memory:")
+    with closing(mirror.internal.connection):
+        mirror.follow(SnapshotValue.of([TableValue(schema)], catalog.indexes(schema)))
+        mirror.load([schema.folded])
+        while some := [(key, None, row) for key, _, row in islice(changes, _AT_ONCE)]:
+            mirror.internal.run("BEGIN")
+            rows = ((key, row) for key, _, row in some if row is not None)
+            if not mirror.internal.accepts(mirror.insert_all, schema, rows):
+                found += refused(mirror, schema, partial(iter, some))
+            mirror.internal.run("ROLLBACK")
+    return found
+
+
+def _with_all_rows(
+    mirror: Mirror,
+    before: PinnedSnapshot,
+    start: dict[str, TableValue],
+    after: SnapshotValue,
+    needs: _Needs,
+) -> list[Violation]:
+    old = before.snapshot
+    mirror.follow(bare(list(start.values()), after.catalog), before.keep)
+    mirror.load(needs.whole | _involved(list(needs.children)))
+    mirror.internal.run("BEGIN")
+    found, loosened = [], mirror.schema.loosened()
+    for name in sorted(needs.whole):
+        broken = _try(mirror, start[name], after.tables[name])
+        found += (
+            tried_alone(start[name], after.tables[name], after.catalog)
+            if name in loosened
+            else broken
+        )
+    lost = [
+        v for child, suspects in needs.children.items() for v in orphans(mirror, child, suspects)
+    ]
+    mirror.internal.run("ROLLBACK")
+    if lost:
+        ids = {orphan.schema.id for orphan in lost}
+        children = [s for s in old.catalog.schemas if s.id in ids]
+        mirror.follow(bare(old.in_order(), old.catalog), before.keep)
+        mirror.load(_involved(children))
+        known = {identity(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
+        found += [orphan for orphan in lost if identity(orphan) not in known]
+    return found
+
+
+def _mirror_at(location: str) -> Mirror:
+    connection = sqlite3.connect(location, uri=True, isolation_level=None, check_same_thread=False)
+    return Mirror(InternalCursor(connection).furnish(), lenient=True)
+
+
+def scratch_mirror() -> Mirror:
+    """In memory, until it grows large."""
+    mirror = _mirror_at("")
+    prepare_temporary(mirror)
+    return mirror
+
+
+def tried_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+    """The changed rows that a table refuses, whatever is wrong with its others. O(rows)."""
+    empty = TableValue(after.schema)
+    changed = [key for key, _, _ in rowdiff.changes(before.rows, after.rows)]
+    others = before.edited(dict.fromkeys(changed))
+    mirror = scratch_mirror()
+    with closing(mirror.internal.connection):
+        mirror.follow(SnapshotValue.of([empty], catalog.indexes(after.schema)))
+        _try(mirror, empty, others)
+        return _try(mirror, others, after)
+
+
+def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableValue:
+    """The old table if its rules are the same. Otherwise an empty one: every row must be tried."""
+    was, schema = old.tables.get(name), new.tables[name].schema
+    rules = [[i.sql for i in side.catalog.indexes(schema) if i.guards] for side in (old, new)]
+    if was and was.schema.sql == schema.sql and set(rules[0]) >= set(rules[1]):
+        return TableValue(schema, was.rows)
+    return TableValue(schema)
+
+
+def bare(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
+    """These tables with their indexes, and no triggers or views."""
+    indexes = [item for item in catalog.objects if item.kind == "index"]
+    return SnapshotValue.of(sorted(tables, key=lambda table: table.schema.name), indexes)
+
+
+def _involved(children: list[Schema]) -> set[str]:
+    return {name for schema in children for name in (schema.folded, *schema.parents)}
+
+
+def identity(orphan: Violation) -> tuple[object, ...]:
+    return orphan.schema.id, orphan.key, orphan.parent and orphan.parent.cells
+
+
+def _try(mirror: Mirror, before: TableValue, after: TableValue) -> list[Violation]:
+    return list(refused(mirror, after.schema, partial(rowdiff.changes, before.rows, after.rows)))

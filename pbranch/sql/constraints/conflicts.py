@@ -1,0 +1,95 @@
+"""Describing a constraint that a merge breaks: which rows it involves, and what would settle it."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+
+from pbranch.merge.conflict import Conflict, in_order
+from pbranch.merge.rows import shown
+from pbranch.merge.snapshots import Merged
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Cell, Key
+from pbranch.schema.definitions import Schema
+from pbranch.sql.constraints.checker import scratch_mirror
+from pbranch.sql.constraints.parent_rows import Parent, parent_key
+from pbranch.sql.constraints.violations import Violation
+from pbranch.sql.working_copy.mirror import Mirror
+
+
+def conflicts_of(
+    violations: Sequence[Violation], snapshot: SnapshotValue, merged: Merged
+) -> list[Conflict]:
+    """`snapshot` is the merge as it stands, with what has been settled so far."""
+    with ExitStack() as stack:
+        describer = _Describer(violations, snapshot, merged, stack)
+        return in_order(filter(None, map(describer.conflict, violations)))
+
+
+class _Describer:
+    def __init__(
+        self,
+        violations: Sequence[Violation],
+        snapshot: SnapshotValue,
+        merged: Merged,
+        stack: ExitStack,
+    ) -> None:
+        self._violations = violations
+        self._snapshot = snapshot
+        self._merged = merged
+        self._stack = stack
+        self._mirrors: dict[tuple[str, int | None], Mirror] = {}
+
+    def conflict(self, found: Violation) -> Conflict | None:
+        schema, columns, reason = found.schema, found.columns, found.reason
+        related = [] if found.rival is None else [(schema, found.rival)]
+        if found.parent and found.parent.terms:
+            if self._find(found.parent, None) is not None:
+                return None  # it is there, but in a conflict of its own
+            keys = (self._find(found.parent, side) for side in (1, 2))
+            parent = self._snapshot.tables[found.parent.table].schema
+            related += [(parent, key) for key in keys if key is not None][:1]
+        rows = self._rows(schema, found.key)
+        sides = [row for row in (rows["ours"], rows["theirs"]) if row is not None]
+        needs = tuple(n for n in found.blank if all(row[n] is None for row in sides))
+        if needs:
+            columns = needs
+            reason += f" (the row needs a value for {', '.join(needs)}, and neither side has one)"
+        return Conflict(
+            "constraint",
+            schema.name,
+            found.key,
+            columns,
+            reason,
+            rows["base"],
+            rows["ours"],
+            rows["theirs"],
+            related=tuple((other.name, key) for other, key in related),
+            related_rows=tuple(self._rows(other, key) for other, key in related),
+            needs=needs,
+        )
+
+    def _rows(self, schema: Schema, key: Key) -> dict[str, dict[str, Cell] | None]:
+        sides = zip(("base", "ours", "theirs"), self._merged.sides[schema.folded])
+        return {side: shown(schema, rows.get(key)) for side, rows in sides}
+
+    def _find(self, parent: Parent, side: int | None) -> Key:
+        """Look among the rows in which a side differs from the merge, or else among those refused.
+
+        All others were in the check, which would have found them. O(changes), once.
+        """
+        place = parent.table, side
+        if place not in self._mirrors:
+            table = self._snapshot.tables[parent.table]
+            if side is None:
+                refused = (v for v in self._violations if v.schema.id == table.schema.id)
+                pairs = [(v.key, table.rows.get(v.key)) for v in refused if not v.parent]
+            else:
+                changes = rowdiff.changes(table.rows, self._merged.sides[parent.table][side])
+                pairs = [(key, row) for key, _, row in changes]
+            rows = {key: row for key, row in pairs if row is not None}
+            mirror = self._mirrors[place] = scratch_mirror()
+            self._stack.enter_context(closing(mirror.internal.connection))
+            indexes = self._snapshot.catalog.indexes(table.schema)
+            mirror.follow(SnapshotValue.of([TableValue.of(table.schema, rows)], indexes))
+        return parent_key(self._mirrors[place], parent)

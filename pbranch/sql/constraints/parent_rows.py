@@ -1,0 +1,57 @@
+"""Finding the row that a foreign key asks for, by the parent's collation and affinity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pbranch.rowmap.cells import Key, Row
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Schema
+from pbranch.schema.sqltext import fold, quote
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
+
+
+class Parent(NamedTuple):
+    """The row that a foreign key asks for."""
+
+    table: str  # folded
+    terms: tuple[str, ...]  # as `parent_terms` gives them
+    cells: Row
+
+
+def parent_terms(
+    internal: InternalCursor, schema: Schema, targets: Sequence[str | None]
+) -> tuple[str, ...]:
+    """As SQL, what each column of a child is compared with. Nothing if the parent lacks that."""
+    named = [target for target in targets if target is not None]
+    if named:
+        known = {fold(column.name) for column in schema.columns}
+        return tuple(f"parent.{quote(n)}" for n in named if known.issuperset(map(fold, named)))
+    if len(targets) != len(schema.key):
+        return ()
+    # Unnamed, they are the primary key, whose index may have other collations than its columns.
+    indexed = internal.run(
+        "SELECT part.name, part.coll FROM pragma_index_list(?) AS list,"
+        " pragma_index_xinfo(list.name) AS part WHERE list.origin = 'pk' AND part.key",
+        (schema.name,),
+    )
+    collations = dict(indexed)
+    return tuple(
+        f"parent.{quote(column.name)} COLLATE {quote(collations.get(column.name, 'BINARY'))}"
+        for column in schema.key_columns
+    )
+
+
+def matching(schema: Schema, terms: Sequence[str], values: Sequence[str]) -> str:
+    """The end of a query for the parent of these values. The plus takes their affinity away."""
+    same = " AND ".join(f"{term} = +{value}" for term, value in zip(terms, values))
+    return f"FROM {quote(schema.name)} AS parent WHERE {same}"
+
+
+def parent_key(mirror: Mirror, parent: Parent) -> Key:
+    """The key of that row in a mirror, or None."""
+    schema = mirror.reflected.snapshot.tables[parent.table].schema
+    mirror.load([parent.table])
+    where = matching(schema, parent.terms, "?" * len(parent.cells))
+    found = mirror.internal.run(f"SELECT {as_stored(ddl.key_sql(schema))} {where}", parent.cells)
+    return split_row(schema, found[0])[0] if found else None

@@ -1,0 +1,136 @@
+"""What a table's constraints need to know beyond the row itself.
+
+NOT NULL, CHECK and DEFAULT need the row alone, and a foreign key to a primary key is a lookup in
+the parent's row map. Only what is left needs whole tables in SQLite.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import groupby
+from typing import NamedTuple
+
+from pbranch.errors import InputError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import lookup_key
+from pbranch.rowmap.cells import Key, Row, key_cells, same_cell
+from pbranch.rowmap.trie import Change
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import create_in, fold, names
+
+
+class ForeignKey(NamedTuple):
+    """Names are folded."""
+
+    columns: tuple[str, ...]
+    parent: str
+    targets: tuple[str, ...]  # empty for the parent's primary key
+
+
+class Reach(NamedTuple):
+    """What some changes to a table might break outside their own rows."""
+
+    unique: bool
+    children: bool  # they might leave rows of other tables without a parent
+    doubtful: list[Key]  # the rows whose parents no lookup found
+
+    @property
+    def is_local(self) -> bool:
+        return not (self.unique or self.children or self.doubtful)
+
+
+@lru_cache(maxsize=256)
+def _declared(sql: str, indexes: tuple[SchemaObject, ...]) -> tuple[set[str], list[ForeignKey]]:
+    """The names in a table's unique indexes, and its foreign keys. An exact key needs no index."""
+    with ddl.scratch() as connection:
+        connection.execute(create_in("main", sql))
+        (table,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
+        listed = connection.execute(
+            "SELECT list.origin, part.name, part.coll FROM pragma_index_list(?) AS list,"
+            " pragma_index_xinfo(list.name) AS part WHERE part.key",
+            (table,),
+        ).fetchall()
+        references = connection.execute(
+            'SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?) ORDER BY id, seq',
+            (table,),
+        ).fetchall()
+    unique = {fold(n) for origin, n, how in listed if (origin, fold(how)) != ("pk", "binary")}
+    unique.update(*(names(index.sql) for index in indexes if "unique" in names(index.sql)))
+    keys = []
+    for (_, parent), group in groupby(references, key=lambda row: row[:2]):
+        sources, targets = zip(*(row[2:] for row in group))
+        keys.append(ForeignKey(_folded(sources), fold(parent), _folded(filter(None, targets))))
+    return unique, keys
+
+
+def _folded(found: Iterable[str]) -> tuple[str, ...]:
+    return tuple(map(fold, found))
+
+
+class TableRules:
+    """Raises InputError if this SQLite cannot read the definitions."""
+
+    def __init__(self, schema: Schema, catalog: Catalog) -> None:
+        self._schema = schema
+        self._names = _folded(c.name for c in (*schema.key_columns, *schema.value_columns))
+        unique, self._foreign_keys = _declared(schema.sql, tuple(catalog.indexes(schema)))
+        children = [child for child in catalog.schemas if schema.folded in child.parents]
+        referenced = {
+            target
+            for child in children
+            for key in _declared(child.sql, tuple(catalog.indexes(child)))[1]
+            if key.parent == schema.folded
+            for target in key.targets
+        }
+        self.has_unique, self._has_children = bool(unique), bool(children)
+        self._unique, self._referenced = self._places(unique), self._places(referenced)
+
+    def _places(self, found: set[str]) -> list[int]:
+        """The places in a row that these names depend on. A generated column may on any."""
+        schema = self._schema
+        every = any(column.generated and fold(column.name) in found for column in schema.columns)
+        return [at for at, name in enumerate(schema.value_names) if every or fold(name) in found]
+
+    def reach(self, changes: Iterable[Change], after: SnapshotValue | None) -> Reach:
+        """`after` has the parents. Without it, foreign keys do not count."""
+        unique = children = False
+        doubtful = []
+        foreign_keys = [(key, self._places(set(key.columns))) for key in self._foreign_keys]
+        for key, old, new in changes:
+            if new is None:
+                children = children or self._has_children
+                continue
+            unique = unique or (self.has_unique if old is None else _differ(old, new, self._unique))
+            children = children or (old is not None and _differ(old, new, self._referenced))
+            for foreign, places in foreign_keys if after is not None else ():
+                changed = old is None or _differ(old, new, places)
+                if changed and after and not self._has_parent(foreign, key_cells(key) + new, after):
+                    doubtful.append(key)
+                    break
+        return Reach(unique, children and after is not None, doubtful)
+
+    def _has_parent(self, foreign: ForeignKey, cells: Row, after: SnapshotValue) -> bool:
+        """An exact match is one under any collation. False only means that none was found."""
+        parent = after.tables.get(foreign.parent)
+        if parent is None or not parent.schema.key or not set(foreign.columns) <= set(self._names):
+            return False
+        key_names = _folded(column.name for column in parent.schema.key_columns)
+        wanted = tuple(cells[self._names.index(name)] for name in foreign.columns)
+        if foreign.targets not in ((), key_names) or len(wanted) != len(key_names):
+            return False
+        return None in wanted or parent.rows.get(lookup_key(parent.schema, wanted)) is not None
+
+
+def _differ(old: Row, new: Row, places: list[int]) -> bool:
+    for place in places:  # noqa: SIM110  # a generator would double the time of a check
+        if not same_cell(old[place], new[place]):
+            return True
+    return False
+
+
+@lru_cache(maxsize=64)
+def rules_of(schema: Schema, catalog: Catalog) -> TableRules | None:
+    try:
+        return TableRules(schema, catalog)
+    except InputError:
+        return None

@@ -1,0 +1,122 @@
+"""Following one CREATE, ALTER or DROP, so that tables and columns keep their identity."""
+
+import sqlite3
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pbranch.errors import InputError
+from pbranch.identity.counterparts import same_layout
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
+from pbranch.model.table import TableValue
+from pbranch.schema import ddl
+from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.sqltext import fold, is_virtual
+from pbranch.sql.working_copy.mirror import Reflected
+
+
+class Redefined(NamedTuple):
+    """What a transaction's DDL has done so far. Tables go by id."""
+
+    reflected: Reflected
+    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
+    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
+
+
+def redefined(
+    declared: tuple[dict[str, str], list[SchemaObject]],
+    before: Redefined,
+    state: State,
+    branch: str,
+) -> Redefined:
+    """Compare the definitions with those before the statement. As there was only one, a name
+    that went while another came is a rename."""
+    old, loaded, keep, built, _ = before.reflected
+    texts, objects = declared
+    gone = [table for table in old.in_order() if table.schema.name not in texts]
+    taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
+    tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)
+    for name, sql in texts.items():
+        was = old.tables.get(fold(name)) or (gone[0] if gone else None)
+        if was is None:
+            table = TableValue(_reborn(state, branch, _described(sql), taken))
+        else:
+            schema = (
+                was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
+            )
+            if gone and _is_uncommitted(state, branch, schema):
+                schema = _reborn(
+                    state, branch, schema, taken
+                )  # the last step of rebuilding a table
+            table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
+        taken.add(table.schema.id)
+        if was is None or table.schema.id != was.schema.id:
+            fresh.add(table.schema.id)
+            rewritten.add(table.schema.id)
+        elif not same_layout(was.schema, table.schema):
+            rewritten.add(table.schema.id)
+        if was is None or was.schema.folded in loaded:
+            now_loaded.add(table.schema.folded)
+        tables.append(table)
+    _require_portable(tables, [item for item in objects if item not in old.catalog.objects])
+    table_places = {schema.id: place for place, schema in enumerate(old.catalog.schemas)}
+    tables.sort(key=lambda table: table_places.get(table.schema.id, len(table_places)))
+    places = {item.id: place for place, item in enumerate(old.catalog.objects)}
+    objects.sort(key=lambda item: places.get(item.id, len(places)))
+    snapshot = SnapshotValue.of(tables, objects)
+    if snapshot.catalog == old.catalog:
+        return before
+    # As in SQLite, a new index over other tables is empty until its program fills it.
+    built = frozenset(
+        n for n in snapshot.catalog.derived if n in built or n not in old.catalog.derived
+    )
+    reflected = Reflected(snapshot, frozenset(now_loaded), keep, built)
+    return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
+
+
+def _described(sql: str) -> Schema:
+    try:
+        return ddl.describe(sql)
+    except InputError as error:
+        if is_virtual(sql):
+            raise sqlite3.NotSupportedError(f"{error}: create it in temp") from None
+        raise _not_portable(error) from None
+
+
+def _require_portable(tables: Sequence[TableValue], objects: Sequence[SchemaObject]) -> None:
+    for item in objects:
+        if item.kind in ("index", "virtual table"):
+            schemas = tuple(t.schema for t in tables if t.schema.folded == item.table)
+            try:
+                ddl.definition(item)
+                with ddl.scratch(Catalog(schemas, (item,) if schemas else ())):
+                    pass
+            except InputError as error:
+                raise _not_portable(error) from None
+
+
+def _not_portable(error: InputError) -> sqlite3.Error:
+    return sqlite3.NotSupportedError(f"a definition must work in every connection: {error}")
+
+
+def _successor(old: Schema, new: Schema) -> Schema:
+    if len(old.columns) == len(new.columns):  # at most a rename
+        return new.with_ids(old.id, {fold(b.name): a.id for a, b in zip(old.columns, new.columns)})
+    return new.identified_as(old)
+
+
+def _reborn(state: State, branch: str, schema: Schema, taken: Container[int]) -> Schema:
+    """A table takes the identity of the one that had its name. Its columns wait for the commit,
+    as only their values can tell which were renamed."""
+    own = state.branch(branch)
+    for snapshot in (own.snapshot, state.commit(own.head).snapshot):
+        old = snapshot.tables.get(schema.folded)
+        if old is not None and old.schema.id not in taken:
+            return replace(schema, id=old.schema.id)
+    return state.identified(schema, taken)
+
+
+def _is_uncommitted(state: State, branch: str, schema: Schema) -> bool:
+    return schema.id not in state.commit(state.branch(branch).head).snapshot.catalog.ids

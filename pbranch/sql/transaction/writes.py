@@ -1,0 +1,117 @@
+"""What a connection's open transaction has written, from the first note to the branch."""
+
+import sqlite3
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain, islice
+from typing import Any
+
+from pbranch.errors import ConstraintError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.sql.context import SqlContext
+from pbranch.sql.transaction import capture
+from pbranch.sql.transaction.capture import Capture
+from pbranch.sql.transaction.overrides import Overrides
+from pbranch.sql.transaction.savepoints import Savepoints
+from pbranch.sql.transaction.sequences import Sequences
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.storage.pinned import PinnedSnapshot
+
+
+class Writes:
+    def __init__(self, context: SqlContext, mirror: Mirror, savepoints: Savepoints) -> None:
+        self._context = context
+        self._mirror = mirror
+        self._internal = mirror.internal
+        self._savepoints = savepoints
+        self._capture = Capture(mirror.internal, mirror)
+        self._sequences = Sequences(context.store, context.sequences, mirror)
+        self.pending = False
+        self.unwatched = False  # some of our triggers are off
+        self._filled: set[str] = set()  # once a transaction, as taking a trigger off costs too
+
+    def watch(self) -> None:
+        with self._internal.unseen():
+            self._capture.watch(self._mirror.reflected.snapshot.catalog)
+        self.unwatched = False
+
+    def hurried(self, rows: Iterator[Any]) -> Iterator[Any]:
+        """The rows of an executemany. Once they prove many, they may go in without being noted."""
+
+        def interlude() -> Iterator[Any]:
+            if self._internal.connection.in_transaction:
+                self.unwatched = True
+                self._capture.stop_noting_inserts()
+            yield from ()
+
+        return chain(islice(rows, capture.MANY + 1), interlude(), rows)
+
+    def before_statement(self, sql: str, writes: bool) -> None:
+        self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
+        if writes:
+            self.pending = True
+            self._capture.read_notes()
+            self._sequences.before_write()
+
+    def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
+        """Before INSERT ... SELECT. Our trigger makes a full-text table write its index out for
+        each row, at ten times the cost, so one that was empty is read whole instead."""
+        snapshot = self._mirror.reflected.snapshot
+        for name in snapshot.catalog.virtual - self._filled:
+            table = snapshot.tables.get(name)
+            if table and not table.rows.size and ("main", name) in tables:
+                if self._internal.is_reading():
+                    return
+                self._filled.add(name)
+                self._savepoints.rewritten |= {table.schema.id}
+                self.unwatched = True
+                self._capture.stop_noting(table.schema)
+
+    def after_write(self) -> None:
+        self._sequences.after_write()
+
+    def redefine(self, branch: str, execute: Callable[[], object]) -> None:
+        from pbranch.sql.transaction.redefine import Redefined, redefined
+
+        saved = self._savepoints
+        before = Redefined(self._mirror.reflected, saved.rewritten, saved.fresh)
+        with self._internal.savepoint():
+            execute()
+            with self._internal.own():
+                declared = self._mirror.schema.declared()
+                after = redefined(declared, before, self._context.store.read(), branch)
+                self._capture.watch(after.reflected.snapshot.catalog)
+        self._mirror.reflected, saved.rewritten, saved.fresh = after
+
+    def harvest(self) -> SnapshotValue:
+        """The snapshot that the mirror holds, once SQLite has committed."""
+        with self._internal.own():
+            found = self._capture.harvest(self._savepoints.rewritten, self._context.store.spill())
+            return self._sequences.counted(found)
+
+    def publish(
+        self, branch: str, base: SnapshotValue, result: SnapshotValue, overrides: Overrides
+    ) -> None:
+        from pbranch.sql.transaction.publish import Work, publish  # most processes only query
+
+        with self._internal.own():
+            foreign_keys = bool(self._internal.value("PRAGMA foreign_keys"))
+            lax = overrides.reach(result.catalog) or self._mirror.schema.loosened()
+        if lax:
+            before = PinnedSnapshot(base, self._mirror.reflected.keep)
+            try:
+                self._context.checker.require(before, result, foreign_keys)
+            except ConstraintError as error:
+                raise sqlite3.IntegrityError(
+                    f"{error}. A commit must hold under stock SQLite's rules, so it was rolled back"
+                ) from error
+        inserted, floors = self._capture.inserted, self._sequences.floors
+        work = Work(base, result, inserted, self._savepoints.fresh, floors, foreign_keys)
+        publish(self._context, branch, work)
+
+    def clear(self) -> None:
+        self.pending = False
+        # A trigger taken off before an implicit BEGIN came back inside it, so a rollback loses it.
+        self.unwatched = self.unwatched or bool(self._filled)
+        self._filled.clear()
+        self._sequences.clear()
+        self._capture.clear()

@@ -1,0 +1,141 @@
+"""What a kept working copy holds, and finding the copy that is nearest to a snapshot.
+
+A manifest names rows by their content. So it stays true when a file is copied, restored or
+replaced: at worst its nodes are gone, and the table is loaded anew.
+"""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.msgpack import Decoder, encode
+
+from pbranch.errors import CorruptError, LimitError
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
+from pbranch.rowmap.trie import EMPTY
+from pbranch.schema.definitions import Catalog
+from pbranch.sql.working_copy.mirror import Reflected
+from pbranch.storage.decoding import Malformed, decode
+from pbranch.storage.disk import Disk
+from pbranch.storage.node_reader import NodeReader
+from pbranch.storage.node_writer import NodeWriter
+from persistence import format
+from persistence.batch import NodeBatch, Packed
+from persistence.file import File
+
+# Another SQLite may order or compute an index differently.
+_MADE_BY = f"{format.VERSION} {sqlite3.sqlite_version}"
+_MAX_BYTES = 32 << 20
+
+
+class _Manifest(Struct, array_like=True):
+    made_by: str
+    stamp: tuple[int, int]
+    catalog: Catalog
+    loaded: dict[str, tuple[int, bytes]]  # by folded name, the size and root of a table's rows
+    nodes: list[Packed]  # those that were not in the file, because the journal stood for them
+    exact: frozenset[str] = frozenset()  # the derived tables that are known to be right
+
+
+_MANIFEST = Decoder(_Manifest)
+
+
+class Resting(NamedTuple):
+    path: str
+    stamp: tuple[int, int]
+    reflected: Reflected
+
+
+def describe(reflected: Reflected, stamp: tuple[int, int]) -> bytes:
+    nodes: list[Packed] = []
+
+    def take(more: list[Packed]) -> None:
+        nodes.extend(more)
+        if sum(len(data) for _, _, data in nodes) > _MAX_BYTES:
+            raise LimitError("too much of the copy is not in the file")
+
+    batch, loaded = NodeBatch(take), {}
+    writer = NodeWriter(batch)
+    for name in sorted(reflected.loaded):
+        rows = reflected.snapshot.tables[name].rows
+        loaded[name] = rows.size, writer.rows(rows, None) if rows.size else b""
+    batch.flush()
+    return encode(
+        _Manifest(_MADE_BY, stamp, reflected.snapshot.catalog, loaded, nodes, reflected.exact)
+    )
+
+
+class _OverFile:
+    def __init__(self, nodes: list[Packed], file: File) -> None:
+        self.own = {name: (links, data) for name, links, data in nodes}
+        self._file = file
+        self.damaged = file.damaged
+
+    def nodes(self, names: Sequence[bytes]) -> list[format.Blob]:
+        return self._file.nodes_beside(self.own, names)
+
+
+def _reflected(found: _Manifest, disk: Disk) -> Reflected:
+    nodes = NodeReader(_OverFile(found.nodes, disk.file)) if found.nodes else disk.nodes
+    tables = []
+    for schema in found.catalog.schemas:
+        size, name = found.loaded.get(schema.folded, (0, b""))
+        tables.append(TableValue(schema, nodes.rows(size, name) if size else EMPTY))
+    snapshot = SnapshotValue.of(tables, found.catalog.objects)
+    return Reflected(snapshot, frozenset(found.loaded), None, found.exact, found.exact)
+
+
+def _work(reflected: Reflected, wanted: SnapshotValue) -> Iterator[int]:
+    """The rows that catching up would change or throw away, a few at a time."""
+    old = reflected.snapshot
+    for table in (old.tables[name] for name in sorted(reflected.loaded)):
+        new, schema = wanted.tables.get(table.schema.folded), table.schema
+        indexes = [{index.sql for index in side.catalog.indexes(schema)} for side in (old, wanted)]
+        if new is None or new.schema.sql != schema.sql or indexes[0] != indexes[1]:
+            yield table.rows.size
+            continue
+        try:
+            yield from map(len, rowdiff.changes_by_leaf(table.rows, new.rows))
+        except CorruptError:  # they have been collected, or are those of another file
+            yield table.rows.size
+
+
+def nearest(
+    at_rest: Sequence[tuple[str, bytes]], wanted: SnapshotValue, disk: Disk
+) -> Resting | None:
+    """The copy with the least to catch up, unless each is worth more where it is.
+
+    They run a race, so a far one costs no more than the nearest does.
+    """
+    runners = []
+    for path, text in at_rest:
+        try:
+            found = decode(_MANIFEST, text)
+        except Malformed:
+            continue
+        if found.made_by == _MADE_BY:
+            copy = Resting(path, found.stamp, _reflected(found, disk))
+            size = sum(size for size, _ in found.loaded.values())
+            runners.append(_Runner(copy, _work(copy.reflected, wanted), size))
+    largest = max((runner.size for runner in runners), default=0)
+    for runner in runners:  # what it has not loaded may have to be
+        runner.cost = largest - runner.size
+    while runners:
+        leader = min(runners, key=lambda runner: runner.cost)
+        step = next(leader.work, None)
+        if step is None:
+            return leader.copy
+        leader.cost += step
+        if leader.cost - (largest - leader.size) > leader.size // 4:
+            runners.remove(leader)
+    return None
+
+
+class _Runner(Struct, eq=False):
+    copy: Resting
+    work: Iterator[int]
+    size: int
+    cost: int = 0

@@ -1,0 +1,311 @@
+"""An SQLite database that reflects a snapshot, loading each table when it is asked for."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
+from itertools import chain, islice
+from math import nan
+from typing import NamedTuple
+
+from pbranch.errors import CorruptError, FormatError
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.cells import Key, Row, key_cells
+from pbranch.rowmap.trie import Change
+from pbranch.schema import ddl, virtual
+from pbranch.schema.definitions import Catalog, Schema
+from pbranch.schema.sqltext import fold, quote
+from pbranch.sql.working_copy import derived_indexes
+from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.mirror_schema import MirrorSchema
+
+_CELLS_AT_ONCE = 900
+_LARGE = 5000
+_LISTED = 50_000  # more changes than these are walked again, not held
+
+
+class Reflected(NamedTuple):
+    """What a mirror holds: a snapshot's definitions, and the rows of the loaded tables."""
+
+    snapshot: SnapshotValue
+    loaded: frozenset[str]  # folded names
+    keep: object = None
+    built: frozenset[str] = frozenset()  # the derived tables that are ready for use
+    exact: frozenset[str] = frozenset()  # those of them that only we have written to
+
+
+class Mirror:
+    """With `lenient`, a definition that this SQLite cannot create fails only its own table."""
+
+    def __init__(
+        self, internal: InternalCursor, database: str = "main", *, lenient: bool = False
+    ) -> None:
+        self.internal = internal
+        self.database = database
+        self.schema = MirrorSchema(internal, database, lenient)
+        self.reflected = Reflected(SnapshotValue.of(), frozenset())
+        self.finds_suspects = False  # among large tables too, whose rows break only a CHECK
+        self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
+
+    def name(self, schema: Schema) -> str:
+        return f"{quote(self.database)}.{quote(schema.name)}"
+
+    def follow(self, snapshot: SnapshotValue, keep: object = None) -> bool:
+        """Catch up, outside any transaction. O(changes in loaded tables).
+
+        Returns whether anything was defined anew or must be built again, which may leave tables
+        unloaded.
+        """
+        old, loaded, _, built, exact = self.reflected
+        anew = self._perhaps_mended(snapshot)
+        redefined = bool(anew) or snapshot.catalog != old.catalog
+        if anew or not snapshot.shares(old):
+            with self.internal.unseen():
+                if redefined:
+                    with self.schema.keeping_temporary_triggers():
+                        dropped = self.schema.change(old.catalog, snapshot.catalog, anew)
+                    loaded -= dropped
+                    built -= derived_indexes.reached(snapshot.catalog, dropped) | dropped
+                stale = [
+                    name
+                    for name in loaded
+                    if not rowdiff.shared(old.tables[name].rows, snapshot.tables[name].rows)
+                ]
+                behind = built and built & derived_indexes.reached(snapshot.catalog, stale)
+                with (
+                    self.schema.without_triggers(stale),
+                    derived_indexes.following(
+                        self.internal, self.database, behind & exact, old, snapshot
+                    ) as followed,
+                ):
+                    refused = {
+                        n for n in stale if not self._update(old.tables[n], snapshot.tables[n])
+                    }
+                if behind - followed:
+                    built, redefined = built - (behind - followed), True
+                if refused:  # the next load finds a way, or is quicker
+                    with self.schema.keeping_temporary_triggers():
+                        loaded -= self.schema.change(snapshot.catalog, snapshot.catalog, refused)
+                    built -= derived_indexes.reached(snapshot.catalog, refused)
+                    redefined = True
+                self._continue_sequences(snapshot)
+        self.reflected = Reflected(snapshot, loaded, keep, built, exact & built)
+        return redefined
+
+    def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
+        """The loosened tables that have changed, and so get another try under their own rules."""
+        changed = {n for n in self.schema.loosened() if snapshot.tables.get(n) != self.suspects[n]}
+        return set() if changed and self.internal.is_reading() else changed
+
+    def _update(self, before: TableValue, after: TableValue) -> bool:
+        """False if the table must be loaded anew."""
+        most = max(after.rows.size // 4, _LARGE)
+        try:
+            found = rowdiff.changes(before.rows, after.rows)
+            few = list(islice(found, _LISTED))
+            count = len(few) + sum(1 for _ in islice(found, most))
+        except CorruptError:  # a kept copy holds no lease, so its rows may have been collected
+            return False
+        if count > most and not self.internal.is_reading():
+            return False
+
+        def changes() -> Iterable[Change]:
+            return few if count == len(few) else rowdiff.changes(before.rows, after.rows)
+
+        # All go before any comes, as two rows may have swapped a UNIQUE value.
+        self.delete(after.schema, (key for key, was, _ in changes() if was is not None))
+        return self._insert(
+            after,
+            lambda: self.insert_all(
+                after.schema, ((key, now) for key, _, now in changes() if now is not None)
+            ),
+        )
+
+    def load(self, names: Collection[str]) -> bool:
+        """Fill the tables of these folded names. A rollback empties them again.
+
+        Returns whether there were any, after which tables and indexes may be on other pages.
+        """
+        catalog = self.reflected.snapshot.catalog
+        if not catalog.derived:
+            return self._load(names)
+        names = derived_indexes.needed(catalog, names)
+        return self._load(names) | self._build(names)
+
+    def load_all(self) -> bool:
+        snapshot = self.reflected.snapshot
+        return self._load(list(snapshot.tables)) | self._build(snapshot.catalog.derived, False)
+
+    def is_complete(self) -> bool:
+        snapshot, loaded, _, built, _ = self.reflected
+        return len(loaded) + len(built) == len(snapshot.tables) + len(snapshot.catalog.derived)
+
+    def before_write(self, names: Collection[str]) -> bool:
+        """Build the indexes over these tables while their rows are still the snapshot's."""
+        catalog = self.reflected.snapshot.catalog
+        indexes = derived_indexes.reached(catalog, names)
+        loaded = self._load(derived_indexes.needed(catalog, indexes)) | self._build(indexes, False)
+        if self.reflected.exact & indexes:
+            self.reflected = self.reflected._replace(exact=self.reflected.exact - indexes)
+        return loaded
+
+    def _build(self, names: Collection[str], required: bool = True) -> bool:
+        """Unless it is `required`, an index whose content cannot be read is left as it is."""
+        reflected, done = self.reflected, set()
+        for name, item in reflected.snapshot.catalog.derived.items():
+            if name in names and name not in reflected.built:
+                with self.internal.unseen():
+                    if self.internal.accepts(
+                        derived_indexes.build, self.internal, self.database, item
+                    ):
+                        done.add(name)
+                    elif required:
+                        raise derived_indexes.unbuildable(item)
+        if done:
+            built, exact = reflected.built | done, reflected.exact | done
+            self.reflected = reflected._replace(built=built, exact=exact)
+        return bool(done)
+
+    def _load(self, names: Collection[str]) -> bool:
+        snapshot, loaded, *_ = self.reflected
+        missing = [name for name in names if name not in loaded and name in snapshot.tables]
+        if missing:
+            for name, why in self.schema.unusable().items():
+                if name in missing:
+                    raise FormatError(why)
+            # Our own triggers slow a load, but dropping one would end a query that is being read.
+            large = sum(snapshot.tables[name].rows.size for name in missing) > _LARGE
+            ours_too = large and not self.internal.is_reading()
+            watched = [fold(virtual.row_table(snapshot.tables[name].schema)) for name in missing]
+            with (
+                paused_gc(),
+                self.internal.unseen(),
+                self.schema.without_triggers(watched, ours_too),
+            ):
+                for name in missing:
+                    self._fill(snapshot.tables[name], ours_too)
+            self.reflected = self.reflected._replace(loaded=loaded.union(missing))
+        return bool(missing)
+
+    def _fill(self, table: TableValue, indexes_last: bool) -> None:
+        schema, snapshot = table.schema, self.reflected.snapshot
+
+        def fill(indexes_last: bool = False) -> None:
+            with self.schema.without_indexes(schema) if indexes_last else nullcontext():
+                self.insert_all(schema, table.rows.items(schema.integer_key))
+
+        quick = indexes_last and not self.finds_suspects  # CHECKs can double the time of a load
+        with self.internal.setting("ignore_check_constraints", 1) if quick else nullcontext():
+            filled = self._insert(table, partial(fill, indexes_last))
+        if not filled:
+            with self.internal.setting("ignore_check_constraints", 1):
+                self.schema.loosen(schema, snapshot.catalog, fill)
+            self._continue_sequences(snapshot)
+
+    def reset(self) -> None:
+        """Go back to the reflected definitions and no rows, when what is there is not known."""
+        snapshot = self.reflected.snapshot
+        with self.internal.unseen(), self.schema.keeping_temporary_triggers():
+            self.schema.clear()
+            self.schema.change(Catalog(), snapshot.catalog)
+        empty = [TableValue(schema) for schema in snapshot.catalog.schemas]
+        self.reflected = Reflected(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
+
+    def delete(self, schema: Schema, keys: Iterable[Key]) -> None:
+        sql = f"DELETE FROM {self.name(schema)} WHERE {by_key(schema)}"
+        self.internal.cursor.executemany(sql, map(key_cells, keys))
+
+    def insert_sql(self, schema: Schema, rows: int = 1) -> str:
+        columns = ddl.stored_sql(schema)
+        values = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
+        return f"INSERT OR ABORT INTO {self.name(schema)} ({', '.join(columns)}) VALUES {values}"
+
+    def _insert(self, table: TableValue, insert: Callable[[], None]) -> bool:
+        """Insert all or none. CHECKs give way: an imported row may be older than its table's."""
+        if self.internal.accepts(insert):
+            return True
+        self.suspects[table.schema.folded] = table
+        with self.internal.setting("ignore_check_constraints", 1):
+            return self.internal.accepts(insert)
+
+    def insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
+        """Many rows a statement: that costs half of what one each does."""
+        width = len(schema.key_columns) + len(schema.value_columns)
+        count = max(_CELLS_AT_ONCE // width, 1)
+        if len(schema.key) > 1:
+            cells = chain.from_iterable(chain.from_iterable(rows))
+        else:
+            cells = chain.from_iterable((key, *row) for key, row in rows)
+        many = self.insert_sql(schema, count)
+        while len(batch := list(islice(cells, count * width))) == count * width:
+            # SQLite takes NaN for NULL, and sqlite3 binds it many times faster than None.
+            self.internal.cursor.execute(many, [nan if cell is None else cell for cell in batch])
+        rest = (batch[at : at + width] for at in range(0, len(batch), width))
+        self.internal.cursor.executemany(self.insert_sql(schema), rest)
+
+    def sequences(self) -> dict[str, int]:
+        sql = f"SELECT name, CAST(seq AS INTEGER) FROM {quote(self.database)}.sqlite_sequence"
+        return {name: seq or 0 for name, seq in self.internal.run(sql)}
+
+    def _continue_sequences(self, snapshot: SnapshotValue) -> None:
+        tables = [table for table in snapshot.in_order() if table.schema.autoincrement]
+        self.raise_sequences({table.schema.name: table.sequence for table in tables})
+
+    def restart_sequences(self) -> None:
+        """Forget the counters that a kept copy has from other branches."""
+        tables = [t for t in self.reflected.snapshot.in_order() if t.schema.autoincrement]
+        wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
+        if tables and self.sequences() != wanted:
+            with self.internal.unseen():
+                self.internal.run(f"DELETE FROM {quote(self.database)}.sqlite_sequence")
+                self.raise_sequences(wanted)
+
+    def raise_sequences(self, floors: dict[str, int]) -> None:
+        """Make AUTOINCREMENT continue after at least these keys, given by table name."""
+        current = self.sequences() if floors else {}
+        table = f"{quote(self.database)}.sqlite_sequence"
+        for name, floor in floors.items():
+            if floor > current.get(name, 0):
+                self.internal.run(f"DELETE FROM {table} WHERE name = ?", (name,))
+                self.internal.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
+
+
+def by_key(schema: Schema) -> str:
+    return " AND ".join(f"{column} = ?" for column in ddl.key_sql(schema))
+
+
+def as_stored(columns: Sequence[str]) -> str:
+    """A select list that no converter of the user's applies to."""
+    return ", ".join(f"+{column} AS {_label(column)}" for column in columns)
+
+
+def _label(column: str) -> str:
+    """Errors show it, and `name [type]` would ask for a converter."""
+    return quote(column.replace('"', "").replace("[", "("))
+
+
+def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
+    """Undo the order of `ddl.stored_sql`."""
+    count = len(schema.key)
+    return (cells[:count], cells[count:]) if count > 1 else (cells[0], cells[1:])
+
+
+def read_batches(internal: InternalCursor, schema: Schema) -> Iterator[list[tuple[Key, Row]]]:
+    """All rows of a table in the main database. Integer keys come in order."""
+    sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)} AS t"
+    sql += f" ORDER BY t.{ddl.key_sql(schema)[0]}" if schema.integer_key else ""
+    count = len(schema.key)
+    for batch in internal.batches(sql):
+        if count > 1:
+            yield [(cells[:count], cells[count:]) for cells in batch]
+        else:
+            yield [(cells[0], cells[1:]) for cells in batch]
+
+
+def table_of(schema: Schema, rows: bulk.Batches, sequence: int, spill: bulk.Spill) -> TableValue:
+    """A table of all that `read_batches` gives, which need not fit in memory."""
+    with paused_gc():
+        built = bulk.built(rows if schema.integer_key else bulk.in_position_order(rows), spill)
+    return TableValue(schema, built, sequence).counted()

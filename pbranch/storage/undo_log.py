@@ -1,0 +1,185 @@
+"""The log of operations, from which any can be undone.
+
+An operation is a transaction with a label. Its entry has only the refs that it changed, before and
+after, with uncommitted rows in loose commits. Entries are records, so the collector keeps what they
+name. Undo is one more operation, which sets refs back, and the others need no code for it.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import TypeVar
+
+from msgspec import Struct
+from msgspec.msgpack import Decoder, encode
+
+from pbranch.errors import CorruptError, NotFoundError
+from pbranch.model.state import Record, State
+from pbranch.storage import journal
+from pbranch.storage.decoding import Malformed, decode
+from pbranch.storage.draft import Draft
+
+T = TypeVar("T")
+KEPT = 100
+KEPT_DAYS = 30
+_RANGE = "operations"
+_LABEL_LENGTH = 200
+
+
+class Position(Struct, frozen=True, array_like=True, omit_defaults=True):
+    """Where a ref stood."""
+
+    head: bytes
+    is_tag: bool = False
+    rows: bytes | None = None  # a commit with what was uncommitted
+    authors: tuple[str, ...] = ()
+
+    @property
+    def shown(self) -> bytes:
+        return self.rows or self.head
+
+
+class Entry(Struct, frozen=True, array_like=True):
+    number: int
+    time: int
+    author: str
+    label: str
+    refs: dict[str, tuple[Position | None, Position | None]]
+    # Two stacks, by the numbers of entries: what undo and redo would reverse once this is done,
+    # and what lies below this entry on the stack that it tops. Zero is nothing.
+    undoes: int
+    redoes: int
+    below: int
+
+
+_ENTRY = Decoder(Entry)
+_NUMBERS = Decoder(tuple[int, int])
+
+
+def _numbers(state: State) -> range:
+    record = state.records.get(_RANGE)
+    return range(*_decoded(_NUMBERS, record)) if record else range(1, 1)
+
+
+def _decoded(decoder: "Decoder[T]", record: Record) -> T:
+    try:
+        return decode(decoder, record.data)
+    except Malformed:
+        raise CorruptError("the log of operations is malformed: `pbranch gc` clears it") from None
+
+
+def entry(state: State, number: int) -> Entry | None:
+    record = state.records.get(f"operation/{number}")
+    return _decoded(_ENTRY, record) if record else None
+
+
+def entries(state: State) -> Iterator[Entry]:
+    """Newest first."""
+    return filter(None, (entry(state, number) for number in reversed(_numbers(state))))
+
+
+def log(draft: Draft) -> Entry | None:
+    """Make an entry of a draft that has labels, unless it changed nothing."""
+    first, *others = draft.labels
+    label = " ".join(first[: 2 * _LABEL_LENGTH].split())
+    label = label if len(label) <= _LABEL_LENGTH else label[: _LABEL_LENGTH - 3] + "..."
+    label += f", and {len(others)} more" * bool(others)
+    refs = _changed_refs(draft)
+    if not refs:
+        return None
+    number = _numbers(draft.state).stop
+    last = entry(draft.state, number - 1)
+    return _append(draft, label, refs, number, 0, last.undoes if last else 0)
+
+
+def reverse(draft: Draft, *, redo: bool) -> tuple[Entry, list[str]]:
+    """Undo or redo, as the draft's only change.
+
+    Returns the new entry, and the branches whose later changes it set aside.
+    """
+    state = draft.state
+    number = _numbers(state).stop
+    last = entry(state, number - 1)
+    target = last and entry(state, last.redoes if redo else last.undoes)
+    if last is None or target is None:
+        raise NotFoundError(f"there is nothing to {'redo' if redo else 'undo'}")
+    later = [name for name, (_, after) in target.refs.items() if not _is_at(state, name, after)]
+    for name, (before, _) in target.refs.items():
+        if name in state.tags:
+            draft.move(journal.Tagged(name, None), "")
+        elif name in state.branches and (before is None or before.is_tag):
+            draft.move(journal.Pointed(name, None), "")
+        if before is not None and before.is_tag:
+            draft.move(journal.Tagged(name, before.head), "")
+        elif before is not None:
+            draft.move(journal.Pointed(name, before.head, before.rows, before.authors), "")
+    draft.labels.clear()
+    label = target.label.removeprefix("undo: ").removeprefix("redo: ")
+    refs = _changed_refs(draft)
+    if redo:
+        return _append(draft, f"redo: {label}", refs, number, target.below, last.undoes), later
+    return _append(draft, f"undo: {label}", refs, target.below, number, last.redoes), later
+
+
+def forget(draft: Draft) -> None:
+    """Drop the whole log. Numbers go on from where they were."""
+    names = [name for name in draft.state.records if name.startswith("operation/")]
+    if names:
+        stop = 1 + max(int(name.rpartition("/")[2]) for name in names)
+        for name in names:
+            draft.apply(journal.Recorded(name, None))
+        draft.apply(journal.Recorded(_RANGE, Record((), encode((stop, stop)))))
+
+
+def _append(
+    draft: Draft,
+    label: str,
+    refs: dict[str, tuple[Position | None, Position | None]],
+    undoes: int,
+    redoes: int,
+    below: int,
+) -> Entry:
+    numbers, now = _numbers(draft.state), time.time_ns() // 1000
+    new = Entry(numbers.stop, now, draft.author, label, refs, undoes, redoes, below)
+    commits = {position.shown for pair in refs.values() for position in pair if position}
+    draft.apply(journal.Recorded(f"operation/{new.number}", Record(tuple(commits), encode(new))))
+    first, oldest = numbers.start, now - KEPT_DAYS * 86_400_000_000
+    while first <= new.number - KEPT or (entry(draft.state, first) or new).time < oldest:
+        draft.apply(journal.Recorded(f"operation/{first}", None))
+        first += 1
+    draft.apply(journal.Recorded(_RANGE, Record((), encode((first, new.number + 1)))))
+    return new
+
+
+def _changed_refs(draft: Draft) -> dict[str, tuple[Position | None, Position | None]]:
+    start, end = draft.start, draft.state
+    found = {}
+    for name in sorted(draft.refs):
+        old, new = start.branches.get(name), end.branches.get(name)
+        same = old is new or (old and new and old.head == new.head and old.snapshot is new.snapshot)
+        if not same or start.tags.get(name) != end.tags.get(name):
+            found[name] = _position(draft, name, True), _position(draft, name, False)
+    return found
+
+
+def _position(draft: Draft, name: str, at_start: bool) -> Position | None:
+    state = draft.start if at_start else draft.state
+    branch = state.branches.get(name)
+    if branch is None:
+        return Position(state.tags[name], True) if name in state.tags else None
+    if state.commit(branch.head).snapshot.shares(branch.snapshot):
+        return Position(branch.head)
+    # Most operations commit what was uncommitted, and then that commit will do.
+    now = draft.state.branches.get(name)
+    made = draft.state.commits.get(now.head) if now and at_start else None
+    if made and made.snapshot is branch.snapshot and made.parents == (branch.head,):
+        return Position(branch.head, False, made.id, branch.authors)
+    rows = draft.stash(name, f"Uncommitted rows of {name}", at_start=at_start)
+    return Position(branch.head, False, rows, branch.authors)
+
+
+def _is_at(state: State, name: str, position: Position | None) -> bool:
+    """Only rows can have changed since: whatever moves a ref is an operation."""
+    branch = state.branches.get(name)
+    if branch is None or position is None:
+        return True
+    return state.commit(position.shown).snapshot.equals(branch.snapshot)
