@@ -271,7 +271,7 @@ class Connection:
 
     @contextmanager
     def impatient(self) -> Iterator[None]:
-        """Fail rather than wait for the turn to write."""
+        """Fail rather than wait for the write lock."""
         before = self._impatient
         try:
             self._impatient = get_ident()
@@ -283,7 +283,7 @@ class Connection:
         return self.run(sql)[0][0]
 
     def begin(self) -> None:
-        """Wait for the turn to write."""
+        """Wait for the write lock."""
         if not self._closed:
             self._changes_at_begin = self._sqlite.total_changes
         self.run("BEGIN IMMEDIATE")

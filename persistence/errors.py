@@ -22,7 +22,7 @@ class CorruptError(StorageError):
 
 
 class BusyError(StorageError, TimeoutError):
-    """Another writer kept its turn for longer than the timeout."""
+    """Another writer kept the write lock for longer than the timeout."""
 
 
 class ReadOnlyError(StorageError, PermissionError):

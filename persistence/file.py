@@ -231,7 +231,7 @@ class File:
             raise self.connection.damaged(f"{kind} {shown} {error}") from None
 
     def begin(self) -> None:
-        """Wait for the turn to write."""
+        """Wait for the write lock."""
         self.connection.begin()
 
     def commit(self) -> None:

@@ -14,7 +14,7 @@ _SLACK = 64 << 10
 _EPOCH = """
     SELECT seq, (SELECT count(*) FROM staged WHERE staged.seq = checkpoint.seq)
     FROM checkpoint ORDER BY seq DESC LIMIT 1"""
-STEP = 400  # nodes to read or write in one turn of housekeeping
+STEP = 400  # nodes to read or write in one step of housekeeping
 
 
 def _bytes(file: File) -> tuple[int, int]:

@@ -1,8 +1,8 @@
 """Named locks on a database, which belong to their holder and not to a thread.
 
-Between processes a turn is one byte of the file, beyond those of the leases, and the system drops
-it when its process dies. Our descriptors can only share a lock, so a holder has the turn if it is
-alone on the byte. Where descriptors have no locks, only one process's holders take turns.
+Between processes a named lock is one byte of the file, beyond those of the leases, and the system
+drops it when its process dies. Our descriptors can only share a byte, so a holder has the lock if
+it is alone there. Where descriptors have no locks, only one process's holders exclude each other.
 """
 
 import os
@@ -34,8 +34,8 @@ class _Process:
 _process = _Process()
 
 
-class Turns:
-    """One holder's turns on the file at a path, or on any object that stands for a database."""
+class NamedLocks:
+    """One holder's locks on the file at a path, or on any object that stands for a database."""
 
     def __init__(self, database: object) -> None:
         self._held: dict[str, LockType] = {}
@@ -52,7 +52,7 @@ class Turns:
         return name in self._held
 
     def take(self, name: str, timeout: float) -> bool:
-        """Wait for a turn that this holder does not have, and tell whether it came in time."""
+        """Wait for a lock that this holder does not have, and tell whether it came in time."""
         deadline = time.monotonic() + timeout
         lock = _process.lock((self._database, name))
         if not lock.acquire(timeout=timeout):

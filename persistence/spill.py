@@ -1,6 +1,6 @@
 """Nodes that are too many for memory and not yet in the file, in a temporary one without a name.
 
-Filling it needs no turn to write, and a transaction that is rolled back leaves nothing behind.
+Filling it needs no write lock, and a transaction that is rolled back leaves nothing behind.
 """
 
 import sqlite3

@@ -13,7 +13,7 @@ from pbranch.checkouts.live_file import LiveFile
 from pbranch.checkouts.table_renames import renamed_tables
 from pbranch.errors import InputError
 from pbranch.formats import sqlite_file
-from pbranch.formats.apply_import import succeeding
+from pbranch.formats.apply_import import as_successor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.model.table import TableValue
@@ -56,7 +56,7 @@ def copy_of(base: SnapshotValue, file: LiveFile, store: Store) -> Iterator[Works
     finally:
         with suppress(sqlite3.Error):
             file.end()
-            if mirror.reflected.snapshot is base:
+            if mirror.state.snapshot is base:
                 workspace.leave()
             internal.run(f"DETACH {_COPY}")
         workspace.put_back()
@@ -169,14 +169,14 @@ def identified(
     for new in held.in_order():
         old = base.tables.get(new.schema.folded) or renamed.get(new.schema.folded)
         if old is None or old.schema is not new.schema:
-            new = succeeding(state, base, old, new, None, note, spill)
+            new = as_successor(state, base, old, new, None, note, spill)
         elif not new.schema.key and new is not old:
             if link.aligned:
                 new = _with_unused_numbers(
                     old, new, state.last_key(old), _in_doubt(old, new, link, state)
                 )
             else:
-                new = succeeding(state, base, old, new, None, note, spill)
+                new = as_successor(state, base, old, new, None, note, spill)
         tables.append(new)
     tables += [base.tables[name] for name in link.excluded if name in base.tables]
     objects = [

@@ -64,7 +64,7 @@ class Link(Struct, frozen=True, array_like=True):
         elif self.pending is not None and ahead < 2 * STEP:
             link = self.landed()
         else:
-            raise not_the_same(path)
+            raise replaced_file_error(path)
         # VACUUM counts too, and may number rows anew.
         return link if link.counter == counter else replace(link, counter=counter, aligned=False)
 
@@ -81,7 +81,7 @@ class Link(Struct, frozen=True, array_like=True):
 _LINK = Decoder(Link)
 
 
-def not_the_same(path: str) -> InputError:
+def replaced_file_error(path: str) -> InputError:
     return InputError(
         f"{path} is not the file that was last synced: one of the two has been replaced or"
         " restored. To take it as it is, import it with --replace. To drop it, remove it and check"
@@ -108,7 +108,7 @@ def find(state: State, name: str) -> Link | None:
 def save(draft: Draft, name: str, link: Link) -> None:
     commits = (link.base, link.pending.commit) if link.pending else (link.base,)
     if find(draft.state, name) != link:
-        draft.apply(journal.Recorded(name, Record(commits, encode(link))))
+        draft.apply(journal.RecordSet(name, Record(commits, encode(link))))
 
 
 def follow_rename(draft: Draft, old: str, new: str) -> None:
@@ -121,4 +121,4 @@ def drop_missing(draft: Draft, database: str) -> None:
     """Forget the files that are gone, and so let go of their commits."""
     for rest in draft.state.records_under(PREFIX):
         if "\\x" not in rest and not os.path.lexists(os.path.join(os.path.dirname(database), rest)):
-            draft.apply(journal.Recorded(PREFIX + rest, None))
+            draft.apply(journal.RecordSet(PREFIX + rest, None))

@@ -12,7 +12,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.schema.sqltext import create_in, fold
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, Reflected
+from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 from persistence.connection import uri
 
 _TICK = 0.02  # seconds, and longer than any step of a clock that stamps files to the nanosecond
@@ -32,7 +32,7 @@ def fingerprint(path: str) -> tuple[int, ...]:
 class LiveFile:
     def __init__(self, path: str, connection: sqlite3.Connection) -> None:
         self.path = path
-        self.internal = InternalCursor(connection).furnish()
+        self.internal = InternalCursor(connection).create_temp_table()
         self.is_locked = False
         self._version = 0
 
@@ -72,9 +72,7 @@ class LiveFile:
         self._refuse_taken_names(old, new)
         self._refuse_lost_parents(old, new)
         mirror = Mirror(self.internal)
-        mirror.reflected = Reflected(
-            old, frozenset(old.tables), built=frozenset(old.catalog.derived)
-        )
+        mirror.state = MirrorState(old, frozenset(old.tables), built=frozenset(old.catalog.derived))
         mirror.follow(new)
         mirror.load_all()
         counted = [table for table in new.in_order() if table.schema.autoincrement]

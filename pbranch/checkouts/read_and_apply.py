@@ -28,7 +28,7 @@ class _Again(Exception):
     """The file, or what is remembered of it, has changed since it was read."""
 
 
-class Seen(NamedTuple):
+class FileReading(NamedTuple):
     """A file as it was read."""
 
     file: LiveFile
@@ -74,16 +74,16 @@ def _known(state: State, path: str, name: str) -> Link:
             f"{path} exists, and is not a checkout: `pbranch import` adopts a database"
         )
     if sqlite_file.kind_of(path) != "sqlite":
-        raise links.not_the_same(path)
+        raise links.replaced_file_error(path)
     return link
 
 
-def with_file(
+def with_reading(
     store: Store,
     path: str,
     name: str,
     writes: Callable[[State, Link], bool],
-    work: Callable[[Seen], T],
+    work: Callable[[FileReading], T],
     note: Note,
 ) -> T:
     """Read the file, and hand it to `work`. Its program waits only if it will be written."""
@@ -123,10 +123,10 @@ def with_file(
                 if copy is not None and not copy.is_sound():
                     raise _Again
                 if _is_another(base, held) or (older and not holds(held, base)):
-                    raise links.not_the_same(path)
+                    raise links.replaced_file_error(path)
                 if counter != stored.counter:
                     _refuse_if_restored(store.read(), link, base, held, path)
-                return work(Seen(file, name, stored, link, held, state.archive))
+                return work(FileReading(file, name, stored, link, held, state.archive))
     raise BusyError(f"{path} is busy: another sync kept coming first")
 
 
@@ -150,13 +150,15 @@ def _refuse_if_restored(
         for id in link.earlier:
             with suppress(CorruptError):  # it has been collected
                 if held.equals(link.shared(state.commit(id).snapshot)):
-                    raise links.not_the_same(path)
+                    raise links.replaced_file_error(path)
 
 
-def take_there(store: Store, seen: Seen, plan: Callable[[Draft], tuple[bytes, str, bytes]]) -> None:
+def apply_sync(
+    store: Store, reading: FileReading, plan: Callable[[Draft], tuple[bytes, str, bytes]]
+) -> None:
     """`plan` changes the draft, and gives a commit of what the file holds, then the branch and
     commit to take it to. Whichever of the two files commits, nothing is lost or doubled."""
-    file, link = seen.file, seen.link
+    file, link = reading.file, reading.link
     unchanged = file.lock()
     counter = file.counter()
 
@@ -164,22 +166,22 @@ def take_there(store: Store, seen: Seen, plan: Callable[[Draft], tuple[bytes, st
         held, branch, target = plan(draft)
         state = draft.state
         new = link.shared(state.commit(target).snapshot)
-        if seen.held.tables and not new.tables and branch == link.branch:
+        if reading.held.tables and not new.tables and branch == link.branch:
             raise InputError(
                 f"branch {branch!r} has no tables left, and a sync would empty {file.path}"
             )
-        if not holds(seen.held, new):
+        if not holds(reading.held, new):
             if not unchanged:
                 raise _Again
-            file.write(seen.held, new, state)
-        aligned = holds(seen.held, link.shared(state.commit(held).snapshot))
+            file.write(reading.held, new, state)
+        aligned = holds(reading.held, link.shared(state.commit(held).snapshot))
         pending = replace(link.at(held), aligned=aligned, pending=Step(branch, target, True))
-        _replace(draft, seen.name, seen.stored, pending)
+        _replace(draft, reading.name, reading.stored, pending)
         return pending
 
     pending = store.write(change)
     file.commit(counter)
-    remember(store, seen, pending, pending.landed())
+    remember(store, reading, pending, pending.landed())
 
 
 def holds(held: SnapshotValue, wanted: SnapshotValue) -> bool:
@@ -189,9 +191,9 @@ def holds(held: SnapshotValue, wanted: SnapshotValue) -> bool:
     )
 
 
-def remember(store: Store, seen: Seen, old: Link, new: Link) -> None:
+def remember(store: Store, reading: FileReading, old: Link, new: Link) -> None:
     """Only a saving: without it the next sync finds out the same."""
-    new = replace(new, fingerprint=seen.file.quiet_fingerprint())
-    seen.file.end()
+    new = replace(new, fingerprint=reading.file.quiet_fingerprint())
+    reading.file.end()
     with suppress(_Again, StorageError):
-        store.write(lambda draft: _replace(draft, seen.name, old, new))
+        store.write(lambda draft: _replace(draft, reading.name, old, new))

@@ -9,7 +9,7 @@ from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.column_matching import match_sheet, match_table, renames_for
 from pbranch.formats.sheets.sheet import Sheet
 from pbranch.formats.sheets.sheet_import import SheetImport
-from pbranch.identity.keyless import Recognition
+from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.renaming import with_renamed_columns
 from pbranch.identity.table_replacement import (
     extended,
@@ -92,7 +92,7 @@ def with_database(
         if replace or old is None:
             told = renames_for(old.schema, new.schema, options.rename) if old else {}
             unused = {was: now for was, now in unused.items() if was not in told}
-            tables[new.schema.folded] = succeeding(
+            tables[new.schema.folded] = as_successor(
                 state, snapshot, old, new, told, reading.note, spill
             )
         elif not old.schema.key or words(old.schema.sql) != words(new.schema.sql):
@@ -117,7 +117,7 @@ def with_database(
     return _buildable(SnapshotValue.of(tables.values(), objects.values()))
 
 
-def succeeding(
+def as_successor(
     state: State,
     snapshot: SnapshotValue,
     old: TableValue | None,
@@ -127,7 +127,7 @@ def succeeding(
     spill: bulk.Spill,
 ) -> TableValue:
     """Give a database's table the old one's identity, so that a diff shows only what changed."""
-    found = Recognition(0 if new.schema.key else new.rows.size)
+    found = RowMatcher(0 if new.schema.key else new.rows.size)
     if old is None:
         schema = state.identified(new.schema, snapshot.catalog.ids)
     else:

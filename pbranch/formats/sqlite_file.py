@@ -225,7 +225,7 @@ def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
     """Fill a new, empty file."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute("PRAGMA journal_mode = MEMORY")
-        mirror = Mirror(InternalCursor(connection).furnish())
+        mirror = Mirror(InternalCursor(connection).create_temp_table())
         mirror.follow(snapshot)
         done, total = 0, sum(table.rows.size for table in snapshot.in_order())
         for table in snapshot.in_order():

@@ -209,7 +209,7 @@ def counts_by_table(found: Diff) -> dict[str, list[int]]:
     return counts
 
 
-def tally(
+def count_diff(
     before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
 ) -> tuple[dict[str, list[int]], list[SchemaChange]]:
     """The counts of a diff and its schema changes, without listing any rows."""

@@ -54,7 +54,7 @@ class _Numbers:
         return self._bits.get(number >> 9, 0) >> (number & 511) & 1 == 1
 
 
-class Recognition:
+class RowMatcher:
     """Finds the keys that some incoming rows have already. Each key goes to one row.
 
     Unequal rows are never paired: to pair them by position would let a merge apply an edit to the

@@ -5,7 +5,7 @@ from itertools import compress
 from operator import itemgetter
 
 from pbranch.identity.counterparts import counterparts, same_layout
-from pbranch.identity.keyless import Recognition, copied_in_order
+from pbranch.identity.keyless import RowMatcher, copied_in_order
 from pbranch.identity.keys import collator, same_key_columns, same_key_types, spelled_as
 from pbranch.identity.rename_detection import copied_columns
 from pbranch.memory.spool import batched
@@ -47,7 +47,7 @@ def replacing(
     old: TableValue | None,
     new: TableValue,
     spill: bulk.Spill,
-    found: Recognition | None = None,
+    found: RowMatcher | None = None,
 ) -> TableValue:
     """The new table, made of the old one's nodes wherever rows stayed. O(rows).
 
@@ -61,7 +61,7 @@ def replacing(
         if old and redefined and copied_in_order(old, new):
             numbered = zip(bulk.in_order(old.rows).each(itemgetter(0)), rows)
             return _continuing(old, refilled(old, schema, batched(numbered), spill))
-        recognition = found or Recognition(new.rows.size)
+        recognition = found or RowMatcher(new.rows.size)
         return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
     if old is None or not _may_share(old, schema):
         return new
@@ -82,7 +82,7 @@ def renumbered(
     old: TableValue | None,
     schema: Schema,
     rows: Iterable[Row],
-    found: Recognition,
+    found: RowMatcher,
     spill: bulk.Spill,
     imported: bool = True,
 ) -> TableValue:
@@ -134,7 +134,7 @@ def extended(
     state: State,
     old: TableValue,
     rows: Iterable[Row],
-    found: Recognition,
+    found: RowMatcher,
     lacking: Collection[str],
     spill: bulk.Spill,
 ) -> TableValue:

@@ -12,7 +12,7 @@ from pbranch.errors import InputError, brief
 from pbranch.library.plain_callable import plain_callable
 from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
 from pbranch.library.table import Table
-from pbranch.model.commit import only_in
+from pbranch.model.commit import commits_only_in
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import TRACKING, BranchValue, State
 from pbranch.model.table import TableValue
@@ -112,8 +112,8 @@ class _Tables(Mapping[str, Table]):
         """Open an SQL connection. What it commits is on the branch; a snapshot's is read-only.
 
         `attach` maps schema names to refs, which a query can then join, as they are now.
-        Connections with a `timeout` take turns to write, and wait that many seconds. The other
-        arguments are those of `sqlite3.connect`.
+        Connections with a `timeout` lock the branch to write, and wait that many seconds. The
+        other arguments are those of `sqlite3.connect`.
         """
         from pbranch.sql.connection.dbapi import connect
 
@@ -289,8 +289,11 @@ class Branch(_Tables):
         found = {}
         for ref, record in sorted(state.records_under(TRACKING).items()):
             if ref.partition("/")[2] == self._name:
-                ahead = only_in(state.commit, [at.head], record.commits)
-                found[ref] = len(ahead), len(only_in(state.commit, record.commits, [at.head]))
+                ahead = commits_only_in(state.commit, [at.head], record.commits)
+                found[ref] = (
+                    len(ahead),
+                    len(commits_only_in(state.commit, record.commits, [at.head])),
+                )
         return found
 
     def commit(self, message: str, *, author: str | None = None) -> Commit:
@@ -312,7 +315,7 @@ class Branch(_Tables):
             note = f"Automatic commit before resetting {self._name}"
             own = ref == self._name
             target = current.head if own else draft.settle(ref, note).id
-            draft.move(journal.Pointed(self._name, target), f"reset {self._name} to {ref}")
+            draft.move(journal.BranchSet(self._name, target), f"reset {self._name} to {ref}")
 
         self._opened.store.write(change)
 

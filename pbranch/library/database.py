@@ -85,7 +85,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             _check_free(draft.state, "branch", name)
             start = draft.settle(ref, f"Automatic commit before branching {name}")
-            draft.move(journal.Pointed(name, start.id), f"create branch {name} from {ref}")
+            draft.move(journal.BranchSet(name, start.id), f"create branch {name} from {ref}")
 
         self._store.write(change)
         return Branch(self._opened, name)
@@ -94,7 +94,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             _check_removable(draft.state, name)
             _check_free(draft.state, "branch", new_name)
-            draft.move(journal.Renamed(name, new_name), f"rename branch {name} to {new_name}")
+            draft.move(journal.BranchRenamed(name, new_name), f"rename branch {name} to {new_name}")
             if draft.state.records:
                 from pbranch.checkouts.links import follow_rename
 
@@ -108,7 +108,7 @@ class Database(Mapping[str, Branch]):
 
         def change(draft: Draft) -> None:
             _check_removable(draft.state, name)
-            draft.move(journal.Pointed(name, None), f"delete branch {name}")
+            draft.move(journal.BranchSet(name, None), f"delete branch {name}")
 
         self._store.write(change)
 
@@ -123,7 +123,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             _check_free(draft.state, "tag", name)
             commit = draft.settle(ref, f"Automatic commit before tagging {name}")
-            draft.move(journal.Tagged(name, commit.id), f"tag {ref} as {name}")
+            draft.move(journal.TagSet(name, commit.id), f"tag {ref} as {name}")
 
         self._store.write(change)
 
@@ -131,7 +131,7 @@ class Database(Mapping[str, Branch]):
         def change(draft: Draft) -> None:
             if not isinstance(name, str) or name not in draft.state.tags:
                 raise not_found("tag", name, draft.state.tags)
-            draft.move(journal.Tagged(name, None), f"delete tag {name}")
+            draft.move(journal.TagSet(name, None), f"delete tag {name}")
 
         self._store.write(change)
 

@@ -1,4 +1,4 @@
-"""Conflicts, and the referee who settles or records them."""
+"""Conflicts, and the resolver who settles or records them."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Literal, TypeAlias
@@ -95,7 +95,7 @@ class Disputed:
         self.older: Cell = older.older if isinstance(older, Disputed) else older  # type: ignore[assignment]
 
 
-class Referee:
+class ConflictResolver:
     """Asks the caller's `resolve` about each conflict, or records it as `open`.
 
     A merge goes on with our side after an open conflict, so that it finds them all.

@@ -7,7 +7,7 @@ again from the merged features.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pbranch.merge.conflict import Referee
+from pbranch.merge.conflict import ConflictResolver
 from pbranch.merge.rows import Rule
 from pbranch.merge.snapshots import Base, Merged, merge
 from pbranch.model import rtree
@@ -33,7 +33,7 @@ _SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
 
 
 def merged(
-    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, referee: Referee
+    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, resolver: ConflictResolver
 ) -> Merged:
     sides = [base.snapshot, ours, theirs]
     for name, columns in _SUMMARIES.items():
@@ -44,7 +44,7 @@ def merged(
         old, other = (side.tables.get(index.schema.folded) for side in sides[::2])
         if old and other and old.schema.sql == other.schema.sql and old.rows is not other.rows:
             sides[2] = sides[2].with_rows(TableValue(other.schema, old.rows))
-    return merge(base._replace(snapshot=sides[0]), sides[1], sides[2], rule, referee)
+    return merge(base._replace(snapshot=sides[0]), sides[1], sides[2], rule, resolver)
 
 
 def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Any]]) -> list[TableValue]:

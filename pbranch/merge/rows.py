@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from pbranch.errors import InputError, brief
 from pbranch.identity.keys import Collate, respellings
-from pbranch.merge.conflict import Conflict, Disputed, Referee
+from pbranch.merge.conflict import Conflict, ConflictResolver, Disputed
 from pbranch.model.table import fit_cells, with_cells
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
@@ -24,14 +24,14 @@ class RowMerge:
         self,
         schema: Schema,
         rule: Rule,
-        referee: Referee,
+        resolver: ConflictResolver,
         collate: Collate | None,
         only_ours: Collection[int] = (),
         only_theirs: Collection[int] = (),
     ) -> None:
         self._schema = schema
         self._rule = rule
-        self._referee = referee
+        self._resolver = resolver
         self._collate = collate
         self._only_ours = only_ours
         self._only_theirs = only_theirs
@@ -114,7 +114,7 @@ class RowMerge:
         row, places = self._combine(base, ours, theirs)
         assert places is not None
         whole = ours is None or theirs is None
-        if self._referee.combining:
+        if self._resolver.combining:
             older = base or (None,) * len(ours or theirs or ())
             if whole or self._rule == "row":
                 return tuple(map(Disputed, older))
@@ -128,7 +128,7 @@ class RowMerge:
             spellings = dict.fromkeys(brief(side[width]) for side in (base, ours, theirs) if side)
             reason += f" (its key is spelled {' and '.join(spellings)})"
         conflict = Conflict("row", schema.name, key, columns, reason, old, mine, other)
-        answer = self._referee.answer(conflict)
+        answer = self._resolver.answer(conflict)
         if answer is None:
             return None
         if isinstance(answer, Mapping):

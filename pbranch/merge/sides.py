@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
 from pbranch.merge.rows import Rule, shown
-from pbranch.merge.snapshots import Base, Remembered, Watch, combined_base
+from pbranch.merge.snapshots import Base, Remembered, RenumberDetector, combined_base
 from pbranch.model.commit import CommitValue, Moves, fork_base, latest_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
@@ -37,7 +37,7 @@ def merge_sides(
     pulling: bool = False,
 ) -> Sides:
     """When `pulling`, their rows keep their numbers even if ours are published too."""
-    watch = Watch(state.commit)
+    watch = RenumberDetector(state.commit)
     bases = start = latest_bases(watch.commit, [ours.head], [theirs.head])
     if fork:
         start = [fork_base(watch.commit, watch.commit(ours.head), watch.commit(theirs.head))]
@@ -81,7 +81,7 @@ def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: boo
 
     No row gets a new one: without a second parent, nothing could record whose row it is.
     """
-    parent, watch = state.commit(commit.parents[0]), Watch(state.commit)
+    parent, watch = state.commit(commit.parents[0]), RenumberDetector(state.commit)
     bases = latest_bases(watch.commit, [ours.head], [commit.id])
     if not watch.saw_moves:
         before, after = (commit, parent) if undo else (parent, commit)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 from pbranch.identity.keys import collator
-from pbranch.merge.conflict import Disputed, Referee
+from pbranch.merge.conflict import ConflictResolver, Disputed
 from pbranch.merge.rows import RowMerge, Rule
 from pbranch.model.commit import CommitValue, Lookup, latest_bases
 from pbranch.model.snapshot import SnapshotValue
@@ -31,9 +31,9 @@ class Merged(NamedTuple):
 
 
 def merge(
-    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, referee: Referee
+    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, resolver: ConflictResolver
 ) -> Merged:
-    """Merge definitions and rows. Conflicts go to the referee; constraints are not checked.
+    """Merge definitions and rows. Conflicts go to the resolver; constraints are not checked.
 
     O(changes), except in a table whose columns one side added, dropped or converted.
     """
@@ -46,7 +46,7 @@ def merge(
             old, other = base.snapshot.tables.get(name), theirs.tables[name]
             sides[name] = old.rows if old else EMPTY, mine.rows, other.rows
             if not rowdiff.shared(sides[name][0], other.rows) or other.sequence > mine.sequence:
-                merger = RowMerge(mine.schema, rule, referee, collator(mine.schema))
+                merger = RowMerge(mine.schema, rule, resolver, collator(mine.schema))
                 rows, sides[name] = merger.merge(sides[name])
                 if rows is not mine.rows or other.sequence > mine.sequence:
                     sequence = max(mine.sequence, other.sequence)
@@ -55,16 +55,16 @@ def merge(
 
     from pbranch.merge.schemas.definitions import SchemaMerge  # most programs never need it
 
-    referee.disputed = set(base.disputed)
-    prepared, objects = SchemaMerge([base.snapshot, ours, theirs], referee).result()
+    resolver.disputed = set(base.disputed)
+    prepared, objects = SchemaMerge([base.snapshot, ours, theirs], resolver).result()
     tables = {}
     for schema, maps, sequence, collate, *only in sorted(prepared, key=lambda p: p.schema.name):
-        rows, sides[schema.folded] = RowMerge(schema, rule, referee, collate, *only).merge(maps)
+        rows, sides[schema.folded] = RowMerge(schema, rule, resolver, collate, *only).merge(maps)
         tables[schema.id] = TableValue(schema, rows, sequence)
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)
 
 
-class Watch:
+class RenumberDetector:
     """Looks commits up, and notes whether any of them renumbered rows."""
 
     def __init__(self, lookup: Lookup) -> None:
@@ -82,11 +82,13 @@ def latest_base(
     lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule, remembered: Remembered
 ) -> Base:
     """The nearest common ancestor, or several of them merged into one."""
-    return combined_base(Watch(lookup), latest_bases(lookup, [ours], [theirs]), rule, remembered)
+    return combined_base(
+        RenumberDetector(lookup), latest_bases(lookup, [ours], [theirs]), rule, remembered
+    )
 
 
 def combined_base(
-    watch: Watch,
+    watch: RenumberDetector,
     bases: list[CommitValue],
     rule: Rule,
     remembered: Remembered,
@@ -125,9 +127,9 @@ def combined_base(
 
 
 def _combine(older: Base, first: Base, second: SnapshotValue, rule: Rule) -> Base:
-    referee = Referee(combining=True)
-    snapshot = merge(older, first.snapshot, second, rule, referee).snapshot
-    return Base(snapshot, first.disputed | referee.newly_disputed)
+    resolver = ConflictResolver(combining=True)
+    snapshot = merge(older, first.snapshot, second, rule, resolver).snapshot
+    return Base(snapshot, first.disputed | resolver.newly_disputed)
 
 
 def undisputed(base: Base, near: SnapshotValue) -> SnapshotValue:

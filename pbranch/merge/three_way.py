@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache
 
-from pbranch.merge.conflict import Conflict, Referee
+from pbranch.merge.conflict import Conflict, ConflictResolver
 from pbranch.merge.rows import Rule
 from pbranch.merge.snapshots import Base, Merged, merge
 from pbranch.model import rtree
@@ -12,7 +12,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import fit_cells, with_cells
 from pbranch.rowmap.cells import Row, same_row
 from pbranch.schema.geometry import GEOPACKAGE
-from pbranch.sql.constraints.checker import Checker, identity
+from pbranch.sql.constraints.checker import Checker, orphan_id
 from pbranch.sql.constraints.conflicts import conflicts_of
 from pbranch.sql.constraints.violations import Violation
 from pbranch.storage.pinned import PinnedSnapshot
@@ -24,7 +24,7 @@ def combine(
     ours: PinnedSnapshot,
     theirs: SnapshotValue,
     rule: Rule,
-    referee: Referee,
+    resolver: ConflictResolver,
     *,
     foreign_keys: bool = True,
     their_orphans: bool = False,
@@ -34,49 +34,53 @@ def combine(
 
     @cache
     def excused() -> set[object]:
-        return {identity(v) for v in checker.violations(ours, theirs, True) if v.parent}
+        return {orphan_id(v) for v in checker.violations(ours, theirs, True) if v.parent}
 
     def broken(snapshot: SnapshotValue) -> list[Violation]:
         found = checker.violations(ours, snapshot, foreign_keys)
-        return [v for v in found if not (their_orphans and v.parent and identity(v) in excused())]
+        return [v for v in found if not (their_orphans and v.parent and orphan_id(v) in excused())]
 
     if GEOPACKAGE in ours.snapshot.tables:
         from pbranch.merge import geopackage
 
-        merged = geopackage.merged(base, ours.snapshot, theirs, rule, referee)
-        return geopackage.mended(ours.snapshot, _enforce(broken, merged, referee))
-    merged = merge(base, ours.snapshot, theirs, rule, referee)
+        merged = geopackage.merged(base, ours.snapshot, theirs, rule, resolver)
+        return geopackage.mended(ours.snapshot, _enforce(broken, merged, resolver))
+    merged = merge(base, ours.snapshot, theirs, rule, resolver)
     if merged.snapshot is ours.snapshot or not merged.snapshot.catalog.guarded:
         return merged.snapshot
-    result = _enforce(broken, merged, referee)
-    return rtree.rounded(ours.snapshot, result) if referee.resolves else result
+    result = _enforce(broken, merged, resolver)
+    return rtree.rounded(ours.snapshot, result) if resolver.resolves else result
 
 
 def _enforce(
-    broken: Callable[[SnapshotValue], list[Violation]], merged: Merged, referee: Referee
+    broken: Callable[[SnapshotValue], list[Violation]], merged: Merged, resolver: ConflictResolver
 ) -> SnapshotValue:
     """Choosing a side gives a conflict's rows that side's state: first in the constraint's own
     columns, and whole if that is not enough. What is still broken then stays a conflict."""
     snapshot = merged.snapshot
     asked: Counter[object] = Counter()
     while True:
-        undecided = {(conflict.table, conflict.key) for conflict in referee.open}
+        undecided = {(conflict.table, conflict.key) for conflict in resolver.open}
         found = conflicts_of(broken(snapshot), snapshot, merged)
         conflicts = [c for c in found if (c.table, c.key) not in undecided]
         ids = [(c.table, c.key, c.columns, c.related) for c in conflicts]
-        if not referee.resolves or all(asked[id] >= 2 for id in ids):
-            referee.open += conflicts
+        if not resolver.resolves or all(asked[id] >= 2 for id in ids):
+            resolver.open += conflicts
             return snapshot
         for conflict, id in zip(conflicts, ids):
             asked[id] += 1
             if asked[id] <= 2:
-                snapshot = _settled(snapshot, merged, conflict, referee, whole=asked[id] == 2)
+                snapshot = _settled(snapshot, merged, conflict, resolver, whole=asked[id] == 2)
 
 
 def _settled(
-    snapshot: SnapshotValue, merged: Merged, conflict: Conflict, referee: Referee, whole: bool
+    snapshot: SnapshotValue,
+    merged: Merged,
+    conflict: Conflict,
+    resolver: ConflictResolver,
+    whole: bool,
 ) -> SnapshotValue:
-    answer = referee.answer(conflict)
+    answer = resolver.answer(conflict)
     if conflict.needs and isinstance(answer, str):
         return snapshot  # a side has no value to give, and could only delete the row
     subjects = [

@@ -91,7 +91,9 @@ def is_ancestor(lookup: Lookup, ancestor: CommitValue, head: bytes) -> bool:
     return False
 
 
-def only_in(lookup: Lookup, heads: Iterable[bytes], others: Iterable[bytes]) -> list[CommitValue]:
+def commits_only_in(
+    lookup: Lookup, heads: Iterable[bytes], others: Iterable[bytes]
+) -> list[CommitValue]:
     """The commits that lead to the heads and to none of the others, newest first.
 
     O(commits since the oldest of those).

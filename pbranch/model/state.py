@@ -33,7 +33,7 @@ class Record(Struct, frozen=True, array_like=True):
     data: bytes
 
 
-class Archive(Protocol):
+class CommitArchive(Protocol):
     """The commits that a file has stored. Holding it keeps its checkpoint from the collector."""
 
     def commit(self, id: bytes) -> CommitValue: ...
@@ -50,7 +50,7 @@ class State(Struct, frozen=True):
     # By table id, the highest generated key on any branch ever, so that branches never collide.
     sequences: "PMap[int, int]"
     records: "PMap[str, Record]"
-    archive: Archive | None = None
+    archive: CommitArchive | None = None
 
     @classmethod
     def starting_at(cls, root: CommitValue) -> "State":

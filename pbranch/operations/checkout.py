@@ -10,12 +10,12 @@ from pbranch.checkouts import file_changes, links
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
 from pbranch.checkouts.read_and_apply import (
+    FileReading,
     Note,
-    Seen,
+    apply_sync,
     named,
     require_branch,
-    take_there,
-    with_file,
+    with_reading,
 )
 from pbranch.errors import InputError
 from pbranch.formats import exporting, sqlite_file
@@ -32,20 +32,20 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
         draft.labels.append(f"commit on {branch} before a checkout")
         return draft.settle(branch, "Automatic commit before a checkout")
 
-    def switch(seen: Seen) -> None:
-        link, state = seen.link, store.read()
+    def switch(reading: FileReading) -> None:
+        link, state = reading.link, store.read()
         base = state.commit(link.base).snapshot
-        if not file_changes.identified(seen.held, base, link, state, note, store.spill()).equals(
+        if not file_changes.identified(reading.held, base, link, state, note, store.spill()).equals(
             base
         ):
             require_branch(state, link, path)
             raise InputError(
                 f"{path} has changes that are not on {link.branch}: `pbranch sync` them first"
             )
-        take_there(store, seen, lambda draft: (link.base, branch, settled(draft).id))
+        apply_sync(store, reading, lambda draft: (link.base, branch, settled(draft).id))
 
     if os.path.lexists(path):
-        with_file(store, path, name, lambda state, link: True, switch, note)
+        with_reading(store, path, name, lambda state, link: True, switch, note)
     else:
         _create(store, path, name, branch, settled)
 

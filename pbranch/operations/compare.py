@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import TypeAlias
 
 from pbranch.errors import InputError, NotFoundError
-from pbranch.history.diff import Diff, SchemaChange, diff, tally
+from pbranch.history.diff import Diff, SchemaChange, count_diff, diff
 from pbranch.library.branch import Branch, Snapshot
 from pbranch.library.results import Commit
 from pbranch.memory.cycle_collector import paused_gc
@@ -76,10 +76,12 @@ def diverged(a: Snapshot, b: Snapshot) -> bool:
 
 def count_changes(before: Snapshot, after: Snapshot) -> Counts:
     with paused_gc():
-        return tally(before._value.snapshot, after._value.snapshot, after._opened.store.spill())
+        return count_diff(
+            before._value.snapshot, after._value.snapshot, after._opened.store.spill()
+        )
 
 
 def count_uncommitted(branch: Branch) -> Counts:
     state, at = branch._at()
     with paused_gc():
-        return tally(state.commit(at.head).snapshot, at.snapshot, branch._opened.store.spill())
+        return count_diff(state.commit(at.head).snapshot, at.snapshot, branch._opened.store.spill())

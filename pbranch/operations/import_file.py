@@ -5,7 +5,7 @@ import os
 from pbranch.formats import importing
 from pbranch.formats.format_names import is_url
 from pbranch.formats.import_options import ImportOptions
-from pbranch.history.diff import tally
+from pbranch.history.diff import count_diff
 from pbranch.library.results import ImportResult, public
 from pbranch.memory.cycle_collector import paused_gc
 from pbranch.operations.open_database import OpenDatabase, check_text
@@ -60,7 +60,7 @@ def import_into(
             record = name_of(os.fsdecode(source), disk.file.connection.real_path)  # type: ignore[arg-type]
             adopt(draft, branch, record, found.database, whole=options.table is None)
         return ImportResult(
-            made, *tally(before.snapshot, after.snapshot, opened.store.spill()), notices
+            made, *count_diff(before.snapshot, after.snapshot, opened.store.spill()), notices
         )
 
     with paused_gc():

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from pbranch.errors import InputError, brief
 from pbranch.library.results import MergeResult, public
 from pbranch.memory.cycle_collector import paused_gc
-from pbranch.merge.conflict import MergeConflict, Referee, Resolve, in_order
+from pbranch.merge.conflict import ConflictResolver, MergeConflict, Resolve, in_order
 from pbranch.merge.sides import Sides, change_sides, merge_sides, with_advice
 from pbranch.merge.snapshots import Base
 from pbranch.model.commit import CommitValue, is_ancestor
@@ -35,7 +35,7 @@ class Options(NamedTuple):
             raise InputError(f'by must be "cell" or "row", not {brief(self.by)}')
         if self.message is not None:
             check_text("message", self.message)
-        Referee(self.resolve)
+        ConflictResolver(self.resolve)
 
 
 class _Job(NamedTuple):
@@ -98,14 +98,14 @@ def _run(
     from pbranch.merge.three_way import combine
 
     options.check()
-    message, referee = options.message, Referee(options.resolve)
+    message, resolver = options.message, ConflictResolver(options.resolve)
 
     def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
         ours = state.branch(dst).snapshot
         before, job = PinnedSnapshot(ours, state.archive), plan(state)
         sides = job.sides
         if sides.conflicts:
-            referee.open = list(sides.conflicts)
+            resolver.open = list(sides.conflicts)
             return job, before, ours
         start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
         try:
@@ -115,20 +115,20 @@ def _run(
                 start,
                 sides.theirs,
                 options.by,
-                referee,
+                resolver,
                 their_orphans=options.their_orphans,
             )
         except MergeConflict as stuck:
-            merged, referee.open = ours, stuck.conflicts
+            merged, resolver.open = ours, stuck.conflicts
         if job.src and not options.renumber:
-            referee.open = [with_advice(conflict, sides) for conflict in referee.open]
+            resolver.open = [with_advice(conflict, sides) for conflict in resolver.open]
         return job, before, merged
 
     def change(draft: Draft) -> MergeResult:
         state = draft.state
         job, ours, merged = work_out(state)
-        if referee.open:
-            raise MergeConflict(in_order(referee.open))
+        if resolver.open:
+            raise MergeConflict(in_order(resolver.open))
         if draft.state is not state:
             raise InputError("a resolve function must not write to the database")
         if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
@@ -145,7 +145,7 @@ def _run(
 
     if options.dry_run:
         job, ours, merged = work_out(opened.store.read())
-        return MergeResult(ours, merged, None, in_order(referee.open), job.sides.renumbered)
+        return MergeResult(ours, merged, None, in_order(resolver.open), job.sides.renumbered)
     with paused_gc():
         return opened.store.write(change)
 

@@ -45,7 +45,7 @@ class OpenDatabase:
 
     @property
     def writer(self) -> "GuardedWriter":
-        """It belongs to the thread that has the turn to write."""
+        """It belongs to the thread that has the write lock."""
         if self._writer is None:
             from pbranch.sql.guarded_writer import GuardedWriter
 
@@ -53,7 +53,7 @@ class OpenDatabase:
         return self._writer
 
     def forget_derived(self) -> None:
-        """Let go of the old snapshots that derived state reflects. Needs the turn to write."""
+        """Let go of the old snapshots that derived state reflects. Needs the write lock."""
         self.indexes.clear()
         self.bases = {}  # a dry run may be reading the old one
         if self._made and not self.store.inherited:

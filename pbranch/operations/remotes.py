@@ -98,7 +98,7 @@ def pull(
         elif options.dry_run:
             return MergeResult(before, theirs.snapshot, None, [])
         else:
-            draft.move(journal.Pointed(branch, theirs.id), "")
+            draft.move(journal.BranchSet(branch, theirs.id), "")
             result = MergeResult(before, theirs.snapshot, public(theirs), [])
         draft.labels[:] = [f"pull {ref} into {branch}"]
         return result
@@ -158,7 +158,7 @@ def _start_branches(draft: Draft, refs: Refs) -> None:
     undo_log.forget(draft)
     for name, id in refs.branches.items():
         if name not in draft.state.tags:
-            draft.apply(journal.Pointed(name, id))
+            draft.apply(journal.BranchSet(name, id))
 
 
 def _publish(temporary: str, path: str) -> None:

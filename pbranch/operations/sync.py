@@ -8,14 +8,14 @@ from msgspec.structs import replace
 from pbranch.checkouts import file_changes, links, live_file
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.read_and_apply import (
+    FileReading,
     Note,
-    Seen,
+    apply_sync,
     holds,
     named,
     remember,
     require_branch,
-    take_there,
-    with_file,
+    with_reading,
 )
 from pbranch.history.diff import Diff, diff
 from pbranch.library.results import MergeResult, public
@@ -60,19 +60,19 @@ def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note
         merged = MergeResult(PinnedSnapshot(now, state.archive), now, None, [])
         return SyncResult(merged, link.branch, (now, now))
 
-    def work(seen: Seen) -> SyncResult:
-        link, results = seen.link, []
+    def work(reading: FileReading) -> SyncResult:
+        link, results = reading.link, []
         state = store.read()
         require_branch(state, link, path)
         base = state.commit(link.base)
-        if holds(seen.held, link.shared(base.snapshot)) and not has_moved(state, link):
+        if holds(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
-                remember(store, seen, seen.stored, replace(link, aligned=True))
+                remember(store, reading, reading.stored, replace(link, aligned=True))
             return nothing(state, link)
 
         def plan(draft: Draft) -> tuple[bytes, str, bytes]:
             theirs = file_changes.identified(
-                seen.held, base.snapshot, link, draft.state, note, store.spill()
+                reading.held, base.snapshot, link, draft.state, note, store.spill()
             )
             held, merged = _merge(opened, draft, link.branch, base, theirs, message, options)
             draft.labels[:] = [f"sync {link.branch} with {os.path.basename(name)}"]
@@ -88,7 +88,7 @@ def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note
             finally:
                 store.rollback(0)
         else:
-            take_there(store, seen, plan)
+            apply_sync(store, reading, plan)
         return results[0]
 
     state = store.read()
@@ -96,7 +96,7 @@ def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note
     quiet = link and not link.pending and link.fingerprint
     if link and quiet and quiet == live_file.fingerprint(path) and not has_moved(state, link):
         return nothing(state, link)
-    return with_file(
+    return with_reading(
         store, path, name, lambda *now: not options.dry_run and has_moved(*now), work, note
     )
 
@@ -115,7 +115,7 @@ def _merge(
     before = PinnedSnapshot(head.snapshot, draft.state.archive)
     if theirs.equals(base.snapshot):
         return base.id, MergeResult(before, head.snapshot, None, [])
-    draft.move(journal.Pointed(branch, base.id), "")
+    draft.move(journal.BranchSet(branch, base.id), "")
     draft.replace(branch, theirs)
     held = draft.commit(branch, message, opened.author)
     if head.id == base.id:
@@ -127,20 +127,20 @@ def _merge(
             opened, held.id.hex(), branch, "latest", worded, pulling=options.renumber
         )
 
-    draft.move(journal.Pointed(branch, head.id), "")
+    draft.move(journal.BranchSet(branch, head.id), "")
     if is_ancestor(draft.state.commit, base, head.id):
         return held.id, merge_file(f"Merge into {branch}: {message}")
     # The branch was reset, or the base was an import that was not committed. Its history stays out.
     if not options.renumber:
         return held.id, merge.apply_commit(opened, held.id.hex(), branch, False, options)
     # Only a merge renumbers. It is made with a stand-in for the head, which the base does lead to.
-    draft.move(journal.Pointed(branch, base.id), "")
+    draft.move(journal.BranchSet(branch, base.id), "")
     draft.replace(branch, head.snapshot)
     draft.commit(branch, message, opened.author)
     merged = merge_file(message)
     if merged.commit:
         made = draft.state.commit(draft.state.branch(branch).head)
-        draft.move(journal.Pointed(branch, head.id), "")
+        draft.move(journal.BranchSet(branch, head.id), "")
         draft.replace(branch, made.snapshot)
         moves = made.info.renumbered[:1]
         merged.commit = public(draft.commit(branch, message, opened.author, renumbered=moves))

@@ -18,7 +18,7 @@ from msgspec.msgpack import Decoder, encode
 
 from pbranch.errors import BusyError, CorruptError, FormatError, StorageError
 from pbranch.remotes.buckets import Bucket
-from pbranch.remotes.object_source import Incomplete, Parcel, Shelf
+from pbranch.remotes.object_source import Incomplete, ObjectSource, StoredCommit
 from pbranch.remotes.refs import Name, Refs
 from pbranch.storage.decoding import Malformed, decode
 from persistence import format
@@ -120,7 +120,7 @@ class Log:
                 raise self._lacks(number)
             entry = earlier
 
-    def download(self, pack: Pack, shelf: Shelf) -> None:
+    def download(self, pack: Pack, source: ObjectSource) -> None:
         name = f"packs/{pack.digest.hex()}"
         if pack.size > MAX_PACK:
             raise self._damaged(f"{name} is over the limit of {MAX_PACK >> 20} MiB")
@@ -131,15 +131,15 @@ class Log:
             raise self._damaged(f"{name} does not match its digest")
         contents = self._decoded(_CONTENTS, data, name)
         del data
-        shelf.put(contents.nodes)
+        source.put(contents.nodes)
         for id, (links, payload) in contents.commits.items():
-            shelf.commits.setdefault(id, format.Blob(links, payload))
+            source.commits.setdefault(id, format.Blob(links, payload))
 
-    def upload(self, number: int, items: Iterable[Parcel | Packed]) -> Iterator[Pack]:
+    def upload(self, number: int, items: Iterable[StoredCommit | Packed]) -> Iterator[Pack]:
         """Store these for an entry to publish, a pack at a time."""
         contents, size = _Contents({}, []), 0
         for item in items:
-            if isinstance(item, Parcel):
+            if isinstance(item, StoredCommit):
                 contents.commits[item.id] = item.blob.links, item.blob.payload
                 size += len(item.blob.payload)
             else:

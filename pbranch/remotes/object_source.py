@@ -23,10 +23,10 @@ _INFO = Decoder(CommitInfo)
 
 
 class Incomplete(CorruptError):
-    """Something is not on the shelf."""
+    """An object source lacks a commit or node."""
 
 
-class Parcel(NamedTuple):
+class StoredCommit(NamedTuple):
     """A commit as it is stored."""
 
     id: bytes
@@ -46,8 +46,8 @@ class Parcel(NamedTuple):
         return format.digest(self.blob, self.id)
 
 
-class Shelf:
-    """What was put on it, and under that all of a file. Nothing on it is trusted."""
+class ObjectSource:
+    """Serves the objects that were `put` into it, and failing those a file's. None is trusted."""
 
     def __init__(self, file: File, origin: str) -> None:
         self._file = file
@@ -56,13 +56,13 @@ class Shelf:
         self.commits: dict[bytes, Blob] = {}
 
     @classmethod
-    def of(cls, file: File, state: State, origin: str) -> "Shelf":
+    def of(cls, file: File, state: State, origin: str) -> "ObjectSource":
         """A file with the commits of its journal, without writing to it."""
-        shelf = cls(file, origin)
-        batch = NodeBatch(shelf.put)
-        shelf.commits = checkpoint.write_commits(state, NodeWriter(batch))
+        source = cls(file, origin)
+        batch = NodeBatch(source.put)
+        source.commits = checkpoint.write_commits(state, NodeWriter(batch))
         batch.flush()
-        return shelf
+        return source
 
     def put(self, nodes: list[Packed]) -> None:
         self._spill = self._spill or SpillFile(self._file)
@@ -74,7 +74,7 @@ class Shelf:
     def _lacks(self, kind: str, name: bytes) -> Incomplete:
         return Incomplete(f"{self.origin} is incomplete: {kind} {name.hex()[:12]} is missing")
 
-    def commit(self, id: bytes) -> Parcel:
+    def commit(self, id: bytes) -> StoredCommit:
         blob = self.commits.get(id)
         if blob is None:
             if not self._file.has_commit(id):
@@ -84,7 +84,7 @@ class Shelf:
             info = decode(_INFO, blob.payload)
             fits = len(blob.payload) <= format.MAX_PAYLOAD
             if fits and blob.links and 0 <= info.time < _LATEST and 0 <= info.generation < _LATEST:
-                return Parcel(id, blob, info)
+                return StoredCommit(id, blob, info)
         except Malformed:
             pass
         raise self.damaged(f"commit {id.hex()[:12]} is malformed")
@@ -107,16 +107,16 @@ class Shelf:
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
         return [blob for _, blob in self.checked(names)]
 
-    def history(self, heads: Iterable[bytes], known: Callable[[bytes], bool]) -> list[Parcel]:
+    def history(self, heads: Iterable[bytes], known: Callable[[bytes], bool]) -> list[StoredCommit]:
         """The commits that lead to these and are not known, parents first."""
-        found: dict[bytes, Parcel] = {}
+        found: dict[bytes, StoredCommit] = {}
         pending = list(heads)
         while pending:
             id = pending.pop()
             if id not in found and not known(id):
                 found[id] = self.commit(id)
                 pending += found[id].parents
-        return sorted(found.values(), key=lambda parcel: parcel.info.generation)
+        return sorted(found.values(), key=lambda stored: stored.info.generation)
 
     def beyond(
         self, snapshot: bytes, bases: Iterable[bytes], theirs: File, sent: set[bytes]

@@ -8,14 +8,14 @@ from msgspec.msgpack import encode
 from msgspec.structs import replace
 
 from pbranch.errors import InputError, ReadOnlyError
-from pbranch.model.commit import only_in
+from pbranch.model.commit import commits_only_in
 from pbranch.model.state import State
 from pbranch.remotes.bucket_log import Entry, Log
 from pbranch.remotes.buckets import Bucket
-from pbranch.remotes.object_source import Parcel, Shelf
+from pbranch.remotes.object_source import ObjectSource, StoredCommit
 from pbranch.remotes.receiving import receive
 from pbranch.remotes.refs import Refs
-from pbranch.remotes.tracking import Seen
+from pbranch.remotes.tracking import FetchCursor
 from pbranch.storage import journal
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
@@ -29,13 +29,13 @@ Progress: TypeAlias = Callable[[int, int], None]
 class Sender(NamedTuple):
     """The pushing file, with all its commits stored."""
 
-    shelf: Shelf
+    source: ObjectSource
     state: State
     file: File
 
 
 class Peer(Protocol):
-    seen: Seen  # to be remembered once all that `look` showed is here
+    seen: FetchCursor  # to be remembered once all that `look` showed is here
 
     def look(self) -> Refs | None:
         """What it has now. None if nothing was ever pushed to it."""
@@ -43,7 +43,7 @@ class Peer(Protocol):
     def uncommitted(self) -> list[str]:
         """Its branches with changes that cannot travel yet."""
 
-    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
+    def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
         """What leads to the refs that it last showed, for this file to take."""
 
     def require_open(self, branch: str) -> None:
@@ -55,15 +55,17 @@ class Peer(Protocol):
     def close(self) -> None: ...
 
 
-def refs_of(shelf: Shelf, first: bytes, branches: dict[str, bytes], tags: dict[str, bytes]) -> Refs:
-    digests = {id: shelf.commit(id).digest for id in {*branches.values(), *tags.values()}}
-    return Refs(first, encode(shelf.commit(first).info.stored()), branches, tags, digests)
+def refs_of(
+    source: ObjectSource, first: bytes, branches: dict[str, bytes], tags: dict[str, bytes]
+) -> Refs:
+    digests = {id: source.commit(id).digest for id in {*branches.values(), *tags.values()}}
+    return Refs(first, encode(source.commit(first).info.stored()), branches, tags, digests)
 
 
 class FilePeer:
     """It is only read, and stays in its format, unless it is pushed to."""
 
-    def __init__(self, path: str, seen: Seen, own: Store) -> None:
+    def __init__(self, path: str, seen: FetchCursor, own: Store) -> None:
         self.seen = seen
         self._path, self._own = path, own
         self._disk = self._open(readonly=True)
@@ -77,17 +79,17 @@ class FilePeer:
 
     def look(self) -> Refs:
         self._state = state = self._disk.current()
-        self._shelf = Shelf.of(self._disk.file, state, self._path)
+        self._source = ObjectSource.of(self._disk.file, state, self._path)
         heads = {name: branch.head for name, branch in state.branches.items()}
-        refs = refs_of(self._shelf, self._disk.first_commit(), heads, dict(state.tags.items()))
+        refs = refs_of(self._source, self._disk.first_commit(), heads, dict(state.tags.items()))
         refs.require_sound(self._path)
         return refs
 
     def uncommitted(self) -> list[str]:
         return sorted(name for name in self._state.branches if not self._state.is_clean(name))
 
-    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
-        return self._shelf
+    def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
+        return self._source
 
     def require_open(self, branch: str) -> None:
         if not os.access(self._path, os.W_OK):
@@ -113,11 +115,11 @@ class FilePeer:
                     return False
                 self._require_clean(state, name)
             ids = {*branches.values(), *tags.values()}
-            receive(disk, draft, sender.shelf, {id: new.digests[id] for id in ids})
+            receive(disk, draft, sender.source, {id: new.digests[id] for id in ids})
             for name, id in branches.items():
-                draft.move(journal.Pointed(name, id), "")
+                draft.move(journal.BranchSet(name, id), "")
             for name, id in tags.items():
-                draft.move(journal.Tagged(name, id), "")
+                draft.move(journal.TagSet(name, id), "")
             draft.labels[:] = [f"push of {', '.join([*branches, *tags])}"]
             return True
 
@@ -134,7 +136,7 @@ class FilePeer:
 
 
 class LogPeer:
-    def __init__(self, bucket: Bucket, seen: Seen) -> None:
+    def __init__(self, bucket: Bucket, seen: FetchCursor) -> None:
         self.seen = seen
         self._log = Log(bucket, seen.location)
         self._newest: Entry | None = None
@@ -147,7 +149,7 @@ class LogPeer:
             self._newest = self._log.entry(self.seen.number)
             if self._newest is None or self._newest.write_id != self.seen.write_id:
                 self._newest, self._fetched = None, 0  # it has been emptied or replaced
-                self.seen = Seen(self.seen.location)
+                self.seen = FetchCursor(self.seen.location)
         self._move_to(self._log.newest(self._newest))
         return self._newest.refs if self._newest else None
 
@@ -159,16 +161,16 @@ class LogPeer:
     def uncommitted(self) -> list[str]:
         return []
 
-    def shelf(self, file: File, progress: Progress, *, everything: bool) -> Shelf:
+    def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
         assert self._newest is not None
-        shelf = Shelf(file, self.seen.location)
+        source = ObjectSource(file, self.seen.location)
         packs = self._log.packs(self._newest, 0 if everything else self._fetched)
         done, total = 0, sum(pack.size for pack in packs)
         for pack in packs:
             progress(done, total)
-            self._log.download(pack, shelf)
+            self._log.download(pack, source)
             progress(done := done + pack.size, total)
-        return shelf
+        return source
 
     def require_open(self, branch: str) -> None:
         self._require_safe()
@@ -191,20 +193,22 @@ class LogPeer:
         pass
 
 
-def _lacking(sender: Sender, old: Refs, new: Refs, progress: Progress) -> Iterator[Parcel | Packed]:
+def _lacking(
+    sender: Sender, old: Refs, new: Refs, progress: Progress
+) -> Iterator[StoredCommit | Packed]:
     """What a log lacks. Its nodes are known only under the tips that it stores just as we do."""
-    shelf, tips = sender.shelf, old.tips()
-    commits = only_in(sender.state.commit, new.tips().keys() - tips.keys(), tips)[::-1]
-    alike = {id for id, digest in tips.items() if shelf.commit(id).digest == digest}
+    source, tips = sender.source, old.tips()
+    commits = commits_only_in(sender.state.commit, new.tips().keys() - tips.keys(), tips)[::-1]
+    alike = {id for id, digest in tips.items() if source.commit(id).digest == digest}
     moved = [id for name, id in old.branches.items() if new.branches[name] != id]
     spare = next((id for id in (*moved, old.branches.get("main"), *tips) if id in alike), None)
     sent: set[bytes] = set()
     for done, commit in enumerate(commits):
         progress(done, len(commits))
-        parcel = shelf.commit(commit.id)
-        bases = {id if id in alike else spare for id in parcel.parents}
-        snapshots = [shelf.commit(id).snapshot for id in bases if id is not None]
-        yield from shelf.beyond(parcel.snapshot, snapshots, sender.file, sent)
-        yield parcel
-        alike.add(parcel.id)
+        stored = source.commit(commit.id)
+        bases = {id if id in alike else spare for id in stored.parents}
+        snapshots = [source.commit(id).snapshot for id in bases if id is not None]
+        yield from source.beyond(stored.snapshot, snapshots, sender.file, sent)
+        yield stored
+        alike.add(stored.id)
     progress(len(commits), len(commits))

@@ -30,14 +30,14 @@ class Target(NamedTuple):
     location: str
 
 
-class Seen(Struct, frozen=True, array_like=True):
+class FetchCursor(Struct, frozen=True, array_like=True):
     location: str = ""
     number: int = 0
     write_id: bytes = b""
     is_safe: bool = False  # the store is known to refuse a second create
 
 
-_SEEN = Decoder(Seen)
+_SEEN = Decoder(FetchCursor)
 
 
 def remotes(state: State) -> dict[str, str]:
@@ -64,7 +64,7 @@ def add(draft: Draft, name: object, location: str) -> None:
         raise InputError(f"{brief(name)} is not a remote's name: use letters, digits and _ - .")
     if remotes(draft.state).get(name) != location:
         _forget(draft, name)
-        draft.apply(journal.Recorded(f"remote/{name}", Record((), location.encode())))
+        draft.apply(journal.RecordSet(f"remote/{name}", Record((), location.encode())))
 
 
 def remove(draft: Draft, name: str) -> None:
@@ -79,7 +79,7 @@ def _forget(draft: Draft, name: str) -> None:
     track(draft, name, {})
     for record in (f"remote/{name}", f"seen/{name}"):
         if record in draft.state.records:
-            draft.apply(journal.Recorded(record, None))
+            draft.apply(journal.RecordSet(record, None))
 
 
 def tracked(state: State, name: str) -> dict[str, bytes]:
@@ -91,19 +91,19 @@ def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
     for branch in old.keys() | branches.keys():
         if (id := branches.get(branch)) != old.get(branch):
             record = None if id is None else Record((id,), b"")
-            draft.apply(journal.Recorded(f"{TRACKING}{name}/{branch}", record))
+            draft.apply(journal.RecordSet(f"{TRACKING}{name}/{branch}", record))
 
 
-def seen(state: State, remote: Target) -> Seen:
+def seen(state: State, remote: Target) -> FetchCursor:
     record = state.records.get(f"seen/{remote.name}")
     try:
-        found = decode(_SEEN, record.data) if record else Seen()
+        found = decode(_SEEN, record.data) if record else FetchCursor()
     except Malformed:
-        found = Seen()
-    return found if found.location == remote.location else Seen(remote.location)
+        found = FetchCursor()
+    return found if found.location == remote.location else FetchCursor(remote.location)
 
 
-def see(draft: Draft, name: str, found: Seen) -> None:
+def see(draft: Draft, name: str, found: FetchCursor) -> None:
     record = Record((), encode(found))
     if draft.state.records.get(f"seen/{name}") != record:
-        draft.apply(journal.Recorded(f"seen/{name}", record))
+        draft.apply(journal.RecordSet(f"seen/{name}", record))

@@ -10,11 +10,11 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pbranch.errors import BusyError, InputError, NotFoundError, StorageError
-from pbranch.model.commit import CommitValue, only_in
+from pbranch.model.commit import CommitValue, commits_only_in
 from pbranch.model.state import State
 from pbranch.remotes import tracking
 from pbranch.remotes.locations import bucket_at
-from pbranch.remotes.object_source import Incomplete, Shelf
+from pbranch.remotes.object_source import Incomplete, ObjectSource
 from pbranch.remotes.peers import FilePeer, LogPeer, Peer, Progress, Sender, refs_of
 from pbranch.remotes.receiving import receive, require_related
 from pbranch.remotes.refs import Refs, pushed
@@ -84,22 +84,22 @@ def take(store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listene
         if _is_other_ref(state, remote, name) or state.tags.get(name, id) != id:
             listener.note(f"tag {name} is not fetched: here that name is for something else")
 
-    def change(disk: Disk, draft: Draft, shelf: Shelf | None) -> Moved:
-        count = 0 if shelf is None else receive(disk, draft, shelf, tips)
+    def change(disk: Disk, draft: Draft, source: ObjectSource | None) -> Moved:
+        count = 0 if source is None else receive(disk, draft, source, tips)
         return Moved(_note_refs(draft, remote, peer, refs), count)
 
-    own = Shelf(disk.file, remote.location)
+    own = ObjectSource(disk.file, remote.location)
     if all(disk.file.has_commit(id) and own.commit(id).digest == tips[id] for id in tips):
         for id in tips:
             state.kept(id)
         if all(map(disk.file.has_commit, tips)):  # and now no collector will take them
             return store.write(lambda draft: change(disk, draft, None))
     try:
-        shelf = peer.shelf(disk.file, listener.progress, everything=False)
-        return store.write_whole(lambda disk, draft: change(disk, draft, shelf))
+        source = peer.source(disk.file, listener.progress, everything=False)
+        return store.write_whole(lambda disk, draft: change(disk, draft, source))
     except Incomplete:  # what it built on has been collected here, or is stored in other nodes
-        shelf = peer.shelf(disk.file, listener.progress, everything=True)
-        return store.write_whole(lambda disk, draft: change(disk, draft, shelf))
+        source = peer.source(disk.file, listener.progress, everything=True)
+        return store.write_whole(lambda disk, draft: change(disk, draft, source))
 
 
 def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
@@ -126,7 +126,7 @@ def _note_refs(
         n for n in sorted(refs.tags) if not (n in state.tags or _is_other_ref(state, remote, n))
     ]
     for name in tags:
-        draft.move(journal.Tagged(name, refs.tags[name]), "")
+        draft.move(journal.TagSet(name, refs.tags[name]), "")
         moved[name] = None, refs.tags[name]
     if tags:
         draft.labels[:] = [f"fetch tag {', '.join(tags)}"]
@@ -164,8 +164,8 @@ def _try_push(
     force: bool,
     listener: Listener,
 ) -> tuple[Refs, Moved] | None:
-    shelf, first = Shelf(disk.file, disk.file.connection.path), disk.first_commit()
-    old = old or refs_of(shelf, first, {}, {})
+    source, first = ObjectSource(disk.file, disk.file.connection.path), disk.first_commit()
+    old = old or refs_of(source, first, {}, {})
 
     def settle(_: Disk, draft: Draft) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """A push that is refused here commits nothing."""
@@ -184,12 +184,12 @@ def _try_push(
     state = store.read()
     for id in {*branches.values(), *tags.values()}:
         state.kept(id)
-    new = refs_of(shelf, first, branches, tags)
+    new = refs_of(source, first, branches, tags)
     new = replace(new, digests={id: old.digests.get(id, own) for id, own in new.digests.items()})
-    if not peer.accept(Sender(shelf, state, disk.file), old, new, listener.progress):
+    if not peer.accept(Sender(source, state, disk.file), old, new, listener.progress):
         return None
     before = old.branches | old.tags
     refs = {n: (before.get(n), id) for n, id in (branches | tags).items() if before.get(n) != id}
-    count = len(only_in(state.commit, new.tips().keys() - old.tips().keys(), old.tips()))
+    count = len(commits_only_in(state.commit, new.tips().keys() - old.tips().keys(), old.tips()))
     was = [old.branches[branch]] if branch in old.branches else []
-    return new, Moved(dict(refs), count, only_in(state.commit, was, [branches[branch]]))
+    return new, Moved(dict(refs), count, commits_only_in(state.commit, was, [branches[branch]]))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pbranch.errors import CorruptError, InputError, brief
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.remotes.object_source import Shelf
+from pbranch.remotes.object_source import ObjectSource
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
 from pbranch.rowmap.trie import LEAF_SIZE, RowMap
 from pbranch.schema import sqltext, virtual
@@ -20,10 +20,10 @@ from persistence.format import Blob
 _PRAGMA = re.compile(r"PRAGMA (user_version|application_id) = -?\d+")
 
 
-class Inspector:
+class Validator:
     """Reads nodes from the file that has just stored them, and blames their sender."""
 
-    def __init__(self, file: File, sender: Shelf) -> None:
+    def __init__(self, file: File, sender: ObjectSource) -> None:
         self._file, self._sender = file, sender
         self._reader = NodeReader(self, keeps_scans=False)
         self._ahead: dict[bytes, Packed] = {}  # compressed, as a node may inflate to a lot

@@ -138,7 +138,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def named(self) -> Callable[[Row], dict[str, Cell]]:
-        """Turns a row into a dict. A display does that three times as fast as `zip`."""
+        """NamedLocks a row into a dict. A display does that three times as fast as `zip`."""
         return _namer(len(self.value_names))(*self.value_names)
 
     def named_with_key(self, key: Key, row: Row) -> dict[str, Cell]:

@@ -105,9 +105,9 @@ class GuardedWriter:
             made.execute("PRAGMA foreign_keys = ON")
             self._connection = made
         connection = self._connection
-        connection._copy.move_to(branch)
+        connection._runner.move_to(branch)
         for last_try in (False, True):
-            kept = len(connection._copy.mirrors.kept)
+            kept = len(connection._runner.mirrors.kept)
             try:
                 connection.rollback()  # left open only if an interrupt struck the clean-up below
                 with connection:
@@ -119,7 +119,7 @@ class GuardedWriter:
                 return
             except sqlite3.OperationalError:
                 # If it has given up its kept copy, that was at fault.
-                if last_try or kept == len(connection._copy.mirrors.kept):
+                if last_try or kept == len(connection._runner.mirrors.kept):
                     raise
 
 

@@ -37,8 +37,8 @@ _COMMIT = Decoder(CommitInfo)
 _CACHED_COMMITS = 50_000
 
 
-class StoredCommits:
-    """The `Archive` of one checkpoint. The next starts afresh, as commits may be collected."""
+class CheckpointArchive:
+    """The commits under one checkpoint. The next starts afresh, as commits may be collected."""
 
     def __init__(self, file: File, nodes: NodeReader, lease: Lease | None) -> None:
         self._file = file
@@ -95,7 +95,7 @@ def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -
         name: Record(tuple(islice(links, count)), data)
         for name, (count, data) in found.records.items()
     }
-    archive = StoredCommits(file, nodes, lease)
+    archive = CheckpointArchive(file, nodes, lease)
     return State(pmap(branches), pmap(tags), pmap(), pmap(found.sequences), pmap(records), archive)
 
 

@@ -179,17 +179,17 @@ class Disk:
             batch.flush()
             file.write_checkpoint(seq, contents)
             lease = file.leases.take(seq)
-            if isinstance(state.archive, checkpoint.StoredCommits):
+            if isinstance(state.archive, checkpoint.CheckpointArchive):
                 state.archive.next_lease = lease
             file.commit()
             nodes.hand_over(self.nodes)
-            archive = checkpoint.StoredCommits(file, self.nodes, lease)
+            archive = checkpoint.CheckpointArchive(file, self.nodes, lease)
             self._position = _Position(replace(state, commits=pmap(), archive=archive), seq, 0)
             self._upgraded = True
         return True
 
     @contextmanager
-    def _turn(self) -> Iterator[State]:
+    def _write_transaction(self) -> Iterator[State]:
         try:
             state = self.begin().state
             with self._lock:
@@ -198,7 +198,7 @@ class Disk:
             self.abandon()
 
     def _empty_journal(self, budget: int = -1) -> bool:
-        with self._turn() as state:
+        with self._write_transaction() as state:
             if self._position.weight or not self._upgraded:
                 return self._checkpoint(state, budget)
             return True
@@ -210,7 +210,7 @@ class Disk:
         """
         while True:
             self._empty_journal()
-            with self._turn() as state:
+            with self._write_transaction() as state:
                 if not state.commits:  # or another process has been quicker
                     draft = Draft(state, journal.MAX_WEIGHT + 1, self._author)
                     result = change(draft)
@@ -228,7 +228,7 @@ class Disk:
                 self.save(draft)
                 del draft  # it holds the lease of the checkpoint that is to go
             self._empty_journal()
-            with self._turn():
+            with self._write_transaction():
                 sweep = garbage.Sweep(self.file)
                 while sweep.step():
                     pass
@@ -239,14 +239,14 @@ class Disk:
                     garbage.shrink(self.file)
 
     @property
-    def has_chores(self) -> bool:
+    def needs_maintenance(self) -> bool:
         return self._grown or self._sweep is not None or self._is_nearly_full()
 
     def _is_nearly_full(self) -> bool:
         """An older file's journal is left to the upgrade, which must not go in steps."""
         return self._upgraded and self._position.weight * 16 >= journal.MAX_WEIGHT * 15
 
-    def do_chores(self) -> None:
+    def do_maintenance(self) -> None:
         """Housekeeping that can wait for another day: it never waits for a lock, and never fails.
 
         After a large write it is done at once. Small writes each do a short step of it, so that
@@ -256,7 +256,7 @@ class Disk:
             grown, self._grown = self._grown, False
             sweep, self._sweep = self._sweep, None  # one that fails is not taken up again
             if sweep is not None and not grown:
-                with self._turn():
+                with self._write_transaction():
                     more = sweep.step()
                     self.file.commit()
                 self._sweep = sweep if more else None

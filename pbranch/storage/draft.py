@@ -49,13 +49,15 @@ class Draft:
         self.state = effect.apply(self.state)
         self._record(effect, journal.POINTER_WEIGHT)
 
-    def move(self, effect: journal.Pointed | journal.Renamed | journal.Tagged, label: str) -> None:
+    def move(
+        self, effect: journal.BranchSet | journal.BranchRenamed | journal.TagSet, label: str
+    ) -> None:
         """Create, move or remove a ref."""
         self.labels.append(label)
-        if isinstance(effect, journal.Renamed):
+        if isinstance(effect, journal.BranchRenamed):
             self.refs.update((effect.old, effect.new))
         else:
-            self.refs.add(effect.tag if isinstance(effect, journal.Tagged) else effect.branch)
+            self.refs.add(effect.tag if isinstance(effect, journal.TagSet) else effect.branch)
         self.apply(effect)
 
     def stash(self, branch: str, message: str, *, at_start: bool = False) -> bytes:
@@ -77,7 +79,7 @@ class Draft:
     def _sign(self, branch: str) -> None:
         self.refs.add(branch)
         if self.author not in self.state.branches[branch].authors:
-            self.apply(journal.Credited(branch, self.author))
+            self.apply(journal.AuthorAdded(branch, self.author))
 
     def edit(self, branch: str, table: TableValue, edits: dict[Key, Row | None]) -> None:
         """Put and remove rows in a branch's current table."""

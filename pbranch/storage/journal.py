@@ -50,7 +50,7 @@ class Committed(Struct, tag=1, array_like=True):
         )
 
 
-class Pointed(Struct, tag=2, array_like=True, omit_defaults=True):
+class BranchSet(Struct, tag=2, array_like=True, omit_defaults=True):
     """A branch is created at a commit or reset to it. Without one, it is deleted."""
 
     branch: str
@@ -66,7 +66,7 @@ class Pointed(Struct, tag=2, array_like=True, omit_defaults=True):
         return state.with_branch(self.branch, BranchValue(head, snapshot, self.authors))
 
 
-class Renamed(Struct, tag=3, array_like=True):
+class BranchRenamed(Struct, tag=3, array_like=True):
     old: str
     new: str
 
@@ -74,7 +74,7 @@ class Renamed(Struct, tag=3, array_like=True):
         return state.with_branch(self.new, state.branch(self.old)).with_branch(self.old, None)
 
 
-class Tagged(Struct, tag=4, array_like=True):
+class TagSet(Struct, tag=4, array_like=True):
     """A tag is set. Without a commit, it is deleted."""
 
     tag: str
@@ -84,7 +84,7 @@ class Tagged(Struct, tag=4, array_like=True):
         return state.with_tag(self.tag, self.commit and state.kept(self.commit))
 
 
-class Recorded(Struct, tag=5, array_like=True):
+class RecordSet(Struct, tag=5, array_like=True):
     """A record is set. Without one, it is deleted."""
 
     name: str
@@ -108,7 +108,7 @@ class Stashed(Struct, tag=6, array_like=True):
         return state.with_loose(CommitValue(self.id, (branch.head,), branch.snapshot, self.info))
 
 
-class Credited(Struct, tag=7, array_like=True):
+class AuthorAdded(Struct, tag=7, array_like=True):
     """One more author has uncommitted changes on the branch."""
 
     branch: str
@@ -120,7 +120,9 @@ class Credited(Struct, tag=7, array_like=True):
         return state.with_branch(self.branch, credited)
 
 
-Effect: TypeAlias = Rows | Committed | Pointed | Renamed | Tagged | Recorded | Stashed | Credited
+Effect: TypeAlias = (
+    Rows | Committed | BranchSet | BranchRenamed | TagSet | RecordSet | Stashed | AuthorAdded
+)
 _RECORD = Decoder(list[Effect])
 
 

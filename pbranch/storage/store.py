@@ -24,12 +24,12 @@ T = TypeVar("T")
 _FORK_WAIT = 0.5
 
 
-class _Life:
+class _ThreadSentinel:
     """Lives as long as one thread does."""
 
 
 def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
-    """Runs in the thread. A later one may get the same id, and must not inherit its turn."""
+    """Runs in the thread. A later one may get the same id, and must not inherit its lock."""
     store = store_ref()
     if store is not None and thread == get_ident():
         store.rollback(0)
@@ -43,7 +43,7 @@ def _log(draft: Draft) -> None:
 
 
 class Store:
-    """One thread at a time has the turn to write. The others read what is committed."""
+    """One thread at a time has the write lock. The others read what is committed."""
 
     def __init__(
         self, source: Disk | State, author: str, *, readonly: bool, timeout: float
@@ -54,15 +54,15 @@ class Store:
         self._memory = source if isinstance(source, State) else None
         self._live_commits = 0
         self.timeout = timeout
-        self._turn = RLock()
-        self._writer: int | None = None  # the thread that has the turn
+        self._write_lock = RLock()
+        self._writer: int | None = None  # the thread that has the write lock
         self._draft: Draft | None = None
         # For each open transaction, the draft's mark. A user's also has its ticket and guard.
         self._marks: list[tuple[Any, ...]] = []
         self._dropped: list[tuple[int, object]] = []  # depths and tickets, by other threads
         self._thread = _local()
         self.inherited = False  # the file was opened by a parent of this process
-        forks.on_fork(self, Store._after_fork, self._turn, _FORK_WAIT)
+        forks.on_fork(self, Store._after_fork, self._write_lock, _FORK_WAIT)
 
     def _after_fork(self) -> None:
         """A file stays the parent's. Of a database in memory, the child has a copy of its own."""
@@ -70,8 +70,8 @@ class Store:
             forks.keep_forever(self.disk)
             self.disk, self.inherited = None, True
         if self.inherited or self._writer != get_ident():
-            self._marks, self._draft, self._writer, self._turn = [], None, None, RLock()
-        forks.on_fork(self, Store._after_fork, self._turn, _FORK_WAIT)
+            self._marks, self._draft, self._writer, self._write_lock = [], None, None, RLock()
+        forks.on_fork(self, Store._after_fork, self._write_lock, _FORK_WAIT)
 
     def refuse_if_inherited(self) -> None:
         if self.inherited:
@@ -114,12 +114,12 @@ class Store:
         if self._writer is not None or self.disk is None:
             return False
         try:
-            self._take_turn()
+            self._acquire_write_lock()
             disk = self.disk
             done = disk is not None and disk.try_append(change)
-            if done and disk.has_chores:
-                disk.do_chores()
-            self._end_turn()
+            if done and disk.needs_maintenance:
+                disk.do_maintenance()
+            self._release_write_lock()
         except BaseException:
             self.rollback(0)
             raise
@@ -135,11 +135,11 @@ class Store:
             return result
 
         try:
-            self._take_turn()
+            self._acquire_write_lock()
             if (disk := self.disk) is None:
                 raise StorageError("the database is closed")
             result = disk.write_whole(logged)
-            self._end_turn()
+            self._release_write_lock()
         except BaseException:
             self.rollback(0)
             raise
@@ -155,7 +155,7 @@ class Store:
     def begin(self) -> Draft:
         """Open a transaction. If this fails, the caller rolls back."""
         if self._draft is None or self._writer != get_ident():
-            self._take_turn()
+            self._acquire_write_lock()
             self._draft = (
                 self.disk.begin() if self.disk else Draft(self.read(), MAX_WEIGHT + 1, self.author)
             )
@@ -164,17 +164,17 @@ class Store:
         self._marks.append((self._draft.mark(),))
         return self._draft
 
-    def _take_turn(self) -> None:
+    def _acquire_write_lock(self) -> None:
         if self.readonly:
             raise ReadOnlyError("the database was opened read-only")
-        if not self._turn.acquire(timeout=self.timeout):
+        if not self._write_lock.acquire(timeout=self.timeout):
             raise BusyError(f"another thread kept the database for over {self.timeout:g} s")
         self._writer = get_ident()
 
     def begin_for(self, holder: object) -> object:
         """Open a transaction that ends with `holder` or the thread, and return its ticket."""
         if not hasattr(self._thread, "life"):
-            self._thread.life = life = _Life()
+            self._thread.life = life = _ThreadSentinel()
             finalize(life, _thread_ended, ref(self), get_ident()).atexit = False
         depth, ticket = self.depth, object()
         self.begin()
@@ -220,11 +220,11 @@ class Store:
                 self._collect_in_memory(draft.state)
         else:
             self.disk.save(draft)
-            if self.disk.has_chores:
+            if self.disk.needs_maintenance:
                 self._marks.clear()  # these hold the old checkpoint's lease
                 self._draft = draft = None
-                self.disk.do_chores()
-        self._end_turn()
+                self.disk.do_maintenance()
+        self._release_write_lock()
 
     def rollback(self, depth: int) -> None:
         """Undo and close all but `depth` transactions. Safe after an interrupt at any point."""
@@ -237,24 +237,24 @@ class Store:
                 if self.disk is not None:
                     self.disk.abandon()
             finally:
-                self._end_turn()
+                self._release_write_lock()
         else:
             with suppress(RuntimeError):  # held only if an interrupt came as it was taken
-                self._turn.release()
+                self._write_lock.release()
 
-    def _end_turn(self) -> None:
+    def _release_write_lock(self) -> None:
         self._marks.clear()
         self._draft = self._writer = None
-        self._turn.release()
+        self._write_lock.release()
 
     def collect(self, let_go: Callable[[], None]) -> None:
-        """`let_go` runs first, in the turn, to drop what writers use."""
+        """`let_go` runs first, under the write lock, to drop what writers use."""
         if self.depth:
             raise InputError("cannot collect garbage inside a transaction")
         from pbranch.storage import undo_log
 
         try:
-            self._take_turn()
+            self._acquire_write_lock()
             let_go()
             if self.disk is None:
                 draft = Draft(self.read(), MAX_WEIGHT + 1, self.author)
@@ -262,7 +262,7 @@ class Store:
                 self._collect_in_memory(draft.state)
             else:
                 self.disk.collect(undo_log.forget, shrink=True)
-            self._end_turn()
+            self._release_write_lock()
         except BaseException:
             self.rollback(0)
             raise
@@ -279,7 +279,7 @@ class Store:
     def close(self, let_go: Callable[[], None]) -> None:
         """Drop this thread's open transactions, wait for any other writer, and close."""
         self.rollback(0)
-        if not self._turn.acquire(timeout=self.timeout):
+        if not self._write_lock.acquire(timeout=self.timeout):
             raise BusyError("cannot close the database while another thread is writing")
         try:
             let_go()
@@ -287,4 +287,4 @@ class Store:
             if disk is not None:
                 disk.close()
         finally:
-            self._turn.release()
+            self._write_lock.release()

@@ -105,13 +105,13 @@ def reverse(draft: Draft, *, redo: bool) -> tuple[Entry, list[str]]:
     later = [name for name, (_, after) in target.refs.items() if not _is_at(state, name, after)]
     for name, (before, _) in target.refs.items():
         if name in state.tags:
-            draft.move(journal.Tagged(name, None), "")
+            draft.move(journal.TagSet(name, None), "")
         elif name in state.branches and (before is None or before.is_tag):
-            draft.move(journal.Pointed(name, None), "")
+            draft.move(journal.BranchSet(name, None), "")
         if before is not None and before.is_tag:
-            draft.move(journal.Tagged(name, before.head), "")
+            draft.move(journal.TagSet(name, before.head), "")
         elif before is not None:
-            draft.move(journal.Pointed(name, before.head, before.rows, before.authors), "")
+            draft.move(journal.BranchSet(name, before.head, before.rows, before.authors), "")
     draft.labels.clear()
     label = target.label.removeprefix("undo: ").removeprefix("redo: ")
     refs = _changed_refs(draft)
@@ -126,8 +126,8 @@ def forget(draft: Draft) -> None:
     if names:
         stop = 1 + max(int(name.rpartition("/")[2]) for name in names)
         for name in names:
-            draft.apply(journal.Recorded(name, None))
-        draft.apply(journal.Recorded(_RANGE, Record((), encode((stop, stop)))))
+            draft.apply(journal.RecordSet(name, None))
+        draft.apply(journal.RecordSet(_RANGE, Record((), encode((stop, stop)))))
 
 
 def _append(
@@ -141,12 +141,12 @@ def _append(
     numbers, now = _numbers(draft.state), time.time_ns() // 1000
     new = Entry(numbers.stop, now, draft.author, label, refs, undoes, redoes, below)
     commits = {position.shown for pair in refs.values() for position in pair if position}
-    draft.apply(journal.Recorded(f"operation/{new.number}", Record(tuple(commits), encode(new))))
+    draft.apply(journal.RecordSet(f"operation/{new.number}", Record(tuple(commits), encode(new))))
     first, oldest = numbers.start, now - KEPT_DAYS * 86_400_000_000
     while first <= new.number - KEPT or (entry(draft.state, first) or new).time < oldest:
-        draft.apply(journal.Recorded(f"operation/{first}", None))
+        draft.apply(journal.RecordSet(f"operation/{first}", None))
         first += 1
-    draft.apply(journal.Recorded(_RANGE, Record((), encode((first, new.number + 1)))))
+    draft.apply(journal.RecordSet(_RANGE, Record((), encode((first, new.number + 1)))))
     return new
 
 

@@ -157,7 +157,7 @@ def test_a_statement_loads_only_what_it_needs(db, statement, needed):
     )
     connection = db["main"].connect()
     connection.execute(statement)
-    assert connection._copy._mirror.reflected.loaded == set(needed)
+    assert connection._runner._mirror.state.loaded == set(needed)
 
 
 def test_loading_disturbs_nothing(db, users):

@@ -10,7 +10,7 @@ from pbranch.formats.sheets.column_matching import DROPS
 from pbranch.formats.sheets.columns import Converter, Unfit
 from pbranch.formats.sheets.key_choice import check_keys, evident_key, named_key
 from pbranch.formats.sheets.sheet import Cells, Sheet, listed, nulled
-from pbranch.identity.keyless import Recognition
+from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.keys import collator, spelled_as
 from pbranch.memory.external_hash import looked_up
 from pbranch.memory.spool import ABSENT, Chunked, batched
@@ -31,7 +31,7 @@ class Imported(NamedTuple):
     schema: Schema
     keys: Iterable[Key]  # in an update, as the table spells them
     rows: Iterable[Row]
-    recognition: Recognition  # without a key, the table's rows that export as the file has them
+    recognition: RowMatcher  # without a key, the table's rows that export as the file has them
 
 
 class SheetImport:
@@ -83,7 +83,7 @@ class SheetImport:
         for place in self._key:
             types[place], cells[place] = self._convert(place, {})
         keys = self._keys([cells[place] for place in self._key]) if self._key else None
-        recognition = Recognition(0 if keys else sheet.size)
+        recognition = RowMatcher(0 if keys else sheet.size)
         olds: dict[str, Cells] = {}
         known: Iterable[Key] = ()
         if old and self._same_key:
@@ -176,7 +176,7 @@ class SheetImport:
             return f"change the table's key with SQL, or give --table for a new table and {choices}"
         return choices if self._replace else f"or give --replace, which {DROPS}, and {choices}"
 
-    def _recognise(self, old: TableValue, recognition: Recognition) -> None:
+    def _recognise(self, old: TableValue, recognition: RowMatcher) -> None:
         """Find the rows that are exported as the file has them, before reading raises a doubt."""
         places = [old.schema.places[column.name][0] for column in self._existing.values()]
         if len(places) < len(self._names):

@@ -294,7 +294,7 @@ class BranchProtocol:
                 self._connections.pop(next(iter(self._connections))).close()
             tables = db[ref] if ref in db else db.at(ref)
             self._connections[id] = tables.connect(isolation_level=None)
-        # Nobody would try a failed commit again, so a write holds the turn from start to end.
+        # Nobody would try a failed commit again, so a write keeps the write lock throughout.
         with nullcontext() if only_reads(statement) else db.transaction():
             cursor = self._connections[id].execute(statement)
         names = [show_text(column[0]) for column in cursor.description or ()]

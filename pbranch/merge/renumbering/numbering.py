@@ -12,7 +12,7 @@ from pbranch.identity.keys import same_key_columns
 from pbranch.identity.renumbering import Trail, carried, holds, moved, number_in, owners
 from pbranch.merge.conflict import SIDES, Renumbered
 from pbranch.merge.renumbering.pairing import Ancestor, Pair, Pairing, Separation, additions
-from pbranch.model.commit import CommitValue, Moves, latest_bases, only_in
+from pbranch.model.commit import CommitValue, Moves, commits_only_in, latest_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import TRACKING, BranchValue, State
 from pbranch.model.table import TableValue
@@ -90,7 +90,7 @@ class Numbering:
 
     def _births(self, side: int, schema: Schema) -> Iterator[tuple[Key, Schema, Row]]:
         own, lookup = self._sides[side], self._state.commit
-        for commit in only_in(lookup, [own.head], [self._sides[1 - side].head]):
+        for commit in commits_only_in(lookup, [own.head], [self._sides[1 - side].head]):
             versions = (commit, lookup(commit.parents[0]))
             new, old = (
                 counterpart(c.snapshot, own.snapshot, TableValue(schema), "") for c in versions

@@ -15,7 +15,7 @@ from pbranch.identity.keys import (
     under_key_of,
 )
 from pbranch.identity.renaming import altered, renaming_steps
-from pbranch.merge.conflict import Referee, Side
+from pbranch.merge.conflict import ConflictResolver, Side
 from pbranch.merge.schemas.column_order import column_order
 from pbranch.merge.schemas.names import (
     BASE,
@@ -39,9 +39,9 @@ from pbranch.schema.sqltext import fold, join_table, keywords, names, quote, spl
 
 
 class SchemaMerge:
-    def __init__(self, sides: Sequence[SnapshotValue], referee: Referee) -> None:
+    def __init__(self, sides: Sequence[SnapshotValue], resolver: ConflictResolver) -> None:
         self._sides = sides
-        self._referee = referee
+        self._resolver = resolver
         self._trios = trios(*(side.catalog.schemas for side in sides))
         for trio in self._trios:
             self._chooser(trio).name(trio, "table", self._table_changed)
@@ -58,18 +58,18 @@ class SchemaMerge:
                 texts = [r[0][subject] if t else None for t, r in zip(plan.tables, renamed)]
                 tables.append(prepare(plan, self._define(plan, texts)))
         except InputError as error:
-            raise self._referee.stuck(subject, error) from None
+            raise self._resolver.stuck(subject, error) from None
         objects = merged_objects(
             tuple(table.schema for table in tables),
             self._plans,
             [found for _, found in renamed],
             [side.catalog for side in self._sides],
-            self._referee,
+            self._resolver,
         )
         return tables, objects
 
     def _chooser(self, trio: Trio[Schema]) -> Chooser:
-        return Chooser(self._referee, trio.name or trio.newest.name)
+        return Chooser(self._resolver, trio.name or trio.newest.name)
 
     def _table(self, trio: Trio[Schema], place: int) -> TableValue | None:
         schema = trio.sides[place]

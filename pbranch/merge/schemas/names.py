@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple
 
 from pbranch.identity.counterparts import counterparts
-from pbranch.merge.conflict import Conflict, Referee, Side
+from pbranch.merge.conflict import Conflict, ConflictResolver, Side
 from pbranch.model.table import TableValue
 from pbranch.schema.definitions import Column, Named, Schema
 from pbranch.schema.sqltext import fold
@@ -64,18 +64,18 @@ def trios(
 class Chooser:
     """Makes the three-way choices within one table or other object."""
 
-    def __init__(self, referee: Referee, table: str) -> None:
-        self._referee = referee
+    def __init__(self, resolver: ConflictResolver, table: str) -> None:
+        self._resolver = resolver
         self._table = table
 
     def ask(self, subjects: Sequence[Hashable], reason: str, columns: tuple[str, ...]) -> Side:
-        if self._referee.combining:
-            self._referee.newly_disputed.update(subjects)
+        if self._resolver.combining:
+            self._resolver.newly_disputed.update(subjects)
             return "ours"
-        return self._referee.side(Conflict("schema", self._table, None, columns, reason))
+        return self._resolver.side(Conflict("schema", self._table, None, columns, reason))
 
     def disputed(self, subjects: Sequence[Hashable]) -> bool:
-        return not self._referee.disputed.isdisjoint(subjects)
+        return not self._resolver.disputed.isdisjoint(subjects)
 
     def pick(
         self,
@@ -113,7 +113,7 @@ class Chooser:
                 dropper, changer = ("they", "we") if trio.ours else ("we", "they")
                 reason = f"{dropper} dropped {what}, which {changer} changed or began to use"
                 # A combined base keeps it, so that its rows can still be told from edits.
-                remains = self.ask(subjects, reason, columns) == keeper or self._referee.combining
+                remains = self.ask(subjects, reason, columns) == keeper or self._resolver.combining
             else:
                 remains = trio.base is None
             trio.name = trio.newest.name if remains else None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pbranch.errors import InputError
 from pbranch.identity.renaming import SPARE
-from pbranch.merge.conflict import Referee
+from pbranch.merge.conflict import ConflictResolver
 from pbranch.merge.schemas.names import OURS, PLACE, THEIRS, Chooser, TablePlan
 from pbranch.schema import ddl
 from pbranch.schema.broken_definitions import broken_definitions
@@ -19,15 +19,15 @@ def merged_objects(
     plans: Sequence[TablePlan],
     renamed: Sequence[Sequence[SchemaObject]],
     originals: Sequence[Catalog],
-    referee: Referee,
+    resolver: ConflictResolver,
 ) -> list[SchemaObject]:
     """`renamed` and `originals` each have the base, our side and theirs."""
     sides = [{item.id: item for item in side} for side in renamed]
-    merged = _three_way({fold(plan.trio.name or ""): plan for plan in plans}, sides, referee)
+    merged = _three_way({fold(plan.trio.name or ""): plan for plan in plans}, sides, resolver)
     asked = set()
     while True:
-        catalog = _buildable(schemas, merged, referee)
-        found = {} if referee.open or referee.combining else broken_definitions(catalog)
+        catalog = _buildable(schemas, merged, resolver)
+        found = {} if resolver.open or resolver.combining else broken_definitions(catalog)
         for side in originals[OURS:] if found else ():  # what was broken before may stay so
             known = broken_definitions(side)
             found = {id: why for id, why in found.items() if id not in known}
@@ -35,16 +35,18 @@ def merged_objects(
             return list(catalog.objects)
         (kind, name), why = min(found.items())
         if kind == "table" or (kind, name) in asked:
-            raise referee.stuck(name, why)
+            raise resolver.stuck(name, why)
         asked.add((kind, name))
         item = merged.pop((kind, name))
         reason = f"{kind} {item.name!r} would no longer work: {why}"
-        chosen = sides[PLACE[Chooser(referee, item.table).ask([], reason, ())]].get(item.id)
+        chosen = sides[PLACE[Chooser(resolver, item.table).ask([], reason, ())]].get(item.id)
         if chosen and SPARE not in chosen.sql:
             merged[item.id] = chosen
 
 
-def _three_way(plans: dict[str, TablePlan], sides: Sequence[Objects], referee: Referee) -> Objects:
+def _three_way(
+    plans: dict[str, TablePlan], sides: Sequence[Objects], resolver: ConflictResolver
+) -> Objects:
     merged = {}
     for id, item in (sides[OURS] | sides[THEIRS]).items():
         old, mine, other = versions = [side.get(id) for side in sides]
@@ -53,7 +55,7 @@ def _three_way(plans: dict[str, TablePlan], sides: Sequence[Objects], referee: R
             chosen = mine if plan.tables[OURS] else other  # it goes with its table
         else:
             reason = f"both sides changed {item.kind} {item.name!r}"
-            chooser = Chooser(referee, plan.trio.name if plan and plan.trio.name else item.name)
+            chooser = Chooser(resolver, plan.trio.name if plan and plan.trio.name else item.name)
             old_text, our_text, their_text = (v and words(v.sql) for v in versions)
             side = chooser.pick([id], old_text, our_text, their_text, reason)
             chosen = mine if side == "ours" else other
@@ -74,7 +76,7 @@ def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:
     return not dropped.isdisjoint(said[said.index("(") :])
 
 
-def _buildable(schemas: tuple[Schema, ...], merged: Objects, referee: Referee) -> Catalog:
+def _buildable(schemas: tuple[Schema, ...], merged: Objects, resolver: ConflictResolver) -> Catalog:
     """Without what belongs to a table or view that is gone."""
     owners = {schema.folded for schema in schemas}
     own = "view", "pragma", "virtual table"
@@ -88,5 +90,5 @@ def _buildable(schemas: tuple[Schema, ...], merged: Objects, referee: Referee) -
                 subject = item.table
                 connection.execute(ddl.definition(item))
     except InputError as error:
-        raise referee.stuck(subject, error) from None
+        raise resolver.stuck(subject, error) from None
     return Catalog(schemas, tuple(objects))

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Callable
 from typing import Any
 
-from pbranch.sql.connection.runner import WorkingCopy
+from pbranch.sql.connection.runner import StatementRunner
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX
 
 _BASE: Any = sqlite3.Connection
@@ -13,19 +13,19 @@ _REFUSED = {1009: "RESET_DATABASE", 1011: "WRITABLE_SCHEMA"}
 
 
 class Configurable(sqlite3.Connection):
-    _copy: WorkingCopy
+    _runner: StatementRunner
 
     def create_function(self, name: str, *arguments: Any, **options: Any) -> None:
         super().create_function(name, *arguments, **options)
-        self._copy.overrides.function(name)
+        self._runner.overrides.function(name)
 
     def create_collation(self, name: str, callback: Any, /) -> None:
         super().create_collation(name, callback)
-        self._copy.overrides.collation(name)
+        self._runner.overrides.collation(name)
 
     def set_authorizer(self, authorizer_callback: Callable[..., int] | None) -> None:
         """It has no say in loading and storing rows, where a column that it hid would be lost."""
-        internal, ask = self._copy.internal, authorizer_callback
+        internal, ask = self._runner.internal, authorizer_callback
 
         def authorize(*request: Any) -> int:
             assert ask is not None
@@ -33,16 +33,16 @@ class Configurable(sqlite3.Connection):
             return sqlite3.SQLITE_OK if ours else ask(*request)
 
         super().set_authorizer(None if ask is None else authorize)
-        self._copy.forget_plans()
+        self._runner.forget_plans()
 
     if hasattr(_BASE, "enable_load_extension"):
 
         def enable_load_extension(self, enable: bool, /) -> None:
             super().enable_load_extension(enable)
-            self._copy.overrides.unknown()
+            self._runner.overrides.unknown()
 
         def load_extension(self, *arguments: Any, **options: Any) -> None:
-            self._copy.overrides.unknown()
+            self._runner.overrides.unknown()
             super().load_extension(*arguments, **options)
 
     if hasattr(_BASE, "setconfig"):
@@ -51,6 +51,6 @@ class Configurable(sqlite3.Connection):
             if enable and op in _REFUSED:
                 raise sqlite3.NotSupportedError(f"{_REFUSED[op]} cannot be used on a branch")
             if enable and op == _ENABLE_FKEY and self.in_transaction:
-                self._copy.load_related()  # unlike the pragma, this works inside a transaction
+                self._runner.load_related()  # unlike the pragma, this works inside a transaction
             _BASE.setconfig(self, op, enable)
-            self._copy.forget_plans()
+            self._runner.forget_plans()

@@ -13,7 +13,7 @@ from pbranch.schema.sqltext import keywords, names, statements
 from pbranch.sql.connection.configurable import Configurable
 from pbranch.sql.connection.fetching import CheckedFetching, CopyDamaged, replay
 from pbranch.sql.connection.plan import Plan
-from pbranch.sql.connection.runner import WorkingCopy
+from pbranch.sql.connection.runner import StatementRunner
 from pbranch.sql.context import SqlContext
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
@@ -55,14 +55,14 @@ class Cursor(sqlite3.Cursor):
     def execute(self, sql: str, parameters: Any = (), /) -> Self:
         connection = self.connection
         try:
-            if connection._copy.is_ready(sql) and (
+            if connection._runner.is_ready(sql) and (
                 connection._autocommit is not False or connection.in_transaction
             ):
                 return _execute(self, sql, parameters)
         except Error as error:
             raise _translated(error) from error
         except sqlite3.DatabaseError as error:
-            if not self.connection._copy.mirrors.is_to_blame(error):
+            if not self.connection._runner.mirrors.is_to_blame(error):
                 raise
         return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
 
@@ -71,11 +71,13 @@ class Cursor(sqlite3.Cursor):
         first = list(islice(rows, 1))
         if not first:
             return super().executemany(sql, ())
-        copy = self.connection._copy
+        copy = self.connection._runner
         return self._run(
             sql,
             first[0],
-            lambda sql: sqlite3.Cursor.executemany(self, sql, copy.hurried(chain(first, rows))),
+            lambda sql: sqlite3.Cursor.executemany(
+                self, sql, copy.without_insert_tracking(chain(first, rows))
+            ),
             repeatable=False,
         )
 
@@ -114,7 +116,7 @@ class Cursor(sqlite3.Cursor):
 
         self.connection._begin_if_always_open()
         with _as_sqlite_errors():
-            self.connection._copy.run(sql, parameters, run, repeatable)
+            self.connection._runner.run(sql, parameters, run, repeatable)
         return self
 
 
@@ -179,7 +181,7 @@ class Connection(Configurable):
     def _begin_if_always_open(self) -> None:
         if self._autocommit is False and not self.in_transaction:
             with _as_sqlite_errors():
-                self._copy.run("BEGIN", (), lambda _: self._copy.internal.run("BEGIN"))
+                self._runner.run("BEGIN", (), lambda _: self._runner.internal.run("BEGIN"))
 
     @property
     def isolation_level(self) -> Any:
@@ -208,11 +210,11 @@ class Connection(Configurable):
 
     @property
     def total_changes(self) -> int:
-        return super().total_changes - self._copy.internal.own_changes
+        return super().total_changes - self._runner.internal.own_changes
 
     def _loaded(self) -> Any:
         with _as_sqlite_errors():
-            self._copy.attempt(self._copy.load_all)
+            self._runner.attempt(self._runner.load_all)
         return super()
 
     def backup(self, *arguments: Any, **options: Any) -> None:
@@ -231,23 +233,23 @@ class Connection(Configurable):
 
     def close(self) -> None:
         with suppress(sqlite3.Error):
-            self._copy.leave()
+            self._runner.leave()
         super().close()
-        self._copy.release()
+        self._runner.release()
 
     def __del__(self) -> None:
         """Most scripts never close their connection, and its copy is worth keeping."""
-        if "_copy" in vars(self):
+        if "_runner" in vars(self):
             with suppress(sqlite3.Error):
                 self.close()
-            self._copy.release()
+            self._runner.release()
 
 
 class _Inherited(Connection):
     """What a connection becomes in a forked child. Its temporary files are still the parent's."""
 
     def __getattribute__(self, name: str) -> Any:
-        if name == "_copy":
+        if name == "_runner":
             raise sqlite3.OperationalError(forks.INHERITED)
         return super().__getattribute__(name)
 
@@ -261,7 +263,7 @@ class _Inherited(Connection):
 
 
 def _after_fork(connection: Connection) -> None:
-    if connection._copy._context.store.inherited:
+    if connection._runner._context.store.inherited:
         forks.keep_forever(connection)
         connection.__class__ = _Inherited
 
@@ -277,11 +279,11 @@ def connect(
     *,
     may_resume: bool = True,
 ) -> Connection:
-    kind: type[WorkingCopy] = WorkingCopy
+    kind: type[StatementRunner] = StatementRunner
     if timeout is not None and isinstance(source, str) and not context.store.readonly:
-        from pbranch.sql.connection.locking import TurnTakingCopy
+        from pbranch.sql.connection.locking import LockingRunner
 
-        kind = TurnTakingCopy
+        kind = LockingRunner
     with _as_sqlite_errors(), ExitStack() as undo:
         start = context.store.pinned(source) if isinstance(source, str) else source
         workspaces = []
@@ -299,14 +301,14 @@ def connect(
                 check_same_thread=check_same_thread,
             )
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
-            connection._copy = kind(connection, context, source, attached, workspaces)
+            connection._runner = kind(connection, context, source, attached, workspaces)
         except sqlite3.DatabaseError as error:
             if not any(workspace.is_to_blame(error) for workspace in workspaces):
                 raise
             options = isolation_level, detect_types, check_same_thread, timeout
             return connect(context, source, attached, *options, may_resume=False)
         undo.pop_all()
-    if connection._copy.mirrors.kept:
+    if connection._runner.mirrors.kept:
         connection._cursor_class = _KeptCursor
     forks.on_fork(connection, _after_fork)
     return connection

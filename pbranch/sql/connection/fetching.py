@@ -26,7 +26,7 @@ class CheckedFetching(sqlite3.Cursor):
     connection: Any
 
     def _checked(self, fetched: Any) -> Any:
-        for workspace in self.connection._copy.mirrors.kept:
+        for workspace in self.connection._runner.mirrors.kept:
             if workspace.is_cut_short() and self.description:  # a write must not be run again
                 _lose_query()
         return fetched

@@ -1,7 +1,7 @@
-"""A working copy that waits for other writers, as a connection to a plain file does.
+"""A connection that waits for other writers, as a connection to a plain file does.
 
 Two transactions that start from one snapshot draw the same next key, and only one can commit. So
-each takes the branch's turn before its first write, catches up, and keeps the turn to its end.
+each takes the branch's lock before its first write, catches up, and keeps the lock to its end.
 """
 
 import sqlite3
@@ -10,14 +10,14 @@ from typing import Any
 
 from pbranch.schema.sqltext import TRANSACTION_VERBS, keywords, verb
 from pbranch.sql.connection.plan import Plan
-from pbranch.sql.connection.runner import WorkingCopy
-from persistence.named_locks import Turns
+from pbranch.sql.connection.runner import StatementRunner
+from persistence.named_locks import NamedLocks
 
-_KEYS = ""  # the turn to draw AUTOINCREMENT keys, which all branches share
+_KEYS = ""  # the lock for drawing AUTOINCREMENT keys, which all branches share
 
 
 class _Behind(Exception):
-    """The branch moved before the turn came, so the statement must be planned again."""
+    """The branch moved before its lock was taken, so the statement must be planned again."""
 
 
 def _locked(cause: str) -> sqlite3.Error:
@@ -26,16 +26,16 @@ def _locked(cause: str) -> sqlite3.Error:
     return error
 
 
-class TurnTakingCopy(WorkingCopy):
+class LockingRunner(StatementRunner):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         store = self._context.store
-        self._turns = Turns(store.disk.file.connection.real_path if store.disk else store)
+        self._locks = NamedLocks(store.disk.file.connection.real_path if store.disk else store)
         # The BEGIN and SAVEPOINTs of a transaction that has done nothing else, and so has no view.
         self._opening: list[str] = []
 
     def release(self) -> None:
-        self._turns.close()
+        self._locks.close()
         super().release()
 
     def is_ready(self, sql: str) -> bool:
@@ -47,7 +47,7 @@ class TurnTakingCopy(WorkingCopy):
         finally:
             if not self._connection.in_transaction:
                 self._opening = []
-                self._turns.release()
+                self._locks.release()
 
     def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
         controls = verb(sql) in TRANSACTION_VERBS
@@ -67,7 +67,7 @@ class TurnTakingCopy(WorkingCopy):
             plan.verb == "begin" and not {"immediate", "exclusive"}.isdisjoint(keywords(sql))
         ):
             self._take_branch(has_view=in_transaction and not self._opening)
-            if _KEYS not in self._turns and self._draws_keys(plan):
+            if _KEYS not in self._locks and self._draws_keys(plan):
                 self._take(_KEYS, "AUTOINCREMENT keys")
         if plan.verb not in TRANSACTION_VERBS:
             self._opening = []
@@ -75,27 +75,27 @@ class TurnTakingCopy(WorkingCopy):
 
     def _take_branch(self, has_view: bool) -> None:
         assert isinstance(self.source, str)
-        if self.source in self._turns:
+        if self.source in self._locks:
             return
         self._take(self.source, f"branch {self.source!r}")
         if not self._is_behind():
             return
         if not has_view:
             raise _Behind
-        self._turns.release()
+        self._locks.release()
         raise _locked(
             f"branch {self.source!r} changed since this transaction read it: roll back and retry"
         )
 
     def _take(self, name: str, what: str) -> None:
         timeout = self.internal.value("PRAGMA busy_timeout") / 1000
-        if not self._turns.take(name, timeout):
+        if not self._locks.take(name, timeout):
             raise _locked(f"another transaction kept {what} for over {timeout:g} s")
 
     def _draws_keys(self, plan: Plan) -> bool:
         return any(
             schema.autoincrement and ("main", schema.folded) in (plan.tables or ())
-            for schema in self._mirror.reflected.snapshot.catalog.schemas
+            for schema in self._mirror.state.snapshot.catalog.schemas
         )
 
     def _is_behind(self) -> bool:

@@ -7,7 +7,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema.sqltext import names, quote
 from pbranch.sql.transaction.overrides import Overrides
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, Reflected
+from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 
@@ -55,8 +55,8 @@ class MirrorSet:
         for mirror, workspace in zip(self.all, self._workspaces):
             wanted = [name for database, name in tables or () if database == mirror.database]
             filled = mirror.load_all() if tables is None else mirror.load(wanted)
-            if writes and mirror is self.main and mirror.reflected.snapshot.catalog.derived:
-                every = mirror.reflected.snapshot.catalog.derived
+            if writes and mirror is self.main and mirror.state.snapshot.catalog.derived:
+                every = mirror.state.snapshot.catalog.derived
                 filled |= mirror.before_write(every if tables is None else wanted)
             if filled:
                 loaded = True
@@ -86,7 +86,7 @@ class MirrorSet:
     def replace_damaged(self) -> None:
         for mirror, workspace in zip(self.all, self._workspaces):
             if workspace.damaged:
-                workspace.replace(mirror.reflected)
+                workspace.replace(mirror.state)
         self.kept = [workspace for workspace in self.kept if workspace.is_kept]
 
     def _counters(self) -> tuple[int, int]:
@@ -111,7 +111,7 @@ class MirrorSet:
         """Before the connection closes, and outside a transaction."""
         self.notice_bypass()
         for mirror, workspace in zip(self.all, self._workspaces):
-            if not (self._bypassed or overrides.reach(mirror.reflected.snapshot.catalog)):
+            if not (self._bypassed or overrides.reach(mirror.state.snapshot.catalog)):
                 workspace.leave()
 
     def release(self) -> None:
@@ -119,4 +119,4 @@ class MirrorSet:
         for workspace in self._workspaces:
             workspace.put_back()
         for mirror in self.all:
-            mirror.reflected = Reflected(SnapshotValue.of(), frozenset())
+            mirror.state = MirrorState(SnapshotValue.of(), frozenset())

@@ -79,7 +79,7 @@ class Planner:
         """A program names a virtual table only by an address, which any reload may change."""
         found = set()
         for mirror in self._mirrors:
-            for name in mirror.reflected.snapshot.catalog.virtual:
+            for name in mirror.state.snapshot.catalog.virtual:
                 table = f"{quote(mirror.database)}.{quote(name)}"
                 with suppress(sqlite3.OperationalError):  # then the statement does not use it
                     if self._explain(f"SELECT * FROM {table}", ())[2] & addresses:
@@ -92,14 +92,14 @@ class Planner:
             "SELECT type, name, sql FROM temp.sqlite_master WHERE NOT rootpage"
         )
         texts = [sql, *(text for _, _, text in listed)]
-        texts += [o.sql for m in self._mirrors for o in m.reflected.snapshot.catalog.objects]
+        texts += [o.sql for m in self._mirrors for o in m.state.snapshot.catalog.objects]
         if any(names(text) & _WHOLE_TABLES for text in texts):
             return None
         said = {name for kind, _, text in listed if kind == "table" for name in names(text)}
         tables = {
             (mirror.database, name)
             for mirror in self._mirrors
-            for name in said & mirror.reflected.snapshot.catalog.virtual
+            for name in said & mirror.state.snapshot.catalog.virtual
         }
         for kind, name, _ in listed:
             if kind == "view" and fold(name) in said:

@@ -32,7 +32,7 @@ def _copies_rows(plan: Plan, sql: str) -> bool:
     return plan.verb == "insert" and "main" in plan.writes and "select" in sql.lower()
 
 
-class WorkingCopy:
+class StatementRunner:
     def __init__(
         self,
         connection: sqlite3.Connection,
@@ -42,7 +42,7 @@ class WorkingCopy:
         workspaces: Sequence[Workspace],
     ) -> None:
         self.source = source  # a branch's name, or a snapshot
-        self.internal = internal = InternalCursor(connection).furnish()
+        self.internal = internal = InternalCursor(connection).create_temp_table()
         self.overrides = Overrides()
         self._context = context
         self._connection = connection
@@ -56,7 +56,7 @@ class WorkingCopy:
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
         self._lost = False  # an interrupt left the copy in an unknown state
-        self._base = self._mirror.reflected.snapshot  # where the open transaction began
+        self._base = self._mirror.state.snapshot  # where the open transaction began
         self.mirrors.note_own_work()
 
     def move_to(self, branch: str) -> None:
@@ -99,8 +99,8 @@ class WorkingCopy:
         """Run one statement through `execute`. `parameters` is any one set that suits it."""
         self.attempt(lambda: self._run(sql, parameters, execute), repeatable)
 
-    def hurried(self, rows: Iterator[Any]) -> Iterator[Any]:
-        return self._writes.hurried(rows) if self._writes else rows
+    def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
+        return self._writes.without_insert_tracking(rows) if self._writes else rows
 
     def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
         """If a kept copy fails, go on without it. Only an open transaction goes with it."""
@@ -180,7 +180,7 @@ class WorkingCopy:
             )
         else:
             branches, held = None, self.source
-        old = self._mirror.reflected.snapshot
+        old = self._mirror.state.snapshot
         if held.snapshot.catalog != old.catalog and old.tables and self.internal.is_reading():
             self._base, self._branches = old, None  # as in SQLite, an open cursor fixes the view
             return
@@ -194,9 +194,9 @@ class WorkingCopy:
         self._base, self._branches, self._lost = held.snapshot, branches, False
 
     def _watch(self) -> None:
-        self.internal.furnish()
+        self.internal.create_temp_table()
         with self.internal.own():
-            geometry.provide(self._connection, self._mirror.reflected.snapshot.catalog)
+            geometry.provide(self._connection, self._mirror.state.snapshot.catalog)
         if self._writes:
             self._writes.watch()
 
@@ -216,7 +216,7 @@ class WorkingCopy:
 
     def load_related(self) -> None:
         """Load the tables that foreign keys join. With those on, a load would break them."""
-        children = [s for s in self._mirror.reflected.snapshot.catalog.schemas if s.parents]
+        children = [s for s in self._mirror.state.snapshot.catalog.schemas if s.parents]
         related = {name for s in children for name in (s.folded, *s.parents)}
         usable = related - self._mirror.schema.unusable().keys()
         self._load(frozenset(("main", name) for name in usable))
@@ -242,7 +242,7 @@ class WorkingCopy:
             self._savepoints.begin()
         if self._writes:
             self._writes.before_statement(sql, bool(plan.writes))
-            if self._mirror.reflected.snapshot.catalog.virtual and _copies_rows(plan, sql):
+            if self._mirror.state.snapshot.catalog.virtual and _copies_rows(plan, sql):
                 self._writes.before_filling(plan.tables or ())
 
     def _redefine(self, execute: Callable[[], object]) -> None:
@@ -289,10 +289,10 @@ class WorkingCopy:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
         assert isinstance(self.source, str)
         self._lost, self._branches = True, None
-        result = writes.harvest()
+        result = writes.read_result()
         if not self.mirrors.survived_commit():
             raise CopyDamaged(_DAMAGED)
-        self._mirror.reflected = self._mirror.reflected._replace(snapshot=result)
+        self._mirror.state = self._mirror.state._replace(snapshot=result)
         self._lost = False
         self.mirrors.note_size()
         if result is not self._base:

@@ -5,7 +5,11 @@ from collections.abc import Iterator
 from pbranch.errors import FormatError, brief
 from pbranch.model.state import State
 from pbranch.model.table import TableValue
-from pbranch.sql.constraints.checker import bare, scratch_mirror, tried_alone
+from pbranch.sql.constraints.checker import (
+    scratch_mirror,
+    violations_of_changes,
+    without_triggers_and_views,
+)
 
 
 def broken_rows(state: State) -> Iterator[str]:
@@ -26,7 +30,7 @@ def broken_rows(state: State) -> Iterator[str]:
                     continue
                 seen.add(version)
                 where = f"branch {ref}, table {schema.name}"
-                mirror.follow(bare(snapshot.in_order(), catalog))
+                mirror.follow(without_triggers_and_views(snapshot.in_order(), catalog))
                 try:
                     mirror.load([schema.folded])
                 except FormatError as error:
@@ -34,7 +38,7 @@ def broken_rows(state: State) -> Iterator[str]:
                     continue
                 if schema.folded not in mirror.suspects:
                     continue
-                if found := tried_alone(TableValue(schema), table, catalog):
+                if found := violations_of_changes(TableValue(schema), table, catalog):
                     more = f", and {len(found) - 1} more" * (len(found) > 1)
                     yield f"{where}: row {brief(found[0].key)}: {found[0].reason}{more}"
     finally:

@@ -75,7 +75,9 @@ class Checker:
         after: SnapshotValue,
         needs: _Needs,
     ) -> list[Violation]:
-        wanted: SnapshotValue | None = bare(list(start.values()), after.catalog)
+        wanted: SnapshotValue | None = without_triggers_and_views(
+            list(start.values()), after.catalog
+        )
         while True:
             # Out of its place while in use, so that one left half updated is never used again.
             tables = None
@@ -182,14 +184,14 @@ def _with_all_rows(
     needs: _Needs,
 ) -> list[Violation]:
     old = before.snapshot
-    mirror.follow(bare(list(start.values()), after.catalog), before.keep)
+    mirror.follow(without_triggers_and_views(list(start.values()), after.catalog), before.keep)
     mirror.load(needs.whole | _involved(list(needs.children)))
     mirror.internal.run("BEGIN")
     found, loosened = [], mirror.schema.loosened()
     for name in sorted(needs.whole):
         broken = _try(mirror, start[name], after.tables[name])
         found += (
-            tried_alone(start[name], after.tables[name], after.catalog)
+            violations_of_changes(start[name], after.tables[name], after.catalog)
             if name in loosened
             else broken
         )
@@ -200,16 +202,16 @@ def _with_all_rows(
     if lost:
         ids = {orphan.schema.id for orphan in lost}
         children = [s for s in old.catalog.schemas if s.id in ids]
-        mirror.follow(bare(old.in_order(), old.catalog), before.keep)
+        mirror.follow(without_triggers_and_views(old.in_order(), old.catalog), before.keep)
         mirror.load(_involved(children))
-        known = {identity(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
-        found += [orphan for orphan in lost if identity(orphan) not in known]
+        known = {orphan_id(v) for s in children for v in orphans(mirror, s, needs.children.get(s))}
+        found += [orphan for orphan in lost if orphan_id(orphan) not in known]
     return found
 
 
 def _mirror_at(location: str) -> Mirror:
     connection = sqlite3.connect(location, uri=True, isolation_level=None, check_same_thread=False)
-    return Mirror(InternalCursor(connection).furnish(), lenient=True)
+    return Mirror(InternalCursor(connection).create_temp_table(), lenient=True)
 
 
 def scratch_mirror() -> Mirror:
@@ -219,7 +221,9 @@ def scratch_mirror() -> Mirror:
     return mirror
 
 
-def tried_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+def violations_of_changes(
+    before: TableValue, after: TableValue, catalog: Catalog
+) -> list[Violation]:
     """The changed rows that a table refuses, whatever is wrong with its others. O(rows)."""
     empty = TableValue(after.schema)
     changed = [key for key, _, _ in rowdiff.changes(before.rows, after.rows)]
@@ -240,7 +244,7 @@ def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableV
     return TableValue(schema)
 
 
-def bare(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
+def without_triggers_and_views(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
     """These tables with their indexes, and no triggers or views."""
     indexes = [item for item in catalog.objects if item.kind == "index"]
     return SnapshotValue.of(sorted(tables, key=lambda table: table.schema.name), indexes)
@@ -250,7 +254,7 @@ def _involved(children: list[Schema]) -> set[str]:
     return {name for schema in children for name in (schema.folded, *schema.parents)}
 
 
-def identity(orphan: Violation) -> tuple[object, ...]:
+def orphan_id(orphan: Violation) -> tuple[object, ...]:
     return orphan.schema.id, orphan.key, orphan.parent and orphan.parent.cells
 
 

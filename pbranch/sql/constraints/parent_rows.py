@@ -50,7 +50,7 @@ def matching(schema: Schema, terms: Sequence[str], values: Sequence[str]) -> str
 
 def parent_key(mirror: Mirror, parent: Parent) -> Key:
     """The key of that row in a mirror, or None."""
-    schema = mirror.reflected.snapshot.tables[parent.table].schema
+    schema = mirror.state.snapshot.tables[parent.table].schema
     mirror.load([parent.table])
     where = matching(schema, parent.terms, "?" * len(parent.cells))
     found = mirror.internal.run(f"SELECT {as_stored(ddl.key_sql(schema))} {where}", parent.cells)

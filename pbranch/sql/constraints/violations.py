@@ -92,7 +92,7 @@ def orphans(
         sources, targets = zip(*(row[2:] for row in group))
         own = [f"child.{quote(column)}" for column in sources]
         tests = [f"{column} IS NOT NULL" for column in own]
-        parent = mirror.reflected.snapshot.tables.get(fold(name))
+        parent = mirror.state.snapshot.tables.get(fold(name))
         terms = parent_terms(mirror.internal, parent.schema, targets) if parent else ()
         if parent and terms:
             tests.append(f"NOT EXISTS (SELECT 1 {matching(parent.schema, terms, own)})")

@@ -156,10 +156,10 @@ class Capture:
                 f"TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END",
             )
 
-    def harvest(self, rewritten: frozenset[int], spill: bulk.Spill) -> SnapshotValue:
+    def read_result(self, rewritten: frozenset[int], spill: bulk.Spill) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
         self.read_notes()
-        snapshot, loaded, *_ = self._mirror.reflected
+        snapshot, loaded, *_ = self._mirror.state
         ids = self.touched.keys() | self.inserted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
@@ -185,7 +185,7 @@ class Capture:
         self.read_notes()
         tables = [
             table.schema
-            for table in self._mirror.reflected.snapshot.in_order()
+            for table in self._mirror.state.snapshot.in_order()
             if table.schema.integer_key and not table.schema.generates_keys
             if self._is_read_whole(table)
         ]

@@ -44,11 +44,11 @@ def _merged(
     context: SqlContext, branch: str, ours: PinnedSnapshot, theirs: SnapshotValue, work: Work
 ) -> SnapshotValue:
     # Most commits find the branch where they left it.
-    from pbranch.merge.conflict import MergeConflict, Referee, in_order
+    from pbranch.merge.conflict import ConflictResolver, MergeConflict, in_order
     from pbranch.merge.snapshots import Base
     from pbranch.merge.three_way import combine
 
-    referee, base = Referee(), Base(work.base)
+    resolver, base = ConflictResolver(), Base(work.base)
     try:
         result = combine(
             context.checker,
@@ -56,11 +56,11 @@ def _merged(
             ours,
             theirs,
             "exclusive",
-            referee,
+            resolver,
             foreign_keys=work.foreign_keys,
         )
-        if referee.open:
-            raise MergeConflict(in_order(referee.open))
+        if resolver.open:
+            raise MergeConflict(in_order(resolver.open))
     except MergeConflict as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
     return result
@@ -103,7 +103,7 @@ def _with_final_rows(context: SqlContext, state: State, branch: str, work: Work)
             result = (result.with_rows if table.schema is schema else result.with_table)(table)
     for old, new in pairs:
         if old and not new:
-            result = _bequeathed(old, result, _committed(state, branch))
+            result = _inherit_column_ids(old, result, _committed(state, branch))
     return result
 
 
@@ -111,7 +111,7 @@ def _committed(state: State, branch: str) -> SnapshotValue:
     return state.commit(state.branch(branch).head).snapshot
 
 
-def _bequeathed(
+def _inherit_column_ids(
     dropped: TableValue, snapshot: SnapshotValue, committed: SnapshotValue
 ) -> SnapshotValue:
     """A rebuild may take several transactions. When it drops the original, the newest

@@ -14,13 +14,13 @@ from pbranch.model.table import TableValue
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import fold, is_virtual
-from pbranch.sql.working_copy.mirror import Reflected
+from pbranch.sql.working_copy.mirror import MirrorState
 
 
 class Redefined(NamedTuple):
     """What a transaction's DDL has done so far. Tables go by id."""
 
-    reflected: Reflected
+    reflected: MirrorState
     rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
     fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
 
@@ -41,13 +41,13 @@ def redefined(
     for name, sql in texts.items():
         was = old.tables.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
-            table = TableValue(_reborn(state, branch, _described(sql), taken))
+            table = TableValue(_with_inherited_id(state, branch, _described(sql), taken))
         else:
             schema = (
                 was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
             )
             if gone and _is_uncommitted(state, branch, schema):
-                schema = _reborn(
+                schema = _with_inherited_id(
                     state, branch, schema, taken
                 )  # the last step of rebuilding a table
             table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
@@ -72,7 +72,7 @@ def redefined(
     built = frozenset(
         n for n in snapshot.catalog.derived if n in built or n not in old.catalog.derived
     )
-    reflected = Reflected(snapshot, frozenset(now_loaded), keep, built)
+    reflected = MirrorState(snapshot, frozenset(now_loaded), keep, built)
     return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
 
 
@@ -107,7 +107,7 @@ def _successor(old: Schema, new: Schema) -> Schema:
     return new.identified_as(old)
 
 
-def _reborn(state: State, branch: str, schema: Schema, taken: Container[int]) -> Schema:
+def _with_inherited_id(state: State, branch: str, schema: Schema, taken: Container[int]) -> Schema:
     """A table takes the identity of the one that had its name. Its columns wait for the commit,
     as only their values can tell which were renamed."""
     own = state.branch(branch)

@@ -4,12 +4,12 @@ savepoints."""
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pbranch.sql.working_copy.mirror import Mirror, Reflected
+from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 
 
 class _Savepoint(NamedTuple):
     name: str | None  # None for the start of the transaction
-    reflected: list[Reflected]
+    reflected: list[MirrorState]
     rewritten: frozenset[int]
     fresh: frozenset[int]
 
@@ -32,7 +32,7 @@ class Savepoints:
         self.add(None)
 
     def add(self, name: str | None) -> None:
-        reflected = [mirror.reflected for mirror in self._mirrors]
+        reflected = [mirror.state for mirror in self._mirrors]
         self._saved.append(_Savepoint(name, reflected, self.rewritten, self.fresh))
 
     def release(self, name: str) -> None:
@@ -44,8 +44,8 @@ class Savepoints:
         _, reflected, self.rewritten, self.fresh = self._saved[-1]
         undone = False
         for mirror, old in zip(self._mirrors, reflected):
-            undone = undone or mirror.reflected is not old
-            mirror.reflected = old
+            undone = undone or mirror.state is not old
+            mirror.state = old
         return undone
 
     def clear(self) -> None:

@@ -28,7 +28,7 @@ class Sequences:
         self.floors, self._raised, self._drawn = {}, {}, {}
 
     def _counters(self) -> list[tuple[Schema, int]]:
-        schemas = [s for s in self._mirror.reflected.snapshot.catalog.schemas if s.autoincrement]
+        schemas = [s for s in self._mirror.state.snapshot.catalog.schemas if s.autoincrement]
         current = self._mirror.sequences() if schemas else {}
         return [(schema, current.get(schema.name, 0)) for schema in schemas]
 
@@ -37,7 +37,7 @@ class Sequences:
         counters = self._counters()
         if not counters:
             return
-        state, tables = self._store.read(), self._mirror.reflected.snapshot.tables
+        state, tables = self._store.read(), self._mirror.state.snapshot.tables
         # Listed in one step, as other threads may be connecting.
         living = [weak() for weak in self._everyone.valuerefs()]
         others = [other._drawn for other in living if other is not None and other is not self]

@@ -31,10 +31,10 @@ class Writes:
 
     def watch(self) -> None:
         with self._internal.unseen():
-            self._capture.watch(self._mirror.reflected.snapshot.catalog)
+            self._capture.watch(self._mirror.state.snapshot.catalog)
         self.unwatched = False
 
-    def hurried(self, rows: Iterator[Any]) -> Iterator[Any]:
+    def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
         """The rows of an executemany. Once they prove many, they may go in without being noted."""
 
         def interlude() -> Iterator[Any]:
@@ -55,7 +55,7 @@ class Writes:
     def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
         """Before INSERT ... SELECT. Our trigger makes a full-text table write its index out for
         each row, at ten times the cost, so one that was empty is read whole instead."""
-        snapshot = self._mirror.reflected.snapshot
+        snapshot = self._mirror.state.snapshot
         for name in snapshot.catalog.virtual - self._filled:
             table = snapshot.tables.get(name)
             if table and not table.rows.size and ("main", name) in tables:
@@ -73,19 +73,21 @@ class Writes:
         from pbranch.sql.transaction.redefine import Redefined, redefined
 
         saved = self._savepoints
-        before = Redefined(self._mirror.reflected, saved.rewritten, saved.fresh)
+        before = Redefined(self._mirror.state, saved.rewritten, saved.fresh)
         with self._internal.savepoint():
             execute()
             with self._internal.own():
                 declared = self._mirror.schema.declared()
                 after = redefined(declared, before, self._context.store.read(), branch)
                 self._capture.watch(after.reflected.snapshot.catalog)
-        self._mirror.reflected, saved.rewritten, saved.fresh = after
+        self._mirror.state, saved.rewritten, saved.fresh = after
 
-    def harvest(self) -> SnapshotValue:
+    def read_result(self) -> SnapshotValue:
         """The snapshot that the mirror holds, once SQLite has committed."""
         with self._internal.own():
-            found = self._capture.harvest(self._savepoints.rewritten, self._context.store.spill())
+            found = self._capture.read_result(
+                self._savepoints.rewritten, self._context.store.spill()
+            )
             return self._sequences.counted(found)
 
     def publish(
@@ -97,7 +99,7 @@ class Writes:
             foreign_keys = bool(self._internal.value("PRAGMA foreign_keys"))
             lax = overrides.reach(result.catalog) or self._mirror.schema.loosened()
         if lax:
-            before = PinnedSnapshot(base, self._mirror.reflected.keep)
+            before = PinnedSnapshot(base, self._mirror.state.keep)
             try:
                 self._context.checker.require(before, result, foreign_keys)
             except ConstraintError as error:

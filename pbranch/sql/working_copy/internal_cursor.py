@@ -117,7 +117,7 @@ class InternalCursor:
     def define(self, name: str, arguments: int, function: Callable[..., Any]) -> None:
         sqlite3.Connection.create_function(self.connection, OWN_PREFIX + name, arguments, function)
 
-    def furnish(self) -> "InternalCursor":
+    def create_temp_table(self) -> "InternalCursor":
         """Create the table through which `unseen` restores last_insert_rowid()."""
         with self.setting("query_only", 0):
             self.run(f"CREATE TEMP TABLE IF NOT EXISTS {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")

@@ -17,7 +17,7 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.trie import EMPTY
 from pbranch.schema.definitions import Catalog
-from pbranch.sql.working_copy.mirror import Reflected
+from pbranch.sql.working_copy.mirror import MirrorState
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.disk import Disk
 from pbranch.storage.node_reader import NodeReader
@@ -43,13 +43,13 @@ class _Manifest(Struct, array_like=True):
 _MANIFEST = Decoder(_Manifest)
 
 
-class Resting(NamedTuple):
+class CachedCopy(NamedTuple):
     path: str
     stamp: tuple[int, int]
-    reflected: Reflected
+    state: MirrorState
 
 
-def describe(reflected: Reflected, stamp: tuple[int, int]) -> bytes:
+def describe(state: MirrorState, stamp: tuple[int, int]) -> bytes:
     nodes: list[Packed] = []
 
     def take(more: list[Packed]) -> None:
@@ -59,16 +59,14 @@ def describe(reflected: Reflected, stamp: tuple[int, int]) -> bytes:
 
     batch, loaded = NodeBatch(take), {}
     writer = NodeWriter(batch)
-    for name in sorted(reflected.loaded):
-        rows = reflected.snapshot.tables[name].rows
+    for name in sorted(state.loaded):
+        rows = state.snapshot.tables[name].rows
         loaded[name] = rows.size, writer.rows(rows, None) if rows.size else b""
     batch.flush()
-    return encode(
-        _Manifest(_MADE_BY, stamp, reflected.snapshot.catalog, loaded, nodes, reflected.exact)
-    )
+    return encode(_Manifest(_MADE_BY, stamp, state.snapshot.catalog, loaded, nodes, state.exact))
 
 
-class _OverFile:
+class _NodesOverFile:
     def __init__(self, nodes: list[Packed], file: File) -> None:
         self.own = {name: (links, data) for name, links, data in nodes}
         self._file = file
@@ -78,20 +76,20 @@ class _OverFile:
         return self._file.nodes_beside(self.own, names)
 
 
-def _reflected(found: _Manifest, disk: Disk) -> Reflected:
-    nodes = NodeReader(_OverFile(found.nodes, disk.file)) if found.nodes else disk.nodes
+def _mirror_state(found: _Manifest, disk: Disk) -> MirrorState:
+    nodes = NodeReader(_NodesOverFile(found.nodes, disk.file)) if found.nodes else disk.nodes
     tables = []
     for schema in found.catalog.schemas:
         size, name = found.loaded.get(schema.folded, (0, b""))
         tables.append(TableValue(schema, nodes.rows(size, name) if size else EMPTY))
     snapshot = SnapshotValue.of(tables, found.catalog.objects)
-    return Reflected(snapshot, frozenset(found.loaded), None, found.exact, found.exact)
+    return MirrorState(snapshot, frozenset(found.loaded), None, found.exact, found.exact)
 
 
-def _work(reflected: Reflected, wanted: SnapshotValue) -> Iterator[int]:
+def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
     """The rows that catching up would change or throw away, a few at a time."""
-    old = reflected.snapshot
-    for table in (old.tables[name] for name in sorted(reflected.loaded)):
+    old = state.snapshot
+    for table in (old.tables[name] for name in sorted(state.loaded)):
         new, schema = wanted.tables.get(table.schema.folded), table.schema
         indexes = [{index.sql for index in side.catalog.indexes(schema)} for side in (old, wanted)]
         if new is None or new.schema.sql != schema.sql or indexes[0] != indexes[1]:
@@ -105,7 +103,7 @@ def _work(reflected: Reflected, wanted: SnapshotValue) -> Iterator[int]:
 
 def nearest(
     at_rest: Sequence[tuple[str, bytes]], wanted: SnapshotValue, disk: Disk
-) -> Resting | None:
+) -> CachedCopy | None:
     """The copy with the least to catch up, unless each is worth more where it is.
 
     They run a race, so a far one costs no more than the nearest does.
@@ -117,9 +115,9 @@ def nearest(
         except Malformed:
             continue
         if found.made_by == _MADE_BY:
-            copy = Resting(path, found.stamp, _reflected(found, disk))
+            copy = CachedCopy(path, found.stamp, _mirror_state(found, disk))
             size = sum(size for size, _ in found.loaded.values())
-            runners.append(_Runner(copy, _work(copy.reflected, wanted), size))
+            runners.append(_Runner(copy, _work(copy.state, wanted), size))
     largest = max((runner.size for runner in runners), default=0)
     for runner in runners:  # what it has not loaded may have to be
         runner.cost = largest - runner.size
@@ -135,7 +133,7 @@ def nearest(
 
 
 class _Runner(Struct, eq=False):
-    copy: Resting
+    copy: CachedCopy
     work: Iterator[int]
     size: int
     cost: int = 0

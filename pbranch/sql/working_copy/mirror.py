@@ -26,7 +26,7 @@ _LARGE = 5000
 _LISTED = 50_000  # more changes than these are walked again, not held
 
 
-class Reflected(NamedTuple):
+class MirrorState(NamedTuple):
     """What a mirror holds: a snapshot's definitions, and the rows of the loaded tables."""
 
     snapshot: SnapshotValue
@@ -45,7 +45,7 @@ class Mirror:
         self.internal = internal
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
-        self.reflected = Reflected(SnapshotValue.of(), frozenset())
+        self.state = MirrorState(SnapshotValue.of(), frozenset())
         self.finds_suspects = False  # among large tables too, whose rows break only a CHECK
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
 
@@ -58,7 +58,7 @@ class Mirror:
         Returns whether anything was defined anew or must be built again, which may leave tables
         unloaded.
         """
-        old, loaded, _, built, exact = self.reflected
+        old, loaded, _, built, exact = self.state
         anew = self._perhaps_mended(snapshot)
         redefined = bool(anew) or snapshot.catalog != old.catalog
         if anew or not snapshot.shares(old):
@@ -91,7 +91,7 @@ class Mirror:
                     built -= derived_indexes.reached(snapshot.catalog, refused)
                     redefined = True
                 self._continue_sequences(snapshot)
-        self.reflected = Reflected(snapshot, loaded, keep, built, exact & built)
+        self.state = MirrorState(snapshot, loaded, keep, built, exact & built)
         return redefined
 
     def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
@@ -128,34 +128,34 @@ class Mirror:
 
         Returns whether there were any, after which tables and indexes may be on other pages.
         """
-        catalog = self.reflected.snapshot.catalog
+        catalog = self.state.snapshot.catalog
         if not catalog.derived:
             return self._load(names)
         names = derived_indexes.needed(catalog, names)
         return self._load(names) | self._build(names)
 
     def load_all(self) -> bool:
-        snapshot = self.reflected.snapshot
+        snapshot = self.state.snapshot
         return self._load(list(snapshot.tables)) | self._build(snapshot.catalog.derived, False)
 
     def is_complete(self) -> bool:
-        snapshot, loaded, _, built, _ = self.reflected
+        snapshot, loaded, _, built, _ = self.state
         return len(loaded) + len(built) == len(snapshot.tables) + len(snapshot.catalog.derived)
 
     def before_write(self, names: Collection[str]) -> bool:
         """Build the indexes over these tables while their rows are still the snapshot's."""
-        catalog = self.reflected.snapshot.catalog
+        catalog = self.state.snapshot.catalog
         indexes = derived_indexes.reached(catalog, names)
         loaded = self._load(derived_indexes.needed(catalog, indexes)) | self._build(indexes, False)
-        if self.reflected.exact & indexes:
-            self.reflected = self.reflected._replace(exact=self.reflected.exact - indexes)
+        if self.state.exact & indexes:
+            self.state = self.state._replace(exact=self.state.exact - indexes)
         return loaded
 
     def _build(self, names: Collection[str], required: bool = True) -> bool:
         """Unless it is `required`, an index whose content cannot be read is left as it is."""
-        reflected, done = self.reflected, set()
-        for name, item in reflected.snapshot.catalog.derived.items():
-            if name in names and name not in reflected.built:
+        state, done = self.state, set()
+        for name, item in state.snapshot.catalog.derived.items():
+            if name in names and name not in state.built:
                 with self.internal.unseen():
                     if self.internal.accepts(
                         derived_indexes.build, self.internal, self.database, item
@@ -164,12 +164,12 @@ class Mirror:
                     elif required:
                         raise derived_indexes.unbuildable(item)
         if done:
-            built, exact = reflected.built | done, reflected.exact | done
-            self.reflected = reflected._replace(built=built, exact=exact)
+            built, exact = state.built | done, state.exact | done
+            self.state = state._replace(built=built, exact=exact)
         return bool(done)
 
     def _load(self, names: Collection[str]) -> bool:
-        snapshot, loaded, *_ = self.reflected
+        snapshot, loaded, *_ = self.state
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
             for name, why in self.schema.unusable().items():
@@ -186,11 +186,11 @@ class Mirror:
             ):
                 for name in missing:
                     self._fill(snapshot.tables[name], ours_too)
-            self.reflected = self.reflected._replace(loaded=loaded.union(missing))
+            self.state = self.state._replace(loaded=loaded.union(missing))
         return bool(missing)
 
     def _fill(self, table: TableValue, indexes_last: bool) -> None:
-        schema, snapshot = table.schema, self.reflected.snapshot
+        schema, snapshot = table.schema, self.state.snapshot
 
         def fill(indexes_last: bool = False) -> None:
             with self.schema.without_indexes(schema) if indexes_last else nullcontext():
@@ -205,13 +205,13 @@ class Mirror:
             self._continue_sequences(snapshot)
 
     def reset(self) -> None:
-        """Go back to the reflected definitions and no rows, when what is there is not known."""
-        snapshot = self.reflected.snapshot
+        """Go back to the same definitions and no rows, when what is there is not known."""
+        snapshot = self.state.snapshot
         with self.internal.unseen(), self.schema.keeping_temporary_triggers():
             self.schema.clear()
             self.schema.change(Catalog(), snapshot.catalog)
         empty = [TableValue(schema) for schema in snapshot.catalog.schemas]
-        self.reflected = Reflected(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
+        self.state = MirrorState(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
 
     def delete(self, schema: Schema, keys: Iterable[Key]) -> None:
         sql = f"DELETE FROM {self.name(schema)} WHERE {by_key(schema)}"
@@ -255,7 +255,7 @@ class Mirror:
 
     def restart_sequences(self) -> None:
         """Forget the counters that a kept copy has from other branches."""
-        tables = [t for t in self.reflected.snapshot.in_order() if t.schema.autoincrement]
+        tables = [t for t in self.state.snapshot.in_order() if t.schema.autoincrement]
         wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
         if tables and self.sequences() != wanted:
             with self.internal.unseen():

@@ -13,7 +13,7 @@ from pbranch.errors import Error
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema.sqltext import create_in, quote
 from pbranch.sql.working_copy import cache_folder, manifest
-from pbranch.sql.working_copy.mirror import Mirror, Reflected
+from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 from pbranch.storage.store import Store
 from persistence.connection import uri
 
@@ -43,8 +43,8 @@ class Workspace:
         self._reserved: cache_folder.Entry | None = None  # where a new copy is to be saved
         self._stamp = 0, 0
         self._committed = 0  # the file's size outside a transaction, which nothing of ours lowers
-        self._resumed: Reflected | None = None
-        self._leaving: tuple[Reflected, tuple[int, int]] | None = None  # with its stamp
+        self._resumed: MirrorState | None = None
+        self._leaving: tuple[MirrorState, tuple[int, int]] | None = None  # with its stamp
         if wanted is not None and _rows(wanted) >= MIN_ROWS and not self._take(wanted) and _large:
             gc.collect()  # a connection that was dropped gives its copy back only then
             self._take(wanted)
@@ -64,7 +64,7 @@ class Workspace:
             with suppress(OSError):  # another was quicker
                 entry = cache_folder.Entry(self._database, found.path)
                 if entry.stamp() == found.stamp:
-                    self._entry, self._stamp, self._resumed = entry, found.stamp, found.reflected
+                    self._entry, self._stamp, self._resumed = entry, found.stamp, found.state
                     self._committed = found.stamp[0]
                     self.location = uri(entry.copy, "mode=rw&nolock=1")
                     return True
@@ -76,14 +76,14 @@ class Workspace:
         if self._disk is not None:
             prepare_temporary(mirror)
         if self._resumed is not None:
-            mirror.reflected, self._resumed = self._resumed, None
+            mirror.state, self._resumed = self._resumed, None
         self._is_open = self.is_sound()
         self.note_size()
 
     def note_size(self) -> None:
         """A place is reserved early so that `gc` can cancel it: the rows that were deleted
         meanwhile may still be in the free pages."""
-        if self._is_large or not self._disk or _loaded_rows(self._mirror.reflected) < MIN_ROWS:
+        if self._is_large or not self._disk or _loaded_rows(self._mirror.state) < MIN_ROWS:
             return
         self._is_large = True
         with suppress(OSError):
@@ -127,7 +127,7 @@ class Workspace:
             self.damaged = True
         return self.damaged
 
-    def replace(self, reflected: Reflected) -> None:
+    def replace(self, state: MirrorState) -> None:
         """Give up a damaged copy for a database in memory, with these definitions and no rows."""
         mirror, internal = self._mirror, self._mirror.internal
         with internal.own(), internal.setting("query_only", 0):
@@ -147,8 +147,8 @@ class Workspace:
                 _BASE.deserialize(internal.connection, empty.serialize(), name=mirror.database)
             internal.run("PRAGMA writable_schema = RESET")
             self.put_back()
-            self.damaged, mirror.reflected = False, Reflected(SnapshotValue.of(), frozenset())
-            mirror.follow(reflected.snapshot, reflected.keep)
+            self.damaged, mirror.state = False, MirrorState(SnapshotValue.of(), frozenset())
+            mirror.follow(state.snapshot, state.keep)
             for _, sql in triggers:
                 with suppress(sqlite3.OperationalError):  # its table is gone
                     internal.run(create_in("temp", sql))
@@ -158,10 +158,10 @@ class Workspace:
         if self.is_customized or not (self._entry or self._reserved) or not self.is_sound():
             return
         mirror = self._mirror
-        if _loaded_rows(mirror.reflected) < MIN_ROWS or mirror.schema.has_stand_ins:
+        if _loaded_rows(mirror.state) < MIN_ROWS or mirror.schema.has_stand_ins:
             return
         with suppress(OSError, sqlite3.Error), mirror.internal.own():
-            found, catalog = mirror.schema.listed(), mirror.reflected.snapshot.catalog
+            found, catalog = mirror.schema.listed(), mirror.state.snapshot.catalog
             for table in found & _STATISTICS:  # they belong to the connection
                 mirror.internal.run(f"DROP TABLE {self._name}.{table}")
                 self.note_writes()
@@ -170,7 +170,7 @@ class Workspace:
             if found - _STATISTICS - {"sqlite_sequence"} == declared:
                 if self._reserved is not None:
                     self._save(self._reserved)
-                self._leaving = mirror.reflected, self._stamp
+                self._leaving = mirror.state, self._stamp
 
     def _save(self, entry: cache_folder.Entry) -> None:
         internal = self._mirror.internal
@@ -208,5 +208,5 @@ def _rows(snapshot: SnapshotValue) -> int:
     return sum(table.rows.size for table in snapshot.in_order())
 
 
-def _loaded_rows(reflected: Reflected) -> int:
-    return sum(reflected.snapshot.tables[name].rows.size for name in reflected.loaded)
+def _loaded_rows(state: MirrorState) -> int:
+    return sum(state.snapshot.tables[name].rows.size for name in state.loaded)

@@ -23,7 +23,7 @@ def locked():
 
 @pytest.mark.parametrize("first", [INSERT, "BEGIN IMMEDIATE", "begin exclusive"])
 @pytest.mark.parametrize("end", ["commit", "rollback", "close"])
-def test_the_turn_lasts_as_long_as_the_transaction(db, users, first, end):
+def test_the_lock_lasts_as_long_as_the_transaction(db, users, first, end):
     a, b = db["main"].connect(timeout=0), db["main"].connect(timeout=0)
     a.execute(first)
     for write in (INSERT, "CREATE TABLE t (x)", "PRAGMA user_version = 1", "BEGIN IMMEDIATE"):
@@ -34,15 +34,15 @@ def test_the_turn_lasts_as_long_as_the_transaction(db, users, first, end):
     assert b.execute(INSERT).lastrowid == (4 if (first, end) == (INSERT, "commit") else 3)
 
 
-def test_a_failure_that_ends_the_transaction_ends_the_turn(db, users):
+def test_a_failure_that_ends_the_transaction_ends_the_lock(db, users):
     a, b = db["main"].connect(timeout=0), db["main"].connect(timeout=0)
     with pytest.raises(sqlite3.IntegrityError):
         a.execute("INSERT OR ROLLBACK INTO users (id) VALUES (1)")
     assert b.execute(INSERT).lastrowid == 3
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only threads take turns")
-def test_a_killed_process_loses_its_turn(db, users, path):
+@pytest.mark.skipif(sys.platform != "linux", reason="branch locks hold only between threads")
+def test_a_killed_process_loses_its_lock(db, users, path):
     connection, pipe = db["main"].connect(timeout=0.01), subprocess.PIPE
     with subprocess.Popen([sys.executable, "-c", HOLDER, path], stdin=pipe, stdout=pipe) as child:
         child.stdout.readline()
@@ -82,7 +82,7 @@ def test_bad_timeouts(db, timeout):
         db["main"].connect(timeout=timeout)
 
 
-def test_turns_outlast_a_change_of_folder(db, users, path, monkeypatch):
+def test_locks_outlast_a_change_of_folder(db, users, path, monkeypatch):
     monkeypatch.chdir(path.parent)
     with pbranch.open(path.name) as other:
         monkeypatch.chdir("..")
