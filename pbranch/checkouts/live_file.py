@@ -72,7 +72,7 @@ class LiveFile:
         self._refuse_taken_names(old, new)
         self._refuse_lost_parents(old, new)
         mirror = Mirror(self.internal)
-        mirror.state = MirrorState(old, frozenset(old.tables), built=frozenset(old.catalog.derived))
+        mirror.resume(MirrorState(old, frozenset(old.tables), built=frozenset(old.catalog.derived)))
         mirror.follow(new)
         mirror.load_all()
         counted = [table for table in new.in_order() if table.schema.autoincrement]

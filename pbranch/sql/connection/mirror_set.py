@@ -3,11 +3,10 @@
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 
-from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema.sqltext import names, quote
 from pbranch.sql.transaction.overrides import Overrides
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, MirrorState
+from pbranch.sql.working_copy.mirror import Mirror
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 
@@ -119,4 +118,4 @@ class MirrorSet:
         for workspace in self._workspaces:
             workspace.put_back()
         for mirror in self.all:
-            mirror.state = MirrorState(SnapshotValue.of(), frozenset())
+            mirror.forget()

@@ -33,6 +33,8 @@ def _copies_rows(plan: Plan, sql: str) -> bool:
 
 
 class StatementRunner:
+    """Runs a connection's statements in its working copy, and keeps that and the branch in step."""
+
     def __init__(
         self,
         connection: sqlite3.Connection,
@@ -52,7 +54,7 @@ class StatementRunner:
         self._planner = Planner(internal, self.mirrors.all)
         writable = isinstance(source, str) and not context.store.readonly
         self._savepoints = Savepoints(self.mirrors.all)
-        self._writes = Writes(context, self._mirror, self._savepoints) if writable else None
+        self._writes = Writes(context, self._mirror) if writable else None
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
         self._lost = False  # an interrupt left the copy in an unknown state
@@ -292,7 +294,7 @@ class StatementRunner:
         result = writes.read_result()
         if not self.mirrors.survived_commit():
             raise CopyDamaged(_DAMAGED)
-        self._mirror.state = self._mirror.state._replace(snapshot=result)
+        self._mirror.note_commit(result)
         self._lost = False
         self.mirrors.note_size()
         if result is not self._base:
@@ -300,5 +302,6 @@ class StatementRunner:
 
     def _end_transaction(self) -> None:
         self._savepoints.clear()
+        self._mirror.note_transaction_end()
         if self._writes:
             self._writes.clear()

@@ -156,10 +156,11 @@ class Capture:
                 f"TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END",
             )
 
-    def read_result(self, rewritten: frozenset[int], spill: bulk.Spill) -> SnapshotValue:
+    def read_result(self, spill: bulk.Spill) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
         self.read_notes()
         snapshot, loaded, *_ = self._mirror.state
+        rewritten = self._mirror.state.rewritten
         ids = self.touched.keys() | self.inserted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it

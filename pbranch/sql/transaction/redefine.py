@@ -17,27 +17,30 @@ from pbranch.schema.sqltext import fold, is_virtual
 from pbranch.sql.working_copy.mirror import MirrorState
 
 
-class Redefined(NamedTuple):
-    """What a transaction's DDL has done so far. Tables go by id."""
+class Redefinition(NamedTuple):
+    """What one statement did. The fields are those of a `MirrorState`."""
 
-    reflected: MirrorState
-    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
-    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
+    snapshot: SnapshotValue
+    loaded: set[str]
+    rewritten: set[int]
+    fresh: set[int]
 
 
-def redefined(
+def redefinition(
     declared: tuple[dict[str, str], list[SchemaObject]],
-    before: Redefined,
+    before: MirrorState,
     state: State,
     branch: str,
-) -> Redefined:
-    """Compare the definitions with those before the statement. As there was only one, a name
-    that went while another came is a rename."""
-    old, loaded, keep, built, _ = before.reflected
+) -> Redefinition | None:
+    """Compare the definitions with those before the statement. None if they are the same.
+
+    As there was only one statement, a name that went while another came is a rename.
+    """
+    old, loaded, *_ = before
     texts, objects = declared
     gone = [table for table in old.in_order() if table.schema.name not in texts]
     taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
-    tables, now_loaded, rewritten, fresh = [], set(), set(before.rewritten), set(before.fresh)
+    tables, now_loaded, rewritten, fresh = [], set(), set(), set()
     for name, sql in texts.items():
         was = old.tables.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
@@ -67,13 +70,8 @@ def redefined(
     objects.sort(key=lambda item: places.get(item.id, len(places)))
     snapshot = SnapshotValue.of(tables, objects)
     if snapshot.catalog == old.catalog:
-        return before
-    # As in SQLite, a new index over other tables is empty until its program fills it.
-    built = frozenset(
-        n for n in snapshot.catalog.derived if n in built or n not in old.catalog.derived
-    )
-    reflected = MirrorState(snapshot, frozenset(now_loaded), keep, built)
-    return Redefined(reflected, frozenset(rewritten), frozenset(fresh))
+        return None
+    return Redefinition(snapshot, now_loaded, rewritten, fresh)
 
 
 def _described(sql: str) -> Schema:

@@ -1,5 +1,4 @@
-"""Loads and definitions are undone by a rollback, so a working copy keeps step with SQLite's
-savepoints."""
+"""The state of each mirror at each of SQLite's savepoints, as a rollback undoes loads and DDL."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +8,7 @@ from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 
 class _Savepoint(NamedTuple):
     name: str | None  # None for the start of the transaction
-    reflected: list[MirrorState]
-    rewritten: frozenset[int]
-    fresh: frozenset[int]
+    states: list[MirrorState]
 
 
 class Savepoints:
@@ -20,9 +17,6 @@ class Savepoints:
     def __init__(self, mirrors: Sequence[Mirror]) -> None:
         self._mirrors = mirrors
         self._saved: list[_Savepoint] = []
-        # The ids of the tables that the transaction has rewritten, and made anew.
-        self.rewritten: frozenset[int] = frozenset()
-        self.fresh: frozenset[int] = frozenset()
 
     def __len__(self) -> int:
         return len(self._saved)
@@ -32,24 +26,19 @@ class Savepoints:
         self.add(None)
 
     def add(self, name: str | None) -> None:
-        reflected = [mirror.state for mirror in self._mirrors]
-        self._saved.append(_Savepoint(name, reflected, self.rewritten, self.fresh))
+        self._saved.append(_Savepoint(name, [mirror.state for mirror in self._mirrors]))
 
     def release(self, name: str) -> None:
         del self._saved[self._find(name) :]
 
     def roll_back_to(self, name: str | None) -> bool:
-        """Tell whether that undid any load or definition."""
+        """Take the mirrors back to a savepoint. Tell whether that undid any load or definition."""
         del self._saved[self._find(name) + 1 :]
-        _, reflected, self.rewritten, self.fresh = self._saved[-1]
-        undone = False
-        for mirror, old in zip(self._mirrors, reflected):
-            undone = undone or mirror.state is not old
-            mirror.state = old
-        return undone
+        undone = list(map(Mirror.roll_back, self._mirrors, self._saved[-1].states))
+        return any(undone)
 
     def clear(self) -> None:
-        self._saved, self.rewritten, self.fresh = [], frozenset(), frozenset()
+        self._saved = []
 
     def _find(self, name: str | None) -> int:
         return max(place for place, saved in enumerate(self._saved) if saved.name == name)

@@ -11,18 +11,16 @@ from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
 from pbranch.sql.transaction.capture import Capture
 from pbranch.sql.transaction.overrides import Overrides
-from pbranch.sql.transaction.savepoints import Savepoints
 from pbranch.sql.transaction.sequences import Sequences
 from pbranch.sql.working_copy.mirror import Mirror
 from pbranch.storage.pinned import PinnedSnapshot
 
 
 class Writes:
-    def __init__(self, context: SqlContext, mirror: Mirror, savepoints: Savepoints) -> None:
+    def __init__(self, context: SqlContext, mirror: Mirror) -> None:
         self._context = context
         self._mirror = mirror
         self._internal = mirror.internal
-        self._savepoints = savepoints
         self._capture = Capture(mirror.internal, mirror)
         self._sequences = Sequences(context.store, context.sequences, mirror)
         self.pending = False
@@ -62,7 +60,7 @@ class Writes:
                 if self._internal.is_reading():
                     return
                 self._filled.add(name)
-                self._savepoints.rewritten |= {table.schema.id}
+                self._mirror.note_rewritten(table.schema.id)
                 self.unwatched = True
                 self._capture.stop_noting(table.schema)
 
@@ -70,24 +68,23 @@ class Writes:
         self._sequences.after_write()
 
     def redefine(self, branch: str, execute: Callable[[], object]) -> None:
-        from pbranch.sql.transaction.redefine import Redefined, redefined
+        """Run a CREATE, ALTER or DROP, and undo it if its result cannot be versioned."""
+        from pbranch.sql.transaction.redefine import redefinition
 
-        saved = self._savepoints
-        before = Redefined(self._mirror.state, saved.rewritten, saved.fresh)
+        before = self._mirror.state
         with self._internal.savepoint():
             execute()
             with self._internal.own():
                 declared = self._mirror.schema.declared()
-                after = redefined(declared, before, self._context.store.read(), branch)
-                self._capture.watch(after.reflected.snapshot.catalog)
-        self._mirror.state, saved.rewritten, saved.fresh = after
+                after = redefinition(declared, before, self._context.store.read(), branch)
+                self._capture.watch((after or before).snapshot.catalog)
+        if after:
+            self._mirror.note_definitions(*after)
 
     def read_result(self) -> SnapshotValue:
         """The snapshot that the mirror holds, once SQLite has committed."""
         with self._internal.own():
-            found = self._capture.read_result(
-                self._savepoints.rewritten, self._context.store.spill()
-            )
+            found = self._capture.read_result(self._context.store.spill())
             return self._sequences.counted(found)
 
     def publish(
@@ -107,7 +104,7 @@ class Writes:
                     f"{error}. A commit must hold under stock SQLite's rules, so it was rolled back"
                 ) from error
         inserted, floors = self._capture.inserted, self._sequences.floors
-        work = Work(base, result, inserted, self._savepoints.fresh, floors, foreign_keys)
+        work = Work(base, result, inserted, self._mirror.state.fresh, floors, foreign_keys)
         publish(self._context, branch, work)
 
     def clear(self) -> None:

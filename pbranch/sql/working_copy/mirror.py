@@ -1,4 +1,10 @@
-"""An SQLite database that reflects a snapshot, loading each table when it is asked for."""
+"""The owner of a working copy: an SQLite database that follows a snapshot.
+
+A mirror creates every definition at once, loads a table when it is first asked for, and then keeps
+that table up to date by diff. Its `state` says what the database holds. Only the mirror changes
+that state: whoever changes the database by other means tells it, through `resume`, `roll_back` or a
+`note_` method.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
@@ -34,10 +40,19 @@ class MirrorState(NamedTuple):
     keep: object = None
     built: frozenset[str] = frozenset()  # the derived tables that are ready for use
     exact: frozenset[str] = frozenset()  # those of them that only we have written to
+    # By id, what the open transaction has done to whole tables.
+    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
+    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
+
+
+_BLANK = MirrorState(SnapshotValue.of(), frozenset())
 
 
 class Mirror:
-    """With `lenient`, a definition that this SQLite cannot create fails only its own table."""
+    """Keeps one database of a connection equal to a snapshot.
+
+    With `lenient`, a definition that this SQLite cannot create fails only its own table.
+    """
 
     def __init__(
         self, internal: InternalCursor, database: str = "main", *, lenient: bool = False
@@ -45,9 +60,58 @@ class Mirror:
         self.internal = internal
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
-        self.state = MirrorState(SnapshotValue.of(), frozenset())
+        self._state = _BLANK
         self.finds_suspects = False  # among large tables too, whose rows break only a CHECK
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
+
+    @property
+    def state(self) -> MirrorState:
+        return self._state
+
+    def resume(self, state: MirrorState) -> None:
+        """Start from a database that holds this already, such as a kept copy."""
+        self._state = state
+
+    def forget(self) -> None:
+        """Let go of the snapshot, once the database is closed or emptied."""
+        self._state = _BLANK
+
+    def roll_back(self, saved: MirrorState) -> bool:
+        """Return to the state of a savepoint, as SQLite has. Tell whether that is another state."""
+        undone, self._state = self._state is not saved, saved
+        return undone
+
+    def note_definitions(
+        self,
+        snapshot: SnapshotValue,
+        loaded: Collection[str],
+        rewritten: Collection[int],
+        fresh: Collection[int],
+    ) -> None:
+        """Take the result of a CREATE, ALTER or DROP that the user ran."""
+        old = self._state
+        # As in SQLite, a new index over other tables is empty until its program fills it.
+        unbuilt = old.snapshot.catalog.derived.keys() - old.built
+        self._state = MirrorState(
+            snapshot,
+            frozenset(loaded),
+            old.keep,
+            frozenset(snapshot.catalog.derived.keys() - unbuilt),
+            rewritten=old.rewritten.union(rewritten),
+            fresh=old.fresh.union(fresh),
+        )
+
+    def note_rewritten(self, table: int) -> None:
+        """Have a table read whole at commit, as the keys that are written there go unnoted."""
+        self._state = self._state._replace(rewritten=self._state.rewritten | {table})
+
+    def note_commit(self, snapshot: SnapshotValue) -> None:
+        """Take the rows that the user's transaction has left in the database."""
+        self._state = self._state._replace(snapshot=snapshot)
+
+    def note_transaction_end(self) -> None:
+        if self._state.rewritten or self._state.fresh:
+            self._state = self._state._replace(rewritten=frozenset(), fresh=frozenset())
 
     def name(self, schema: Schema) -> str:
         return f"{quote(self.database)}.{quote(schema.name)}"
@@ -58,7 +122,7 @@ class Mirror:
         Returns whether anything was defined anew or must be built again, which may leave tables
         unloaded.
         """
-        old, loaded, _, built, exact = self.state
+        old, loaded, _, built, exact, *_ = self._state
         anew = self._perhaps_mended(snapshot)
         redefined = bool(anew) or snapshot.catalog != old.catalog
         if anew or not snapshot.shares(old):
@@ -91,7 +155,7 @@ class Mirror:
                     built -= derived_indexes.reached(snapshot.catalog, refused)
                     redefined = True
                 self._continue_sequences(snapshot)
-        self.state = MirrorState(snapshot, loaded, keep, built, exact & built)
+        self._state = MirrorState(snapshot, loaded, keep, built, exact & built)
         return redefined
 
     def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
@@ -128,32 +192,32 @@ class Mirror:
 
         Returns whether there were any, after which tables and indexes may be on other pages.
         """
-        catalog = self.state.snapshot.catalog
+        catalog = self._state.snapshot.catalog
         if not catalog.derived:
             return self._load(names)
         names = derived_indexes.needed(catalog, names)
         return self._load(names) | self._build(names)
 
     def load_all(self) -> bool:
-        snapshot = self.state.snapshot
+        snapshot = self._state.snapshot
         return self._load(list(snapshot.tables)) | self._build(snapshot.catalog.derived, False)
 
     def is_complete(self) -> bool:
-        snapshot, loaded, _, built, _ = self.state
+        snapshot, loaded, _, built, *_ = self._state
         return len(loaded) + len(built) == len(snapshot.tables) + len(snapshot.catalog.derived)
 
     def before_write(self, names: Collection[str]) -> bool:
         """Build the indexes over these tables while their rows are still the snapshot's."""
-        catalog = self.state.snapshot.catalog
+        catalog = self._state.snapshot.catalog
         indexes = derived_indexes.reached(catalog, names)
         loaded = self._load(derived_indexes.needed(catalog, indexes)) | self._build(indexes, False)
-        if self.state.exact & indexes:
-            self.state = self.state._replace(exact=self.state.exact - indexes)
+        if self._state.exact & indexes:
+            self._state = self._state._replace(exact=self._state.exact - indexes)
         return loaded
 
     def _build(self, names: Collection[str], required: bool = True) -> bool:
         """Unless it is `required`, an index whose content cannot be read is left as it is."""
-        state, done = self.state, set()
+        state, done = self._state, set()
         for name, item in state.snapshot.catalog.derived.items():
             if name in names and name not in state.built:
                 with self.internal.unseen():
@@ -165,11 +229,11 @@ class Mirror:
                         raise derived_indexes.unbuildable(item)
         if done:
             built, exact = state.built | done, state.exact | done
-            self.state = state._replace(built=built, exact=exact)
+            self._state = state._replace(built=built, exact=exact)
         return bool(done)
 
     def _load(self, names: Collection[str]) -> bool:
-        snapshot, loaded, *_ = self.state
+        snapshot, loaded, *_ = self._state
         missing = [name for name in names if name not in loaded and name in snapshot.tables]
         if missing:
             for name, why in self.schema.unusable().items():
@@ -186,11 +250,11 @@ class Mirror:
             ):
                 for name in missing:
                     self._fill(snapshot.tables[name], ours_too)
-            self.state = self.state._replace(loaded=loaded.union(missing))
+            self._state = self._state._replace(loaded=loaded.union(missing))
         return bool(missing)
 
     def _fill(self, table: TableValue, indexes_last: bool) -> None:
-        schema, snapshot = table.schema, self.state.snapshot
+        schema, snapshot = table.schema, self._state.snapshot
 
         def fill(indexes_last: bool = False) -> None:
             with self.schema.without_indexes(schema) if indexes_last else nullcontext():
@@ -206,12 +270,12 @@ class Mirror:
 
     def reset(self) -> None:
         """Go back to the same definitions and no rows, when what is there is not known."""
-        snapshot = self.state.snapshot
+        snapshot = self._state.snapshot
         with self.internal.unseen(), self.schema.keeping_temporary_triggers():
             self.schema.clear()
             self.schema.change(Catalog(), snapshot.catalog)
         empty = [TableValue(schema) for schema in snapshot.catalog.schemas]
-        self.state = MirrorState(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
+        self._state = MirrorState(SnapshotValue.of(empty, snapshot.catalog.objects), frozenset())
 
     def delete(self, schema: Schema, keys: Iterable[Key]) -> None:
         sql = f"DELETE FROM {self.name(schema)} WHERE {by_key(schema)}"
@@ -255,7 +319,7 @@ class Mirror:
 
     def restart_sequences(self) -> None:
         """Forget the counters that a kept copy has from other branches."""
-        tables = [t for t in self.state.snapshot.in_order() if t.schema.autoincrement]
+        tables = [t for t in self._state.snapshot.in_order() if t.schema.autoincrement]
         wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
         if tables and self.sequences() != wanted:
             with self.internal.unseen():

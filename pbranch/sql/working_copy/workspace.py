@@ -76,7 +76,8 @@ class Workspace:
         if self._disk is not None:
             prepare_temporary(mirror)
         if self._resumed is not None:
-            mirror.state, self._resumed = self._resumed, None
+            mirror.resume(self._resumed)
+            self._resumed = None
         self._is_open = self.is_sound()
         self.note_size()
 
@@ -147,7 +148,8 @@ class Workspace:
                 _BASE.deserialize(internal.connection, empty.serialize(), name=mirror.database)
             internal.run("PRAGMA writable_schema = RESET")
             self.put_back()
-            self.damaged, mirror.state = False, MirrorState(SnapshotValue.of(), frozenset())
+            self.damaged = False
+            mirror.forget()
             mirror.follow(state.snapshot, state.keep)
             for _, sql in triggers:
                 with suppress(sqlite3.OperationalError):  # its table is gone
