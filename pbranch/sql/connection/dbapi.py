@@ -10,11 +10,11 @@ from typing import Any, Literal, Self
 from pbranch.errors import CorruptError, Error, LimitError
 from pbranch.limits import MAX_VALUE
 from pbranch.schema.sqltext import keywords, names, statements
-from pbranch.sql.connection.configurable import Configurable
 from pbranch.sql.connection.fetching import CheckedFetching, CopyDamaged, replay
 from pbranch.sql.connection.plan import Plan
 from pbranch.sql.connection.runner import StatementRunner
 from pbranch.sql.context import SqlContext
+from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 from persistence import forks
@@ -22,6 +22,8 @@ from persistence import forks
 _BASE: Any = sqlite3.Connection
 _execute = sqlite3.Cursor.execute
 _LEGACY = -1  # sqlite3.LEGACY_TRANSACTION_CONTROL
+_ENABLE_FKEY = 1002  # SQLITE_DBCONFIG_*, which Python names from 3.12 on
+_REFUSED = {1009: "RESET_DATABASE", 1011: "WRITABLE_SCHEMA"}
 
 
 def _translated(error: Error) -> sqlite3.Error:
@@ -133,7 +135,10 @@ def _led_through_copy(factory: Any, own: type[Cursor]) -> type[Cursor]:
     return factory if issubclass(factory, own) else type(factory.__name__, (factory, own), {})
 
 
-class Connection(Configurable):
+class Connection(sqlite3.Connection):
+    """A connection to a branch or snapshot. Its runner hears of every statement and setting."""
+
+    _runner: StatementRunner
     _autocommit: bool | int = _LEGACY
     _cursor_class: type[Cursor] = Cursor
 
@@ -211,6 +216,46 @@ class Connection(Configurable):
     @property
     def total_changes(self) -> int:
         return super().total_changes - self._runner.internal.own_changes
+
+    def create_function(self, name: str, *arguments: Any, **options: Any) -> None:
+        super().create_function(name, *arguments, **options)
+        self._runner.overrides.function(name)
+
+    def create_collation(self, name: str, callback: Any, /) -> None:
+        super().create_collation(name, callback)
+        self._runner.overrides.collation(name)
+
+    def set_authorizer(self, authorizer_callback: Callable[..., int] | None) -> None:
+        """It has no say in loading and storing rows, where a column that it hid would be lost."""
+        internal, ask = self._runner.internal, authorizer_callback
+
+        def authorize(*request: Any) -> int:
+            assert ask is not None
+            ours = internal.busy or (request[-1] or "").startswith(OWN_PREFIX)
+            return sqlite3.SQLITE_OK if ours else ask(*request)
+
+        super().set_authorizer(None if ask is None else authorize)
+        self._runner.forget_plans()
+
+    if hasattr(_BASE, "enable_load_extension"):
+
+        def enable_load_extension(self, enable: bool, /) -> None:
+            super().enable_load_extension(enable)
+            self._runner.overrides.unknown()
+
+        def load_extension(self, *arguments: Any, **options: Any) -> None:
+            self._runner.overrides.unknown()
+            super().load_extension(*arguments, **options)
+
+    if hasattr(_BASE, "setconfig"):
+
+        def setconfig(self, op: int, enable: bool = True, /) -> None:
+            if enable and op in _REFUSED:
+                raise sqlite3.NotSupportedError(f"{_REFUSED[op]} cannot be used on a branch")
+            if enable and op == _ENABLE_FKEY and self.in_transaction:
+                self._runner.load_related()  # unlike the pragma, this works inside a transaction
+            _BASE.setconfig(self, op, enable)
+            self._runner.forget_plans()
 
     def _loaded(self) -> Any:
         with _as_sqlite_errors():
