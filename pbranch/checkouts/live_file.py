@@ -10,6 +10,7 @@ from pbranch.checkouts.links import COUNTERS, STEP
 from pbranch.errors import BusyError, Error, InputError, StorageError
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
+from pbranch.schema.foreign_keys import read_foreign_keys
 from pbranch.schema.sqltext import create_in, fold
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror, MirrorState
@@ -104,16 +105,14 @@ class LiveFile:
 
     def _refuse_lost_parents(self, old: SnapshotValue, new: SnapshotValue) -> None:
         gone = old.tables.keys() - new.tables.keys()
-        listing = (
-            'SELECT child.name, key."table" FROM main.sqlite_master AS child,'
-            " pragma_foreign_key_list(child.name, 'main') AS key WHERE child.type = 'table'"
-        )
-        for child, parent in self.internal.run(listing) if gone else ():
-            if fold(parent) in gone and fold(child) not in old.tables:
-                raise InputError(
-                    f"table {child!r} in {self.path} is not versioned, and refers to {parent!r},"
-                    " which the branch renamed or dropped: do the same there first"
-                )
+        listing = "SELECT name FROM main.sqlite_master WHERE type = 'table'"
+        for (child,) in self.internal.run(listing) if gone else ():
+            for _, parent, _ in read_foreign_keys(self.internal.run, child):
+                if fold(parent) in gone and fold(child) not in old.tables:
+                    raise InputError(
+                        f"table {child!r} in {self.path} is not versioned, and refers to"
+                        f" {parent!r}, which the branch renamed or dropped: do the same there first"
+                    )
 
     def commit(self, counter: int) -> None:
         """`counter` is the file's own, from before our changes."""

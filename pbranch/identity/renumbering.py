@@ -12,21 +12,11 @@ from pbranch.rowmap import bulk
 from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
 from pbranch.schema import ddl, virtual
 from pbranch.schema.definitions import Catalog, Column, Schema
-from pbranch.schema.sqltext import create_in, fold
+from pbranch.schema.sqltext import fold
 
 Place: TypeAlias = tuple[int, int]
 """The ids of a table and of one of its columns."""
 Numbers: TypeAlias = Mapping[int, int | None]
-
-
-@lru_cache(maxsize=256)
-def _foreign_keys(sql: str) -> list[tuple[str, str, str | None, int]]:
-    with ddl.scratch() as connection:
-        connection.execute(create_in("main", sql))
-        return connection.execute(
-            'SELECT f."from", f."table", f."to", f.seq FROM sqlite_master AS t,'
-            " pragma_foreign_key_list(t.name) AS f WHERE t.type = 'table'"
-        ).fetchall()
 
 
 def _links(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
@@ -34,12 +24,13 @@ def _links(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
     tables = {schema.folded: schema for schema in catalog.schemas}
     ids = {(s.id, fold(c.name)): c.id for s in catalog.schemas for c in s.columns}
     for schema in catalog.schemas:
-        for source, table, target, at in _foreign_keys(schema.sql) if schema.parents else ():
-            parent = tables.get(fold(table))
-            if parent and target is None and at < len(parent.key):
-                target = parent.key_columns[at].name
-            if parent and target and (column := ids.get((parent.id, fold(target)))):
-                yield (schema.id, ids[schema.id, fold(source)]), (parent.id, column)
+        for key in ddl.foreign_keys(schema):
+            if (parent := tables.get(fold(key.parent))) is None:
+                continue
+            targets = key.targets or [parent.columns[at].name for at in parent.key]
+            for source, target in zip(key.columns, targets):
+                if column := ids.get((parent.id, fold(target))):
+                    yield (schema.id, ids[schema.id, fold(source)]), (parent.id, column)
     for index, feeder, name in virtual.fed_keys(catalog):  # as good as a foreign key
         rowid = feeder.key_columns[0].id if feeder.integer_key else None
         if (column := ids.get((feeder.id, name), rowid)) is not None:

@@ -12,6 +12,7 @@ from pbranch.limits import MAX_COLUMNS
 from pbranch.rowmap.cells import Cell, affinity_of, cast
 from pbranch.schema import virtual
 from pbranch.schema.definitions import Catalog, Column, Schema, SchemaObject, check_name, new_id
+from pbranch.schema.foreign_keys import ForeignKey, read_foreign_keys
 from pbranch.schema.sqltext import (
     create_in,
     fold,
@@ -130,8 +131,7 @@ def _described(sql: str) -> Schema:
         (name,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
         info = connection.execute("SELECT * FROM pragma_table_xinfo(?)", (name,)).fetchall()
         indexes = connection.execute("SELECT origin FROM pragma_index_list(?)", (name,)).fetchall()
-        parents = connection.execute('SELECT "table" FROM pragma_foreign_key_list(?)', (name,))
-        parent_names = tuple(sorted({fold(parent) for (parent,) in parents}))
+        parents = {fold(key.parent) for key in read_foreign_keys(connection.execute, name)}
     if is_virtual(sql):
         return virtual.schema_of(sql, [check_name("column", row[1]) for row in info if not row[6]])
     parts, options = split_table(sql)
@@ -160,7 +160,7 @@ def _described(sql: str) -> Schema:
         constrained=bool(said & _NEEDS_SQLITE)
         or ("collate" in said and ("pk",) in indexes)
         or any(row[3] and not row[5] for row in info),
-        parents=parent_names,
+        parents=tuple(sorted(parents)),
     )
     key_sql(schema)
     return schema
@@ -179,6 +179,17 @@ def key_collations(sql: str) -> tuple[str, ...]:
             " WHERE t.type = 'table' AND i.origin = 'pk' AND c.key ORDER BY c.seqno"
         )
         return tuple(fold(name) for (name,) in found)
+
+
+def foreign_keys(schema: Schema) -> list[ForeignKey]:
+    return _foreign_keys(schema.name, schema.sql) if schema.parents else []
+
+
+@lru_cache(maxsize=256)
+def _foreign_keys(name: str, sql: str) -> list[ForeignKey]:
+    with scratch() as connection:
+        connection.execute(create_in("main", sql))
+        return read_foreign_keys(connection.execute, name)
 
 
 def key_sql(schema: Schema) -> list[str]:

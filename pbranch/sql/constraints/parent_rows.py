@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pbranch.rowmap.cells import Key, Row
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
+from pbranch.schema.foreign_keys import ForeignKey
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
@@ -19,15 +20,12 @@ class Parent(NamedTuple):
     cells: Row
 
 
-def parent_terms(
-    internal: InternalCursor, schema: Schema, targets: Sequence[str | None]
-) -> tuple[str, ...]:
+def parent_terms(internal: InternalCursor, schema: Schema, foreign: ForeignKey) -> tuple[str, ...]:
     """As SQL, what each column of a child is compared with. Nothing if the parent lacks that."""
-    named = [target for target in targets if target is not None]
-    if named:
+    if named := foreign.targets:
         known = {fold(column.name) for column in schema.columns}
         return tuple(f"parent.{quote(n)}" for n in named if known.issuperset(map(fold, named)))
-    if len(targets) != len(schema.key):
+    if len(foreign.columns) != len(schema.key):
         return ()
     # Unnamed, they are the primary key, whose index may have other collations than its columns.
     indexed = internal.run(

@@ -6,7 +6,6 @@ the parent's row map. Only what is left needs whole tables in SQLite.
 
 from collections.abc import Iterable
 from functools import lru_cache
-from itertools import groupby
 from typing import NamedTuple
 
 from pbranch.errors import InputError
@@ -16,15 +15,8 @@ from pbranch.rowmap.cells import Key, Row, key_cells, same_cell
 from pbranch.rowmap.trie import Change
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.foreign_keys import ForeignKey
 from pbranch.schema.sqltext import create_in, fold, names
-
-
-class ForeignKey(NamedTuple):
-    """Names are folded."""
-
-    columns: tuple[str, ...]
-    parent: str
-    targets: tuple[str, ...]  # empty for the parent's primary key
 
 
 class Reach(NamedTuple):
@@ -40,8 +32,8 @@ class Reach(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _declared(sql: str, indexes: tuple[SchemaObject, ...]) -> tuple[set[str], list[ForeignKey]]:
-    """The names in a table's unique indexes, and its foreign keys. An exact key needs no index."""
+def _unique_names(sql: str, indexes: tuple[SchemaObject, ...]) -> set[str]:
+    """The names in a table's unique indexes. A key that compares exactly needs no index."""
     with ddl.scratch() as connection:
         connection.execute(create_in("main", sql))
         (table,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
@@ -50,17 +42,15 @@ def _declared(sql: str, indexes: tuple[SchemaObject, ...]) -> tuple[set[str], li
             " pragma_index_xinfo(list.name) AS part WHERE part.key",
             (table,),
         ).fetchall()
-        references = connection.execute(
-            'SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?) ORDER BY id, seq',
-            (table,),
-        ).fetchall()
     unique = {fold(n) for origin, n, how in listed if (origin, fold(how)) != ("pk", "binary")}
-    unique.update(*(names(index.sql) for index in indexes if "unique" in names(index.sql)))
-    keys = []
-    for (_, parent), group in groupby(references, key=lambda row: row[:2]):
-        sources, targets = zip(*(row[2:] for row in group))
-        keys.append(ForeignKey(_folded(sources), fold(parent), _folded(filter(None, targets))))
-    return unique, keys
+    return unique.union(*(names(index.sql) for index in indexes if "unique" in names(index.sql)))
+
+
+def _folded_foreign_keys(schema: Schema) -> list[ForeignKey]:
+    return [
+        ForeignKey(_folded(key.columns), fold(key.parent), _folded(key.targets))
+        for key in ddl.foreign_keys(schema)
+    ]
 
 
 def _folded(found: Iterable[str]) -> tuple[str, ...]:
@@ -73,12 +63,13 @@ class TableRules:
     def __init__(self, schema: Schema, catalog: Catalog) -> None:
         self._schema = schema
         self._names = _folded(c.name for c in (*schema.key_columns, *schema.value_columns))
-        unique, self._foreign_keys = _declared(schema.sql, tuple(catalog.indexes(schema)))
+        unique = _unique_names(schema.sql, tuple(catalog.indexes(schema)))
+        self._foreign_keys = _folded_foreign_keys(schema)
         children = [child for child in catalog.schemas if schema.folded in child.parents]
         referenced = {
             target
             for child in children
-            for key in _declared(child.sql, tuple(catalog.indexes(child)))[1]
+            for key in _folded_foreign_keys(child)
             if key.parent == schema.folded
             for target in key.targets
         }

@@ -2,7 +2,6 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 from pbranch.errors import brief
@@ -11,6 +10,7 @@ from pbranch.rowmap.cells import Key, Row, key_cells
 from pbranch.rowmap.trie import Change
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
+from pbranch.schema.foreign_keys import read_foreign_keys
 from pbranch.schema.sqltext import fold, quote, words
 from pbranch.sql.constraints.parent_rows import Parent, matching, parent_terms
 from pbranch.sql.working_copy.internal_cursor import is_refusal
@@ -84,16 +84,12 @@ def orphans(
     mirror: Mirror, schema: Schema, suspects: Suspects | None = None
 ) -> Iterator[Violation]:
     """Our own query: SQLite's foreign_key_check cannot name the rows of every kind of table."""
-    listed = mirror.internal.run(
-        'SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?) ORDER BY id, seq',
-        (schema.name,),
-    )
-    for (_, name), group in groupby(listed, key=lambda row: row[:2]):
-        sources, targets = zip(*(row[2:] for row in group))
+    for foreign in read_foreign_keys(mirror.internal.run, schema.name):
+        sources, name, targets = foreign
         own = [f"child.{quote(column)}" for column in sources]
         tests = [f"{column} IS NOT NULL" for column in own]
         parent = mirror.state.snapshot.tables.get(fold(name))
-        terms = parent_terms(mirror.internal, parent.schema, targets) if parent else ()
+        terms = parent_terms(mirror.internal, parent.schema, foreign) if parent else ()
         if parent and terms:
             tests.append(f"NOT EXISTS (SELECT 1 {matching(parent.schema, terms, own)})")
         keys = [f"child.{column}" for column in ddl.key_sql(schema)]
@@ -116,7 +112,7 @@ def _narrowed(
     schema: Schema,
     sources: Sequence[str],
     parent: TableValue | None,
-    targets: Sequence[str | None],
+    targets: Sequence[str],
     suspects: Suspects | None,
 ) -> tuple[list[str], list[Key]]:
     """A test that only the suspects pass, where that is simple: an integer refers to a rowid."""
@@ -125,7 +121,7 @@ def _narrowed(
     gone = suspects.parents.get(parent.schema.folded, [])
     column = next(c for c in schema.columns if fold(c.name) == fold(sources[0]))
     rowid = parent.schema.key_columns[0].name
-    to_rowid = parent.schema.integer_key and fold(targets[0] or rowid) == fold(rowid)
+    to_rowid = parent.schema.integer_key and fold(targets[0] if targets else rowid) == fold(rowid)
     if gone is None or len(gone) + len(suspects.children) > _FEW:
         return [], []
     if parent.schema.folded in suspects.parents and not (to_rowid and column.affinity == "INTEGER"):
