@@ -2,13 +2,13 @@
 
 import os
 import re
-import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from io import BufferedIOBase, RawIOBase
 from typing import Any, TextIO
 
-from pbranch.errors import InputError, StorageError
+from pbranch.atomic_file import replacing
+from pbranch.errors import InputError
 from pbranch.formats import delimited, json_file, sqlite_file
 from pbranch.formats.format_names import WRITTEN, check_format, format_of, is_url, path_of, stem
 from pbranch.formats.sheets.sheet import Progress, listed
@@ -98,33 +98,6 @@ def refuse_to_destroy(target: str, force: bool) -> None:
     for log in (os.path.realpath(target) + suffix for suffix in ("-wal", "-journal")):
         if os.path.exists(log) and os.path.getsize(log):
             raise InputError(f"{target} is in use, or was not closed: {log} exists")
-
-
-@contextmanager
-def replacing(path: str, *, overwrite: bool = True) -> Iterator[str]:
-    """Give a path to write, which takes the target's place only once it is whole."""
-    path = os.path.realpath(path)
-    temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(6).hex()}")
-    try:
-        try:
-            open(temporary, "x").close()
-        except OSError as error:
-            raise StorageError(error.errno, error.strerror, path) from None
-        yield temporary
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
-        if not overwrite:
-            with suppress(OSError):  # not every file system has links
-                os.link(temporary, path)
-                return
-        if os.path.exists(path):
-            if not overwrite:
-                raise InputError(f"{path} exists: give --force to overwrite it")
-            shutil.copymode(path, temporary)
-        os.replace(temporary, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.remove(temporary)
 
 
 def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> TableValue:

@@ -2,8 +2,9 @@
 
 import os
 
+from pbranch.atomic_file import replacing
 from pbranch.errors import InputError, StorageError, brief
-from pbranch.formats.exporting import is_stream, replacing
+from pbranch.formats.exporting import is_stream
 from pbranch.storage.disk import Disk
 from pbranch.storage.store import Store
 from persistence.backup import copy_file

@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Callable
 from contextlib import closing
 
+from pbranch.atomic_file import replacing
 from pbranch.checkouts import file_changes, links
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
@@ -18,7 +19,7 @@ from pbranch.checkouts.read_and_apply import (
     with_reading,
 )
 from pbranch.errors import InputError
-from pbranch.formats import exporting, sqlite_file
+from pbranch.formats import sqlite_file
 from pbranch.model.commit import CommitValue
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
@@ -58,7 +59,7 @@ def _create(
     for log in (f"{path}-wal", f"{path}-journal"):
         if os.path.lexists(log):
             raise InputError(f"{log} is left of another database: remove it first")
-    with exporting.replacing(path, overwrite=False) as temporary:
+    with replacing(path, overwrite=False) as temporary:
         commit = store.write(settled)
         state = store.read()
         state.kept(commit.id)

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 
 from msgspec import Struct
 from msgspec.msgpack import Decoder
 
+from pbranch.atomic_file import publish, temporary_beside
 from pbranch.errors import CorruptError, InputError, StorageError, brief, not_found
 from pbranch.library.results import Commit, MergeResult, public
 from pbranch.model.commit import CommitInfo, CommitValue, is_ancestor
@@ -123,25 +124,19 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
     if not os.access(folder, os.W_OK):
         raise StorageError(f"cannot create {path}: its folder is read-only")
     blank = Store(State.new(author), author, readonly=False, timeout=10)
-    temporary = os.path.join(folder, f".pbranch-{os.urandom(6).hex()}")
-    with closing(transfer.connect(blank, remote)) as peer:
+    with closing(transfer.connect(blank, remote)) as peer, temporary_beside(path) as temporary:
         refs = transfer.require_refs(peer, remote.location)
         initial = State.starting_at(_first_commit(refs, remote.location))
+        disk = Disk(temporary, initial, author, readonly=False, durable=True, timeout=10)
+        store = Store(disk, author, readonly=False, timeout=10)
         try:
-            disk = Disk(temporary, initial, author, readonly=False, durable=True, timeout=10)
-            store = Store(disk, author, readonly=False, timeout=10)
-            try:
-                store.write(lambda draft: tracking.add(draft, *remote))
-                transfer.take(store, remote, peer, refs, listener)
-                store.write(lambda draft: _start_branches(draft, refs))
-                garbage.count_as_collected(disk.file)
-            finally:
-                store.close(lambda: None)
-            _publish(temporary, path)
+            store.write(lambda draft: tracking.add(draft, *remote))
+            transfer.take(store, remote, peer, refs, listener)
+            store.write(lambda draft: _start_branches(draft, refs))
+            garbage.count_as_collected(disk.file)
         finally:
-            for ending in ("", "-wal", "-shm", "-journal"):
-                with suppress(OSError):
-                    os.remove(temporary + ending)
+            store.close(lambda: None)
+        _publish(temporary, path)
         for branch in peer.uncommitted():
             listener.note(f"{branch} has uncommitted changes there, which travel once committed")
 
@@ -163,8 +158,7 @@ def _start_branches(draft: Draft, refs: Refs) -> None:
 
 def _publish(temporary: str, path: str) -> None:
     try:
-        if os.path.lexists(path):
+        if not publish(temporary, path, overwrite=False):
             raise FileExistsError(0, "it has been made meanwhile")
-        os.rename(temporary, path)
     except OSError as error:
         raise StorageError(f"cannot create {path}: {error.strerror}") from None

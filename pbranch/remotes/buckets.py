@@ -1,11 +1,11 @@
 """Storage that holds immutable objects by name. We choose every name, and never delete one."""
 
-import errno
 import os
 import stat
 from contextlib import suppress
 from typing import Protocol
 
+from pbranch.atomic_file import NoHardLinks, publish, temporary_beside
 from pbranch.errors import CorruptError, StorageError
 
 
@@ -57,35 +57,19 @@ class Folder:
     def create(self, name: str, data: bytes) -> bool:
         path = self._inside(name)
         folder = os.path.dirname(path)
-        temporary = os.path.join(folder, f".{os.urandom(8).hex()}.part")
         try:
             _make_folder(folder)
-            with open(temporary, "xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            is_new = _link(temporary, path)
+            with temporary_beside(path) as temporary:
+                with open(temporary, "xb") as file:
+                    file.write(data)
+                is_new = publish(temporary, path, overwrite=False, may_race=False)
             _sync_folder(folder)  # also for whoever was first, who may have been killed
+        except NoHardLinks:
+            cause = "its file system has no hard links: push to a pbranch file there instead"
+            raise StorageError(f"cannot write {path}: {cause}") from None
         except OSError as error:
             raise StorageError(f"cannot write {path}: {error.strerror}") from None
-        finally:
-            with suppress(OSError):
-                os.remove(temporary)
         return is_new
-
-
-def _link(temporary: str, path: str) -> bool:
-    """Unlike a rename, it never replaces."""
-    try:
-        os.link(temporary, path)
-    except FileExistsError:
-        return False
-    except OSError as error:
-        if error.errno in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
-            cause = "its file system has no hard links: push to a pbranch file there instead"
-            raise OSError(error.errno, cause) from None
-        raise
-    return True
 
 
 def _make_folder(path: str) -> None:
