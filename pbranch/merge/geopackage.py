@@ -7,9 +7,7 @@ again from the merged features.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pbranch.merge.conflict import ConflictResolver
-from pbranch.merge.rows import Rule
-from pbranch.merge.snapshots import Base, Merged, merge
+from pbranch.merge.snapshots import Base
 from pbranch.model import rtree
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, with_cells
@@ -32,9 +30,10 @@ _SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
 }
 
 
-def merged(
-    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, resolver: ConflictResolver
-) -> Merged:
+def agreeing_on_summaries(
+    base: Base, ours: SnapshotValue, theirs: SnapshotValue
+) -> tuple[Base, SnapshotValue, SnapshotValue]:
+    """The three sides, changed so that their summaries and spatial indexes cannot conflict."""
     sides = [base.snapshot, ours, theirs]
     for name, columns in _SUMMARIES.items():
         if all(name in side.tables for side in sides):
@@ -44,7 +43,7 @@ def merged(
         old, other = (side.tables.get(index.schema.folded) for side in sides[::2])
         if old and other and old.schema.sql == other.schema.sql and old.rows is not other.rows:
             sides[2] = sides[2].with_rows(TableValue(other.schema, old.rows))
-    return merge(base._replace(snapshot=sides[0]), sides[1], sides[2], rule, resolver)
+    return base._replace(snapshot=sides[0]), sides[1], sides[2]
 
 
 def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Any]]) -> list[TableValue]:

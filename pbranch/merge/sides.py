@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from pbranch.merge.bases import Remembered, RenumberDetector, combined_base
 from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
 from pbranch.merge.rows import Rule, shown
-from pbranch.merge.snapshots import Base, Remembered, RenumberDetector, combined_base
+from pbranch.merge.snapshots import Base
 from pbranch.model.commit import CommitValue, Moves, fork_base, latest_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State

@@ -28,7 +28,7 @@ def sides(
     elif b is not None:
         raise InputError(f"{a} names both sides of a diff: leave out {b}")
     else:
-        from pbranch.merge.snapshots import latest_base, undisputed
+        from pbranch.merge.bases import latest_base, undisputed
 
         start, after = map(state.resolve, ends)
         base = latest_base(state.commit, start.head, after.head, "cell", opened.bases)

@@ -9,6 +9,7 @@ from pbranch.memory.cycle_collector import paused_gc
 from pbranch.merge.conflict import ConflictResolver, MergeConflict, Resolve, in_order
 from pbranch.merge.sides import Sides, change_sides, merge_sides, with_advice
 from pbranch.merge.snapshots import Base
+from pbranch.merge.three_way import merge
 from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
@@ -95,7 +96,7 @@ def apply_commit(
 def _run(
     opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: Options
 ) -> MergeResult:
-    from pbranch.merge.three_way import combine
+    from pbranch.sql.constraints.conflicts import merge_check  # a fast-forward needs no SQL
 
     options.check()
     message, resolver = options.message, ConflictResolver(options.resolve)
@@ -108,16 +109,11 @@ def _run(
             resolver.open = list(sides.conflicts)
             return job, before, ours
         start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
+        check = merge_check(
+            opened.sql.checker, start, sides.theirs, their_orphans=options.their_orphans
+        )
         try:
-            merged = combine(
-                opened.sql.checker,
-                sides.base,
-                start,
-                sides.theirs,
-                options.by,
-                resolver,
-                their_orphans=options.their_orphans,
-            )
+            merged = merge(sides.base, sides.ours, sides.theirs, options.by, resolver, check)
         except MergeConflict as stuck:
             merged, resolver.open = ours, stuck.conflicts
         if job.src and not options.renumber:

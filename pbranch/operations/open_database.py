@@ -12,7 +12,7 @@ from pbranch.storage.value_index import Indexes
 from persistence import forks
 
 if TYPE_CHECKING:
-    from pbranch.merge.snapshots import Remembered
+    from pbranch.merge.bases import Remembered
     from pbranch.sql.context import SqlContext
     from pbranch.sql.guarded_writer import GuardedWriter
 

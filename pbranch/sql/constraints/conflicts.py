@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from functools import cache
 
+from pbranch.merge.broken_constraints import Check
 from pbranch.merge.conflict import Conflict, in_order
 from pbranch.merge.rows import shown
 from pbranch.merge.snapshots import Merged
@@ -11,19 +13,41 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Cell, Key
 from pbranch.schema.definitions import Schema
-from pbranch.sql.constraints.checker import scratch_mirror
+from pbranch.sql.constraints.checker import Checker, orphan_id, scratch_mirror
 from pbranch.sql.constraints.parent_rows import Parent, parent_key
 from pbranch.sql.constraints.violations import Violation
 from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.storage.pinned import PinnedSnapshot
 
 
-def conflicts_of(
-    violations: Sequence[Violation], snapshot: SnapshotValue, merged: Merged
-) -> list[Conflict]:
-    """`snapshot` is the merge as it stands, with what has been settled so far."""
-    with ExitStack() as stack:
-        describer = _Describer(violations, snapshot, merged, stack)
-        return in_order(filter(None, map(describer.conflict, violations)))
+def merge_check(
+    checker: Checker,
+    ours: PinnedSnapshot,
+    theirs: SnapshotValue,
+    *,
+    foreign_keys: bool = True,
+    their_orphans: bool = False,
+) -> Check:
+    """Make the constraint check for a merge of two snapshots.
+
+    The orphans that we have already may stay, and with `their_orphans` so may those that they have.
+    """
+
+    @cache
+    def excused() -> set[object]:
+        return {orphan_id(v) for v in checker.violations(ours, theirs, True) if v.parent}
+
+    def check(snapshot: SnapshotValue, merged: Merged) -> list[Conflict]:
+        violations = [
+            found
+            for found in checker.violations(ours, snapshot, foreign_keys)
+            if not (their_orphans and found.parent and orphan_id(found) in excused())
+        ]
+        with ExitStack() as stack:
+            describer = _Describer(violations, snapshot, merged, stack)
+            return in_order(filter(None, map(describer.conflict, violations)))
+
+    return check
 
 
 class _Describer:

@@ -46,19 +46,13 @@ def _merged(
     # Most commits find the branch where they left it.
     from pbranch.merge.conflict import ConflictResolver, MergeConflict, in_order
     from pbranch.merge.snapshots import Base
-    from pbranch.merge.three_way import combine
+    from pbranch.merge.three_way import merge
+    from pbranch.sql.constraints.conflicts import merge_check
 
-    resolver, base = ConflictResolver(), Base(work.base)
+    resolver = ConflictResolver()
+    check = merge_check(context.checker, ours, theirs, foreign_keys=work.foreign_keys)
     try:
-        result = combine(
-            context.checker,
-            base,
-            ours,
-            theirs,
-            "exclusive",
-            resolver,
-            foreign_keys=work.foreign_keys,
-        )
+        result = merge(Base(work.base), ours.snapshot, theirs, "exclusive", resolver, check)
         if resolver.open:
             raise MergeConflict(in_order(resolver.open))
     except MergeConflict as error:

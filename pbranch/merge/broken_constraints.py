@@ -1,0 +1,67 @@
+"""Settling the conflicts over constraints that a merged snapshot would break."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+from pbranch.merge.conflict import Conflict, ConflictResolver
+from pbranch.merge.snapshots import Merged
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import fit_cells, with_cells
+from pbranch.rowmap.cells import Row, same_row
+
+Check: TypeAlias = Callable[[SnapshotValue, Merged], list[Conflict]]
+"""Lists the constraints that a snapshot breaks. That takes SQLite, so the caller supplies it."""
+
+
+def settle_constraints(check: Check, merged: Merged, resolver: ConflictResolver) -> SnapshotValue:
+    """Ask the resolver about each broken constraint, and apply its answers.
+
+    Choosing a side gives a conflict's rows that side's state: first in the constraint's own
+    columns, and whole if that is not enough. What is still broken then stays a conflict.
+    """
+    snapshot = merged.snapshot
+    asked: Counter[object] = Counter()
+    while True:
+        undecided = {(conflict.table, conflict.key) for conflict in resolver.open}
+        found = check(snapshot, merged)
+        conflicts = [c for c in found if (c.table, c.key) not in undecided]
+        ids = [(c.table, c.key, c.columns, c.related) for c in conflicts]
+        if not resolver.resolves or all(asked[id] >= 2 for id in ids):
+            resolver.open += conflicts
+            return snapshot
+        for conflict, id in zip(conflicts, ids):
+            asked[id] += 1
+            if asked[id] <= 2:
+                snapshot = _settled(snapshot, merged, conflict, resolver, whole=asked[id] == 2)
+
+
+def _settled(
+    snapshot: SnapshotValue,
+    merged: Merged,
+    conflict: Conflict,
+    resolver: ConflictResolver,
+    whole: bool,
+) -> SnapshotValue:
+    answer = resolver.answer(conflict)
+    if conflict.needs and isinstance(answer, str):
+        return snapshot  # a side has no value to give, and could only delete the row
+    subjects = [
+        (conflict.table, conflict.key),
+        *(conflict.related if isinstance(answer, str) else ()),
+    ]
+    for name, key in subjects:
+        table = snapshot.table(name)
+        schema, now = table.schema, table.rows.get(key)
+        row: Row | None = None
+        if isinstance(answer, Mapping):
+            row = with_cells(schema, now, fit_cells(schema, key, answer))
+        elif answer is not None:
+            row = merged.sides[schema.folded][1 if answer == "ours" else 2].get(key)
+            if not whole and row is not None and now is not None:
+                own = conflict.columns if name == conflict.table else ()
+                places = [schema.places[column][0] for column in own if column in schema.places]
+                row = with_cells(schema, now, {place: row[place] for place in places})
+        if not same_row(row, now):
+            snapshot = snapshot.with_rows(table.edited({key: row}))
+    return snapshot
