@@ -24,30 +24,22 @@ with _paused_gc():  # importing makes many objects and no garbage
     from pbranch.library.transaction import Transaction
 
 if TYPE_CHECKING:
-    from pbranch.history.diff import Diff, RowChange, SchemaChange
+    from pbranch.history.diff import RowChange, SchemaChange
+    from pbranch.library.diff import Diff
     from pbranch.library.kv import KeyValueStore
+    from pbranch.library.merge_result import Conflict, MergeConflict, MergeResult, SyncResult
     from pbranch.library.mvcc import MVCCTable
-    from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, ShowResult
+    from pbranch.library.results import (
+        Blame,
+        Commit,
+        ImportResult,
+        Operation,
+        Revision,
+        ShowResult,
+        Transfer,
+    )
     from pbranch.library.review import Review
-    from pbranch.merge.conflict import Conflict, MergeConflict, Renumbered
-    from pbranch.operations.log import Blame
-    from pbranch.operations.remotes import Transfer
-    from pbranch.operations.sync import SyncResult
-    from pbranch.operations.undo import Operation
-
-# Every command is a new process, so these load when they are first used.
-_LATER = {
-    "pbranch.operations.log": ("Blame",),
-    "pbranch.library.kv": ("KeyValueStore",),
-    "pbranch.library.mvcc": ("MVCCTable",),
-    "pbranch.library.results": ("Commit", "ImportResult", "MergeResult", "Revision", "ShowResult"),
-    "pbranch.library.review": ("Review",),
-    "pbranch.operations.remotes": ("Transfer",),
-    "pbranch.operations.sync": ("SyncResult",),
-    "pbranch.operations.undo": ("Operation",),
-    "pbranch.merge.conflict": ("Conflict", "MergeConflict", "Renumbered"),
-    "pbranch.history.diff": ("Diff", "RowChange", "SchemaChange"),
-}
+    from pbranch.merge.conflict import Renumbered
 
 __version__ = "0.1.0"
 
@@ -101,8 +93,25 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _LATER.items():
-            if name in names:
-                globals()[name] = getattr(__import__(module, fromlist=names), name)
-                return globals()[name]
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        """Load a class when it is first used, since every command is a new process."""
+        match name:
+            case "RowChange" | "SchemaChange":
+                from pbranch.history import diff as module
+            case "Diff":
+                from pbranch.library import diff as module
+            case "KeyValueStore":
+                from pbranch.library import kv as module
+            case "Conflict" | "MergeConflict" | "MergeResult" | "SyncResult":
+                from pbranch.library import merge_result as module
+            case "MVCCTable":
+                from pbranch.library import mvcc as module
+            case "Review":
+                from pbranch.library import review as module
+            case "Renumbered":
+                from pbranch.merge import conflict as module
+            case _ if name in __all__:
+                from pbranch.library import results as module
+            case _:
+                raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(module, name)
+        return globals()[name]

@@ -18,9 +18,9 @@ from pbranch.formats.format_names import WORKBOOKS, format_of, is_url, path_of, 
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.sheet import Reading, Sheet, loosely
 from pbranch.formats.signatures import format_in
-from pbranch.model.presenting import is_frame
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
+from pbranch.model.write_batch import is_frame
 from pbranch.rowmap.bulk import Spill
 from pbranch.schema.sqltext import fold
 

@@ -3,22 +3,20 @@
 from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from operator import add, itemgetter
-from typing import Any, Literal
+from typing import Literal
 
 from msgspec import Struct
 
-from pbranch.errors import not_found
 from pbranch.identity.counterparts import counterparts, only_converted, paired_tables
 from pbranch.identity.keys import collator, keyed_as, respellings, same_key_columns
-from pbranch.model.presenting import as_html, as_text, frames
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row, key_cells, key_order, same_cell
 from pbranch.rowmap.json_text import to_json
 from pbranch.rowmap.trie import EMPTY, Change, RowMap
-from pbranch.schema.definitions import Column, Schema, check_name
-from pbranch.schema.sqltext import fold, words
+from pbranch.schema.definitions import Column, Schema
+from pbranch.schema.sqltext import words
 
 
 class Comparison:
@@ -124,7 +122,7 @@ class SchemaChange(Struct, frozen=True):
     renamed: tuple[tuple[str, str], ...] = ()  # a table's columns, by their old and new names
 
 
-class Diff(Struct, frozen=True, dict=True):
+class DiffValue(Struct, frozen=True):
     """Changes in order of table, then key. True if there are any."""
 
     added: list[RowChange]
@@ -134,34 +132,6 @@ class Diff(Struct, frozen=True, dict=True):
 
     def __bool__(self) -> bool:
         return bool(self.added or self.removed or self.modified or self.schema)
-
-    def table(self, name: str) -> "Diff":
-        """One table's part."""
-        folded, known = fold(check_name("table", name)), vars(self).get("_schemas", ())
-        groups = (self.added, self.removed, self.modified)
-        added, removed, modified = ([c for c in g if fold(c.table) == folded] for g in groups)
-        own = [c for c in self.schema if c.kind == "table" and fold(c.name) == folded]
-        part = Diff(added, removed, modified, own)
-        vars(part)["_schemas"] = schemas = [schema for schema in known if schema.folded == folded]
-        if known and not schemas:
-            raise not_found("table", name, {schema.name for schema in known})
-        return part
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return frames().to_stream(self._columns(), requested_schema)
-
-    def to_pandas(self, table: str | None = None) -> Any:
-        """A row for each changed one: its key, `change`, and each column before and after."""
-        return frames().to_pandas((self if table is None else self.table(table))._columns())
-
-    def _columns(self) -> Any:
-        return frames().of_diff(self, vars(self).get("_schemas", ()))
-
-    def __repr__(self) -> str:
-        return as_text("diff", self)
-
-    def _repr_html_(self) -> str:
-        return as_html("diff", self)
 
     def to_json(self) -> str:
         """The line that the protocol's DIFF replies with."""
@@ -187,10 +157,9 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
     }
 
 
-def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
+def diff(before: SnapshotValue, after: SnapshotValue) -> DiffValue:
     """O(changes), except in a table whose columns or key were laid out anew: O(its rows)."""
-    result = Diff([], [], [], [])
-    vars(result)["_schemas"] = after.catalog.schemas + before.catalog.schemas
+    result = DiffValue([], [], [], [])
     if before.shares(after):
         return result
     for old, new in _comparable_tables(before, after, bulk.in_memory):
@@ -200,7 +169,7 @@ def diff(before: SnapshotValue, after: SnapshotValue) -> Diff:
     return result
 
 
-def counts_by_table(found: Diff) -> dict[str, list[int]]:
+def counts_by_table(found: DiffValue) -> dict[str, list[int]]:
     """How many rows of each table were added, removed and modified."""
     counts: dict[str, list[int]] = {}
     for place, changes in enumerate((found.added, found.removed, found.modified)):
@@ -264,7 +233,7 @@ def _counts(old: TableValue, new: TableValue) -> list[int]:
     return [added - respelled, removed - respelled, modified + respelled]
 
 
-def _add_row_changes(result: Diff, old: TableValue | None, new: TableValue | None) -> None:
+def _add_row_changes(result: DiffValue, old: TableValue | None, new: TableValue | None) -> None:
     first, last = old or new, new or old
     assert first is not None and last is not None
     before, after = old.rows if old else EMPTY, new.rows if new else EMPTY

@@ -5,31 +5,27 @@ from __future__ import annotations
 import sqlite3
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from os import PathLike
 from typing import TYPE_CHECKING, BinaryIO, TextIO
 
 from pbranch.errors import InputError, brief
 from pbranch.library.plain_callable import plain_callable
-from pbranch.library.results import Commit, ImportResult, MergeResult, Revision, public
 from pbranch.library.table import Table
-from pbranch.model.commit import commits_only_in
-from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.state import TRACKING, BranchValue, State
-from pbranch.model.table import TableValue
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.state import BranchValue, State
+from pbranch.operations import refs
 from pbranch.operations.open_database import OpenDatabase, check_text
 from pbranch.schema.sqltext import fold
-from pbranch.storage import journal
-from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
 if TYPE_CHECKING:
     from datetime import date
 
-    from pbranch.history.diff import Diff
-    from pbranch.merge.conflict import Resolve
-    from pbranch.model.presenting import Frame
-    from pbranch.operations.log import Blame
-    from pbranch.operations.merge import By
+    from pbranch.library.diff import Diff
+    from pbranch.library.merge_result import By, MergeResult, Resolve
+    from pbranch.library.results import Blame, Commit, ImportResult, Revision
+    from pbranch.model.write_batch import Frame
 
 
 class _Tables(Mapping[str, Table]):
@@ -64,8 +60,10 @@ class _Tables(Mapping[str, Table]):
 
     @property
     def head(self) -> Commit:
+        from pbranch.library.results import public_commit
+
         state, at = self._at()
-        return public(state.commit(at.head))
+        return public_commit(state.commit(at.head))
 
     def log(
         self,
@@ -78,16 +76,32 @@ class _Tables(Mapping[str, Table]):
 
         `since` keeps those made from then on, and `table` those that changed it, or any of several.
         """
-        from pbranch.operations import log
+        from pbranch.library.results import Log, public_commit
+        from pbranch.operations.log import log
 
-        return log.log(*self._at(), limit, since, table)
+        return Log(map(public_commit, log(*self._at(), limit, since, table)))
 
     def blame(self, table: str) -> Iterator[Blame]:
         """Each row as it is now, in key order, with who last changed it. O(rows + changes)."""
-        from pbranch.operations import log
+        from pbranch.library.results import Blame, public_commit
+        from pbranch.operations.log import UNCOMMITTED, blame
 
         state, at = self._at()
-        return log.blame(state, at, at.snapshot.table(table))
+        found = at.snapshot.table(table)
+        batches = blame(state, at, found)
+        commits: dict[bytes, Commit | None] = {UNCOMMITTED: None}
+        authors = {UNCOMMITTED: ", ".join(at.authors) or "unknown"}
+
+        def next_batch() -> list[Blame]:
+            with paused_gc():
+                keys, rows, ids = next(batches, ((), (), ()))
+                for id in set(ids).difference(commits):
+                    commits[id] = commit = public_commit(state.commit(id))
+                    authors[id] = commit.author
+                credits = map(commits.get, ids), map(authors.__getitem__, ids)
+                return list(map(Blame, keys, map(found.schema.named, rows), *credits))
+
+        return chain.from_iterable(iter(next_batch, []))
 
     def history(self, table: str, key: object) -> list[Revision]:
         """Each commit that changed a row, newest first."""
@@ -95,9 +109,13 @@ class _Tables(Mapping[str, Table]):
         if not isinstance(table, str):
             raise InputError(f"{brief(table)} is not a table name")
         from pbranch.history.row_history import row_history
+        from pbranch.library.results import Revision, public_commit
 
         found = row_history(state.commit, at.head, at.snapshot, table, key)
-        return [Revision(public(commit), row.before, row.after, row.cells) for commit, row in found]
+        return [
+            Revision(public_commit(commit), row.before, row.after, row.cells)
+            for commit, row in found
+        ]
 
     @plain_callable
     def connect(
@@ -193,33 +211,16 @@ class Branch(_Tables):
 
         `key` is a column or a tuple of them, the first column by default. `()` means no key.
         """
-        from pbranch.schema import ddl
+        from pbranch.operations import tables
 
-        schema = ddl.declare(name, columns, key)
-
-        def change(draft: Draft) -> None:
-            snapshot = draft.state.branch(self._name).snapshot
-            if schema.folded in snapshot.tables:
-                raise InputError(f"table {name!r} already exists on branch {self._name!r}")
-            table = TableValue(draft.state.identified(schema, snapshot.catalog.ids))
-            draft.replace(self._name, snapshot.with_table(table))
-
-        self._opened.store.write(change)
+        tables.create_table(self._opened, self._name, name, columns, key)
         return self[name]
 
     def drop_table(self, name: str) -> None:
         """Drop a table from this branch, with its indexes and triggers."""
+        from pbranch.operations import tables
 
-        def change(snapshot: SnapshotValue, _state: State) -> SnapshotValue:
-            folded = snapshot.table(name).schema.folded
-            return SnapshotValue.of(
-                [table for table in snapshot.in_order() if table.schema.folded != folded],
-                [o for o in snapshot.catalog.objects if o.table != folded or o.kind == "pragma"],
-            )
-
-        from pbranch.operations.rewrite import rewrite
-
-        self._opened.store.write(lambda draft: rewrite(self._opened, draft, self._name, change))
+        tables.drop_table(self._opened, self._name, name)
 
     def import_file(
         self,
@@ -255,6 +256,7 @@ class Branch(_Tables):
         from pbranch.formats.import_options import ImportOptions, chosen_key
         from pbranch.formats.sheets.sheet import Reading
         from pbranch.formats.table_choice import chosen_tables
+        from pbranch.library.results import ImportResult, public_commit
         from pbranch.operations.import_file import import_into
 
         reading = Reading(
@@ -273,51 +275,36 @@ class Branch(_Tables):
         tables, renames = chosen_tables(table), {} if rename is None else rename
         options = ImportOptions(tables, chosen_key(key, no_key), replace, format, reading, renames)
         options = options._replace(exclude=chosen_tables(exclude or None) or (), sheet=sheet)
-        return import_into(self._opened, self._name, source, options.checked(), message, skip_empty)
+        done = import_into(self._opened, self._name, source, options.checked(), message, skip_empty)
+        commit = public_commit(done.commit) if done.commit else None
+        return ImportResult(commit, done.counts, done.schema, done.notices)
 
     def status(self) -> Diff:
         """What is uncommitted."""
-        state, at = self._at()
-        from pbranch.history.diff import diff
+        from pbranch.library.diff import diff_of
 
-        return diff(state.commit(at.head).snapshot, at.snapshot)
+        state, at = self._at()
+        return diff_of(state.commit(at.head).snapshot, at.snapshot)
 
     def ahead_behind(self) -> dict[str, tuple[int, int]]:
         """For each remote's branch of this name, as last fetched: how many commits only this
         branch has, and how many only that one."""
-        state, at = self._at()
-        found = {}
-        for ref, record in sorted(state.records_under(TRACKING).items()):
-            if ref.partition("/")[2] == self._name:
-                ahead = commits_only_in(state.commit, [at.head], record.commits)
-                found[ref] = (
-                    len(ahead),
-                    len(commits_only_in(state.commit, record.commits, [at.head])),
-                )
-        return found
+        from pbranch.operations.log import ahead_behind
+
+        return ahead_behind(self._opened.store.read(), self._name)
 
     def commit(self, message: str, *, author: str | None = None) -> Commit:
         """Record the current snapshot in history, even if it has not changed. O(1)."""
+        from pbranch.library.results import public_commit
+
         message = check_text("message", message)
         name = self._opened.author if author is None else check_text("author", author)
-
-        def change(draft: Draft) -> Commit:
-            draft.labels.append(f"commit on {self._name}: {message}")
-            return public(draft.commit(self._name, message, name))
-
-        return self._opened.store.write(change)
+        made = self._opened.store.write(lambda draft: refs.commit(draft, self._name, message, name))
+        return public_commit(made)
 
     def reset(self, ref: str) -> None:
         """Move the branch to a ref, dropping what is uncommitted. `name~0` drops only that."""
-
-        def change(draft: Draft) -> None:
-            current = draft.state.branch(self._name)
-            note = f"Automatic commit before resetting {self._name}"
-            own = ref == self._name
-            target = current.head if own else draft.settle(ref, note).id
-            draft.move(journal.BranchSet(self._name, target), f"reset {self._name} to {ref}")
-
-        self._opened.store.write(change)
+        self._opened.store.write(lambda draft: refs.reset(draft, self._name, ref))
 
     def restore(self, ref: str, table: str, keys: Iterable[object] | None = None) -> None:
         """Put a table back as a ref has it, with its indexes and triggers, or only some rows."""
@@ -335,10 +322,11 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Undo what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.operations import merge
+        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.operations.merge import apply_commit
 
-        options = merge.Options(by, resolve, dry_run, message)
-        return merge.apply_commit(self._opened, ref, self._name, True, options)
+        with merging(by, resolve, dry_run, message) as options:
+            return MergeResult(apply_commit(self._opened, ref, self._name, True, options))
 
     def cherry_pick(
         self,
@@ -350,7 +338,8 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.operations import merge
+        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.operations.merge import apply_commit
 
-        options = merge.Options(by, resolve, dry_run, message)
-        return merge.apply_commit(self._opened, ref, self._name, False, options)
+        with merging(by, resolve, dry_run, message) as options:
+            return MergeResult(apply_commit(self._opened, ref, self._name, False, options))

@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Literal
 
-from pbranch.errors import InputError, not_found
 from pbranch.library.branch import Branch, Snapshot
-from pbranch.library.results import MergeResult, ShowResult
 from pbranch.library.transaction import Transaction
-from pbranch.memory.cycle_collector import paused_gc
-from pbranch.model.state import MAIN, REF_NAME, State
+from pbranch.model.state import MAIN
+from pbranch.operations import refs
 from pbranch.operations.open_database import OpenDatabase, check_text
-from pbranch.schema.definitions import check_name
-from pbranch.storage import journal
-from pbranch.storage.draft import Draft
 
 if TYPE_CHECKING:
-    from pbranch.history.diff import Diff
-    from pbranch.merge.conflict import Resolve
-    from pbranch.operations.merge import By
-    from pbranch.operations.remotes import Transfer
-    from pbranch.operations.sync import SyncResult
-    from pbranch.operations.undo import Operation
+    from pbranch.library.diff import Diff
+    from pbranch.library.merge_result import By, MergeResult, Resolve, SyncResult
+    from pbranch.library.results import Operation, ShowResult, Transfer
 
 
 class Database(Mapping[str, Branch]):
@@ -81,36 +72,16 @@ class Database(Mapping[str, Branch]):
 
     def branch(self, name: str, ref: str = MAIN) -> Branch:
         """Create a branch from a ref, first committing what is uncommitted there. O(1)."""
-
-        def change(draft: Draft) -> None:
-            _check_free(draft.state, "branch", name)
-            start = draft.settle(ref, f"Automatic commit before branching {name}")
-            draft.move(journal.BranchSet(name, start.id), f"create branch {name} from {ref}")
-
-        self._store.write(change)
+        self._store.write(lambda draft: refs.create_branch(draft, name, ref))
         return Branch(self._opened, name)
 
     def rename_branch(self, name: str, new_name: str) -> Branch:
-        def change(draft: Draft) -> None:
-            _check_removable(draft.state, name)
-            _check_free(draft.state, "branch", new_name)
-            draft.move(journal.BranchRenamed(name, new_name), f"rename branch {name} to {new_name}")
-            if draft.state.records:
-                from pbranch.checkouts.links import follow_rename
-
-                follow_rename(draft, name, new_name)
-
-        self._store.write(change)
+        self._store.write(lambda draft: refs.rename_branch(draft, name, new_name))
         return Branch(self._opened, new_name)
 
     def delete_branch(self, name: str) -> None:
         """Delete a branch. Commits that other branches or tags lead to stay."""
-
-        def change(draft: Draft) -> None:
-            _check_removable(draft.state, name)
-            draft.move(journal.BranchSet(name, None), f"delete branch {name}")
-
-        self._store.write(change)
+        self._store.write(lambda draft: refs.delete_branch(draft, name))
 
     @property
     def tags(self) -> dict[str, str]:
@@ -119,36 +90,27 @@ class Database(Mapping[str, Branch]):
 
     def tag(self, name: str, ref: str = MAIN) -> None:
         """Name what a ref shows, first committing what is uncommitted there."""
-
-        def change(draft: Draft) -> None:
-            _check_free(draft.state, "tag", name)
-            commit = draft.settle(ref, f"Automatic commit before tagging {name}")
-            draft.move(journal.TagSet(name, commit.id), f"tag {ref} as {name}")
-
-        self._store.write(change)
+        self._store.write(lambda draft: refs.create_tag(draft, name, ref))
 
     def delete_tag(self, name: str) -> None:
-        def change(draft: Draft) -> None:
-            if not isinstance(name, str) or name not in draft.state.tags:
-                raise not_found("tag", name, draft.state.tags)
-            draft.move(journal.TagSet(name, None), f"delete tag {name}")
-
-        self._store.write(change)
+        self._store.write(lambda draft: refs.delete_tag(draft, name))
 
     def diff(self, a: str, b: str | None = None) -> Diff:
         """What turns ref `a` into ref `b`, which is main by default. O(changes).
 
         `diff("A...B")` is what B changed since the base from which a merge of the two would start.
         """
-        from pbranch.history.diff import diff
-        from pbranch.operations.compare import sides
+        from pbranch.library.diff import diff_of
+        from pbranch.operations import compare
 
-        with paused_gc():
-            before, after = sides(self._opened, a, b)
-            return diff(before._value.snapshot, after._value.snapshot)
+        state = self._store.read()
+        before, after, _ = compare.sides(self._opened, state, a, b, MAIN)
+        return diff_of(before.snapshot, after.snapshot)
 
     def show(self, ref: str = MAIN) -> ShowResult:
         """A commit, or a branch's head, with what it changed from its first parent."""
+        from pbranch.library.results import ShowResult
+
         commit = self.at(ref).head
         return ShowResult(commit, self.diff((*commit.parents, commit.id)[0], commit.id))
 
@@ -170,11 +132,11 @@ class Database(Mapping[str, Branch]):
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
         `renumber` keeps both rows where the sides added different ones under one integer key.
         """
-        from pbranch.operations import merge
+        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.operations.merge import merge_branch
 
-        return merge.merge_branch(
-            self._opened, src, dst, base, merge.Options(by, resolve, dry_run, message, renumber)
-        )
+        with merging(by, resolve, dry_run, message, renumber) as options:
+            return MergeResult(merge_branch(self._opened, src, dst, base, options))
 
     @property
     def remotes(self) -> dict[str, str]:
@@ -185,15 +147,15 @@ class Database(Mapping[str, Branch]):
 
     def remote(self, name: str, location: str | os.PathLike[str]) -> None:
         """Name another pbranch file, a folder or a URL, or give a name a new location."""
-        from pbranch.remotes import locations, tracking
+        from pbranch.operations import remotes
 
-        self._store.write(lambda draft: tracking.add(draft, name, locations.normalized(location)))
+        remotes.add(self._store, name, location)
 
     def delete_remote(self, name: str) -> None:
         """Forget a remote, and the refs that were fetched from it."""
-        from pbranch.remotes import tracking
+        from pbranch.operations import remotes
 
-        self._store.write(lambda draft: tracking.remove(draft, name))
+        remotes.delete(self._store, name)
 
     def fetch(
         self,
@@ -203,9 +165,11 @@ class Database(Mapping[str, Branch]):
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> Transfer:
         """Bring in a remote's new commits and tags. Its `main` becomes the ref `origin/main`."""
+        from pbranch.library.results import public_transfer
         from pbranch.operations import remotes
 
-        return remotes.fetch(self._store, remote, remotes.listener(on_notice, on_progress))
+        listener = remotes.listener(on_notice, on_progress)
+        return public_transfer(remotes.fetch(self._store, remote, listener))
 
     def pull(
         self,
@@ -222,11 +186,12 @@ class Database(Mapping[str, Branch]):
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> MergeResult:
         """Fetch, and move a branch up to the remote's. If both have changed, merge the two."""
-        from pbranch.operations import merge, remotes
+        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.operations import remotes
 
-        options = merge.Options(by, resolve, dry_run, message, renumber)
         listener = remotes.listener(on_notice, on_progress)
-        return remotes.pull(self._opened, remote, branch, base, options, listener)
+        with merging(by, resolve, dry_run, message, renumber) as options:
+            return MergeResult(remotes.pull(self._opened, remote, branch, base, options, listener))
 
     def push(
         self,
@@ -241,10 +206,11 @@ class Database(Mapping[str, Branch]):
 
         It is refused if the remote's branch would lose commits, unless `force` is given.
         """
+        from pbranch.library.results import public_transfer
         from pbranch.operations import remotes
 
         listener = remotes.listener(on_notice, on_progress)
-        return remotes.push(self._store, remote, branch, force, listener)
+        return public_transfer(remotes.push(self._store, remote, branch, force, listener))
 
     def checkout(
         self,
@@ -274,29 +240,33 @@ class Database(Mapping[str, Branch]):
         Ours is the branch. A conflict changes neither. With `renumber`, the rows of the file keep
         their keys, which its program may be holding.
         """
-        from pbranch.operations import merge, sync
+        from pbranch.library.merge_result import SyncResult, merging
+        from pbranch.operations.sync import sync
 
-        options = merge.Options(by, resolve, dry_run, message, renumber)
-        return sync.sync(self._opened, plain, options, on_notice)
+        with merging(by, resolve, dry_run, message, renumber) as options:
+            return SyncResult(*sync(self._opened, plain, options, on_notice))
 
     def undo(self) -> Operation:
         """Put the refs that the last operation changed, and their uncommitted rows, back as they
         were. Again, and the one before goes. The result is the undo's own operation."""
-        from pbranch.operations import undo
+        from pbranch.library.results import public_operation
+        from pbranch.operations.undo import reverse
 
-        return undo.reverse(self._store, redo=False)
+        return public_operation(*reverse(self._store, redo=False))
 
     def redo(self) -> Operation:
         """Take back the last undo, unless another operation has followed it."""
-        from pbranch.operations import undo
+        from pbranch.library.results import public_operation
+        from pbranch.operations.undo import reverse
 
-        return undo.reverse(self._store, redo=True)
+        return public_operation(*reverse(self._store, redo=True))
 
     def reflog(self) -> list[Operation]:
         """The operations that are remembered, newest first."""
-        from pbranch.operations import undo
+        from pbranch.library.results import public_operation
+        from pbranch.storage.undo_log import entries
 
-        return undo.reflog(self._store)
+        return list(map(public_operation, entries(self._store.read())))
 
     def backup(self, target: str | os.PathLike[str], *, force: bool = False) -> None:
         """Copy the whole database to a file, wholly or not at all. Others may go on writing."""
@@ -309,27 +279,18 @@ class Database(Mapping[str, Branch]):
 
         The undo history and the kept working copies go too, so that deleted rows do not linger.
         """
-        from pbranch.checkouts.links import drop_missing
-        from pbranch.sql.working_copy import cache_folder
+        from pbranch.operations import maintenance
 
-        disk = self._store.disk
-        if disk is not None:
-            self._store.write(lambda draft: drop_missing(draft, disk.file.connection.real_path))
-        self._store.collect(self._opened.forget_derived)
-        if disk is not None:
-            cache_folder.remove_all(disk.first_commit())
+        maintenance.gc(self._opened)
 
     def check(self) -> list[str]:
         """Verify every reachable node, commit and ref in the file, and describe what is damaged.
 
         If nothing is, name the tables on branches whose rows break their own constraints.
         """
-        from pbranch.sql.constraints.broken_rows import broken_rows
-        from pbranch.storage.check import problems
+        from pbranch.operations import maintenance
 
-        disk = self._store.disk
-        state = self._store.read()
-        return (problems(disk) if disk else []) or list(broken_rows(state))
+        return maintenance.check(self._store)
 
     @property
     def unversioned_tables(self) -> list[str]:
@@ -337,16 +298,3 @@ class Database(Mapping[str, Branch]):
         disk = self._store.disk
         self._store.read()
         return disk.file.foreign_tables() if disk else []
-
-
-def _check_free(state: State, kind: str, name: str) -> None:
-    if not re.fullmatch(REF_NAME, check_name(kind, name)):
-        raise InputError(f"{name!r} is not a {kind} name: use letters, digits and _ - . /")
-    if name in state.branches or name in state.tags:
-        raise InputError(f"{'tag' if name in state.tags else 'branch'} {name!r} already exists")
-
-
-def _check_removable(state: State, name: str) -> None:
-    state.branch(name)
-    if name == MAIN:
-        raise InputError(f"{MAIN} always exists: it cannot be deleted or renamed")

@@ -24,8 +24,8 @@ def open(
     """Open or create a file. Without a path the database lives in memory.
 
     "normal" durability survives a killed process, and "full" a power cut too. A writer waits up to
-    `timeout` seconds for the write lock. `author` signs commits; it defaults to $PBRANCH_AUTHOR or the
-    login name.
+    `timeout` seconds for the write lock. `author` signs commits; it defaults to $PBRANCH_AUTHOR or
+    the login name.
     """
     if durability not in ("normal", "full"):
         raise InputError(f'durability must be "normal" or "full", not {brief(durability)}')

@@ -1,23 +1,21 @@
-"""What the library's history, merge and import operations return."""
+"""The records that the library returns: commits, revisions, imports, transfers and operations."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from datetime import datetime
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
 from pbranch.model.commit import CommitValue
-from pbranch.model.presenting import as_html, as_text
-from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.times import moment
-from pbranch.storage.pinned import PinnedSnapshot
 
 if TYPE_CHECKING:
-    from pbranch.history.diff import Diff, SchemaChange
-    from pbranch.merge.conflict import Conflict, Renumbered
+    from pbranch.history.diff import SchemaChange
+    from pbranch.library.diff import Diff
+    from pbranch.remotes.transfer import Moved
+    from pbranch.storage.undo_log import Entry
 
 
 class Commit(Struct, frozen=True):
@@ -30,18 +28,26 @@ class Commit(Struct, frozen=True):
     time: datetime
 
     def __repr__(self) -> str:
-        return as_text("commit", self)
+        from pbranch.render import reprs
+
+        return reprs.of_commit(self)
 
 
 class Log(list[Commit]):
+    """A list that shows only its first items."""
+
     def __repr__(self) -> str:
-        return as_text("commits", self)
+        from pbranch.render import reprs
+
+        return reprs.of_commits(self)
 
     def _repr_html_(self) -> str:
-        return as_html("commits", self)
+        from pbranch.render.html import notebook
+
+        return notebook.of_commits(self)
 
 
-def public(commit: CommitValue) -> Commit:
+def public_commit(commit: CommitValue) -> Commit:
     info = commit.info
     parents = tuple([parent.hex() for parent in commit.parents])
     return Commit(commit.id.hex(), parents, info.message, info.author, moment(info.time))
@@ -72,33 +78,52 @@ class ImportResult(Struct, frozen=True):
     notices: list[str]
 
 
-class MergeResult:
-    """What a merge, revert or cherry-pick did, or with `dry_run` would do.
+class Blame(Struct, frozen=True, gc=False):
+    """A row, and who last changed it. `commit` is None while that change is uncommitted."""
 
-    `commit` is None if there was nothing to do, and in a dry run. Only a dry run has `conflicts`.
-    `renumbered` lists the rows that got another key.
+    key: Any
+    row: dict[str, Any]
+    commit: Commit | None
+    author: str
+
+
+class Transfer(Struct, frozen=True):
+    """What a fetch or push did.
+
+    `refs` has each ref that it moved, with its commit's id before and after, or None.
+    `dropped` has the commits that a forced push took off the remote's branch, newest first.
     """
 
-    def __init__(
-        self,
-        before: PinnedSnapshot,
-        after: SnapshotValue,
-        commit: Commit | None,
-        conflicts: list[Conflict],
-        renumbered: Sequence[Renumbered] = (),
-    ) -> None:
-        self._before = before
-        self._after = after
-        self.commit = commit
-        self.conflicts = conflicts
-        self.renumbered = list(renumbered)
+    refs: dict[str, tuple[str | None, str | None]]
+    commits: int
+    dropped: list[Commit]
 
-    @cached_property
-    def diff(self) -> Diff:
-        """The changes to the destination, without those in conflict. Worked out on first use."""
-        from pbranch.history.diff import diff
 
-        return diff(self._before.snapshot, self._after)
+def public_transfer(moved: Moved) -> Transfer:
+    refs = {n: (a.hex() if a else None, b.hex() if b else None) for n, (a, b) in moved.refs.items()}
+    return Transfer(refs, moved.commits, list(map(public_commit, moved.dropped)))
 
-    def __repr__(self) -> str:
-        return f"<MergeResult commit={self.commit and self.commit.id} conflicts={self.conflicts}>"
+
+class Operation(Struct, frozen=True):
+    """One step that can be undone.
+
+    `refs` has each branch and tag that it changed, with a commit's id for its rows before and
+    after, uncommitted ones included. None stands for no such ref. Only the result of an undo or
+    redo has `set_aside`: the branches that had been written to since, with an id for those rows.
+    """
+
+    number: int
+    time: datetime
+    author: str
+    label: str
+    refs: dict[str, tuple[str | None, str | None]]
+    set_aside: dict[str, str] = {}
+
+
+def public_operation(entry: Entry, later: Sequence[str] = ()) -> Operation:
+    refs = {
+        name: (before.shown.hex() if before else None, after.shown.hex() if after else None)
+        for name, (before, after) in entry.refs.items()
+    }
+    set_aside = {name: id for name in later if name in refs and (id := refs[name][0])}
+    return Operation(entry.number, moment(entry.time), entry.author, entry.label, refs, set_aside)

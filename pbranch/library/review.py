@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from io import StringIO
 
 from pbranch.errors import InputError, brief
-from pbranch.history.diff import Diff
+from pbranch.library.diff import Diff
+from pbranch.library.merge_result import Conflict
 from pbranch.library.results import Commit
 from pbranch.memory.cycle_collector import paused_gc
-from pbranch.merge.conflict import Conflict
 from pbranch.render.description import Contents
 from pbranch.render.html import page
 

@@ -12,12 +12,12 @@ from collections.abc import (
 from itertools import chain
 from typing import Any
 
-from pbranch.errors import Error, InputError, NotFoundError, ReadOnlyError, brief
+from pbranch.errors import Error, InputError, NotFoundError, brief
 from pbranch.memory.cycle_collector import paused_gc
-from pbranch.model.presenting import Frame, as_html, as_text, is_frame
-from pbranch.model.table import TableValue, fit_cells, fit_key, lookup_key, with_cells
-from pbranch.model.write_batch import Batch, fitted
+from pbranch.model.table import TableValue, lookup_key
+from pbranch.model.write_batch import Frame, is_frame
 from pbranch.operations.open_database import OpenDatabase
+from pbranch.operations.rows import RowWriter
 from pbranch.rowmap.cells import Key, Row, cast, to_cell
 from pbranch.schema.definitions import Schema
 from pbranch.storage.draft import Draft
@@ -42,6 +42,10 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         self._name = table.schema.name
         # The last lookup, good while the map of branches is the same object.
         self._found: tuple[object, TableValue] = (None, table)
+
+    @property
+    def _writer(self) -> RowWriter:
+        return RowWriter(self._opened, self._branch, self._name)
 
     def _pinned(self) -> tuple[TableValue, object]:
         """The table as it is now, and what keeps its nodes from the collector."""
@@ -70,15 +74,22 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return tuple(schema.columns[place].name for place in schema.key)
 
     def __repr__(self) -> str:
-        return self._shown(as_text) or f"<Table {self._name!r} of {self._ref!r}, closed or gone>"
+        from pbranch.render import reprs
+
+        return (
+            self._shown(reprs.of_table)
+            or f"<Table {self._name!r} of {self._ref!r}, closed or gone>"
+        )
 
     def _repr_html_(self) -> str | None:
-        return self._shown(as_html)
+        from pbranch.render.html import notebook
 
-    def _shown(self, way: Callable[..., str]) -> str | None:
+        return self._shown(notebook.of_table)
+
+    def _shown(self, way: Callable[[TableValue, str], str]) -> str | None:
         try:
             table, _keep = self._pinned()
-            return way("table", table, f"{'snapshot' if self._fixed else 'branch'} {self._ref!r}")
+            return way(table, f"{'snapshot' if self._fixed else 'branch'} {self._ref!r}")
         except Error:
             return None
 
@@ -130,34 +141,22 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def put(self, key: object, values: Values | None = None) -> None:
         """Add or change a row. Columns left out keep their values, or take their defaults."""
-
-        def change(draft: Draft, may_use_sql: bool = False) -> None:
-            table, guarded = self._target(draft)
-            schema = table.schema
-            stored = fit_key(schema, key)
-            cells = {} if values is None else fit_cells(schema, stored, values)
-            if not guarded:
-                row = with_cells(schema, table.rows.get(stored), cells)
-                draft.edit(self._branch, table, {stored: row})
-            elif may_use_sql:
-                self._opened.writer.write(draft, self._branch, schema, [(stored, cells)])
-
-        store = self._opened.store
-        if not store.try_write(change):
-            store.write(lambda draft: change(draft, may_use_sql=True))
+        self._writer.put(key, values)
 
     def put_many(
         self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values] | Frame
     ) -> None:
         """Put (key, values) pairs, or a data frame with the key's columns, as one atomic batch."""
         if isinstance(rows, Mapping) or not is_frame(rows):
-            self._put_all(_pairs(rows), whole=False)
+            self._writer.put_all(_pairs(rows), whole=False)
             return
         from pbranch.formats.frames import from_frame, to_pairs
 
         sheet = from_frame.to_sheet(rows)
         self._opened.store.write(
-            lambda draft: self._put_all(to_pairs.pairs(sheet, self._target(draft)[0]), whole=False)
+            lambda draft: self._writer.put_all(
+                to_pairs.pairs(sheet, self._writer.target(draft)[0]), whole=False
+            )
         )
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
@@ -177,33 +176,14 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def __setitem__(self, key: object, values: Values) -> None:
         """Replace a row. Unlike with `put`, columns left out are reset to their defaults."""
-        self._put_all([(key, values)], whole=True)
+        self._writer.put_all([(key, values)], whole=True)
 
     def update(self, *others: Any, **rows: Any) -> None:
         """Replace several rows as one atomic batch."""
-        self._put_all(chain(*map(_pairs, (*others, rows))), whole=True)
-
-    def _put_all(self, pairs: Iterable[Any], whole: bool) -> None:
-        def change(draft: Draft) -> None:
-            table, guarded = self._target(draft)
-            if guarded:
-                writes = [fitted(table.schema, pair) for pair in pairs]
-                self._opened.writer.write(draft, self._branch, table.schema, writes, whole)
-            else:
-                batch = Batch(table.schema, whole)
-                batch.add(pairs)
-                table, _ = self._target(draft)
-                if filled := batch.filled(table):
-                    snapshot = draft.state.branch(self._branch).snapshot
-                    draft.replace(self._branch, snapshot.with_rows(filled))
-                else:
-                    draft.edit(self._branch, table, batch.edits(table))
-
-        with paused_gc():
-            self._opened.store.write(change)
+        self._writer.put_all(chain(*map(_pairs, (*others, rows))), whole=True)
 
     def __delitem__(self, key: object) -> None:
-        self._remove(lambda table: [self._existing(table, key)])
+        self._writer.remove(lambda table: [self._existing(table, key)])
 
     def pop(self, key: object, /, *default: Any) -> Any:
         """Remove a row and return it, in one step."""
@@ -221,7 +201,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         """Remove some row and return it with its key."""
 
         def change(draft: Draft) -> tuple[Any, dict[str, Any]]:
-            for leaf in self._target(draft)[0].rows.leaves():
+            for leaf in self._writer.target(draft)[0].rows.leaves():
                 return (key := next(iter(leaf))), self.pop(key)
             raise NotFoundError(f"table {self._name!r} is empty")
 
@@ -229,47 +209,13 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     def clear(self) -> None:
         """Remove every row. Unless a trigger or foreign key must see them go, few are read."""
-
-        def change(draft: Draft) -> None:
-            table, _ = self._target(draft)
-            snapshot, name = draft.state.branch(self._branch).snapshot, table.schema.folded
-            catalog = snapshot.catalog
-            if any(
-                item.kind == "trigger" and item.table == name for item in catalog.objects
-            ) or any(
-                name in other.schema.parents and other.rows.size for other in snapshot.in_order()
-            ):
-                self._remove(lambda table: chain.from_iterable(table.rows.leaves()))
-            elif table.rows.size:
-                emptied = TableValue(table.schema, sequence=table.sequence)
-                draft.replace(self._branch, snapshot.with_rows(emptied))
-
-        self._opened.store.write(change)
+        self._writer.clear()
 
     def _existing(self, table: TableValue, key: object) -> Key:
         stored = lookup_key(table.schema, key)
         if table.rows.get(stored) is None:
             raise self._no_row(key)
         return stored
-
-    def _remove(self, keys: Callable[[TableValue], Iterable[Key]]) -> None:
-        def change(draft: Draft) -> None:
-            table, guarded = self._target(draft)
-            if guarded:
-                writes = [(key, None) for key in keys(table)]
-                self._opened.writer.write(draft, self._branch, table.schema, writes)
-            else:
-                draft.edit(self._branch, table, dict.fromkeys(keys(table)))
-
-        self._opened.store.write(change)
-
-    def _target(self, draft: Draft) -> tuple[TableValue, bool]:
-        """The table to write to, and whether its writes must go through SQLite."""
-        if not self._branch:
-            raise ReadOnlyError("a snapshot cannot be changed: branch from it instead")
-        snapshot = draft.state.branch(self._branch).snapshot
-        table = snapshot.table(self._name)
-        return table, table.schema.folded in snapshot.catalog.guarded
 
 
 def _pairs(rows: object) -> Iterable[Any]:

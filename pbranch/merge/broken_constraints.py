@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
-from pbranch.merge.conflict import Conflict, ConflictResolver
+from pbranch.merge.conflict import ConflictResolver, ConflictValue
 from pbranch.merge.snapshots import Merged
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import fit_cells, with_cells
 from pbranch.rowmap.cells import Row, same_row
 
-Check: TypeAlias = Callable[[SnapshotValue, Merged], list[Conflict]]
+Check: TypeAlias = Callable[[SnapshotValue, Merged], list[ConflictValue]]
 """Lists the constraints that a snapshot breaks. That takes SQLite, so the caller supplies it."""
 
 
@@ -39,7 +39,7 @@ def settle_constraints(check: Check, merged: Merged, resolver: ConflictResolver)
 def _settled(
     snapshot: SnapshotValue,
     merged: Merged,
-    conflict: Conflict,
+    conflict: ConflictValue,
     resolver: ConflictResolver,
     whole: bool,
 ) -> SnapshotValue:

@@ -1,12 +1,11 @@
-"""Conflicts, and the resolver who settles or records them."""
+"""Conflicts, and the resolver that settles or records them."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Literal, TypeAlias
 
 from msgspec import Struct
 
-from pbranch.errors import Error, InputError, brief
-from pbranch.model.presenting import as_html, as_text
+from pbranch.errors import InputError, brief
 from pbranch.rowmap.cells import Cell, Key, key_order
 
 Side: TypeAlias = Literal["ours", "theirs"]
@@ -23,7 +22,7 @@ class Renumbered(Struct, frozen=True):
     new: int
 
 
-class Conflict(Struct, frozen=True):
+class ConflictValue(Struct, frozen=True):
     """Something that a merge cannot decide. Ours is the destination.
 
     Rows are dicts of the non-key columns, or None where that side has no such row. A conflict of
@@ -46,41 +45,29 @@ class Conflict(Struct, frozen=True):
         row = "" if self.key is None else f":{brief(self.key)}"
         return f"{self.table}{row}: {self.reason}"
 
-    def __repr__(self) -> str:
-        return as_text("conflict", self)
 
-    def _repr_html_(self) -> str:
-        return as_html("conflicts", [self])
-
-
-class Conflicts(list[Conflict]):
-    def __repr__(self) -> str:
-        return as_text("conflicts", self)
-
-    def _repr_html_(self) -> str | None:
-        return as_html("conflicts", self) if self else None
+def headline(conflicts: Sequence[ConflictValue]) -> str:
+    more = len(conflicts) - 1
+    return f"conflict in {conflicts[0]}" + (f" (and {more} more)" if more else "")
 
 
-class MergeConflict(Error):
-    """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
+class MergeStopped(Exception):
+    """Raised to end a merge that has conflicts. The library turns it into `MergeStopped`."""
 
-    __module__ = "pbranch"  # so that tracebacks show the public name
-
-    def __init__(self, conflicts: list[Conflict]) -> None:
+    def __init__(self, conflicts: list[ConflictValue]) -> None:
         super().__init__(conflicts)
         self.conflicts = conflicts
 
     def __str__(self) -> str:
-        more = len(self.conflicts) - 1
-        return f"conflict in {self.conflicts[0]}" + (f" (and {more} more)" if more else "")
+        return headline(self.conflicts)
 
 
 Answer: TypeAlias = Side | Mapping[str, object] | None
-Resolve: TypeAlias = Side | Callable[[Conflict], Answer] | None
+Resolve: TypeAlias = Side | Callable[[ConflictValue], Answer] | None
 
 
-def in_order(conflicts: Iterable[Conflict]) -> list[Conflict]:
-    return Conflicts(sorted(conflicts, key=lambda found: (found.table, key_order(found.key))))
+def in_order(conflicts: Iterable[ConflictValue]) -> list[ConflictValue]:
+    return sorted(conflicts, key=lambda found: (found.table, key_order(found.key)))
 
 
 class Disputed:
@@ -108,7 +95,7 @@ class ConflictResolver:
             )
         self._resolve = resolve
         self.combining = combining  # merging several bases into one, where nothing may be guessed
-        self.open: list[Conflict] = []
+        self.open: list[ConflictValue] = []
         self.disputed: set[Hashable] = set()  # parts of the schema on which the bases disagree
         self.newly_disputed: set[Hashable] = set()
 
@@ -116,7 +103,7 @@ class ConflictResolver:
     def resolves(self) -> bool:
         return self._resolve is not None
 
-    def answer(self, conflict: Conflict) -> Answer:
+    def answer(self, conflict: ConflictValue) -> Answer:
         if self._resolve is None:
             self.open.append(conflict)
             return "ours"
@@ -127,12 +114,14 @@ class ConflictResolver:
             )
         return answer
 
-    def stuck(self, table: str, cause: object) -> MergeConflict:
+    def stuck(self, table: str, cause: object) -> MergeStopped:
         """The end of a merge that no answer can save."""
         reason = f"the two schemas do not combine ({cause}): change one of them first"
-        return MergeConflict(in_order([*self.open, Conflict("schema", table, None, (), reason)]))
+        return MergeStopped(
+            in_order([*self.open, ConflictValue("schema", table, None, (), reason)])
+        )
 
-    def side(self, conflict: Conflict) -> Side:
+    def side(self, conflict: ConflictValue) -> Side:
         answer = self.answer(conflict)
         if not isinstance(answer, str):
             raise InputError(f'resolve must return "ours" or "theirs" for {conflict}')

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from pbranch.errors import InputError, brief
 from pbranch.identity.keys import Collate, respellings
-from pbranch.merge.conflict import Conflict, ConflictResolver, Disputed
+from pbranch.merge.conflict import ConflictResolver, ConflictValue, Disputed
 from pbranch.model.table import fit_cells, with_cells
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row, same_cell, same_row, sorted_keys
@@ -127,7 +127,7 @@ class RowMerge:
         if width in places:
             spellings = dict.fromkeys(brief(side[width]) for side in (base, ours, theirs) if side)
             reason += f" (its key is spelled {' and '.join(spellings)})"
-        conflict = Conflict("row", schema.name, key, columns, reason, old, mine, other)
+        conflict = ConflictValue("row", schema.name, key, columns, reason, old, mine, other)
         answer = self._resolver.answer(conflict)
         if answer is None:
             return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pbranch.merge.bases import Remembered, RenumberDetector, combined_base
-from pbranch.merge.conflict import RENUMBER_ADVICE, Conflict, Renumbered
+from pbranch.merge.conflict import RENUMBER_ADVICE, ConflictValue, Renumbered
 from pbranch.merge.rows import Rule, shown
 from pbranch.merge.snapshots import Base
 from pbranch.model.commit import CommitValue, Moves, fork_base, latest_bases
@@ -23,7 +23,7 @@ class Sides(NamedTuple):
     theirs: SnapshotValue
     moves: tuple[Moves, ...] = ()  # for the commit to record
     renumbered: Sequence[Renumbered] = ()
-    conflicts: Sequence[Conflict] = ()  # those that no answer settles
+    conflicts: Sequence[ConflictValue] = ()  # those that no answer settles
 
 
 def merge_sides(
@@ -103,12 +103,12 @@ def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: boo
         if new and holds(new, number) and not (old and holds(old, number)):
             row = shown(new.schema, new.rows.get(lookup_key(new.schema, number)))
             reason = "they added the row, and another row was renumbered to its key: merge instead"
-            conflicts.append(Conflict("row", schema.name, number, (), reason, theirs=row))
+            conflicts.append(ConflictValue("row", schema.name, number, (), reason, theirs=row))
     base, theirs = (numbering.side(1, snapshot) for snapshot in ends)
     return Sides(Base(base), ours.snapshot, theirs, conflicts=conflicts)
 
 
-def with_advice(conflict: Conflict, sides: Sides) -> Conflict:
+def with_advice(conflict: ConflictValue, sides: Sides) -> ConflictValue:
     """Say so where renumbering would settle a conflict."""
     from pbranch.merge.renumbering.numbering import has_own_numbers
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, repeat
 from operator import itemgetter, lt
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from pbranch.errors import InputError, brief
 from pbranch.model.table import TableValue, fit_cells, fit_key, with_cells
@@ -17,6 +17,16 @@ Write: TypeAlias = tuple[Key, dict[int, Cell] | None]
 _CHUNK = 1024  # few enough to stay in the processor's cache for all the sweeps
 _WORTH_A_SWEEP = 32
 _SMALL = 4096
+
+
+class Frame(Protocol):
+    """A data frame, which may stand in for pairs or a file."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+def is_frame(source: object) -> bool:
+    return hasattr(source, "__arrow_c_stream__") or hasattr(source, "iloc")
 
 
 def fitted(schema: Schema, pair: Any) -> tuple[Key, dict[int, Cell]]:

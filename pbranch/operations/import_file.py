@@ -1,16 +1,24 @@
 """Putting an imported file onto a branch."""
 
 import os
+from typing import NamedTuple
 
 from pbranch.formats import importing
 from pbranch.formats.format_names import is_url
 from pbranch.formats.import_options import ImportOptions
-from pbranch.history.diff import count_diff
-from pbranch.library.results import ImportResult, public
+from pbranch.history.diff import SchemaChange, count_diff
 from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.commit import CommitValue
 from pbranch.operations.open_database import OpenDatabase, check_text
 from pbranch.operations.rewrite import rewrite
 from pbranch.storage.draft import Draft
+
+
+class ImportOutcome(NamedTuple):
+    commit: CommitValue | None
+    counts: dict[str, list[int]]
+    schema: list[SchemaChange]
+    notices: list[str]
 
 
 def import_into(
@@ -20,7 +28,7 @@ def import_into(
     options: ImportOptions,
     message: str | None,
     skip_empty: bool,
-) -> ImportResult:
+) -> ImportOutcome:
     message = None if message is None else check_text("message", message)
     notices: list[str] = []
 
@@ -28,7 +36,7 @@ def import_into(
         notices.append(notice)
         options.reading.note(notice)
 
-    def change(draft: Draft) -> ImportResult:
+    def change(draft: Draft) -> ImportOutcome:
         before = draft.state.branch(branch)
         name = (
             os.path.basename(os.fsdecode(source))
@@ -51,7 +59,7 @@ def import_into(
         made = None
         is_empty = skip_empty and draft.state.commit(after.head).snapshot.equals(after.snapshot)
         if message is not None and not is_empty:
-            made = public(draft.commit(branch, message, opened.author))
+            made = draft.commit(branch, message, opened.author)
         disk = opened.store.disk
         if found.database is not None and disk is not None and not is_url(source):
             from pbranch.checkouts.adopt import adopt
@@ -59,7 +67,7 @@ def import_into(
 
             record = name_of(os.fsdecode(source), disk.file.connection.real_path)  # type: ignore[arg-type]
             adopt(draft, branch, record, found.database, whole=options.table is None)
-        return ImportResult(
+        return ImportOutcome(
             made, *count_diff(before.snapshot, after.snapshot, opened.store.spill()), notices
         )
 

@@ -1,12 +1,22 @@
-"""Merge, revert and cherry-pick on branches: one three-way merge, with different bases."""
+"""Merge, revert and cherry-pick on branches: one three-way merge, with different bases.
 
-from collections.abc import Callable
+Each verb chooses its three snapshots with `merge/sides.py`. `_run` hands those to the merge's entry
+point in `merge/three_way.py`, and commits the result.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from pbranch.errors import InputError, brief
-from pbranch.library.results import MergeResult, public
 from pbranch.memory.cycle_collector import paused_gc
-from pbranch.merge.conflict import ConflictResolver, MergeConflict, Resolve, in_order
+from pbranch.merge.conflict import (
+    ConflictResolver,
+    ConflictValue,
+    MergeStopped,
+    Renumbered,
+    Resolve,
+    in_order,
+)
 from pbranch.merge.sides import Sides, change_sides, merge_sides, with_advice
 from pbranch.merge.snapshots import Base
 from pbranch.merge.three_way import merge
@@ -17,11 +27,9 @@ from pbranch.operations.open_database import OpenDatabase, check_text
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
-By = Literal["cell", "row"]
 
-
-class Options(NamedTuple):
-    by: By
+class MergeOptions(NamedTuple):
+    by: Literal["cell", "row"]
     resolve: Resolve
     dry_run: bool
     message: str | None
@@ -39,6 +47,16 @@ class Options(NamedTuple):
         ConflictResolver(self.resolve)
 
 
+class MergeOutcome(NamedTuple):
+    """What a merge did to its destination, or would do."""
+
+    before: PinnedSnapshot
+    after: SnapshotValue
+    commit: CommitValue | None = None
+    conflicts: Sequence[ConflictValue] = ()  # only of a dry run
+    renumbered: Sequence[Renumbered] = ()
+
+
 class _Job(NamedTuple):
     sides: Sides
     message: str
@@ -47,8 +65,13 @@ class _Job(NamedTuple):
 
 
 def merge_branch(
-    opened: OpenDatabase, src: str, dst: str, base: str, options: Options, pulling: bool = False
-) -> MergeResult:
+    opened: OpenDatabase,
+    src: str,
+    dst: str,
+    base: str,
+    options: MergeOptions,
+    pulling: bool = False,
+) -> MergeOutcome:
     options.check(base)
 
     def job(state: State) -> _Job:
@@ -71,8 +94,8 @@ def merge_branch(
 
 
 def apply_commit(
-    opened: OpenDatabase, ref: str, dst: str, undo: bool, options: Options
-) -> MergeResult:
+    opened: OpenDatabase, ref: str, dst: str, undo: bool, options: MergeOptions
+) -> MergeOutcome:
     """Bring in, or undo, what a commit changed from its first parent."""
 
     def job(state: State) -> _Job:
@@ -94,8 +117,8 @@ def apply_commit(
 
 
 def _run(
-    opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: Options
-) -> MergeResult:
+    opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: MergeOptions
+) -> MergeOutcome:
     from pbranch.sql.constraints.conflicts import merge_check  # a fast-forward needs no SQL
 
     options.check()
@@ -114,21 +137,21 @@ def _run(
         )
         try:
             merged = merge(sides.base, sides.ours, sides.theirs, options.by, resolver, check)
-        except MergeConflict as stuck:
+        except MergeStopped as stuck:
             merged, resolver.open = ours, stuck.conflicts
         if job.src and not options.renumber:
             resolver.open = [with_advice(conflict, sides) for conflict in resolver.open]
         return job, before, merged
 
-    def change(draft: Draft) -> MergeResult:
+    def change(draft: Draft) -> MergeOutcome:
         state = draft.state
         job, ours, merged = work_out(state)
         if resolver.open:
-            raise MergeConflict(in_order(resolver.open))
+            raise MergeStopped(in_order(resolver.open))
         if draft.state is not state:
             raise InputError("a resolve function must not write to the database")
         if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
-            return MergeResult(ours, ours.snapshot, None, [])
+            return MergeOutcome(ours, ours.snapshot)
         note = "Automatic commit before a merge"
         draft.settle(dst, note)
         parents: list[CommitValue] = [draft.settle(job.src, note)] if job.src else []
@@ -137,11 +160,11 @@ def _run(
         commit = draft.commit(
             dst, message or job.message, opened.author, *parents, renumbered=job.sides.moves
         )
-        return MergeResult(ours, merged, public(commit), [], job.sides.renumbered)
+        return MergeOutcome(ours, merged, commit, [], job.sides.renumbered)
 
     if options.dry_run:
         job, ours, merged = work_out(opened.store.read())
-        return MergeResult(ours, merged, None, in_order(resolver.open), job.sides.renumbered)
+        return MergeOutcome(ours, merged, None, in_order(resolver.open), job.sides.renumbered)
     with paused_gc():
         return opened.store.write(change)
 

@@ -1,19 +1,18 @@
-"""Clone, fetch, pull and push."""
+"""Naming remotes, and clone, fetch, pull and push."""
 
 import os
 from collections.abc import Callable
 from contextlib import closing
 
-from msgspec import Struct
 from msgspec.msgpack import Decoder
 
 from pbranch.atomic_file import publish, temporary_beside
 from pbranch.errors import CorruptError, InputError, StorageError, brief, not_found
-from pbranch.library.results import Commit, MergeResult, public
 from pbranch.model.commit import CommitInfo, CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.operations import merge
+from pbranch.operations.merge import MergeOptions, MergeOutcome
 from pbranch.operations.open_database import OpenDatabase
 from pbranch.remotes import tracking, transfer
 from pbranch.remotes.locations import normalized, refuse_credentials
@@ -28,41 +27,27 @@ from pbranch.storage.store import Store
 from persistence import garbage
 
 
-class Transfer(Struct, frozen=True):
-    """What a fetch or push did.
-
-    `refs` has each ref that it moved, with its commit's id before and after, or None.
-    `dropped` has the commits that a forced push took off the remote's branch, newest first.
-    """
-
-    refs: dict[str, tuple[str | None, str | None]]
-    commits: int
-    dropped: list[Commit]
-
-
-def _public(moved: Moved) -> Transfer:
-    refs = {n: (a.hex() if a else None, b.hex() if b else None) for n, (a, b) in moved.refs.items()}
-    return Transfer(refs, moved.commits, list(map(public, moved.dropped)))
-
-
 def listener(note: Callable[[str], None], progress: Callable[[int, int], None]) -> Listener:
     if not (callable(note) and callable(progress)):
         raise InputError("on_notice and on_progress must be functions")
     return Listener(note, progress)
 
 
-def remote_name(store: Store, remote: object) -> str:
-    """What its refs start with."""
-    return tracking.target(store.read(), remote).name
+def add(store: Store, name: str, location: object) -> None:
+    store.write(lambda draft: tracking.add(draft, name, normalized(location)))
 
 
-def fetch(store: Store, remote: object, listener: Listener) -> Transfer:
-    return _public(transfer.fetch(store, tracking.target(store.read(), remote), listener))
+def delete(store: Store, name: str) -> None:
+    store.write(lambda draft: tracking.remove(draft, name))
 
 
-def push(store: Store, remote: object, branch: str, force: bool, listener: Listener) -> Transfer:
+def fetch(store: Store, remote: object, listener: Listener) -> Moved:
+    return transfer.fetch(store, tracking.target(store.read(), remote), listener)
+
+
+def push(store: Store, remote: object, branch: str, force: bool, listener: Listener) -> Moved:
     target = tracking.target(store.read(), remote)
-    return _public(transfer.push(store, target, branch, force, listener))
+    return transfer.push(store, target, branch, force, listener)
 
 
 def pull(
@@ -70,16 +55,16 @@ def pull(
     remote: object,
     branch: str,
     base: str,
-    options: merge.Options,
+    options: MergeOptions,
     listener: Listener,
-) -> MergeResult:
+) -> MergeOutcome:
     options.check(base)
     store = opened.store
     target = tracking.target(store.read(), remote)
     transfer.fetch(store, target, listener)
     ref = f"{target.name}/{branch}"
 
-    def change(draft: Draft) -> MergeResult:
+    def change(draft: Draft) -> MergeOutcome:
         state = draft.state
         known = tracking.tracked(state, target.name)
         if not isinstance(branch, str) or branch not in known:
@@ -91,16 +76,16 @@ def pull(
         theirs, ours = state.commit(known[branch]), state.branches.get(branch)
         before = PinnedSnapshot(ours.snapshot if ours else SnapshotValue.of(), state.archive)
         if ours and is_ancestor(state.commit, theirs, ours.head):
-            return MergeResult(before, before.snapshot, None, [])
+            return MergeOutcome(before, before.snapshot)
         if ours and not (
             state.is_clean(branch) and is_ancestor(state.commit, state.commit(ours.head), theirs.id)
         ):
             result = merge.merge_branch(opened, ref, branch, base, options, pulling=True)
         elif options.dry_run:
-            return MergeResult(before, theirs.snapshot, None, [])
+            return MergeOutcome(before, theirs.snapshot)
         else:
             draft.move(journal.BranchSet(branch, theirs.id), "")
-            result = MergeResult(before, theirs.snapshot, public(theirs), [])
+            result = MergeOutcome(before, theirs.snapshot, theirs)
         draft.labels[:] = [f"pull {ref} into {branch}"]
         return result
 

@@ -1,7 +1,7 @@
 """Merging a plain file with its branch, both ways."""
 
 import os
-from functools import cached_property
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -17,34 +17,24 @@ from pbranch.checkouts.read_and_apply import (
     require_branch,
     with_reading,
 )
-from pbranch.history.diff import Diff, diff
-from pbranch.library.results import MergeResult, public
 from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.operations import merge
+from pbranch.operations.merge import MergeOptions, MergeOutcome
 from pbranch.operations.open_database import OpenDatabase
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
 
-class SyncResult(MergeResult):
-    """What a sync did to the `branch`, as for a merge, and in `file_diff` to the file."""
-
-    def __init__(
-        self, merged: MergeResult, branch: str, file: tuple[SnapshotValue, SnapshotValue]
-    ) -> None:
-        vars(self).update(vars(merged))
-        self.branch = branch
-        self._file = file
-
-    @cached_property
-    def file_diff(self) -> Diff:
-        return diff(*self._file)
+class SyncOutcome(NamedTuple):
+    merged: MergeOutcome
+    branch: str
+    file: tuple[SnapshotValue, SnapshotValue]  # what it held before, and after
 
 
-def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note) -> SyncResult:
+def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note) -> SyncOutcome:
     store = opened.store
     path, name = named(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
@@ -55,12 +45,12 @@ def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note
         now = state.branches.get(link.branch)
         return now is None or not state.commit(link.base).snapshot.equals(now.snapshot)
 
-    def nothing(state: State, link: Link) -> SyncResult:
+    def nothing(state: State, link: Link) -> SyncOutcome:
         now = state.branch(link.branch).snapshot
-        merged = MergeResult(PinnedSnapshot(now, state.archive), now, None, [])
-        return SyncResult(merged, link.branch, (now, now))
+        merged = MergeOutcome(PinnedSnapshot(now, state.archive), now)
+        return SyncOutcome(merged, link.branch, (now, now))
 
-    def work(reading: FileReading) -> SyncResult:
+    def work(reading: FileReading) -> SyncOutcome:
         link, results = reading.link, []
         state = store.read()
         require_branch(state, link, path)
@@ -76,9 +66,9 @@ def sync(opened: OpenDatabase, plain: object, options: merge.Options, note: Note
             )
             held, merged = _merge(opened, draft, link.branch, base, theirs, message, options)
             draft.labels[:] = [f"sync {link.branch} with {os.path.basename(name)}"]
-            after = merged._after if options.dry_run else draft.state.branch(link.branch).snapshot
+            after = merged.after if options.dry_run else draft.state.branch(link.branch).snapshot
             results.append(
-                SyncResult(merged, link.branch, (link.shared(theirs), link.shared(after)))
+                SyncOutcome(merged, link.branch, (link.shared(theirs), link.shared(after)))
             )
             return held, link.branch, draft.state.branch(link.branch).head
 
@@ -108,20 +98,20 @@ def _merge(
     base: CommitValue,
     theirs: SnapshotValue,
     message: str,
-    options: merge.Options,
-) -> tuple[bytes, MergeResult]:
+    options: MergeOptions,
+) -> tuple[bytes, MergeOutcome]:
     """Commit what the file holds on top of the base, and bring that onto the branch."""
     head = draft.settle(branch, "Automatic commit before a sync")
     before = PinnedSnapshot(head.snapshot, draft.state.archive)
     if theirs.equals(base.snapshot):
-        return base.id, MergeResult(before, head.snapshot, None, [])
+        return base.id, MergeOutcome(before, head.snapshot)
     draft.move(journal.BranchSet(branch, base.id), "")
     draft.replace(branch, theirs)
     held = draft.commit(branch, message, opened.author)
     if head.id == base.id:
-        return held.id, MergeResult(before, theirs, None if options.dry_run else public(held), [])
+        return held.id, MergeOutcome(before, theirs, None if options.dry_run else held)
 
-    def merge_file(message: str) -> MergeResult:
+    def merge_file(message: str) -> MergeOutcome:
         worded = options._replace(message=message)
         return merge.merge_branch(
             opened, held.id.hex(), branch, "latest", worded, pulling=options.renumber
@@ -143,5 +133,7 @@ def _merge(
         draft.move(journal.BranchSet(branch, head.id), "")
         draft.replace(branch, made.snapshot)
         moves = made.info.renumbered[:1]
-        merged.commit = public(draft.commit(branch, message, opened.author, renumbered=moves))
+        merged = merged._replace(
+            commit=draft.commit(branch, message, opened.author, renumbered=moves)
+        )
     return held.id, merged

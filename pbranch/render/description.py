@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple, Protocol
 
-from pbranch.history.diff import Comparison, Diff, RowChange, comparison_of
-from pbranch.merge.conflict import Conflict
+from pbranch.history.diff import Comparison, DiffValue, RowChange, comparison_of
+from pbranch.merge.conflict import ConflictValue
 from pbranch.rowmap.cells import Cell, Key, key_order
 
 Sides = Sequence[Mapping[str, Cell] | None]  # one row in the base, ours and theirs
@@ -24,9 +24,9 @@ class Commit(Protocol):
 
 class Contents(NamedTuple):
     title: str
-    diff: Diff
+    diff: DiffValue
     commits: Sequence[Commit]
-    conflicts: Sequence[Conflict]
+    conflicts: Sequence[ConflictValue]
     keys: Mapping[str, Sequence[str]]  # by table, for the rows in conflict
     ours: str
     theirs: str
@@ -37,7 +37,7 @@ class TableChanges(NamedTuple):
     rows: list[tuple[str, RowChange]]  # each with its kind, in order of key
 
 
-def by_table(diff: Diff) -> list[TableChanges]:
+def by_table(diff: DiffValue) -> list[TableChanges]:
     """A table whose key was replaced comes twice: as it was, and as it is."""
     groups: dict[Comparison, list[tuple[str, RowChange]]] = {}
     for kind in ("removed", "added", "modified"):
@@ -48,7 +48,7 @@ def by_table(diff: Diff) -> list[TableChanges]:
     return sorted(map(TableChanges._make, groups.items()), key=lambda group: group.comparison.name)
 
 
-def rows_involved(conflict: Conflict) -> Iterator[tuple[str, Key, Sides]]:
+def rows_involved(conflict: ConflictValue) -> Iterator[tuple[str, Key, Sides]]:
     """Each row of a conflict, whole, with its table and key."""
     if conflict.key is not None:
         yield conflict.table, conflict.key, (conflict.base, conflict.ours, conflict.theirs)

@@ -5,8 +5,8 @@ from itertools import chain, islice
 
 from pbranch.errors import brief
 from pbranch.formats.table_columns import declared_order
-from pbranch.history.diff import Diff, RowChange
-from pbranch.merge.conflict import Conflict
+from pbranch.history.diff import DiffValue, RowChange
+from pbranch.merge.conflict import ConflictValue
 from pbranch.model.table import TableValue
 from pbranch.render.description import Commit, by_table
 from pbranch.render.schema_changes import verb
@@ -51,18 +51,18 @@ def of_table(table: TableValue, source: str) -> str:
     return f"<{_line(f'{table_title(table, source)} ({names})')}>"
 
 
-def first_changes(diff: Diff) -> tuple[Diff, int]:
+def first_changes(diff: DiffValue) -> tuple[DiffValue, int]:
     """Some of each kind, and how many others there are."""
     sizes = [len(diff.added), len(diff.removed), len(diff.modified), len(diff.schema)]
     total = sum(sizes)
     share = SHOWN if total <= SHOWN else SHOWN // sum(map(bool, sizes))
-    first = Diff(
+    first = DiffValue(
         diff.added[:share], diff.removed[:share], diff.modified[:share], diff.schema[:share]
     )
     return first, total - sum(min(size, share) for size in sizes)
 
 
-def diff_title(diff: Diff) -> str:
+def diff_title(diff: DiffValue) -> str:
     counts = (f"{len(getattr(diff, kind)):,} {kind}" for kind in ("added", "removed", "modified"))
     schema = [f"{len(diff.schema):,} in the schema"] * bool(diff.schema)
     return "Diff: " + (", ".join([*counts, *schema]) if diff else "no changes")
@@ -78,20 +78,20 @@ def _change(kind: str, change: RowChange) -> str:
     return f"~ {place} {', '.join(cells)}"
 
 
-def of_diff(diff: Diff) -> str:
+def of_diff(diff: DiffValue) -> str:
     first, left_out = first_changes(diff)
     lines = [f"{change.kind} {change.name}: {verb(change)}" for change in first.schema]
     lines += [_change(*row).rstrip() for group in by_table(first) for row in group.rows]
     return f"<{_lines(diff_title(diff), lines, left_out)}>"
 
 
-def of_conflict(conflict: Conflict) -> str:
+def of_conflict(conflict: ConflictValue) -> str:
     sides = {"base": conflict.base, "ours": conflict.ours, "theirs": conflict.theirs}
     lines = [f"{side}: {_row(row, conflict.columns)}" for side, row in sides.items()]
     return f"<{_lines(f'Conflict in {conflict}', lines * (conflict.key is not None), 0)}>"
 
 
-def of_conflicts(conflicts: Sequence[Conflict]) -> str:
+def of_conflicts(conflicts: Sequence[ConflictValue]) -> str:
     return _list([f"<{_line(f'Conflict in {c}')}>" for c in conflicts[:SHOWN]], len(conflicts))
 
 

@@ -12,8 +12,8 @@ from pbranch.frontends.cli import main
 
 SINGLE = [
     (verb, option)
-    for verb, module in (main.VERBS | {"query": "query"}).items()
-    for option in main._command(module, verb).params
+    for verb in [*main.VERBS, "query"]
+    for option in main._command(verb).params
     if isinstance(option, click.Option) and not (option.multiple or option.is_flag)
 ]
 

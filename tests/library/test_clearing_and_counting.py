@@ -3,7 +3,7 @@
 import pytest
 
 import pbranch
-from pbranch.operations.compare import count_changes, count_uncommitted
+from pbranch.library.for_frontends import count_changes, count_uncommitted
 from tests.helpers import sql
 
 FILL = "WITH n(i) AS (SELECT 1 UNION SELECT i + 1 FROM n WHERE i < 3000) INSERT INTO t SELECT i, i FROM n"

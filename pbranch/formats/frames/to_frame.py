@@ -9,7 +9,7 @@ from pbranch.extras import require
 from pbranch.formats.frames.to_arrow import Columns, Kinds, whole
 from pbranch.formats.sheets.sheet import Progress, listed
 from pbranch.formats.table_columns import column_batches
-from pbranch.history.diff import Diff, comparison_of
+from pbranch.history.diff import DiffValue, comparison_of
 from pbranch.model.table import TableValue
 from pbranch.rowmap.cells import Cell, key_cells, key_order
 from pbranch.schema.definitions import Column, Schema
@@ -21,7 +21,7 @@ def of_table(table: TableValue, progress: Progress = lambda done, total: None) -
     return Columns([c.name for c in stored], [c.holds for c in stored], batches)
 
 
-def of_diff(diff: Diff, schemas: Iterable[Schema]) -> Columns:
+def of_diff(diff: DiffValue, schemas: Iterable[Schema]) -> Columns:
     """A row for each changed one. `schemas` are for a diff with no row to tell the columns."""
     groups = {"added": diff.added, "removed": diff.removed, "modified": diff.modified}
     changes = [(c.key, kind, c) for kind, group in groups.items() for c in group]

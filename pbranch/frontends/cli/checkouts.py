@@ -7,10 +7,10 @@ from typing import Any
 
 import click
 
-from pbranch.checkouts.read_and_apply import branch_of
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.merge_report import merge_options, report
 from pbranch.frontends.cli.output import note, print_json, say
+from pbranch.library.for_frontends import checkout_branch
 
 _plain = click.argument("plain", type=click.Path())
 
@@ -61,7 +61,7 @@ def sync(file: str, plain: str, **settings: Any) -> int:
       pbranch sync shop.db app.sqlite --dry-run --diff
     """
     db = options.existing(file, write=True)
-    branch = branch_of(db._store, plain)
+    branch = checkout_branch(db, plain)
     return report(
         partial(db.sync, plain, on_notice=cache(note)),
         branch,

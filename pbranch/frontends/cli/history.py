@@ -13,7 +13,7 @@ from pbranch.errors import InputError
 from pbranch.frontends.cli import changes, commits, options, review
 from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
 from pbranch.frontends.protocol.syntax import safe_json, show_key
-from pbranch.operations.compare import count_changes
+from pbranch.library.for_frontends import count_changes
 from pbranch.render import plain_text
 from pbranch.rowmap.cells import cast
 from pbranch.rowmap.json_text import to_json

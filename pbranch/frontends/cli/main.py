@@ -5,8 +5,8 @@ import sqlite3
 import sys
 from copy import copy
 from difflib import get_close_matches
-from importlib import import_module
 from io import TextIOWrapper
+from types import ModuleType
 
 import click
 from click.shell_completion import CompletionItem
@@ -17,21 +17,19 @@ from pbranch.frontends.cli.output import note
 from pbranch.frontends.protocol.serve import silence_closed_pipe
 from pbranch.schema import sqltext
 
-# By section of the help, the module that has each verb. Only the one in use is imported.
 SECTIONS = {
-    "Data in and out": {"import": "import_and_export", "export": "import_and_export"},
-    "Branches and history": dict.fromkeys(("status", "diff"), "status_and_diff")
-    | dict.fromkeys(("log", "show", "history", "blame"), "history")
-    | dict.fromkeys(("commit", "branch", "tag", "reset"), "refs")
-    | dict.fromkeys(("merge", "revert", "cherry-pick"), "merge"),
-    "Other programs": dict.fromkeys(("checkout", "sync"), "checkouts"),
-    "Remotes": dict.fromkeys(("clone", "remote", "fetch", "pull", "push"), "remotes"),
-    "Mistakes": dict.fromkeys(("undo", "redo", "reflog"), "undo")
-    | dict.fromkeys(("restore", "backup"), "restore_and_backup"),
-    "Shells": dict.fromkeys(("shell", "kv", "mvcc"), "shells"),
-    "Upkeep": dict.fromkeys(("check", "gc", "completion"), "maintenance"),
+    "Data in and out": ("import", "export"),
+    "Branches and history": (
+        *("status", "diff", "log", "show", "history", "blame"),
+        *("commit", "branch", "tag", "reset", "merge", "revert", "cherry-pick"),
+    ),
+    "Other programs": ("checkout", "sync"),
+    "Remotes": ("clone", "remote", "fetch", "pull", "push"),
+    "Mistakes": ("undo", "redo", "reflog", "restore", "backup"),
+    "Shells": ("shell", "kv", "mvcc"),
+    "Upkeep": ("check", "gc", "completion"),
 }
-VERBS = {verb: module for verbs in SECTIONS.values() for verb, module in verbs.items()}
+VERBS = [verb for verbs in SECTIONS.values() for verb in verbs]
 _SQL_VERBS = {
     *("select", "values", "with", "insert", "update", "delete", "replace", "create", "alter"),
     *(
@@ -48,8 +46,58 @@ _SQL_VERBS = {
 _DOT_COMMANDS = (".tables", ".schema", ".dbinfo")
 
 
-def _command(module: str, verb: str) -> click.Command:
-    members = vars(import_module(f"{__package__}.{module}")).values()
+def _command(verb: str) -> click.Command:
+    """Find a verb's command, or the one for `FILE SQL`, importing only the module that has it."""
+    match verb:
+        case "import" | "export":
+            from pbranch.frontends.cli import import_and_export
+
+            module: ModuleType = import_and_export
+        case "status" | "diff":
+            from pbranch.frontends.cli import status_and_diff
+
+            module = status_and_diff
+        case "log" | "show" | "history" | "blame":
+            from pbranch.frontends.cli import history
+
+            module = history
+        case "commit" | "branch" | "tag" | "reset":
+            from pbranch.frontends.cli import refs
+
+            module = refs
+        case "merge" | "revert" | "cherry-pick":
+            from pbranch.frontends.cli import merge
+
+            module = merge
+        case "checkout" | "sync":
+            from pbranch.frontends.cli import checkouts
+
+            module = checkouts
+        case "clone" | "remote" | "fetch" | "pull" | "push":
+            from pbranch.frontends.cli import remotes
+
+            module = remotes
+        case "undo" | "redo" | "reflog":
+            from pbranch.frontends.cli import undo
+
+            module = undo
+        case "restore" | "backup":
+            from pbranch.frontends.cli import restore_and_backup
+
+            module = restore_and_backup
+        case "shell" | "kv" | "mvcc":
+            from pbranch.frontends.cli import shells
+
+            module = shells
+        case "check" | "gc" | "completion":
+            from pbranch.frontends.cli import maintenance
+
+            module = maintenance
+        case _:
+            from pbranch.frontends.cli import query
+
+            module = query
+    members = vars(module).values()
     return next(m for m in members if isinstance(m, click.Command) and m.name == verb)
 
 
@@ -101,7 +149,7 @@ class _Verbs(click.Group):
         return list(VERBS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return _command(VERBS[name], name) if name in VERBS else None
+        return _command(name) if name in VERBS else None
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -117,11 +165,11 @@ class _Verbs(click.Group):
         """What is not a verb is a file to query."""
         first = args[0]
         if _is_file_and_sql(first, args[1:]):
-            return "", _command("query", "query"), args
+            return "", _command("query"), args
         if first in VERBS or first.startswith("-"):
             return super().resolve_command(ctx, args)
         if ctx.resilient_parsing:
-            return first, _command("query", "query"), args
+            return first, _command("query"), args
         if first == "help" and len(args) > 1:
             return self._resolved(ctx, [args[1], "--help"])
         if first == "help":
@@ -135,7 +183,7 @@ class _Verbs(click.Group):
             raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
         if len(args) > 1 and args[1] in VERBS:
             raise click.UsageError(f"the command comes first: pbranch {args[1]} {first} ...", ctx)
-        return "", _command("query", "query"), args
+        return "", _command("query"), args
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
         return super().shell_complete(ctx, incomplete) or [CompletionItem(incomplete, type="file")]
@@ -143,7 +191,7 @@ class _Verbs(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, verbs in SECTIONS.items():
             with formatter.section(title):
-                commands = [_command(module, verb) for verb, module in verbs.items()]
+                commands = list(map(_command, verbs))
                 formatter.write_dl([(f"{c.name:11}", c.get_short_help_str(62)) for c in commands])
 
 

@@ -8,6 +8,7 @@ import click
 import pbranch
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.merge_report import change_options, merge_options, report
+from pbranch.library.for_frontends import commits_between
 
 base_option = click.option(
     "--base",
@@ -18,8 +19,7 @@ base_option = click.option(
 
 
 def incoming(db: pbranch.Database, src: str, dst: str) -> list[pbranch.Commit]:
-    known = {commit.id for commit in db.at(dst).log()}
-    return [commit for commit in db.at(src).log() if commit.id not in known]
+    return commits_between(db.at(dst), db.at(src))
 
 
 def _apply(file: str, ref: str, branch: str, undo: bool, settings: dict[str, Any]) -> int:

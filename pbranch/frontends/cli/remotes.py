@@ -11,7 +11,7 @@ from pbranch.frontends.cli.commits import SHORT
 from pbranch.frontends.cli.merge import base_option, incoming
 from pbranch.frontends.cli.merge_report import merge_options, report
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, say
-from pbranch.operations.remotes import remote_name
+from pbranch.library.for_frontends import remote_name
 from pbranch.remotes.locations import refuse_credentials
 
 
@@ -154,7 +154,7 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
       pbranch pull shop.db ../lin/shop.db --branch fix --resolve ask
     """
     db = options.existing(file, write=True)
-    theirs = f"{remote_name(db._store, remote)}/{branch}"
+    theirs = f"{remote_name(db, remote)}/{branch}"
     note_once = cache(note)  # asking and filling run the action more than once
     made: list[pbranch.Commit | None] = []
 

@@ -10,7 +10,7 @@ import click
 import pbranch
 from pbranch.frontends.cli import changes, options
 from pbranch.frontends.cli.output import note, print_json, say
-from pbranch.operations.compare import count_changes
+from pbranch.library.for_frontends import count_changes
 from pbranch.render import plain_text
 from pbranch.rowmap.cells import cast
 

@@ -10,13 +10,13 @@ from pbranch.errors import not_found
 from pbranch.frontends.cli import ahead_behind, changes, commits, maintenance, options, review
 from pbranch.frontends.cli.output import note, print_json, say
 from pbranch.frontends.protocol.syntax import safe_json
-from pbranch.operations.compare import (
+from pbranch.library.for_frontends import (
     changes_between,
     commits_between,
     count_changes,
     count_uncommitted,
+    diff_sides,
     diverged,
-    sides,
 )
 from pbranch.render import plain_text
 from pbranch.schema.sqltext import fold
@@ -81,7 +81,7 @@ def diff(
     if stat and format in review.FORMATS:
         raise click.UsageError(f"--format {format} lists the rows: leave out --stat")
     db, as_json = options.existing(file), format == "json"
-    before, after = sides(db._opened, f"{branch}~0" if a is None else a, b, branch)
+    before, after = diff_sides(db, f"{branch}~0" if a is None else a, b, branch)
     end = branch if b is None else b
     if a is None:
         title = f"Uncommitted changes on {branch}"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple
 
 from pbranch.identity.counterparts import counterparts
-from pbranch.merge.conflict import Conflict, ConflictResolver, Side
+from pbranch.merge.conflict import ConflictResolver, ConflictValue, Side
 from pbranch.model.table import TableValue
 from pbranch.schema.definitions import Column, Named, Schema
 from pbranch.schema.sqltext import fold
@@ -72,7 +72,7 @@ class Chooser:
         if self._resolver.combining:
             self._resolver.newly_disputed.update(subjects)
             return "ours"
-        return self._resolver.side(Conflict("schema", self._table, None, columns, reason))
+        return self._resolver.side(ConflictValue("schema", self._table, None, columns, reason))
 
     def disputed(self, subjects: Sequence[Hashable]) -> bool:
         return not self._resolver.disputed.isdisjoint(subjects)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from pbranch.history.diff import Diff
-from pbranch.merge.conflict import Conflict
+from pbranch.history.diff import DiffValue
+from pbranch.merge.conflict import ConflictValue
 from pbranch.model.table import TableValue
 from pbranch.render.description import Commit, by_table
 from pbranch.render.html import tables
@@ -43,7 +43,7 @@ def of_table(table: TableValue, source: str) -> str:
     return _framed(table_title(table, source), [_box(head, lines)], table.rows.size - len(rows))
 
 
-def of_diff(diff: Diff) -> str:
+def of_diff(diff: DiffValue) -> str:
     first, left_out = first_changes(diff)
     definitions = [tables.definition(change, 0) for change in first.schema]
     boxes = [_box(tables.heading(["Change", "Name", "Definition"]), definitions)] * bool(
@@ -55,7 +55,7 @@ def of_diff(diff: Diff) -> str:
     return _framed(diff_title(diff), boxes, left_out)
 
 
-def of_conflicts(conflicts: Sequence[Conflict]) -> str:
+def of_conflicts(conflicts: Sequence[ConflictValue]) -> str:
     head = tables.heading(["Row", "Column", "Base", "Ours", "Theirs"])
     box = _box(head, (tables.conflict(conflict, 0, {}) for conflict in conflicts[:SHOWN]))
     return _framed("Conflicts", [box], len(conflicts) - SHOWN)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC
 
 from pbranch.history.diff import Comparison, RowChange, SchemaChange
-from pbranch.merge.conflict import Conflict
+from pbranch.merge.conflict import ConflictValue
 from pbranch.render.description import Commit, Sides, column_names, rows_involved
 from pbranch.render.html.cells import first_difference, old_and_new, remark, td, text, value
 from pbranch.render.schema_changes import differing_lines, verb
@@ -79,7 +79,7 @@ def definition(change: SchemaChange, table: int) -> str:
     )
 
 
-def conflict(found: Conflict, table: int, keys: Mapping[str, Sequence[str]]) -> str:
+def conflict(found: ConflictValue, table: int, keys: Mapping[str, Sequence[str]]) -> str:
     """A line for each cell of each row involved, three ways."""
     lines = [
         f'<tbody class="conflict" data-table="{table}"><tr><th colspan="5">'

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from functools import cache
 
 from pbranch.merge.broken_constraints import Check
-from pbranch.merge.conflict import Conflict, in_order
+from pbranch.merge.conflict import ConflictValue, in_order
 from pbranch.merge.rows import shown
 from pbranch.merge.snapshots import Merged
 from pbranch.model.snapshot import SnapshotValue
@@ -37,7 +37,7 @@ def merge_check(
     def excused() -> set[object]:
         return {orphan_id(v) for v in checker.violations(ours, theirs, True) if v.parent}
 
-    def check(snapshot: SnapshotValue, merged: Merged) -> list[Conflict]:
+    def check(snapshot: SnapshotValue, merged: Merged) -> list[ConflictValue]:
         violations = [
             found
             for found in checker.violations(ours, snapshot, foreign_keys)
@@ -64,7 +64,7 @@ class _Describer:
         self._stack = stack
         self._mirrors: dict[tuple[str, int | None], Mirror] = {}
 
-    def conflict(self, found: Violation) -> Conflict | None:
+    def conflict(self, found: Violation) -> ConflictValue | None:
         schema, columns, reason = found.schema, found.columns, found.reason
         related = [] if found.rival is None else [(schema, found.rival)]
         if found.parent and found.parent.terms:
@@ -79,7 +79,7 @@ class _Describer:
         if needs:
             columns = needs
             reason += f" (the row needs a value for {', '.join(needs)}, and neither side has one)"
-        return Conflict(
+        return ConflictValue(
             "constraint",
             schema.name,
             found.key,

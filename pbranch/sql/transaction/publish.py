@@ -44,7 +44,7 @@ def _merged(
     context: SqlContext, branch: str, ours: PinnedSnapshot, theirs: SnapshotValue, work: Work
 ) -> SnapshotValue:
     # Most commits find the branch where they left it.
-    from pbranch.merge.conflict import ConflictResolver, MergeConflict, in_order
+    from pbranch.merge.conflict import ConflictResolver, MergeStopped, in_order
     from pbranch.merge.snapshots import Base
     from pbranch.merge.three_way import merge
     from pbranch.sql.constraints.conflicts import merge_check
@@ -54,8 +54,8 @@ def _merged(
     try:
         result = merge(Base(work.base), ours.snapshot, theirs, "exclusive", resolver, check)
         if resolver.open:
-            raise MergeConflict(in_order(resolver.open))
-    except MergeConflict as error:
+            raise MergeStopped(in_order(resolver.open))
+    except MergeStopped as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
     return result
 

@@ -1,0 +1,71 @@
+"""The public `Diff`."""
+
+from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import astuple
+
+from pbranch.errors import not_found
+from pbranch.history.diff import DiffValue, diff
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.schema.definitions import Schema, check_name
+from pbranch.schema.sqltext import fold
+
+if TYPE_CHECKING:
+    from pbranch.formats.frames.to_arrow import Columns
+
+
+class Diff(DiffValue, frozen=True):
+    """Changes in order of table, then key. True if there are any."""
+
+    _schemas: tuple[Schema, ...] = ()  # of both sides: an unchanged table has columns too
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Diff) and astuple(self)[:-1] == astuple(other)[:-1]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def table(self, name: str) -> "Diff":
+        """One table's part."""
+        folded = fold(check_name("table", name))
+        schemas = tuple(schema for schema in self._schemas if schema.folded == folded)
+        if self._schemas and not schemas:
+            raise not_found("table", name, {schema.name for schema in self._schemas})
+        groups = (self.added, self.removed, self.modified)
+        added, removed, modified = ([c for c in g if fold(c.table) == folded] for g in groups)
+        own = [c for c in self.schema if c.kind == "table" and fold(c.name) == folded]
+        return Diff(added, removed, modified, own, schemas)
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        from pbranch.formats.frames import to_frame
+
+        return to_frame.to_stream(self._columns(), requested_schema)
+
+    def to_pandas(self, table: str | None = None) -> Any:
+        """A row for each changed one: its key, `change`, and each column before and after."""
+        from pbranch.formats.frames import to_frame
+
+        return to_frame.to_pandas((self if table is None else self.table(table))._columns())
+
+    def _columns(self) -> "Columns":
+        from pbranch.formats.frames import to_frame
+
+        return to_frame.of_diff(self, self._schemas)
+
+    def __repr__(self) -> str:
+        from pbranch.render import reprs
+
+        return reprs.of_diff(self)
+
+    def _repr_html_(self) -> str:
+        from pbranch.render.html import notebook
+
+        return notebook.of_diff(self)
+
+
+def diff_of(before: SnapshotValue, after: SnapshotValue) -> Diff:
+    with paused_gc():
+        found = diff(before, after)
+    schemas = after.catalog.schemas + before.catalog.schemas
+    return Diff(found.added, found.removed, found.modified, found.schema, schemas)

@@ -1,0 +1,66 @@
+"""What the front ends need of the public classes beyond their public methods. None is exported."""
+
+from typing import TypeAlias
+
+from pbranch.history.diff import SchemaChange, count_diff
+from pbranch.library.branch import Branch, Snapshot
+from pbranch.library.database import Database
+from pbranch.library.diff import Diff, diff_of
+from pbranch.library.results import Commit
+from pbranch.memory.cycle_collector import paused_gc
+from pbranch.model.commit import is_ancestor
+from pbranch.operations import compare
+
+Counts: TypeAlias = tuple[dict[str, list[int]], list[SchemaChange]]
+"""By table, how many rows were added, removed and modified. Then the schema changes."""
+
+
+def diff_sides(db: Database, a: str, b: str | None, default: str) -> tuple[Snapshot, Snapshot]:
+    """The two snapshots that a diff compares, both as of one moment."""
+    state = db._store.read()
+    before, after, b = compare.sides(db._opened, state, a, b, default)
+    return Snapshot(db._opened, a, (state, before)), Snapshot(db._opened, b, (state, after))
+
+
+def changes_between(before: Snapshot, after: Snapshot) -> Diff:
+    return diff_of(before._value.snapshot, after._value.snapshot)
+
+
+def commits_between(before: Snapshot, after: Snapshot) -> list[Commit]:
+    """The commits that lead to `after` and not to `before`, newest first. O(commits)."""
+    known = {commit.id for commit in before.log()}
+    return [commit for commit in after.log() if commit.id not in known]
+
+
+def diverged(a: Snapshot, b: Snapshot) -> bool:
+    """Has each a commit that the other lacks? O(commits since the older head)."""
+    state, _ = a._at()
+    heads = (state.commit(side._value.head) for side in (a, b))
+    older, newer = sorted(heads, key=lambda head: head.info.generation)
+    return not is_ancestor(state.commit, older, newer.id)
+
+
+def count_changes(before: Snapshot, after: Snapshot) -> Counts:
+    with paused_gc():
+        spill = after._opened.store.spill()
+        return count_diff(before._value.snapshot, after._value.snapshot, spill)
+
+
+def count_uncommitted(branch: Branch) -> Counts:
+    state, at = branch._at()
+    with paused_gc():
+        return count_diff(state.commit(at.head).snapshot, at.snapshot, branch._opened.store.spill())
+
+
+def remote_name(db: Database, remote: str) -> str:
+    """What a remote's refs start with. It may be given by its name or its location."""
+    from pbranch.remotes import tracking
+
+    return tracking.target(db._store.read(), remote).name
+
+
+def checkout_branch(db: Database, plain: str) -> str:
+    """The branch that a plain file is tied to."""
+    from pbranch.checkouts.read_and_apply import branch_of
+
+    return branch_of(db._store, plain)

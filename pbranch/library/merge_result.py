@@ -1,0 +1,126 @@
+"""What a merge gives back: its result, or its conflicts."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from msgspec.structs import astuple
+
+from pbranch.errors import Error
+from pbranch.library.diff import Diff, diff_of
+from pbranch.library.results import public_commit
+from pbranch.merge.conflict import Answer, ConflictValue, MergeStopped, Side, headline
+from pbranch.model.snapshot import SnapshotValue
+
+if TYPE_CHECKING:
+    from pbranch.operations.merge import MergeOptions, MergeOutcome
+
+By: TypeAlias = Literal["cell", "row"]
+
+
+class Conflict(ConflictValue, frozen=True):
+    """Something that a merge cannot decide. Ours is the destination.
+
+    Rows are dicts of the non-key columns, or None where that side has no such row. A conflict of
+    kind "schema" has no key and no rows.
+    """
+
+    def __repr__(self) -> str:
+        from pbranch.render import reprs
+
+        return reprs.of_conflict(self)
+
+    def _repr_html_(self) -> str | None:
+        return Conflicts([self])._repr_html_()
+
+
+Resolve: TypeAlias = Side | Callable[[Conflict], Answer] | None
+
+
+class Conflicts(list[Conflict]):
+    """A list that shows only its first items."""
+
+    def __repr__(self) -> str:
+        from pbranch.render import reprs
+
+        return reprs.of_conflicts(self)
+
+    def _repr_html_(self) -> str | None:
+        from pbranch.render.html import notebook
+
+        return notebook.of_conflicts(self) if self else None
+
+
+class MergeConflict(Error):
+    """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
+
+    __module__ = "pbranch"  # so that tracebacks show the public name
+
+    def __init__(self, conflicts: list[Conflict]) -> None:
+        super().__init__(conflicts)
+        self.conflicts = conflicts
+
+    def __str__(self) -> str:
+        return headline(self.conflicts)
+
+
+class MergeResult:
+    """What a merge, revert or cherry-pick did, or with `dry_run` would do.
+
+    `commit` is None if there was nothing to do, and in a dry run. Only a dry run has `conflicts`.
+    `renumbered` lists the rows that got another key.
+    """
+
+    def __init__(self, outcome: "MergeOutcome") -> None:
+        self._outcome = outcome
+        self.commit = public_commit(outcome.commit) if outcome.commit else None
+        self.conflicts: list[Conflict] = _public(outcome.conflicts)
+        self.renumbered = list(outcome.renumbered)
+
+    @cached_property
+    def diff(self) -> Diff:
+        """The changes to the destination, without those in conflict. Worked out on first use."""
+        return diff_of(self._outcome.before.snapshot, self._outcome.after)
+
+    def __repr__(self) -> str:
+        return f"<MergeResult commit={self.commit and self.commit.id} conflicts={self.conflicts}>"
+
+
+class SyncResult(MergeResult):
+    """What a sync did to the `branch`, as for a merge, and in `file_diff` to the file."""
+
+    def __init__(
+        self, outcome: "MergeOutcome", branch: str, file: tuple[SnapshotValue, SnapshotValue]
+    ) -> None:
+        super().__init__(outcome)
+        self.branch = branch
+        self._file = file
+
+    @cached_property
+    def file_diff(self) -> Diff:
+        return diff_of(*self._file)
+
+
+def _public(conflicts: Iterable[ConflictValue]) -> Conflicts:
+    return Conflicts(Conflict(*astuple(conflict)) for conflict in conflicts)
+
+
+@contextmanager
+def merging(
+    by: By, resolve: Resolve, dry_run: bool, message: str | None, renumber: bool = False
+) -> Iterator["MergeOptions"]:
+    """Give the options for an operation that merges, and make its conflicts public ones."""
+    from pbranch.operations.merge import MergeOptions
+
+    def ask(conflict: ConflictValue) -> Answer:
+        assert callable(resolve)
+        try:
+            return resolve(Conflict(*astuple(conflict)))
+        except MergeConflict as error:  # the function's way to give up
+            raise MergeStopped(list(error.conflicts)) from None
+
+    try:
+        yield MergeOptions(by, ask if callable(resolve) else resolve, dry_run, message, renumber)
+    except MergeStopped as stopped:
+        raise MergeConflict(_public(stopped.conflicts)) from None
