@@ -5,8 +5,7 @@ from typing import TextIO
 
 from pbranch.formats import delimited
 from pbranch.memory.spool import batched
-from pbranch.render.description import Contents, by_table, column_names, rows_involved
-from pbranch.render.schema_changes import verb
+from pbranch.render.description import Contents, by_table, rows_involved, verb
 from pbranch.rowmap.cells import Cell, Key
 from pbranch.rowmap.json_text import to_json
 
@@ -26,12 +25,9 @@ def _lines(contents: Contents) -> Iterator[tuple[Cell, ...]]:
     for conflict in contents.conflicts:
         if conflict.key is None:
             yield conflict.table, "conflict", None, None, None, None, None, conflict.reason
-        for table, key, sides in rows_involved(conflict):
-            names = column_names(sides)
-            if conflict.kind == "row":
-                names = [name for name in names if name in conflict.columns] or names
-            for name in names or [""]:
-                base, ours, theirs = (side.get(name) if side else None for side in sides)
+        for table, key, sides, _, relevant in rows_involved(conflict):
+            for name in relevant or [""]:
+                base, ours, theirs = (side.get(name) if side else None for side in sides.values())
                 cells = name or None, ours, theirs, base
                 yield table, "conflict", _key(key), *cells, conflict.reason
     for item in contents.diff.schema:

@@ -1,47 +1,38 @@
-"""The words and counts that describe diffs and conflicts, however they are shown."""
+"""Diffs and conflicts as plain lines, for a pipe or a terminal without colours."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import pbranch
-from pbranch.frontends.protocol.syntax import show_cell, show_key, show_text
-from pbranch.history.diff import counts_by_table
-from pbranch.render.schema_changes import differing_lines
-from pbranch.render.schema_changes import verb as verb
-from pbranch.rowmap.cells import Cell, Key, key_order
-
-_KINDS = ("added", "removed", "modified")
-Sides = dict[str, dict[str, Cell] | None]
-
-
-def report(
-    tables: Mapping[str, Sequence[int]], schema: Sequence[pbranch.SchemaChange]
-) -> dict[str, Any]:
-    """The counts of a diff, in the form that --format json prints."""
-    return {
-        "tables": [{"table": name, **dict(zip(_KINDS, tables[name]))} for name in sorted(tables)],
-        "schema": [{"kind": c.kind, "name": c.name, "change": verb(c)} for c in schema],
-    }
-
-
-def statistics(diff: pbranch.Diff) -> dict[str, Any]:
-    return report(counts_by_table(diff), diff.schema)
+from pbranch.history.diff import DiffValue, SchemaChange
+from pbranch.merge.conflict import ConflictValue
+from pbranch.render.cell_text import show_cell, show_key, show_text
+from pbranch.render.description import (
+    KINDS,
+    SIGNS,
+    ChangedRow,
+    by_name,
+    differing_lines,
+    kind_of,
+    rows_involved,
+    verb,
+)
+from pbranch.rowmap.cells import Cell
 
 
 def summary(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{counts[kind]} {kind}" for kind in _KINDS)
+    return ", ".join(f"{counts[kind]} {kind}" for kind in KINDS)
 
 
-def definition_lines(change: pbranch.SchemaChange) -> Iterator[str]:
+def stat_lines(report: Mapping[str, Any]) -> Iterator[str]:
+    """Lay out what `description.report` gives."""
+    for item in report.get("schema", ()):
+        yield f"{item['kind']} {item['name']}: {item['change']}"
+    for counts in report.get("tables", ()):
+        yield f"{counts['table']}: {summary(counts)}"
+
+
+def definition_lines(change: SchemaChange) -> Iterator[str]:
     return differing_lines(change, show_text)
-
-
-def by_table(diff: pbranch.Diff) -> dict[str, list[pbranch.RowChange]]:
-    tables: dict[str, list[pbranch.RowChange]] = {}
-    changes = [*diff.removed, *diff.added, *diff.modified]
-    for change in sorted(changes, key=lambda change: (change.table, key_order(change.key))):
-        tables.setdefault(change.table, []).append(change)
-    return tables
 
 
 def row_text(row: Mapping[str, Cell] | None) -> str:
@@ -50,33 +41,33 @@ def row_text(row: Mapping[str, Cell] | None) -> str:
     return "|".join(f"{show_text(name)}={show_cell(cell)}" for name, cell in row.items())
 
 
-def change_line(place: str, change: pbranch.RowChange | pbranch.Revision) -> str:
-    if change.before is None or change.after is None:
-        sign = "+" if change.before is None else "-"
-        return f"{sign} {place} {row_text(change.before or change.after or {})}".rstrip()
+def change_line(place: str, change: ChangedRow) -> str:
+    kind = kind_of(change)
+    if kind != "modified":
+        return f"{SIGNS[kind]} {place} {row_text(change.before or change.after or {})}".rstrip()
     pairs = change.cells.items()
     return f"~ {place} " + ", ".join(
         f"{show_text(name)}: {show_cell(old)} -> {show_cell(new)}" for name, (old, new) in pairs
     )
 
 
-def conflict_title(conflict: pbranch.Conflict) -> str:
+def diff_lines(diff: DiffValue) -> Iterator[str]:
+    for item in diff.schema:
+        yield f"{item.kind} {item.name}: {verb(item)}"
+        yield from (f"  {line}" for line in definition_lines(item))
+    for name, changes in by_name(diff).items():
+        for change in changes:
+            yield change_line(f"{show_text(name)} {show_key(change.key)}", change)
+
+
+def conflict_title(conflict: ConflictValue) -> str:
     key = "" if conflict.key is None else f" {show_key(conflict.key)}"
     return f"{show_text(conflict.table)}{key}: {conflict.reason}"
 
 
-def conflict_rows(conflict: pbranch.Conflict) -> Iterator[tuple[str, Key, Sides]]:
-    """Each row involved, by table and key, on the three sides.
-
-    Those of a constraint are whole, since taking a side may take or drop them whole. Others are
-    cut down to the columns that clash.
-    """
-    if conflict.key is None:
-        return
-    sides = {"base": conflict.base, "ours": conflict.ours, "theirs": conflict.theirs}
-    if conflict.kind == "row":
-        shown = [n for n in conflict.columns if any(n in (row or ()) for row in sides.values())]
-        sides = {side: row and {n: row[n] for n in shown or row} for side, row in sides.items()}
-    yield conflict.table, conflict.key, sides
-    for (table, key), rows in zip(conflict.related, conflict.related_rows):
-        yield table, key, rows
+def conflict_lines(conflict: ConflictValue) -> Iterator[str]:
+    yield f"CONFLICT {conflict_title(conflict)}"
+    for at, row in enumerate(rows_involved(conflict)):
+        if at:
+            yield f"  with {show_text(row.table)} {show_key(row.key)}"
+        yield from (f"  {side + ':':7} {row_text(row.brief(side))}" for side in row.sides)

@@ -8,8 +8,7 @@ from pbranch.formats.table_columns import declared_order
 from pbranch.history.diff import DiffValue, RowChange
 from pbranch.merge.conflict import ConflictValue
 from pbranch.model.table import TableValue
-from pbranch.render.description import Commit, by_table
-from pbranch.render.schema_changes import verb
+from pbranch.render.description import KINDS, SIGNS, Commit, by_table, rows_involved, verb
 from pbranch.rowmap import bulk
 from pbranch.rowmap.cells import Cell, key_cells, key_order
 
@@ -63,7 +62,7 @@ def first_changes(diff: DiffValue) -> tuple[DiffValue, int]:
 
 
 def diff_title(diff: DiffValue) -> str:
-    counts = (f"{len(getattr(diff, kind)):,} {kind}" for kind in ("added", "removed", "modified"))
+    counts = (f"{len(getattr(diff, kind)):,} {kind}" for kind in KINDS)
     schema = [f"{len(diff.schema):,} in the schema"] * bool(diff.schema)
     return "Diff: " + (", ".join([*counts, *schema]) if diff else "no changes")
 
@@ -71,9 +70,7 @@ def diff_title(diff: DiffValue) -> str:
 def _change(kind: str, change: RowChange) -> str:
     place = f"{change.table} {brief(change.key)}"
     if kind != "modified":
-        return (
-            f"{'+' if kind == 'added' else '-'} {place} {_row(change.before or change.after or {})}"
-        )
+        return f"{SIGNS[kind]} {place} {_row(change.before or change.after or {})}"
     cells = (f"{name}: {brief(a)} -> {brief(b)}" for name, (a, b) in change.cells.items())
     return f"~ {place} {', '.join(cells)}"
 
@@ -86,9 +83,12 @@ def of_diff(diff: DiffValue) -> str:
 
 
 def of_conflict(conflict: ConflictValue) -> str:
-    sides = {"base": conflict.base, "ours": conflict.ours, "theirs": conflict.theirs}
-    lines = [f"{side}: {_row(row, conflict.columns)}" for side, row in sides.items()]
-    return f"<{_lines(f'Conflict in {conflict}', lines * (conflict.key is not None), 0)}>"
+    lines = [
+        f"{side}: {_row(row, conflict.columns)}"
+        for own in islice(rows_involved(conflict), 1)
+        for side, row in own.sides.items()
+    ]
+    return f"<{_lines(f'Conflict in {conflict}', lines, 0)}>"
 
 
 def of_conflicts(conflicts: Sequence[ConflictValue]) -> str:

@@ -10,7 +10,7 @@ import pbranch
 from pbranch.frontends.cli import screen
 from pbranch.frontends.cli.output import counted
 from pbranch.frontends.cli.screen import cell, console, left, text
-from pbranch.render import plain_text
+from pbranch.render import description, plain_text
 from pbranch.rowmap.cells import Cell
 
 _SHOWN = 500
@@ -20,7 +20,7 @@ Change = pbranch.RowChange | pbranch.Revision
 
 
 def _sign(change: Change) -> str:
-    return "+" if change.before is None else "-" if change.after is None else "~"
+    return description.SIGNS[description.kind_of(change)]
 
 
 def _marked(old: Cell, new: Cell) -> Text:
@@ -75,13 +75,13 @@ def _rest(count: int, noun: str) -> None:
 
 
 def _counts(counts: Mapping[str, int]) -> Iterator[Text]:
-    for kind, sign in (("added", "+"), ("removed", "-"), ("modified", "~")):
+    for kind, sign in description.SIGNS.items():
         yield Text(f"{counts[kind]:,}", _COLOURS[sign] if counts[kind] else "dim", justify="right")
 
 
 def _schema_title(change: pbranch.SchemaChange) -> Text:
     return Text.assemble(
-        text(f"{change.kind} {change.name}", "bold"), f" {plain_text.verb(change)}"
+        text(f"{change.kind} {change.name}", "bold"), f" {description.verb(change)}"
     )
 
 
@@ -95,8 +95,8 @@ def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
         console().print(_schema_title(change))
         for line in plain_text.definition_lines(change):
             console().print(text(f"  {line}", _COLOURS[line[0]]))
-    counts = {counts["table"]: counts for counts in plain_text.statistics(found)["tables"]}
-    for number, (name, rows) in enumerate(plain_text.by_table(found).items()):
+    counts = {counts["table"]: counts for counts in description.statistics(found)["tables"]}
+    for number, (name, rows) in enumerate(description.by_name(found).items()):
         if number or found.schema:
             console().print()
         console().print(text(name, "bold"), text(plain_text.summary(counts[name]), "dim"), sep="  ")
@@ -128,12 +128,12 @@ def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None
     for title, group in groupby(found[:_SHOWN], key=heading):
         console().print(Text("conflict in", "bold red"), text(title, "bold"))
         rows = []
-        involved = ((c.table, row) for c in group for row in plain_text.conflict_rows(c))
-        for own, (table, key, by_side) in involved:
-            sides, label = list(by_side.values()), screen.key(key)
-            if table != own:
-                label = Text.assemble(text(table), " ", label)
-            for at, name in enumerate(next(filter(None, sides), [""])):
+        involved = ((c.table, row) for c in group for row in description.rows_involved(c))
+        for own, one in involved:
+            sides, label = list(map(one.brief, one.sides)), screen.key(one.key)
+            if one.table != own:
+                label = Text.assemble(text(one.table), " ", label)
+            for at, name in enumerate(one.relevant or [""]):
                 cells = [
                     Text("(no row)", "dim") if row is None else left(cell(row.get(name), style))
                     for row, style in zip(sides, ("", "green", "magenta"))

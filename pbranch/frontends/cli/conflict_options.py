@@ -11,7 +11,7 @@ from msgspec.structs import replace
 import pbranch
 from pbranch.frontends.cli.output import counted
 from pbranch.merge.conflict import RENUMBER_ADVICE, SIDES, Answer
-from pbranch.render.plain_text import conflict_rows
+from pbranch.render.description import rows_involved
 from pbranch.schema.sqltext import fold
 
 
@@ -82,6 +82,6 @@ def hints(
 
 
 def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
-    involved = (row for conflict in conflicts for row in conflict_rows(conflict))
-    lost = {(table, key) for table, key, sides in involved if sides[side] is None}
+    involved = (row for conflict in conflicts for row in rows_involved(conflict))
+    lost = {(row.table, row.key) for row in involved if row.sides[side] is None}
     return f"{lead} drops {counted(len(lost), 'row')}" if lost else ""

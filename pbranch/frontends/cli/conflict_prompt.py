@@ -7,8 +7,9 @@ from contextlib import redirect_stdout
 import pbranch
 from pbranch.frontends.cli import changes
 from pbranch.frontends.cli.output import counted, note, safe
-from pbranch.frontends.protocol.syntax import read_text, show_cell
+from pbranch.frontends.protocol.syntax import read_text
 from pbranch.merge.conflict import Answer
+from pbranch.render.cell_text import show_cell
 from pbranch.rowmap.cells import Cell, cast
 
 _BLOB = re.compile(r"[xX]'((?:[0-9a-fA-F]{2})*)'")

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,9 +12,9 @@ import pbranch
 from pbranch.errors import InputError
 from pbranch.frontends.cli import changes, commits, options, review
 from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
-from pbranch.frontends.protocol.syntax import safe_json, show_key
 from pbranch.library.for_frontends import count_changes
-from pbranch.render import plain_text
+from pbranch.render import description, plain_text
+from pbranch.render.cell_text import safe_json, show_key
 from pbranch.rowmap.cells import cast
 from pbranch.rowmap.json_text import to_json
 
@@ -49,7 +49,7 @@ def log(
     found = db.at(ref).log(limit, since=since, table=table)
 
     def counts(commit: pbranch.Commit) -> dict[str, Any]:
-        return plain_text.report(*count_changes(*_around(db, commit))) if stat else {}
+        return description.report(*count_changes(*_around(db, commit))) if stat else {}
 
     if as_json:
         print_json([commits.as_json(commit) | counts(commit) for commit in found])
@@ -60,7 +60,7 @@ def log(
     if not fancy():
         for commit in found:
             say(commits.line(commit, labels.get(commit.id, ())))
-            for line in _stat_lines(counts(commit)):
+            for line in plain_text.stat_lines(counts(commit)):
                 say(f"  {line}")
         return
     from pbranch.frontends.cli.screen import console, text
@@ -71,19 +71,12 @@ def log(
     for commit, drawn in zip(found, lanes):
         entry = commits.coloured(commit, labels.get(commit.id, ()))
         console().print(text(drawn.ljust(width), "blue"), entry, no_wrap=True, overflow="ellipsis")
-        for line in _stat_lines(counts(commit)):
+        for line in plain_text.stat_lines(counts(commit)):
             console().print(text(" " * (width + 3) + line, "cyan"))
 
 
 def _around(db: pbranch.Database, commit: pbranch.Commit) -> list[pbranch.Snapshot]:
     return [db.at(commit.parents[0] if commit.parents else commit.id), db.at(commit.id)]
-
-
-def _stat_lines(counts: Mapping[str, Any]) -> Iterator[str]:
-    for item in counts.get("schema", ()):
-        yield f"{item['kind']} {item['name']}: {item['change']}"
-    for rows in counts.get("tables", ()):
-        yield f"{rows['table']}: {plain_text.summary(rows)}"
 
 
 @click.command()

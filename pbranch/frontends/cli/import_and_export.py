@@ -13,7 +13,7 @@ from pbranch.formats.format_names import FORMATS, WRITTEN, format_of, is_url
 from pbranch.formats.table_choice import chosen_tables
 from pbranch.frontends.cli import changes, commits, options
 from pbranch.frontends.cli.output import counted, note, print_json, progress_bar, safe, say
-from pbranch.render import plain_text
+from pbranch.render import description
 
 
 def _format(formats: Sequence[str], *names: str) -> options.Decorator:
@@ -76,7 +76,7 @@ def import_(
             on_progress=progress,
             **settings,
         )
-    made, counts = done.commit, plain_text.report(done.counts, done.schema)
+    made, counts = done.commit, description.report(done.counts, done.schema)
     if as_json:
         print_json({"commit": made and commits.as_json(made)} | counts)
         return

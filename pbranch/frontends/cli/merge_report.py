@@ -14,7 +14,7 @@ from pbranch.frontends.cli import changes, commits, conflict_options, review
 from pbranch.frontends.cli.ask import asking
 from pbranch.frontends.cli.conflict_prompt import Quit
 from pbranch.frontends.cli.output import counted, note, print_json, say
-from pbranch.render import plain_text
+from pbranch.render import description
 
 Action = Callable[..., pbranch.MergeResult]
 _LISTED = 20
@@ -72,7 +72,7 @@ def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str])
 
 def _as_json(diff: pbranch.Diff, show_rows: bool) -> dict[str, Any]:
     rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
-    return plain_text.statistics(diff) | rows
+    return description.statistics(diff) | rows
 
 
 def report(
@@ -135,13 +135,13 @@ def report(
         if conflicts:
             changes.show_conflicts(conflicts, ours, theirs)
         elif not show_rows:
-            changes.show_stat(plain_text.statistics(diff))
+            changes.show_stat(description.statistics(diff))
         if back and not conflicts:
             say(f"{theirs} would change:" if settings["dry_run"] else f"Changed in {theirs}:")
             if show_rows:
                 changes.show_diff(back, review.key_names(*sides()))
             else:
-                changes.show_stat(plain_text.statistics(back))
+                changes.show_stat(description.statistics(back))
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from pbranch.frontends.protocol.syntax import safe_json
+from pbranch.render.cell_text import safe_json
 from pbranch.rowmap.json_text import to_json
 
 # Controls, line separators, and the marks that reverse the order of text.

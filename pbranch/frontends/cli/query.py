@@ -12,7 +12,7 @@ from pbranch.formats import sqlite_file
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli import options
 from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
-from pbranch.frontends.protocol.syntax import safe_json
+from pbranch.render.cell_text import safe_json
 from pbranch.rowmap.cells import Cell
 from pbranch.rowmap.json_text import to_json
 from pbranch.schema.ddl import NOT_INTERNAL

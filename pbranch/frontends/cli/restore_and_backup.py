@@ -11,7 +11,7 @@ import pbranch
 from pbranch.frontends.cli import changes, options
 from pbranch.frontends.cli.output import note, print_json, say
 from pbranch.library.for_frontends import count_changes
-from pbranch.render import plain_text
+from pbranch.render import description
 from pbranch.rowmap.cells import cast
 
 
@@ -70,7 +70,7 @@ def restore(
                 raise click.NoSuchOption(word)
         db[branch].restore(ref, table, _keys(key, tables) if key else None)
         after = db.at(branch)
-    counts = plain_text.report(*count_changes(before, after))
+    counts = description.report(*count_changes(before, after))
     if as_json:
         print_json(counts)
     elif any(counts.values()):

@@ -9,7 +9,6 @@ import pbranch
 from pbranch.errors import not_found
 from pbranch.frontends.cli import ahead_behind, changes, commits, maintenance, options, review
 from pbranch.frontends.cli.output import note, print_json, say
-from pbranch.frontends.protocol.syntax import safe_json
 from pbranch.library.for_frontends import (
     changes_between,
     commits_between,
@@ -18,7 +17,8 @@ from pbranch.library.for_frontends import (
     diff_sides,
     diverged,
 )
-from pbranch.render import plain_text
+from pbranch.render import description
+from pbranch.render.cell_text import safe_json
 from pbranch.schema.sqltext import fold
 
 
@@ -35,7 +35,7 @@ def status(file: str, branch: str, as_json: bool) -> None:
     """
     db = options.existing(file)
     current = db[branch]
-    counts = plain_text.report(*count_uncommitted(current))
+    counts = description.report(*count_uncommitted(current))
     found, head, unversioned = any(counts.values()), current.head, db.unversioned_tables
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
@@ -101,7 +101,7 @@ def diff(
 
     if stat:
         rows, schema = count_changes(before, after)
-        counts = plain_text.report(
+        counts = description.report(
             {name: found for name, found in rows.items() if chosen(name)},
             [change for change in schema if chosen(change.name)],
         )

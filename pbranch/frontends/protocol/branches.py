@@ -10,10 +10,11 @@ import pbranch
 from pbranch.errors import BusyError, Error, InputError, NotFoundError, brief
 from pbranch.frontends.protocol import syntax
 from pbranch.frontends.protocol.serve import Unreadable
-from pbranch.frontends.protocol.syntax import error_line, read_text, show_key, show_row, show_text
+from pbranch.frontends.protocol.syntax import error_line, read_text
 from pbranch.library.kv import TransactionStack
 from pbranch.library.table import is_guarded, schema_of
 from pbranch.model.table import fit_key
+from pbranch.render.cell_text import safe_json, show_cell, show_key, show_row, show_text
 from pbranch.schema.sqltext import TRANSACTION_VERBS, fold, verb
 
 _TYPES = ("INTEGER", "TEXT", "REAL", "BLOB")
@@ -224,7 +225,7 @@ class BranchProtocol:
 
     @_command("a b", ends=True)
     def _diff(self, a: str, b: str) -> list[str]:
-        return [syntax.safe_json(self._db.diff(a, b).to_json())]
+        return [safe_json(self._db.diff(a, b).to_json())]
 
     @_command("src dst", _OPTIONS)
     def _merge(self, src: str, dst: str, options: str) -> str | None:
@@ -299,7 +300,7 @@ class BranchProtocol:
             cursor = self._connections[id].execute(statement)
         names = [show_text(column[0]) for column in cursor.description or ()]
         return [
-            "|".join([f"{name}={syntax.show_cell(cell)}" for name, cell in zip(names, row)])
+            "|".join([f"{name}={show_cell(cell)}" for name, cell in zip(names, row)])
             for row in cursor
         ]
 

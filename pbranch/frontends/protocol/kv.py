@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import pbranch
 from pbranch.errors import Error, InputError, brief
 from pbranch.frontends.protocol.serve import Unreadable
-from pbranch.frontends.protocol.syntax import error_line, has_controls, show_text
+from pbranch.frontends.protocol.syntax import error_line, has_controls
+from pbranch.render.cell_text import show_text
 
 _ARGUMENTS = {
     "SET": ("name", "value"),

@@ -1,25 +1,20 @@
-"""How names, keys and values are written in the branch protocol."""
+"""Reading the names, keys and values of the branch protocol. `render/cell_text.py` writes them."""
 
 import re
-from collections.abc import Mapping
 
 from msgspec import DecodeError, json
 
 from pbranch.errors import InputError, brief
-from pbranch.rowmap.cells import Cell, Key, key_cells
-from pbranch.rowmap.json_text import real_text, to_json
+from pbranch.render.cell_text import PLAIN, REAL
+from pbranch.rowmap.cells import Cell, Key
 from pbranch.schema.definitions import Column, Schema
 
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
 _WORD = re.compile(rf'\s*((?:{_STRING}|[^\s"]++)++)(?:\s+|\Z)')
 _ITEM = re.compile(rf'((?:{_STRING}|[^,"]++)*+)(,|\Z)')
-_PLAIN = re.compile(r"\w+")
 _BARE_TEXT = re.compile(r"""[^\s"'|=\0-\x1f]+""")
 _INTEGER = re.compile(r"[+-]?[0-9]+")
-_REAL = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
 _BLOB = re.compile(r"[xX]'((?:[0-9a-fA-F]{2})*+)'")
-# JSON lets these stand raw, but a terminal obeys them or a reader takes them for line ends.
-_UNSAFE = re.compile("[\x7f-\x9f\u2028\u2029]")
 
 
 def split(text: str, count: int) -> tuple[list[str], str]:
@@ -77,7 +72,7 @@ def read_message(text: str) -> str:
 
 
 def read_new_name(text: str) -> str:
-    if text[:1] != '"' and not _PLAIN.fullmatch(text):
+    if text[:1] != '"' and not PLAIN.fullmatch(text):
         raise InputError(f"{brief(text)} is not a name: use letters, digits and _, or quote it")
     return read_text(text)
 
@@ -95,7 +90,7 @@ def read_cell(column: Column, text: str) -> Cell:
             if len(digits) > 19:
                 raise InputError(f"column {column.name!r}: {brief(text)} does not fit in 64 bits")
             return int(digits or 0) * (-1 if text[0] == "-" else 1)
-        if holds in (float, None) and _REAL.fullmatch(text):
+        if holds in (float, None) and REAL.fullmatch(text):
             return float(text)
         if holds in (bytes, None) and (blob := _BLOB.fullmatch(text)):
             return bytes.fromhex(blob[1])
@@ -129,35 +124,6 @@ def read_assignments(schema: Schema, text: str) -> dict[str, Cell]:
 
 def has_controls(text: str) -> bool:
     return not text.isprintable() and re.search("[\0-\x1f\x7f-\x9f]", text) is not None
-
-
-def safe_json(line: str) -> str:
-    return _UNSAFE.sub(lambda match: f"\\u{ord(match[0]):04x}", line)
-
-
-def show_text(text: str) -> str:
-    return text if text != "NULL" and _PLAIN.fullmatch(text) else safe_json(to_json(text))
-
-
-def show_cell(cell: Cell, column: Column | None = None) -> str:
-    """What `read_cell` reads back. In a column of no fixed type, text like 007 needs quotes."""
-    if isinstance(cell, str):
-        numeric = column is not None and column.holds is None and _REAL.fullmatch(cell)
-        return f'"{cell}"' if numeric else show_text(cell)
-    if isinstance(cell, float):
-        return real_text(cell)
-    if isinstance(cell, bytes):
-        return f"x'{cell.hex()}'"
-    return "NULL" if cell is None else str(cell)
-
-
-def show_key(key: Key) -> str:
-    return ",".join(map(show_cell, key_cells(key)))
-
-
-def show_row(schema: Schema, row: Mapping[str, Cell]) -> str:
-    cells = zip(schema.value_columns, row.values())
-    return "|".join([f"{show_text(c.name)}={show_cell(cell, c)}" for c, cell in cells])
 
 
 def error_line(error: object) -> str:

@@ -12,7 +12,7 @@ from importlib.resources import files
 from itertools import islice
 
 from pbranch.history.diff import counts_by_table
-from pbranch.render.description import Contents, TableChanges, by_table
+from pbranch.render.description import KINDS, Contents, TableChanges, by_table
 from pbranch.render.html import tables
 from pbranch.render.html.cells import text
 
@@ -20,7 +20,6 @@ LIMIT = 100_000  # changed rows in a page, and apart from those, conflicts
 _LARGEST = 60_000_000  # characters, likewise
 _AT_ONCE = 200
 _COMMITS, _COMMITS_UNFOLDED = 1000, 5
-_ROW_KINDS = ("added", "removed", "modified")
 
 
 def render(contents: Contents, limit: int = LIMIT) -> str:
@@ -40,7 +39,7 @@ def render(contents: Contents, limit: int = LIMIT) -> str:
         head = tables.heading(["Change", "Name", "Definition"])
         sections.append(_Section("Schema", head, kept, len(kept)))
     sections += _row_sections(by_table(diff), numbers, limit)
-    totals = {kind: len(getattr(diff, kind)) for kind in _ROW_KINDS}
+    totals = {kind: len(getattr(diff, kind)) for kind in KINDS}
     totals |= {"schema": len(diff.schema), "conflict": len(conflicts)}
     body = [
         f"<header><h1>{text(contents.title)}</h1>{_summary(totals, len(counts))}</header>",
@@ -89,7 +88,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _summary(totals: dict[str, int], table_count: int) -> str:
-    rows = sum(totals[kind] for kind in _ROW_KINDS)
+    rows = sum(totals[kind] for kind in KINDS)
     parts = [f"{_counted(rows, 'changed row')} in {_counted(table_count, 'table')}"] * bool(rows)
     parts += [_counted(totals["schema"], "schema change")] * bool(totals["schema"])
     found = f"<p>{', with '.join(parts)}.</p>" if parts else ""
@@ -115,9 +114,9 @@ def _overview(counts: dict[str, list[int]], numbers: dict[str, int]) -> str:
     lines = ""
     for name in sorted(counts):
         lines += f'<tr><td><a href="#table-{numbers[name]}">{text(name)}</a>'
-        for kind, count in zip(_ROW_KINDS, counts[name]):
+        for kind, count in zip(KINDS, counts[name]):
             lines += f'<td class="n {kind}">{count:,}' if count else '<td class="n none">0'
-    head = "".join(f'<th scope="col" class="n">{kind.title()}' for kind in _ROW_KINDS)
+    head = "".join(f'<th scope="col" class="n">{kind.title()}' for kind in KINDS)
     return f"<div><h2>Summary</h2>{_box(tables.heading(['Table']) + head, lines)}</div>"
 
 
@@ -208,7 +207,7 @@ def _row_sections(
     anchored = set()
     for comparison, rows in groups:
         kinds = Counter(kind for kind, _ in rows)
-        counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in _ROW_KINDS if kinds[kind])
+        counts = ", ".join(f"{kinds[kind]:,} {kind}" for kind in KINDS if kinds[kind])
         changed = {name for _, change in rows[: len(kept[comparison])] for name in change.cells}
         quiet = set(comparison.after.value_names) - changed if changed else ()
         number = numbers[comparison.name]

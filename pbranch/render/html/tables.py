@@ -8,9 +8,13 @@ from datetime import UTC
 
 from pbranch.history.diff import Comparison, RowChange, SchemaChange
 from pbranch.merge.conflict import ConflictValue
-from pbranch.render.description import Commit, Sides, column_names, rows_involved
+from pbranch.render.description import (
+    Commit,
+    differing_lines,
+    rows_involved,
+    verb,
+)
 from pbranch.render.html.cells import first_difference, old_and_new, remark, td, text, value
-from pbranch.render.schema_changes import differing_lines, verb
 from pbranch.rowmap.cells import Cell, key_cells, same_cell
 from pbranch.schema.definitions import Column
 
@@ -85,24 +89,24 @@ def conflict(found: ConflictValue, table: int, keys: Mapping[str, Sequence[str]]
         f'<tbody class="conflict" data-table="{table}"><tr><th colspan="5">'
         f"! <b>{text(found.table)}</b>: {text(found.reason)}"
     ]
-    for place, (name, key, sides) in enumerate(rows_involved(found)):
+    for place, (name, key, sides, columns, _) in enumerate(rows_involved(found)):
         cells = key_cells(key)
         names = keys.get(name, ())
         parts = list(map(value, cells))
         if len(names) == len(parts):
             parts = [f"{text(column)} <b>{part}</b>" for column, part in zip(names, parts)]
         label = (f"with {text(name)} " if place else "") + ", ".join(parts)
-        columns = column_names(sides) or [""]
+        columns = columns or [""]
         for at, column in enumerate(columns):
             lead = "" if at else f'<td rowspan="{len(columns)}">{label}'
             clashes = not place and column in found.columns
             title = f"<b>! {text(column)}</b>" if clashes else text(column)
             start = '<tr class="clash">' if clashes else "<tr>"
-            lines.append(f"{start}{lead}<td>{title}{_three_ways(sides, column)}")
+            lines.append(f"{start}{lead}<td>{title}{_three_ways([*sides.values()], column)}")
     return "".join(lines)
 
 
-def _three_ways(sides: Sides, column: str) -> str:
+def _three_ways(sides: Sequence[Mapping[str, Cell] | None], column: str) -> str:
     cells = [side.get(column) if side else None for side in sides]
     start = first_difference(*cells[1:]) or first_difference(*cells)
     found = ""
