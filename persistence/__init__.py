@@ -1,4 +1,4 @@
 """The SQLite file: a journal, checkpoints and nodes, as bytes and ids.
 
-This package is internal to pbranch, and knows nothing of rows, tables or branches.
+It knows nothing of tables or branches. Start with `format.py`, then read `file.py`.
 """

@@ -1,6 +1,7 @@
 """Imports point one way, with no circle, and only the front ends touch the terminal."""
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -77,6 +78,51 @@ def test_imports_point_down(module):
 def test_front_ends_leave_storage_to_the_library():
     for module in (module for module in SOURCES if module.startswith("pbranch.frontends")):
         assert not [n for n in imports(module) if n.startswith(("pbranch.storage", "persistence"))]
+
+
+def imports_by_name(source):
+    """The calls that import a module given as text, and so hide it from `imports`."""
+    calls = (node.func for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call))
+    named = (getattr(call, "id", None) or getattr(call, "attr", None) for call in calls)
+    aliases = (node.name for node in ast.walk(ast.parse(source)) if isinstance(node, ast.alias))
+    return {*named, *aliases} & {"import_module", "__import__"}
+
+
+def test_only_optional_libraries_are_imported_by_name():
+    assert [module for module in SOURCES if imports_by_name(SOURCES[module])] == ["pbranch.extras"]
+    for source in SOURCES.values():
+        assert not re.search(r"""require\(\s*f?["'](pbranch|persistence)""", source)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import importlib; importlib.import_module('pbranch.library.diff')",
+        "from importlib import import_module as load",
+        "def later(name): return __import__(name)",
+    ],
+)
+def test_an_import_by_name_is_found(source):
+    assert imports_by_name(source)
+
+
+def private_attributes(prefix):
+    trees = [ast.parse(source) for name, source in SOURCES.items() if name.startswith(prefix)]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    return [n for n in nodes if isinstance(n, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", n.attr)]
+
+
+def test_front_ends_use_no_private_attribute_of_the_library():
+    private = {node.attr for node in private_attributes("pbranch.library")}
+    assert {"_opened", "_store"} <= private
+    used = private_attributes("pbranch.frontends")
+    assert private.isdisjoint(n.attr for n in used if getattr(n.value, "id", "") != "self")
+
+
+def test_each_package_says_where_to_start_reading():
+    for name, source in SOURCES.items():
+        if name.endswith(".__init__"):
+            assert "Start with" in " ".join(ast.get_docstring(ast.parse(source)).split()), name
 
 
 def test_no_files_import_each_other_in_a_circle():
