@@ -27,6 +27,7 @@ def parameters(name, function):
             where = "keyword" if found.kind is found.KEYWORD_ONLY else place
             default = "" if found.default is found.empty else f" = {found.default!r}"
             default = " = a marker" if type(found.default) is object else default
+            default = " = a function" if inspect.isfunction(found.default) else default
             stars = "*" if found.kind in (found.VAR_POSITIONAL, found.VAR_KEYWORD) else ""
             required = " (required)" * (not default and not stars)
             yield f"{name} [{where}] {stars}{found.name}{default}{required}"
