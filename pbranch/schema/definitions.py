@@ -150,7 +150,11 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
 @cache
 def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
-    """The names come as arguments, so that no user's text is ever compiled."""
+    """Compile `lambda row: {name: row[0], ...}` for a width, to be given the names.
+
+    That display is about three times as fast as `dict(zip(names, row))`, and most of the time of a
+    scan. The names come as arguments, so that no user's text is ever compiled.
+    """
     if width > _WIDEST_DISPLAY:
         return lambda *names: lambda row: dict(zip(names, row))
     names = ", ".join(f"n{place}" for place in range(width))

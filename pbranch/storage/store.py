@@ -3,7 +3,7 @@
 from _thread import RLock, _local, get_ident
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import finalize, ref
 
 from msgspec.structs import replace
@@ -12,12 +12,14 @@ from pyrsistent import pmap
 from pbranch.errors import BusyError, InputError, ReadOnlyError, StorageError
 from pbranch.model.commit import Walk
 from pbranch.model.state import State
-from pbranch.rowmap.bulk import Spill
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.journal import MAX_WEIGHT
 from pbranch.storage.pinned import PinnedSnapshot
 from persistence import forks
+
+if TYPE_CHECKING:
+    from pbranch.rowmap.bulk import Spill
 
 T = TypeVar("T")
 # A fork waits this long for a write to end: one that it cut short could leave SQLite stuck.
@@ -145,7 +147,7 @@ class Store:
             raise
         return result
 
-    def spill(self) -> Spill:
+    def spill(self) -> "Spill":
         """For one large write. A database in memory has nowhere else for its rows."""
         from pbranch.storage.spill import FileSpill
 

@@ -326,7 +326,7 @@ def _shape(columns: dict[str, str], key: Sequence[str]) -> object:
     return [(fold(name), type.upper()) for name, type in columns.items()], list(map(fold, key))
 
 
-def _place(conflict: pbranch.Conflict) -> str:
+def _place(conflict: "pbranch.Conflict") -> str:
     return f"{show_text(conflict.table)}:{'*' if conflict.key is None else show_key(conflict.key)}"
 
 
