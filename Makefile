@@ -25,7 +25,7 @@ heavy: $(VENV)/.with-test $(VENV)/.with-heavy
 	$(BIN)/python -m pytest -m heavy
 
 browser: $(VENV)/.with-test
-	PBRANCH_NEED_BROWSER=1 $(BIN)/python -m pytest tests/formats/test_page_in_a_browser.py
+	PBRANCH_NEED_BROWSER=1 $(BIN)/python -m pytest tests/render/test_page_in_a_browser.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@ import pytest
 
 import pbranch
 from tests.helpers import sql
-from tests.merge.test_column_identity import KEY, merged
+from tests.identity.test_column_identity import KEY, merged
 from tests.migrating import RECIPES, rebuild
 
 PRICES = f"CREATE TABLE t ({KEY} price, off); INSERT INTO t VALUES (1, 10, 0), (2, 20, 0), (3, 30, 0), (4, 40, 5)"
