@@ -88,3 +88,12 @@ def test_no_summary_is_cut_off_in_the_help():
     listing = run("--help").stdout.decode()
     assert all(verb in listing for verb in VERBS)
     assert not re.search(r"\w\.\.\.$", listing, re.MULTILINE)
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    sources = [
+        p.as_posix() for top in ("pbranch", "persistence") for p in (ROOT / top).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    missing = [name for name in named if not any(path.endswith(f"/{name}") for path in sources)]
+    assert len(named) > 30 and missing == ["tests/remotes/servers.py"]

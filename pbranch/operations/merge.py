@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.memory.cycle_collector import paused_gc
+from pbranch.merge.broken_constraints import Check
 from pbranch.merge.conflict import (
     ConflictResolver,
     ConflictValue,
@@ -119,8 +120,6 @@ def apply_commit(
 def _run(
     opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: MergeOptions
 ) -> MergeOutcome:
-    from pbranch.sql.constraints.conflicts import merge_check  # a fast-forward needs no SQL
-
     options.check()
     message, resolver = options.message, ConflictResolver(options.resolve)
 
@@ -132,9 +131,7 @@ def _run(
             resolver.open = list(sides.conflicts)
             return job, before, ours
         start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
-        check = merge_check(
-            opened.sql.checker, start, sides.theirs, their_orphans=options.their_orphans
-        )
+        check = _check(opened, start, sides.theirs, options)
         try:
             merged = merge(sides.base, sides.ours, sides.theirs, options.by, resolver, check)
         except MergeStopped as stuck:
@@ -167,6 +164,16 @@ def _run(
         return MergeOutcome(ours, merged, None, in_order(resolver.open), job.sides.renumbered)
     with paused_gc():
         return opened.store.write(change)
+
+
+def _check(
+    opened: OpenDatabase, ours: PinnedSnapshot, theirs: SnapshotValue, options: MergeOptions
+) -> Check:
+    if not (ours.snapshot.catalog.guarded or theirs.catalog.guarded):
+        return lambda snapshot, merged: []  # and no SQL is loaded
+    from pbranch.sql.constraints.conflicts import merge_check
+
+    return merge_check(opened.sql.checker, ours, theirs, their_orphans=options.their_orphans)
 
 
 def _brings_history(state: State, src: str | None, dst: str) -> bool:

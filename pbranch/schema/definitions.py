@@ -138,7 +138,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def named(self) -> Callable[[Row], dict[str, Cell]]:
-        """NamedLocks a row into a dict. A display does that three times as fast as `zip`."""
+        """The function that turns a row into a dict by column name."""
         return _namer(len(self.value_names))(*self.value_names)
 
     def named_with_key(self, key: Key, row: Row) -> dict[str, Cell]:
@@ -152,8 +152,8 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
     """Compile `lambda row: {name: row[0], ...}` for a width, to be given the names.
 
-    That display is about three times as fast as `dict(zip(names, row))`, and most of the time of a
-    scan. The names come as arguments, so that no user's text is ever compiled.
+    With `dict(zip(names, row))` in its place, a scan takes 1.75 times the instructions. The names
+    come as arguments, so that no user's text is ever compiled.
     """
     if width > _WIDEST_DISPLAY:
         return lambda *names: lambda row: dict(zip(names, row))

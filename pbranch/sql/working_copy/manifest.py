@@ -106,7 +106,8 @@ def nearest(
 ) -> CachedCopy | None:
     """The copy with the least to catch up, unless each is worth more where it is.
 
-    They run a race, so a far one costs no more than the nearest does.
+    The differences are counted in step, always for the copy that is ahead. So a far copy costs no
+    more to rule out than the nearest does to count, where counting each in turn can take seconds.
     """
     runners = []
     for path, text in at_rest:
