@@ -6,7 +6,7 @@ from itertools import chain, islice, repeat
 from pbranch.history.diff import Comparison
 from pbranch.history.row_history import counterpart
 from pbranch.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
-from pbranch.identity.renumbering import Trail, moved_table, moves_from, owners
+from pbranch.identity.references import Trail, moved_table, moves_from, owners
 from pbranch.model.commit import CommitValue, Lookup, Walk
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff

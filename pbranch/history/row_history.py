@@ -15,7 +15,7 @@ from pbranch.identity.keys import (
     same_key_types,
     spelled_in,
 )
-from pbranch.identity.renumbering import Trail
+from pbranch.identity.references import Trail
 from pbranch.model.commit import CommitValue, Lookup, Walk, ancestry
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, lookup_key

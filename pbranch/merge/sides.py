@@ -89,7 +89,7 @@ def change_sides(state: State, ours: BranchValue, commit: CommitValue, undo: boo
         return Sides(Base(before.snapshot), ours.snapshot, after.snapshot)
 
     from pbranch.history.row_history import counterpart
-    from pbranch.identity.renumbering import holds, moved, moves_from
+    from pbranch.identity.references import holds, moved, moves_from
     from pbranch.merge.renumbering.numbering import Numbering
 
     older = moved(parent.snapshot, moves_from(commit, parent.id), commit.snapshot.catalog)

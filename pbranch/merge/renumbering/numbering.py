@@ -9,7 +9,7 @@ from pbranch.errors import LimitError
 from pbranch.history.row_history import counterpart
 from pbranch.identity.counterparts import paired_tables
 from pbranch.identity.keys import same_key_columns
-from pbranch.identity.renumbering import Trail, carried, holds, moved, number_in, owners
+from pbranch.identity.references import Trail, carried, holds, moved, number_in, owners
 from pbranch.merge.conflict import SIDES, Renumbered
 from pbranch.merge.renumbering.pairing import Ancestor, Pair, Pairing, Separation, additions
 from pbranch.model.commit import CommitValue, Moves, commits_only_in, latest_bases

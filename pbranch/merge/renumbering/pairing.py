@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from pbranch.identity.counterparts import counterparts
 from pbranch.identity.keyless import pair_equal
-from pbranch.identity.renumbering import Numbers, holds, number_in, owners
+from pbranch.identity.references import Numbers, holds, number_in, owners
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
