@@ -92,7 +92,12 @@ class File:
         return bool(version == format.VERSION)
 
     def upgrade(self) -> None:
-        """Runs in a transaction, which must go on to write a checkpoint."""
+        """Mark the file as of the current format. The transaction must go on to a checkpoint."""
+        if self.connection.value("PRAGMA user_version") == 1:
+            self._upgrade_tables()
+        self.connection.run(f"PRAGMA user_version = {format.VERSION}")
+
+    def _upgrade_tables(self) -> None:
         run = self.connection.run
         if run("SELECT 1 FROM sqlite_master WHERE lower(name) IN ('staged', 'first_commit')"):
             raise StorageError(
@@ -101,11 +106,10 @@ class File:
             )
         try:
             run("PRAGMA writable_schema = ON")  # another program's broken view must not stop us
-            for statement in format.UPGRADE:
+            for statement in format.UPGRADE_FROM_1:
                 run(statement)
         finally:
             run("PRAGMA writable_schema = OFF")
-        run(f"PRAGMA user_version = {format.VERSION}")
 
     def close(self) -> None:
         self.leases.close()

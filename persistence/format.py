@@ -26,7 +26,7 @@ from zstandard import ZstdCompressor, ZstdDecompressor, ZstdError, frame_content
 from persistence.errors import CorruptError, LimitError
 
 APPLICATION_ID = 0x70627261  # "pbra"
-VERSION = 2
+VERSION = 3
 NAME_SIZE = 20
 MAX_PAYLOAD = 80 << 20
 
@@ -44,7 +44,7 @@ DEFINITIONS = (
 )
 TABLE_NAMES = tuple(sql.split()[2] for sql in DEFINITIONS if sql.startswith("CREATE TABLE"))
 # A process of format 1 can neither write a checkpoint nor collect without the old column.
-UPGRADE = ("ALTER TABLE checkpoint RENAME live TO collected", _STAGED, _FIRST_COMMIT)
+UPGRADE_FROM_1 = ("ALTER TABLE checkpoint RENAME live TO collected", _STAGED, _FIRST_COMMIT)
 
 _PLAIN, _ZSTD = b"\0", b"\1"
 _WORTH_COMPRESSING = 160

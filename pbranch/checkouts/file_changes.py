@@ -10,14 +10,11 @@ from typing import TypeVar
 
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
-from pbranch.checkouts.table_renames import renamed_tables
 from pbranch.errors import InputError
 from pbranch.formats import sqlite_file
-from pbranch.formats.apply_import import as_successor
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.state import State
 from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap import bulk
 from pbranch.rowmap.cells import Key, Row, key_cells
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema
@@ -88,8 +85,8 @@ def read(
         for item in catalog.objects
     ]
     return SnapshotValue.of(
-        _ordered(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
-        _ordered(objects, list(known), lambda item: item.id),
+        in_order_of(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
+        in_order_of(objects, list(known), lambda item: item.id),
     )
 
 
@@ -109,7 +106,7 @@ def _declared_alike(a: Schema, b: Schema) -> bool:
     return a.sql == b.sql or (words(a.sql) == words(b.sql) and spellings[0] == spellings[1])
 
 
-def _ordered(items: list[T], order: list[object], key: Callable[[T], object]) -> list[T]:
+def in_order_of(items: list[T], order: list[object], key: Callable[[T], object]) -> list[T]:
     places = {name: place for place, name in enumerate(order)}
     return sorted(items, key=lambda item: places.get(key(item), len(places)))
 
@@ -153,72 +150,3 @@ def _changed_rows(
             f" WHERE NOT EXISTS (SELECT 1 FROM main.{table} AS new WHERE {same_key})"
         ):
             yield [(split_row(schema, row)[0], None) for row in batch]
-
-
-def identified(
-    held: SnapshotValue,
-    base: SnapshotValue,
-    link: Link,
-    state: State,
-    note: Callable[[str], None],
-    spill: bulk.Spill,
-) -> SnapshotValue:
-    """What `read` gave, as the successor of the base: with the identities of its tables, columns
-    and rows, and with the tables that the file keeps to itself as the base has them."""
-    tables, renamed = [], renamed_tables(link.shared(base), held)
-    for new in held.in_order():
-        old = base.tables.get(new.schema.folded) or renamed.get(new.schema.folded)
-        if old is None or old.schema is not new.schema:
-            new = as_successor(state, base, old, new, None, note, spill)
-        elif not new.schema.key and new is not old:
-            if link.aligned:
-                new = _with_unused_numbers(
-                    old, new, state.last_key(old), _in_doubt(old, new, link, state)
-                )
-            else:
-                new = as_successor(state, base, old, new, None, note, spill)
-        tables.append(new)
-    tables += [base.tables[name] for name in link.excluded if name in base.tables]
-    objects = [
-        *held.catalog.objects,
-        *(o for o in base.catalog.objects if o.table in link.excluded),
-    ]
-    return SnapshotValue.of(
-        _ordered(tables, [s.folded for s in base.catalog.schemas], lambda t: t.schema.folded),
-        _ordered(objects, [item.id for item in base.catalog.objects], lambda item: item.id),
-    )
-
-
-def _in_doubt(old: TableValue, new: TableValue, link: Link, state: State) -> set[Key]:
-    """SQLite uses the rowids of deleted last rows again, so a change to those may be another row.
-    The branch's edit of one must not be merged into it."""
-    branch = state.branches.get(link.branch)
-    tables = branch.snapshot.in_order() if branch else ()
-    ours = next((table.rows for table in tables if table.schema.id == old.schema.id), old.rows)
-    both = [
-        key
-        for key, was, row in rowdiff.changes(old.rows, new.rows)
-        if was and row and ours.get(key) not in (None, was, row)
-    ]
-    if not both:
-        return set()
-    changed = rowdiff.changed_keys(old.rows, new.rows)
-    stayed = max((key for key, _ in old.rows.items() if key not in changed), default=None)
-    return {key for key in both if stayed is None or key > stayed}
-
-
-def _with_unused_numbers(
-    old: TableValue, new: TableValue, last: int, reused: set[Key]
-) -> TableValue:
-    """The file numbers a row after its own last, which another branch may have used."""
-    changes = rowdiff.changes(old.rows, new.rows)
-    if not reused and all(key > last for key, was, _ in changes if was is None):
-        return new
-    added = sorted(
-        (key, row)
-        for key, was, row in rowdiff.changes(old.rows, new.rows)
-        if was is None or key in reused
-    )
-    edits: dict[Key, Row | None] = {key: None for key, _ in added}
-    edits.update(enumerate((row for _, row in added), max(last, new.sequence) + 1))
-    return new.edited(edits)

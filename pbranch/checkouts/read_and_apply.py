@@ -11,6 +11,7 @@ from pbranch.checkouts import file_changes, links, live_file
 from pbranch.checkouts.links import Link, Step
 from pbranch.checkouts.live_file import LiveFile
 from pbranch.checkouts.table_renames import renamed_tables
+from pbranch.checkouts.unversioned_children import follow_parents
 from pbranch.errors import BusyError, CorruptError, InputError, NotFoundError, StorageError, brief
 from pbranch.formats import sqlite_file
 from pbranch.model.snapshot import SnapshotValue
@@ -173,6 +174,8 @@ def apply_sync(
         if not holds(reading.held, new):
             if not unchanged:
                 raise _Again
+            commits = state.commit(held), state.commit(target)
+            follow_parents(file.internal, file.path, reading.held, state.commit, commits)
             file.write(reading.held, new, state)
         aligned = holds(reading.held, link.shared(state.commit(held).snapshot))
         pending = replace(link.at(held), aligned=aligned, pending=Step(branch, target, True))

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 
 from pbranch.history.diff import Comparison
-from pbranch.history.row_history import counterpart
+from pbranch.history.row_numbers import RowNumbers, in_turn, inverse, moved_key
+from pbranch.identity.counterparts import counterpart, counterparts
 from pbranch.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
-from pbranch.identity.references import Trail, moved_table, moves_from, owners
-from pbranch.model.commit import CommitValue, Lookup, Walk
+from pbranch.identity.references import Follower, owners
+from pbranch.model.commit import CommitValue, Lookup, Moves, Walk
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Key, Row
@@ -53,7 +54,8 @@ class _Search:
         self._strayed: set[Key] = set()  # the rows that are off the trunk
         # By commit to visit, its table and the strayed rows that are heading for it.
         self._waiting: dict[bytes, tuple[TableValue, set[Key]]] = {tip.id: (table, set())}
-        self._trail = Trail(lookup, tip.id)
+        self._numbers = RowNumbers(lookup)
+        self._to_tip: dict[bytes, Moves] = {tip.id: {}}  # by commit, its rows' numbers at the tip
         self._walk = Walk(lookup, [])
         self._commits = chain([tip], self._walk)
 
@@ -69,8 +71,8 @@ class _Search:
         if not parents:
             self._credit(own, commit)
             return
-        (first, old), *others = parents
-        changed = self._changed(commit, _numbered_as(commit, first, old), table)
+        (first, old, numbered), *others = parents
+        changed = self._changed(commit, numbered, table)
         if commit.id == self._trunk:
             self._strayed -= own
             self._trunk = first.id
@@ -81,8 +83,8 @@ class _Search:
             own -= left
             if own:
                 self._pass(first, old, own)
-        for parent, old in others:
-            if same := self._unchanged(commit, _numbered_as(commit, parent, old), table, left):
+        for parent, old, numbered in others:
+            if same := self._unchanged(commit, numbered, table, left):
                 self._strayed |= same
                 left -= same
                 self._pass(parent, old, same)
@@ -90,13 +92,24 @@ class _Search:
 
     def _parents(
         self, commit: CommitValue, table: TableValue
-    ) -> Iterator[tuple[CommitValue, TableValue]]:
-        """Those that may have any of the table's rows. Under a new key, every row is new."""
+    ) -> Iterator[tuple[CommitValue, TableValue, TableValue]]:
+        """Yield each parent that may have any of the table's rows, with its version of the table.
+
+        That comes twice: as it is, and under the commit's numbers, as a new number is no change.
+        """
         for parent in map(self._lookup, commit.parents):
             old = counterpart(parent.snapshot, commit.snapshot, table, table.schema.name)
             if old and old.rows.size and same_key_columns(old.schema, table.schema):
-                self._trail.step(commit, parent)
-                yield parent, old
+                moves = self._numbers.moves(parent, commit, table)
+                to_tip = _by_ids_of(parent, commit, in_turn(moves, self._to_tip[commit.id]))
+                self._to_tip.setdefault(parent.id, to_tip)
+                numbered = old
+                if moves:
+                    owned = owners(parent.snapshot.catalog, commit.snapshot.catalog)
+                    numbered = Follower(old.schema, _by_ids_of(parent, commit, moves), owned).table(
+                        old
+                    )
+                yield parent, old, numbered
 
     def _pass(self, parent: CommitValue, table: TableValue, keys: set[Key]) -> None:
         _, held = self._waiting.setdefault(parent.id, (table, keys))
@@ -118,8 +131,8 @@ class _Search:
             else:
                 candidates = bulk.side_by_side(before, bulk.in_order(new.rows))
             keys = {key for key, was, now in candidates if not _same(comparison, was, now)}
-        if self._trail.moves(commit):
-            keys = {self._trail.at_head(commit, new.schema, key) for key in keys} - {None}
+        if moves := self._to_tip[commit.id]:
+            keys = {moved_key(commit, new.schema, key, moves) for key in keys} - {None}
         if same_key_types(new.schema, self._newest):
             return keys
         return {converted_key(key, new.schema, self._newest) for key in keys} - {None}
@@ -129,21 +142,22 @@ class _Search:
     ) -> set[Key]:
         """O(keys), however far apart the two tables are."""
         comparison = Comparison(old.schema, new.schema)
+        from_tip = inverse(self._to_tip[commit.id])
 
         def row(table: TableValue, key: Key) -> Row | None:
             own = converted_key(key, self._newest, table.schema)
-            own = self._trail.in_commit(commit, new.schema, own)
+            own = moved_key(commit, new.schema, own, from_tip)
             return None if own is None else table.rows.get(own)
 
         return {key for key in keys if _same(comparison, row(old, key), row(new, key))}
 
 
-def _numbered_as(commit: CommitValue, parent: CommitValue, table: TableValue) -> TableValue:
-    """To follow a row to its new number is no change."""
-    moves = moves_from(commit, parent.id)
-    if not moves:
-        return table
-    return moved_table(table, moves, owners(parent.snapshot.catalog, commit.snapshot.catalog))
+def _by_ids_of(parent: CommitValue, commit: CommitValue, moves: Moves) -> Moves:
+    """The same moves, under the ids that the commit's tables have in its parent."""
+    if not moves or moves.keys() <= parent.snapshot.catalog.ids:
+        return moves
+    tables = counterparts(commit.snapshot.catalog.schemas, parent.snapshot.catalog.schemas)
+    return {tables[id].id: numbers for id, numbers in moves.items() if id in tables}
 
 
 def _same(comparison: Comparison, was: Row | None, now: Row | None) -> bool:

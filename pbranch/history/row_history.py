@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from heapq import merge
 from itertools import groupby
-from typing import TypeAlias
 
 from pbranch.errors import not_found
 from pbranch.history.diff import Comparison, RowChange
-from pbranch.identity.counterparts import counterparts
+from pbranch.history.row_numbers import RowNumbers, inverse, moved_key
+from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import (
     collator,
     converted_key,
@@ -15,16 +15,15 @@ from pbranch.identity.keys import (
     same_key_types,
     spelled_in,
 )
-from pbranch.identity.references import Trail
+from pbranch.identity.legacy import as_commit
 from pbranch.model.commit import CommitValue, Lookup, Walk, ancestry
 from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue
 from pbranch.model.table import TableValue, lookup_key
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.trie import EMPTY
 from pbranch.schema.definitions import Schema
 from pbranch.schema.sqltext import fold
-
-_Version: TypeAlias = tuple[CommitValue, TableValue | None]
 
 
 def row_history(
@@ -36,37 +35,47 @@ def row_history(
     parent's side, whose changes to the row did not last.
     """
     named = current.tables.get(fold(table))
-    # How the nearest descendant knew the table. Until there is one, it goes by its name.
-    known: dict[bytes, TableValue | None] = {head: named}
+    if named:
+        tip = as_commit(BranchValue(head, current))
+        if moves := RowNumbers(lookup).moves(lookup(head), tip, named):
+            key = moved_key(tip, named.schema, lookup_key(named.schema, key), inverse(moves))
+    # By commit to visit, the table as its nearest descendant knew it, and the row's key there.
+    # Until some descendant has had the table, it goes by its name.
+    known: dict[bytes, tuple[TableValue | None, object]] = {head: (named, key)}
     newest = named  # the one that `key` is meant for
-    walk, trail = Walk(lookup, [head]), Trail(lookup, head)
+    walk, numbers = Walk(lookup, [head]), RowNumbers(lookup)
     for commit in walk:
-        later = known.pop(commit.id)
+        later, key = known.pop(commit.id)
         now = counterpart(commit.snapshot, current, later, table)
         newest = newest or now
         if not _comparable(now, later):
             continue
-        parents = [lookup(id) for id in commit.parents]
-        for parent in parents:
-            trail.step(commit, parent)
-        olds = [(p, counterpart(p.snapshot, commit.snapshot, now or later, table)) for p in parents]
-        olds = [(parent, old) for parent, old in olds if _comparable(old, now or later)]
-        parents = [parent for parent, _ in olds]
+        olds = []
+        for parent in map(lookup, commit.parents):
+            old = counterpart(parent.snapshot, commit.snapshot, now or later, table)
+            if _comparable(old, now or later):
+                newest = newest or old
+                moves = numbers.moves(parent, commit, now) if now and old else {}
+                older = key
+                if moves and now and newest:
+                    older = moved_key(
+                        commit, now.schema, lookup_key(now.schema, key), inverse(moves)
+                    )
+                olds.append((parent, old, older))
         changes: list[RowChange] = []
-        for parent, old in olds or [(commit, None)]:  # under a new key, every row is new
-            newest = newest or old
-            change = (
-                _change(trail, (parent, old), (commit, now), newest.schema, key) if newest else None
-            )
+        for version in olds or [(commit, None, key)]:  # under a new key, every row is new
+            _, old, older = version
+            change = _change(old, now, newest.schema, older, key) if newest else None
             if change is None:
-                parents, changes = [parent] if olds else [], []
+                olds, changes = [version] if olds else [], []
                 break
             changes.append(change)
         if changes:
             yield commit, changes[0]
-        for parent in parents:
-            known.setdefault(parent.id, now or later)
-            walk.add([parent.id])
+        for parent, _, older in olds:
+            if older is not None:  # or the key was another row's there
+                known.setdefault(parent.id, (now or later, older))
+                walk.add([parent.id])
     if newest is None:
         raise not_found("table", table, [schema.name for schema in current.catalog.schemas])
 
@@ -114,35 +123,23 @@ def _equal(a: TableValue | None, b: TableValue | None) -> bool:
     return a.schema.sql == b.schema.sql and rowdiff.equal(a.rows, b.rows)
 
 
-def counterpart(
-    snapshot: SnapshotValue, beside: SnapshotValue, like: TableValue | None, name: str
-) -> TableValue | None:
-    """A snapshot's version of `like`, which is a table of `beside`. Without one, go by `name`."""
-    if like is None:
-        return snapshot.tables.get(fold(name))
-    table = snapshot.tables.get(like.schema.folded)
-    if table is not None and table.schema.id == like.schema.id:
-        return table
-    others = [schema for schema in beside.catalog.schemas if schema.id != like.schema.id]
-    schema = counterparts([*others, like.schema], snapshot.catalog.schemas).get(like.schema.id)
-    return snapshot.tables[schema.folded] if schema else None
-
-
 def _comparable(a: TableValue | None, b: TableValue | None) -> bool:
     return a is None or b is None or same_key_columns(a.schema, b.schema)
 
 
 def _change(
-    trail: Trail, earlier: _Version, later: _Version, newest: Schema, wanted: object
+    old: TableValue | None, new: TableValue | None, newest: Schema, older: object, key: object
 ) -> RowChange | None:
-    (parent, old), (commit, new) = earlier, later
+    """Compare a row in two versions of its table, where it has the keys `older` and `key`."""
     first, last = old or new, new or old
-    key = lookup_key(newest, wanted)
-    if first is None or last is None or key is None:
+    if first is None or last is None or lookup_key(newest, key) is None:
         return None
-    was, now = (converted_key(key, newest, table.schema) for table in (first, last))
-    was = trail.in_commit(parent, old.schema, was) if old else was
-    now = trail.in_commit(commit, new.schema, now) if new else now
+    was, now = (
+        None
+        if (own := lookup_key(newest, given)) is None
+        else converted_key(own, newest, table.schema)
+        for given, table in ((older, first), (key, last))
+    )
     old_rows, new_rows = old.rows if old else EMPTY, new.rows if new else EMPTY
     collate = collator(last.schema, first.schema)
     if collate and was == now is not None:

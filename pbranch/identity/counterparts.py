@@ -61,3 +61,17 @@ def only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
     return (spelled_out or same_cell(cast(a, new.affinity), b)) and same_cell(
         cast(b, old.affinity), a
     )
+
+
+def counterpart(
+    snapshot: SnapshotValue, beside: SnapshotValue, like: TableValue | None, name: str
+) -> TableValue | None:
+    """A snapshot's version of `like`, which is a table of `beside`. Without one, go by `name`."""
+    if like is None:
+        return snapshot.tables.get(fold(name))
+    table = snapshot.tables.get(like.schema.folded)
+    if table is not None and table.schema.id == like.schema.id:
+        return table
+    others = [schema for schema in beside.catalog.schemas if schema.id != like.schema.id]
+    schema = counterparts([*others, like.schema], snapshot.catalog.schemas).get(like.schema.id)
+    return snapshot.tables[schema.folded] if schema else None

@@ -1,22 +1,27 @@
-"""The same row before and after a merge gave it another number, and the cells that follow it."""
+"""The cells that hold a row's number, and how they follow when that row gets another.
 
-from collections.abc import Iterator, Mapping
+A table *owns* the numbers in its key, unless that key is itself a foreign key.
+"""
+
+from collections.abc import Container, Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
 
-from pbranch.identity.counterparts import counterparts
-from pbranch.model.commit import CommitValue, Lookup, Moves, Walk
+from msgspec.structs import replace
+
+from pbranch.identity.counterparts import counterpart, counterparts
+from pbranch.model.commit import Moves
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, lookup_key
-from pbranch.rowmap import bulk
+from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
+from pbranch.rowmap.trie import EMPTY
 from pbranch.schema import ddl, virtual
 from pbranch.schema.definitions import Catalog, Column, Schema
 from pbranch.schema.sqltext import fold
 
 Place: TypeAlias = tuple[int, int]
 """The ids of a table and of one of its columns."""
-Numbers: TypeAlias = Mapping[int, int | None]
 
 
 def _links(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
@@ -77,128 +82,101 @@ def holds(table: TableValue, number: int) -> bool:
     return table.rows.get(lookup_key(table.schema, number)) is not None
 
 
-def carried(moves: Moves, source: Catalog, target: Catalog) -> Moves:
-    """The same moves, under the ids that the tables have in another catalog."""
-    if moves.keys() <= target.ids:
-        return moves
-    tables = counterparts(source.schemas, target.schemas)
-    return {tables[id].id: numbers for id, numbers in moves.items() if id in tables}
+def owns_numbers(schema: Schema, *catalogs: Catalog) -> bool:
+    """Is its key a rowid, or one column that refers to nothing? The first catalog is its own."""
+    place = schema.id, schema.key_columns[0].id
+    return not schema.key or (len(schema.key) == 1 and owners(*catalogs).get(place) == schema.id)
 
 
-class _Follower:
-    """Moves the cells of some columns."""
+def referring_cells(schema: Schema, owned: Mapping[Place, int]) -> list[tuple[int, int]]:
+    """List the places, in a key followed by its row, that refer to a row, each with its table."""
+    columns = (*schema.key_columns, *schema.value_columns)
+    found = [(at, owned.get((schema.id, column.id))) for at, column in enumerate(columns)]
+    return [(at, id) for at, id in found if id is not None and (at, id) != (0, schema.id)]
 
-    def __init__(
-        self, table: int, columns: tuple[Column, ...], moves: Moves, owned: Mapping[Place, int]
-    ) -> None:
-        found = ((at, c, moves.get(owned.get((table, c.id), -1))) for at, c in enumerate(columns))
-        self.parts = [(at, column, numbers) for at, column, numbers in found if numbers]
 
-    def cells(self, cells: Row) -> Row:
-        """A number that has no successor becomes NULL."""
-        for at, column, numbers in self.parts:
-            if (number := number_in(cells[at])) in numbers:
-                cells = (*cells[:at], cast(numbers[number], column.affinity), *cells[at + 1 :])
-        return cells
+def referrers(
+    snapshot: SnapshotValue,
+    owned: Mapping[Place, int],
+    parent: int,
+    numbers: Container[int],
+    since: SnapshotValue | None = None,
+) -> Iterator[tuple[int, TableValue, Key, Row]]:
+    """Yield the rows that refer to these numbers of a table: the number, their table, key and row.
+
+    O(rows that could), or with `since` O(those that have changed since that snapshot).
+    """
+    for table in snapshot.in_order():
+        places = [at for at, id in referring_cells(table.schema, owned) if id == parent]
+        old = counterpart(since, snapshot, table, "") if since and places else None
+        for key, _, row in (
+            rowdiff.changes(old.rows if old else EMPTY, table.rows) if places else ()
+        ):
+            if row is not None:
+                cells = (*key_cells(key), *row)
+                for number in {number_in(cells[at]) for at in places}:
+                    if number is not None and number in numbers:
+                        yield number, table, key, row
+
+
+def moved_cell(cell: Cell, column: Column, numbers: Mapping[int, int | None]) -> Cell:
+    """A number that has no successor becomes NULL."""
+    number = number_in(cell)
+    if number is None or number not in numbers:
+        return cell
+    return cast(numbers[number], column.affinity)
+
+
+class Follower:
+    """Moves the numbers in one table's keys and rows."""
+
+    def __init__(self, schema: Schema, moves: Moves, owned: Mapping[Place, int]) -> None:
+        def parts(columns: tuple[Column, ...]) -> list[tuple[int, Column, dict[int, int | None]]]:
+            ids = (owned.get((schema.id, column.id)) for column in columns)
+            return [(at, columns[at], moves[id]) for at, id in enumerate(ids) if id in moves]
+
+        self._schema = schema
+        self._in_key, self._in_row = parts(schema.key_columns), parts(schema.value_columns)
 
     def key(self, key: Key) -> Key:
-        cells = self.cells(key_cells(key))
-        return None if None in cells else cells if len(cells) > 1 else cells[0]
+        """None if a part of it has no successor."""
+        cells = list(key_cells(key))
+        for at, column, numbers in self._in_key:
+            cells[at] = moved_cell(cells[at], column, numbers)
+        return None if None in cells else tuple(cells) if len(cells) > 1 else cells[0]
 
+    def row(self, row: Row) -> Row:
+        for at, column, numbers in self._in_row:
+            if (cell := moved_cell(row[at], column, numbers)) is not row[at]:
+                row = (*row[:at], cell, *row[at + 1 :])
+        return row
 
-def moved_table(table: TableValue, moves: Moves, owned: Mapping[Place, int]) -> TableValue:
-    """O(moves), or O(rows) if the table refers to rows that move."""
-    schema = table.schema
-    keys = _Follower(schema.id, schema.key_columns, moves, owned)
-    values = _Follower(schema.id, schema.value_columns, moves, owned)
-    items: Iterator[tuple[Key, Row | None]]
-    if values.parts or (keys.parts and len(schema.key) > 1):
-        items = (item for leaf in bulk.scan(table.rows) for item in leaf.items())
-    else:
-        wanted = (lookup_key(schema, n) for _, _, numbers in keys.parts for n in numbers)
-        items = ((key, table.rows.get(key)) for key in wanted)
-    vacated: dict[Key, Row | None] = {}
-    placed: dict[Key, Row | None] = {}
-    for key, row in items:
-        if row is None:
-            continue
-        new_key, new_row = keys.key(key), values.cells(row)
-        if new_key != key:
-            vacated[key] = None
-        if new_key is not None and (new_key != key or new_row is not row):
-            placed[new_key] = new_row
-    return table.edited(vacated | placed) if vacated or placed else table
+    def table(self, table: TableValue) -> TableValue:
+        """Move a table's rows, but not their origins. O(moves), or O(rows) if they refer to any."""
+        items: Iterator[tuple[Key, Row | None]]
+        if self._in_row or (self._in_key and len(self._schema.key) > 1):
+            items = (item for leaf in bulk.scan(table.rows) for item in leaf.items())
+        else:
+            keys = (lookup_key(self._schema, n) for _, _, numbers in self._in_key for n in numbers)
+            items = ((key, table.rows.get(key)) for key in keys)
+        vacated: dict[Key, Row | None] = {}
+        placed: dict[Key, Row | None] = {}
+        for key, row in items:
+            if row is None:
+                continue
+            new_key, new_row = self.key(key), self.row(row)
+            if new_key != key:
+                vacated[key] = None
+            if new_key is not None and (new_key != key or new_row is not row):
+                placed[new_key] = new_row
+        if not (vacated or placed):
+            return table
+        return replace(table, rows=table.rows.update(vacated | placed))
 
 
 def moved(snapshot: SnapshotValue, moves: Moves, *others: Catalog) -> SnapshotValue:
     """The snapshot under other numbers. `others` are as for `owners`."""
     for table in snapshot.in_order() if moves else ():
-        new = moved_table(table, moves, owners(snapshot.catalog, *others))
+        new = Follower(table.schema, moves, owners(snapshot.catalog, *others)).table(table)
         snapshot = snapshot if new is table else snapshot.with_rows(new)
     return snapshot
-
-
-def moves_from(commit: CommitValue, parent: bytes) -> Moves:
-    """How a commit numbers the rows of one of its parents."""
-    if not commit.info.renumbered:
-        return {}
-    return dict(zip(commit.parents, commit.info.renumbered)).get(parent, {})
-
-
-class Trail:
-    """The numbers that the rows of older commits have at a head."""
-
-    def __init__(self, lookup: Lookup, head: bytes) -> None:
-        self._lookup = lookup
-        self._head = head
-        self._moves: dict[bytes, Moves] = {head: {}}
-        self._inverses: dict[int, Moves] = {}  # by the identity of one of those
-        self._commits: Iterator[CommitValue] | None = None
-
-    def step(self, commit: CommitValue, parent: CommitValue) -> None:
-        """Go on from a commit that was reached. Any path gives a row the same number."""
-        if parent.id in self._moves:
-            return
-        later = self._moves[commit.id]
-        if later:
-            later = carried(later, commit.snapshot.catalog, parent.snapshot.catalog)
-        for id, numbers in moves_from(commit, parent.id).items():
-            then = later.get(id, {})
-            both = {old: new if new is None else then.get(new, new) for old, new in numbers.items()}
-            later = later | {id: then | both}
-        self._moves[parent.id] = later
-
-    def _steps(self) -> Iterator[CommitValue]:
-        walk = Walk(self._lookup, [self._head])
-        for commit in walk:
-            for parent in commit.parents:
-                self.step(commit, self._lookup(parent))
-            walk.add(commit.parents)
-            yield commit
-
-    def moves(self, ancestor: CommitValue) -> Moves:
-        """O(commits since it), unless `step` has led there."""
-        while ancestor.id not in self._moves:
-            self._commits = self._commits or self._steps()
-            next(self._commits)
-        return self._moves[ancestor.id]
-
-    def at_head(self, commit: CommitValue, schema: Schema, key: Key) -> Key:
-        return _moved_key(commit, schema, key, self.moves(commit))
-
-    def in_commit(self, commit: CommitValue, schema: Schema, key: Key) -> Key:
-        """The inverse. None if that number was another row's then."""
-        moves = self.moves(commit)
-        if moves and id(moves) not in self._inverses:
-            self._inverses[id(moves)] = {t: _inverse(numbers) for t, numbers in moves.items()}
-        return _moved_key(commit, schema, key, moves and self._inverses[id(moves)])
-
-
-def _inverse(numbers: Numbers) -> dict[int, int | None]:
-    return dict.fromkeys(numbers) | {new: old for old, new in numbers.items() if new is not None}
-
-
-def _moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Key:
-    if not moves or key is None:
-        return key
-    return _Follower(schema.id, schema.key_columns, moves, owners(commit.snapshot.catalog)).key(key)

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
 from pbranch.errors import InputError
 from pbranch.identity.counterparts import counterparts
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.table import TableValue
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import fold, quote
@@ -75,7 +76,7 @@ def _after(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
     """Renaming keeps the tables in their order."""
     texts, objects = altered(snapshot.catalog, steps)
     tables = [
-        TableValue(_with_new_names(table.schema, sql), table.rows, table.sequence)
+        replace(table, schema=_with_new_names(table.schema, sql))
         for table, sql in zip(snapshot.in_order(), texts.values(), strict=True)
     ]
     by_id = {item.id: item for item in objects}

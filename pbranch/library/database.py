@@ -298,3 +298,21 @@ class Database(Mapping[str, Branch]):
         disk = self._store.disk
         self._store.read()
         return disk.file.foreign_tables() if disk else []
+
+
+def merge_by_key(
+    db: Database,
+    src: str,
+    dst: str,
+    *,
+    base: str,
+    by: By,
+    resolve: Resolve = None,
+    dry_run: bool = False,
+) -> MergeResult:
+    """Merge as the line protocol does, to which two rows that were put under one key are one."""
+    from pbranch.library.merge_result import MergeResult, merging
+    from pbranch.operations.merge import merge_branch
+
+    with merging(by, resolve, dry_run, None) as options:
+        return MergeResult(merge_branch(db._opened, src, dst, base, options._replace(by_key=True)))

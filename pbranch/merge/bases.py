@@ -1,64 +1,50 @@
 """The base that a merge starts from, which may be several commits merged into one."""
 
-from collections.abc import Callable
 from typing import Any
 
 from pbranch.merge.conflict import ConflictResolver, Disputed
-from pbranch.merge.rows import Rule
-from pbranch.merge.snapshots import Base, merge_snapshots
+from pbranch.merge.policy import Policy
+from pbranch.merge.snapshots import Base
+from pbranch.merge.three_way import merge
 from pbranch.model.commit import CommitValue, Lookup, latest_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Key, Row
 from pbranch.rowmap.trie import EMPTY
 
-Remembered = dict[tuple[Rule, tuple[bytes, ...]], Base]
+Remembered = dict[tuple[Policy, tuple[bytes, ...]], Base]
 """Bases that earlier merges combined. Without them, each would go through all earlier rounds."""
 _REMEMBERED = 16
 
 
-class RenumberDetector:
-    """Looks commits up, and notes whether any of them renumbered rows."""
-
-    def __init__(self, lookup: Lookup) -> None:
-        self._lookup = lookup
-        self.saw_moves = False
-
-    def commit(self, id: bytes) -> CommitValue:
-        found = self._lookup(id)
-        if found.info.renumbered:
-            self.saw_moves = True
-        return found
-
-
 def latest_base(
-    lookup: Lookup, ours: bytes, theirs: bytes, rule: Rule, remembered: Remembered
+    lookup: Lookup, ours: bytes, theirs: bytes, policy: Policy, remembered: Remembered
 ) -> Base:
     """The nearest common ancestor, or several of them merged into one."""
-    return combined_base(
-        RenumberDetector(lookup), latest_bases(lookup, [ours], [theirs]), rule, remembered
-    )
+    bases = latest_bases(lookup, [ours], [theirs])
+    if len(bases) == 1:
+        return Base(bases[0].snapshot)
+    return combined_base(lookup, bases, policy, remembered)
 
 
 def combined_base(
-    watch: RenumberDetector,
-    bases: list[CommitValue],
-    rule: Rule,
-    remembered: Remembered,
-    view: Callable[[CommitValue], SnapshotValue] = lambda commit: commit.snapshot,
+    lookup: Lookup, bases: list[CommitValue], policy: Policy, remembered: Remembered
 ) -> Base:
-    """Merge bases into one, taking each commit's rows from `view`.
+    """Merge bases into one. Where they added different rows under one number, it has both.
 
     Combining two needs their own base first. That nests once for every round of criss-cross
     merges, so it runs on a stack of its own, and each set of bases is combined only once.
     """
-    lookup = watch.commit
-    combined = {ids: base for (by, ids), base in remembered.copy().items() if by == rule}
+    from pbranch.identity.legacy import Lineage  # most merges have one base
+
+    policy = Policy(policy.rule, renumber=not policy.by_key, by_key=policy.by_key)
+    combined = {ids: base for (by, ids), base in remembered.copy().items() if by == policy}
+    lineage = Lineage(lookup)
 
     def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
         ids = tuple([commit.id for commit in bases])
         if len(ids) == 1 and ids not in combined:
-            combined[ids] = Base(view(bases[0]))
+            combined[ids] = Base(lineage.snapshot(bases[0]))
         return ids
 
     goal = ids_of(bases)
@@ -71,17 +57,18 @@ def combined_base(
         if missing:
             pending += missing
         elif pending.pop() not in combined:
-            combined[ids] = _combine(combined[older], combined[first], view(lookup(last)), rule)
-    if len(goal) > 1 and not watch.saw_moves:
-        remembered[rule, goal] = combined[goal]
+            second = lineage.snapshot(lookup(last))
+            combined[ids] = _combine(combined[older], combined[first], second, policy)
+    if len(goal) > 1:
+        remembered[policy, goal] = combined[goal]
         for old in list(remembered)[:-_REMEMBERED]:
             remembered.pop(old, None)
     return combined[goal]
 
 
-def _combine(older: Base, first: Base, second: SnapshotValue, rule: Rule) -> Base:
+def _combine(older: Base, first: Base, second: SnapshotValue, policy: Policy) -> Base:
     resolver = ConflictResolver(combining=True)
-    snapshot = merge_snapshots(older, first.snapshot, second, rule, resolver).snapshot
+    snapshot = merge(older, first.snapshot, second, policy, resolver, None).snapshot
     return Base(snapshot, first.disputed | resolver.newly_disputed)
 
 

@@ -10,6 +10,7 @@ from pbranch.rowmap.cells import Cell, Key, key_order
 
 Side: TypeAlias = Literal["ours", "theirs"]
 SIDES: tuple[Side, Side] = ("ours", "theirs")
+BASE, OURS, THEIRS = range(3)
 RENUMBER_ADVICE = " (--renumber keeps both)"
 
 
@@ -52,7 +53,7 @@ def headline(conflicts: Sequence[ConflictValue]) -> str:
 
 
 class MergeStopped(Exception):
-    """Raised to end a merge that has conflicts. The library turns it into `MergeStopped`."""
+    """Raised to end a merge that has conflicts. The library turns it into `MergeConflict`."""
 
     def __init__(self, conflicts: list[ConflictValue]) -> None:
         super().__init__(conflicts)
@@ -99,6 +100,9 @@ class ConflictResolver:
         self.disputed: set[Hashable] = set()  # parts of the schema on which the bases disagree
         self.newly_disputed: set[Hashable] = set()
 
+        # Turns a conflict among the numbers that the merge works with into one that users know.
+        self.translate: Callable[[ConflictValue], ConflictValue] = lambda conflict: conflict
+
     @property
     def resolves(self) -> bool:
         return self._resolve is not None
@@ -107,19 +111,23 @@ class ConflictResolver:
         if self._resolve is None:
             self.open.append(conflict)
             return "ours"
-        answer = self._resolve(conflict) if callable(self._resolve) else self._resolve
+        answer = (
+            self._resolve(self.translate(conflict)) if callable(self._resolve) else self._resolve
+        )
         if not (answer is None or isinstance(answer, Mapping) or answer in SIDES):
             raise InputError(
                 f'resolve must return "ours", "theirs", a row or None, not {brief(answer)}'
             )
         return answer
 
+    def unsettled(self, *more: ConflictValue) -> list[ConflictValue]:
+        """The open conflicts, in order and as users know them."""
+        return in_order([*map(self.translate, self.open), *more])
+
     def stuck(self, table: str, cause: object) -> MergeStopped:
         """The end of a merge that no answer can save."""
         reason = f"the two schemas do not combine ({cause}): change one of them first"
-        return MergeStopped(
-            in_order([*self.open, ConflictValue("schema", table, None, (), reason)])
-        )
+        return MergeStopped(self.unsettled(ConflictValue("schema", table, None, (), reason)))
 
     def side(self, conflict: ConflictValue) -> Side:
         answer = self.answer(conflict)

@@ -7,7 +7,6 @@ again from the merged features.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pbranch.merge.snapshots import Base
 from pbranch.model import rtree
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, with_cells
@@ -30,11 +29,9 @@ _SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
 }
 
 
-def agreeing_on_summaries(
-    base: Base, ours: SnapshotValue, theirs: SnapshotValue
-) -> tuple[Base, SnapshotValue, SnapshotValue]:
+def agreeing_on_summaries(sides: list[SnapshotValue]) -> list[SnapshotValue]:
     """The three sides, changed so that their summaries and spatial indexes cannot conflict."""
-    sides = [base.snapshot, ours, theirs]
+    sides, ours = list(sides), sides[1]
     for name, columns in _SUMMARIES.items():
         if all(name in side.tables for side in sides):
             agreed = _agreed([side.tables[name] for side in sides], columns)
@@ -42,8 +39,8 @@ def agreeing_on_summaries(
     for index, _, _ in _indexes(ours):
         old, other = (side.tables.get(index.schema.folded) for side in sides[::2])
         if old and other and old.schema.sql == other.schema.sql and old.rows is not other.rows:
-            sides[2] = sides[2].with_rows(TableValue(other.schema, old.rows))
-    return base._replace(snapshot=sides[0]), sides[1], sides[2]
+            sides[2] = sides[2].with_rows(TableValue(other.schema, old.rows, origins=old.origins))
+    return sides
 
 
 def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Any]]) -> list[TableValue]:

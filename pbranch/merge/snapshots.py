@@ -45,7 +45,7 @@ def merge_snapshots(
                 rows, sides[name] = merger.merge(sides[name])
                 if rows is not mine.rows or other.sequence > mine.sequence:
                     sequence = max(mine.sequence, other.sequence)
-                    merged = merged.with_rows(TableValue(mine.schema, rows, sequence))
+                    merged = merged.with_rows(TableValue(mine.schema, rows, sequence, mine.origins))
         return Merged(merged, sides)
 
     from pbranch.merge.schemas.definitions import SchemaMerge  # most programs never need it
@@ -53,7 +53,9 @@ def merge_snapshots(
     resolver.disputed = set(base.disputed)
     prepared, objects = SchemaMerge([base.snapshot, ours, theirs], resolver).result()
     tables = {}
-    for schema, maps, sequence, collate, *only in sorted(prepared, key=lambda p: p.schema.name):
+    for schema, maps, sequence, origins, collate, *only in sorted(
+        prepared, key=lambda p: p.schema.name
+    ):
         rows, sides[schema.folded] = RowMerge(schema, rule, resolver, collate, *only).merge(maps)
-        tables[schema.id] = TableValue(schema, rows, sequence)
+        tables[schema.id] = TableValue(schema, rows, sequence, origins)
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)

@@ -1,41 +1,71 @@
 """The entry point of every merge: of branches, a revert, a sync, or two SQL transactions.
 
-A merge has three steps, each in a module of its own:
+A merge has four steps, each in a module of its own:
 
-1. `schemas/` merges the definitions, and lays each side's rows out for the result.
-2. `rows.py` merges the rows. `snapshots.py` takes these two steps for each table.
-3. `broken_constraints.py` turns what the result would break into conflicts.
+1. `renumbering/` pairs numbered rows by their origins, and gives each one number on all sides.
+2. `schemas/` merges the definitions, and lays each side's rows out for the result.
+3. `rows.py` merges the rows by key. `snapshots.py` takes these two steps for each table.
+4. `broken_constraints.py` turns what the result would break into conflicts.
 """
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 from pbranch.merge.broken_constraints import Check, settle_constraints
-from pbranch.merge.conflict import ConflictResolver
-from pbranch.merge.rows import Rule
+from pbranch.merge.conflict import ConflictResolver, Renumbered
+from pbranch.merge.policy import Policy
 from pbranch.merge.snapshots import Base, merge_snapshots
 from pbranch.model import rtree
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema.geometry import GEOPACKAGE
 
 
+class Result(NamedTuple):
+    snapshot: SnapshotValue
+    renumbered: Sequence[Renumbered] = ()
+
+
 def merge(
     base: Base,
     ours: SnapshotValue,
     theirs: SnapshotValue,
-    rule: Rule,
+    policy: Policy,
     resolver: ConflictResolver,
-    check: Check,
-) -> SnapshotValue:
+    check_for: Callable[[SnapshotValue, SnapshotValue], Check] | None,
+) -> Result:
     """Bring into ours what theirs changed since the base, and hold the result to its constraints.
 
-    Conflicts go to the resolver. Where it leaves one open, the result has our side.
+    `check_for` makes the constraint check, given our side and theirs. Conflicts go to the resolver.
+    Where it leaves one open, the result has our side.
     """
-    if GEOPACKAGE in ours.tables:
+    sides, numbering = [base.snapshot, ours, theirs], None
+    is_geopackage = check_for and GEOPACKAGE in ours.tables
+    if is_geopackage:
         from pbranch.merge import geopackage
 
-        sides = geopackage.agreeing_on_summaries(base, ours, theirs)
-        merged = merge_snapshots(*sides, rule, resolver)
-        return geopackage.mended(ours, settle_constraints(check, merged, resolver))
-    merged = merge_snapshots(base, ours, theirs, rule, resolver)
-    if merged.snapshot is ours or not merged.snapshot.catalog.guarded:
-        return merged.snapshot
-    result = settle_constraints(check, merged, resolver)
-    return rtree.rounded(ours, result) if resolver.resolves else result
+        sides = geopackage.agreeing_on_summaries(sides)
+    if origins_differ(*sides):
+        from pbranch.merge.renumbering.numbering import Numbering
+
+        numbering = Numbering(sides, policy, resolver)
+        sides = numbering.renumbered()
+    merged = merge_snapshots(
+        base._replace(snapshot=sides[0]), sides[1], sides[2], policy.rule, resolver
+    )
+    result = numbering.settled(merged.snapshot) if numbering else merged.snapshot
+    if check_for and result is not ours and result.catalog.guarded:
+        check = check_for(*sides[1:])
+        result = settle_constraints(check, merged._replace(snapshot=result), resolver)
+        result = rtree.rounded(ours, result) if resolver.resolves else result
+    if is_geopackage:
+        result = geopackage.mended(ours, result)
+    return Result(*numbering.finished(result)) if numbering else Result(result)
+
+
+def origins_differ(base: SnapshotValue, ours: SnapshotValue, theirs: SnapshotValue) -> bool:
+    """Might a number name different rows on two sides? Not if no row was inserted or moved."""
+    return not (base.catalog == ours.catalog == theirs.catalog) or any(
+        not table.origins.shares(side.tables[name].origins)
+        for name, table in ours.tables.items()
+        for side in (base, theirs)
+    )

@@ -21,7 +21,7 @@ class CommitInfo(Struct, frozen=True, array_like=True):
     author: str
     time: int  # microseconds since 1970, UTC
     generation: int  # the time, but more than any parent's: walks go newest first, and stop early
-    renumbered: tuple[Moves, ...] = ()  # for each parent, if a merge moved any row
+    renumbered: tuple[Moves, ...] = ()  # only in format 2: by parent, the rows that a merge moved
 
     def stored(self) -> tuple[object, ...]:
         """What to encode. A commit's digest must not depend on a field that it does not use."""
@@ -43,11 +43,10 @@ def new_commit(
     snapshot: SnapshotValue,
     message: str,
     author: str,
-    renumbered: tuple[Moves, ...] = (),
 ) -> CommitValue:
     now = time.time_ns() // 1000
     generation = max([now, *(parent.info.generation + 1 for parent in parents)])
-    info = CommitInfo(message, author, now, generation, renumbered)
+    info = CommitInfo(message, author, now, generation)
     return CommitValue(os.urandom(NAME_SIZE), tuple([p.id for p in parents]), snapshot, info)
 
 

@@ -24,6 +24,9 @@ class BranchValue(Struct, frozen=True):
     head: bytes
     snapshot: SnapshotValue  # the head's own, unless something is uncommitted
     authors: tuple[str, ...] = ()  # those who wrote what is uncommitted
+    # The tag for the origins of the next rows, or 0. It is never stored, and any commit or move of
+    # the branch drops it. So a run of inserts shares one span, and no two lines of history one tag.
+    insert_tag: int = 0
 
 
 class Record(Struct, frozen=True, array_like=True):
@@ -153,11 +156,11 @@ class State(Struct, frozen=True):
         branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)
         return State(branches, self.tags, self.commits, self.sequences, self.records, self.archive)
 
-    def with_rows(self, name: str, table: TableValue) -> "State":
+    def with_rows(self, name: str, table: TableValue, insert_tag: int = 0) -> "State":
         """Replace one table of a branch by another of the same definition."""
         branch = self.branches[name]
-        branch = BranchValue(branch.head, branch.snapshot.with_rows(table), branch.authors)
-        state = self.with_branch(name, branch)
+        snapshot, tag = branch.snapshot.with_rows(table), insert_tag or branch.insert_tag
+        state = self.with_branch(name, BranchValue(branch.head, snapshot, branch.authors, tag))
         return state.with_sequence(table) if table.sequence else state
 
     def with_tag(self, name: str, id: bytes | None) -> "State":

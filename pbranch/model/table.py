@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_VALUE
+from pbranch.model.origins import NO_ORIGINS, Origins
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Cell, Key, Row, cast, key_cells, to_cell
 from pbranch.rowmap.trie import EMPTY, Edits, RowMap, Rows, build
 from pbranch.schema.definitions import Column, Schema
@@ -16,6 +17,7 @@ class TableValue(Struct, frozen=True):
     schema: Schema
     rows: RowMap = EMPTY
     sequence: int = 0  # the highest key it ever had, where keys are generated
+    origins: Origins = NO_ORIGINS  # of the rows, where they are numbered
 
     @staticmethod
     def of(schema: Schema, rows: Rows, sequence: int = 0) -> "TableValue":
@@ -28,7 +30,13 @@ class TableValue(Struct, frozen=True):
         """With a sequence no lower than its keys. O(depth)."""
         if not (self.schema.generates_keys and self.rows.size):
             return self
-        return TableValue(self.schema, self.rows, max(self.sequence, self.largest_key()))
+        sequence = max(self.sequence, self.largest_key())
+        return TableValue(self.schema, self.rows, sequence, self.origins)
+
+    def with_origins(self, origins: Origins) -> "TableValue":
+        if origins is self.origins:
+            return self
+        return TableValue(self.schema, self.rows, self.sequence, origins)
 
     def largest_key(self) -> int:
         """Of a table whose key is the rowid, or 0 if it is empty. O(depth)."""
@@ -51,7 +59,7 @@ class TableValue(Struct, frozen=True):
         sequence = self.sequence
         if self.schema.generates_keys:
             sequence = max([sequence, *(key for key, row in edits.items() if row is not None)])
-        return TableValue(self.schema, rows, sequence)
+        return TableValue(self.schema, rows, sequence, self.origins)
 
     def projected(
         self, columns: Sequence[Column], sources: Sequence[Column | Callable[[Key], Cell]]

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from contextlib import closing
 
 from pbranch.atomic_file import replacing
-from pbranch.checkouts import file_changes, links
+from pbranch.checkouts import links
+from pbranch.checkouts.identities import with_base_identities
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
 from pbranch.checkouts.read_and_apply import (
@@ -36,7 +37,7 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
     def switch(reading: FileReading) -> None:
         link, state = reading.link, store.read()
         base = state.commit(link.base).snapshot
-        if not file_changes.identified(reading.held, base, link, state, note, store.spill()).equals(
+        if not with_base_identities(reading.held, base, link, state, note, store.spill()).equals(
             base
         ):
             require_branch(state, link, path)

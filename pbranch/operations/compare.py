@@ -21,9 +21,10 @@ def sides(
     if b is not None:
         raise InputError(f"{a} names both sides of a diff: leave out {b}")
     from pbranch.merge.bases import latest_base, undisputed
+    from pbranch.merge.policy import Policy
 
     start, after = map(state.resolve, ends)
-    base = latest_base(state.commit, start.head, after.head, "cell", opened.bases)
+    base = latest_base(state.commit, start.head, after.head, Policy("cell"), opened.bases)
     return BranchValue(start.head, undisputed(base, after.snapshot)), after, ends[1]
 
 

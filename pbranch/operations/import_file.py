@@ -7,8 +7,12 @@ from pbranch.formats import importing
 from pbranch.formats.format_names import is_url
 from pbranch.formats.import_options import ImportOptions
 from pbranch.history.diff import SchemaChange, count_diff
+from pbranch.identity.inserts import Inserts
 from pbranch.memory.cycle_collector import paused_gc
 from pbranch.model.commit import CommitValue
+from pbranch.model.origins import new_tag
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import State
 from pbranch.operations.open_database import OpenDatabase, check_text
 from pbranch.operations.rewrite import rewrite
 from pbranch.storage.draft import Draft
@@ -36,6 +40,11 @@ def import_into(
         notices.append(notice)
         options.reading.note(notice)
 
+    def imported(snapshot: SnapshotValue, state: State) -> SnapshotValue:
+        return Inserts(state, state.branch(branch), new_tag()).imported(
+            found.change(snapshot, state)
+        )
+
     def change(draft: Draft) -> ImportOutcome:
         before = draft.state.branch(branch)
         name = (
@@ -49,7 +58,7 @@ def import_into(
             opened,
             draft,
             branch,
-            found.change,
+            imported,
             trusted=found.database is not None and becomes_file,
             commit_first="Automatic commit before importing" if options.replace else None,
         )

@@ -1,32 +1,36 @@
 """Merge, revert and cherry-pick on branches: one three-way merge, with different bases.
 
-Each verb chooses its three snapshots with `merge/sides.py`. `_run` hands those to the merge's entry
-point in `merge/three_way.py`, and commits the result.
+Each verb describes its merge as a `Job`, with three snapshots from `merge/sides.py`. `run` hands
+those to the entry point in `merge/three_way.py`, and commits the result.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.memory.cycle_collector import paused_gc
 from pbranch.merge.broken_constraints import Check
 from pbranch.merge.conflict import (
+    OURS,
+    THEIRS,
     ConflictResolver,
     ConflictValue,
     MergeStopped,
     Renumbered,
     Resolve,
-    in_order,
 )
-from pbranch.merge.sides import Sides, change_sides, merge_sides, with_advice
-from pbranch.merge.snapshots import Base
+from pbranch.merge.policy import Policy
+from pbranch.merge.sides import Sides, merge_sides, sides_of
 from pbranch.merge.three_way import merge
 from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.state import State
+from pbranch.model.state import TRACKING, State
 from pbranch.operations.open_database import OpenDatabase, check_text
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
+
+_AUTOMATIC = "Automatic commit before a merge"
 
 
 class MergeOptions(NamedTuple):
@@ -36,9 +40,10 @@ class MergeOptions(NamedTuple):
     message: str | None
     renumber: bool = False
     their_orphans: bool = False  # those that the source has already are no conflict
+    by_key: bool = False  # as in a `Policy`
 
     def check(self, base: str = "latest") -> None:
-        """Also where no merge turns out to be needed, so that a mistake shows at once."""
+        """Refuse a bad option, also where no merge turns out to be needed."""
         if base not in ("latest", "fork"):
             raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
         if self.by not in ("cell", "row"):
@@ -46,6 +51,17 @@ class MergeOptions(NamedTuple):
         if self.message is not None:
             check_text("message", self.message)
         ConflictResolver(self.resolve)
+
+    def policy(self, state: State, fixed: int | None, *, may_renumber: bool = True) -> Policy:
+        @cache
+        def published() -> list[SnapshotValue]:
+            records = state.records_under(TRACKING).values()
+            return [state.commit(id).snapshot for record in records for id in record.commits[:1]]
+
+        advises = may_renumber and not self.renumber
+        return Policy(
+            self.by, self.renumber, advises, fixed, self.by_key, published, state.last_key
+        )
 
 
 class MergeOutcome(NamedTuple):
@@ -58,11 +74,15 @@ class MergeOutcome(NamedTuple):
     renumbered: Sequence[Renumbered] = ()
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
+    """One merge into a branch that has nothing uncommitted."""
+
     sides: Sides
+    policy: Policy
     message: str
     label: str
-    src: str | None = None  # the ref that becomes the second parent
+    merged: CommitValue | None = None  # the second parent
+    is_news: bool = False  # the branch lacks that commit, so it is recorded even with no change
 
 
 def merge_branch(
@@ -73,33 +93,31 @@ def merge_branch(
     options: MergeOptions,
     pulling: bool = False,
 ) -> MergeOutcome:
+    """Merge a ref into a branch. When `pulling`, its rows keep their numbers."""
     options.check(base)
 
-    def job(state: State) -> _Job:
-        ours, theirs = state.branch(dst), state.resolve(src)
-        if src == dst:
-            return _Job(Sides(Base(ours.snapshot), ours.snapshot, ours.snapshot), "", "")
-        sides = merge_sides(
-            state,
-            ours,
-            theirs,
-            options.by,
-            opened.bases,
-            fork=base == "fork",
-            renumber=options.renumber,
-            pulling=pulling,
-        )
-        return _Job(sides, f"Merge {src} into {dst}", f"merge {src} into {dst}", src)
+    def job(draft: Draft) -> Job:
+        is_clean = src not in draft.state.branches or draft.state.is_clean(src)
+        head = draft.state.commit(draft.state.resolve(src).head)
+        theirs = draft.settle(src, _AUTOMATIC)
+        ours, state = draft.settle(dst, _AUTOMATIC), draft.state
+        is_merged = src == dst or (is_clean and is_ancestor(state.commit, head, ours.id))
+        policy = options.policy(state, THEIRS if pulling else OURS if is_merged else None)
+        sides = merge_sides(state.commit, ours, theirs, policy, opened.bases, fork=base == "fork")
+        words = f"{src} into {dst}"
+        return Job(sides, policy, f"Merge {words}", f"merge {words}", theirs, not is_merged)
 
-    return _run(opened, dst, job, options)
+    return _write(opened, dst, job, options)
 
 
 def apply_commit(
     opened: OpenDatabase, ref: str, dst: str, undo: bool, options: MergeOptions
 ) -> MergeOutcome:
     """Bring in, or undo, what a commit changed from its first parent."""
+    options.check()
 
-    def job(state: State) -> _Job:
+    def job(draft: Draft) -> Job:
+        state = draft.state
         found = state.resolve(ref)
         commit = state.commit(found.head)
         if not commit.snapshot.equals(found.snapshot):
@@ -108,81 +126,71 @@ def apply_commit(
             )
         if not commit.parents:
             raise InputError(f"{ref} is the first commit, which changed nothing")
-        sides = change_sides(state, state.branch(dst), commit, undo)
+        parent, ours = state.commit(commit.parents[0]), draft.settle(dst, _AUTOMATIC)
+        base, theirs = (commit, parent) if undo else (parent, commit)
+        sides = sides_of(state.commit, base, ours, theirs)
+        policy = options.policy(state, OURS, may_renumber=False)
         if undo:
             subject = commit.info.message.strip().partition("\n")[0]
-            return _Job(sides, f'Revert "{subject}"', f"revert {ref} on {dst}")
-        return _Job(sides, commit.info.message, f"cherry-pick {ref} onto {dst}")
+            return Job(sides, policy, f'Revert "{subject}"', f"revert {ref} on {dst}")
+        return Job(sides, policy, commit.info.message, f"cherry-pick {ref} onto {dst}")
 
-    return _run(opened, dst, job, options)
+    return _write(opened, dst, job, options)
 
 
-def _run(
-    opened: OpenDatabase, dst: str, plan: Callable[[State], _Job], options: MergeOptions
+def _write(
+    opened: OpenDatabase, dst: str, plan: Callable[[Draft], Job], options: MergeOptions
 ) -> MergeOutcome:
-    options.check()
-    message, resolver = options.message, ConflictResolver(options.resolve)
-
-    def work_out(state: State) -> tuple[_Job, PinnedSnapshot, SnapshotValue]:
-        ours = state.branch(dst).snapshot
-        before, job = PinnedSnapshot(ours, state.archive), plan(state)
-        sides = job.sides
-        if sides.conflicts:
-            resolver.open = list(sides.conflicts)
-            return job, before, ours
-        start = before if sides.ours is ours else PinnedSnapshot(sides.ours, state.archive)
-        check = _check(opened, start, sides.theirs, options)
-        try:
-            merged = merge(sides.base, sides.ours, sides.theirs, options.by, resolver, check)
-        except MergeStopped as stuck:
-            merged, resolver.open = ours, stuck.conflicts
-        if job.src and not options.renumber:
-            resolver.open = [with_advice(conflict, sides) for conflict in resolver.open]
-        return job, before, merged
-
     def change(draft: Draft) -> MergeOutcome:
-        state = draft.state
-        job, ours, merged = work_out(state)
-        if resolver.open:
-            raise MergeStopped(in_order(resolver.open))
-        if draft.state is not state:
-            raise InputError("a resolve function must not write to the database")
-        if not _brings_history(state, job.src, dst) and merged.equals(ours.snapshot):
-            return MergeOutcome(ours, ours.snapshot)
-        note = "Automatic commit before a merge"
-        draft.settle(dst, note)
-        parents: list[CommitValue] = [draft.settle(job.src, note)] if job.src else []
-        draft.labels.append(job.label)
-        draft.replace(dst, merged)
-        commit = draft.commit(
-            dst, message or job.message, opened.author, *parents, renumbered=job.sides.moves
-        )
-        return MergeOutcome(ours, merged, commit, [], job.sides.renumbered)
+        mark, before = draft.mark(), draft.state.branch(dst).snapshot
+        outcome = run(opened, draft, dst, plan(draft), options)
+        if outcome.commit is None:
+            draft.restore(mark)  # nor is there an automatic commit
+        return outcome._replace(before=PinnedSnapshot(before, outcome.before.keep))
 
     if options.dry_run:
-        job, ours, merged = work_out(opened.store.read())
-        return MergeOutcome(ours, merged, None, in_order(resolver.open), job.sides.renumbered)
+        return change(Draft(opened.store.read(), 0, opened.author))
     with paused_gc():
         return opened.store.write(change)
 
 
+def run(
+    opened: OpenDatabase, draft: Draft, dst: str, job: Job, options: MergeOptions
+) -> MergeOutcome:
+    """Merge a job's sides, and unless it is a dry run or changes nothing, commit the result."""
+    state, resolver = draft.state, ConflictResolver(options.resolve)
+    before = PinnedSnapshot(state.branch(dst).snapshot, state.archive)
+    try:
+        check_for = partial(_check, opened, state, options)
+        merged, renumbered = merge(*job.sides, job.policy, resolver, check_for)
+        conflicts = resolver.unsettled()
+    except MergeStopped as stopped:
+        if not options.dry_run:
+            raise
+        merged, renumbered, conflicts = before.snapshot, [], stopped.conflicts
+    if options.dry_run:
+        return MergeOutcome(before, merged, None, conflicts, renumbered)
+    if conflicts:
+        raise MergeStopped(conflicts)
+    if draft.state is not state:
+        raise InputError("a resolve function must not write to the database")
+    if not job.is_news and merged.equals(before.snapshot):
+        return MergeOutcome(before, before.snapshot)
+    draft.labels.append(job.label)
+    draft.replace(dst, merged)
+    parents = [job.merged] if job.merged else []
+    commit = draft.commit(dst, options.message or job.message, opened.author, *parents)
+    return MergeOutcome(before, merged, commit, [], renumbered)
+
+
 def _check(
-    opened: OpenDatabase, ours: PinnedSnapshot, theirs: SnapshotValue, options: MergeOptions
+    opened: OpenDatabase,
+    state: State,
+    options: MergeOptions,
+    ours: SnapshotValue,
+    theirs: SnapshotValue,
 ) -> Check:
-    if not (ours.snapshot.catalog.guarded or theirs.catalog.guarded):
-        return lambda snapshot, merged: []  # and no SQL is loaded
-    from pbranch.sql.constraints.conflicts import merge_check
+    from pbranch.sql.constraints.conflicts import merge_check  # most tables need no SQL
 
-    return merge_check(opened.sql.checker, ours, theirs, their_orphans=options.their_orphans)
-
-
-def _brings_history(state: State, src: str | None, dst: str) -> bool:
-    """Has the source anything that the destination has not yet recorded as merged?"""
-    if src is None:
-        return False
-    theirs = state.resolve(src)
-    head = state.commit(theirs.head)
-    return not (
-        head.snapshot.equals(theirs.snapshot)
-        and is_ancestor(state.commit, head, state.branch(dst).head)
-    )
+    pinned = PinnedSnapshot(ours, state.archive)
+    return merge_check(opened.sql.checker, pinned, theirs, their_orphans=options.their_orphans)

@@ -4,10 +4,14 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from pbranch.errors import InputError, NotFoundError, brief, not_found
-from pbranch.identity.counterparts import counterparts, paired_tables
+from pbranch.errors import ConstraintError, InputError, NotFoundError, brief, not_found
+from pbranch.identity.counterparts import counterpart, counterparts, paired_tables
 from pbranch.identity.keys import converted_key, same_key_columns, spelled_as
+from pbranch.identity.legacy import Lineage, as_commit
+from pbranch.identity.pairing import moves_between, numbered_as
+from pbranch.identity.references import owners, referrers
 from pbranch.identity.renaming import SPARE, with_names_of
+from pbranch.model.origins import Span
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.model.table import TableValue, lookup_key, with_cells
@@ -30,10 +34,16 @@ def restore(
         raise InputError(f"keys must be a list of keys, not {brief(keys)}")
 
     def restored(snapshot: SnapshotValue, state: State) -> SnapshotValue:
-        source = state.resolve(ref).snapshot
+        lineage, there = Lineage(state.commit), state.resolve(ref)
+        source = lineage.snapshot(as_commit(there), [snapshot])
+        snapshot = lineage.snapshot(as_commit(state.branch(branch)), [there.snapshot])
+        source = numbered_as(source, snapshot)
         if keys is None:
-            return _with_table_of(snapshot, source, table, ref)
-        return _with_rows_of(snapshot, source, table, ref, keys)
+            result = _with_table_of(snapshot, source, table, ref)
+        else:
+            result = _with_rows_of(snapshot, source, table, ref, keys)
+        _require_same_parents(result, snapshot, source, table)
+        return result
 
     def change(draft: Draft) -> None:
         what = table if keys is None else f"rows of {table}"
@@ -41,6 +51,26 @@ def restore(
         rewrite(opened, draft, branch, restored)
 
     opened.store.write(change)
+
+
+def _require_same_parents(
+    result: SnapshotValue, before: SnapshotValue, source: SnapshotValue, name: str
+) -> None:
+    """Refuse to let a row refer to another than it did, because that has its parent's key now."""
+    table, owned = _versions(result, source, name, "")[1], owners(result.catalog)
+    assert table is not None
+    for origin, is_restored in ((before, False), (source, True)):
+        for id, numbers in moves_between(result, origin).items():
+            for number, child, key, row in referrers(result, owned, id, numbers):
+                was = counterpart(before, result, child, "")
+                is_old = child is not table or (was is not None and was.rows.get(key) == row)
+                twin = counterpart(source, result, child, "")
+                is_both = child is table and twin is not None and twin.rows.get(key) == row
+                if not is_old if is_restored else is_old and not is_both:
+                    raise ConstraintError(
+                        f"cannot restore table {name!r}: row {brief(key)} of {child.schema.name!r}"
+                        f" refers to key {number}, which would then name another row"
+                    )
 
 
 def _versions(
@@ -72,7 +102,9 @@ def _with_table_of(
         schema = table.schema
         if now and now.schema.id != schema.id:
             schema = schema.identified_as(renamed.table(name).schema)
-        table = TableValue(schema, table.rows, max(table.sequence, now.sequence if now else 0))
+        table = replace(
+            table, schema=schema, sequence=max(table.sequence, now.sequence if now else 0)
+        )
         tables = renamed.with_table(table).in_order()
         result = SnapshotValue.of(tables, _objects(renamed, source, schema.folded))
         if result.catalog == snapshot.catalog:
@@ -117,6 +149,7 @@ def _with_rows_of(
     schema, given = now.schema, list(keys)
     matched = counterparts(schema.value_columns, old.schema.value_columns)
     edits: dict[Key, Row | None] = {}
+    spans: dict[int, Span] = {}
     for key, there, here in zip(given, _spelled(old, given), _spelled(now, given)):
         was, row = old.rows.get(there), now.rows.get(here)
         if was is None and row is None:
@@ -135,7 +168,10 @@ def _with_rows_of(
             elif row is None:
                 cells[place] = ddl.default_of(column)
         edits[restored] = with_cells(schema, row, cells)
-    return snapshot.with_rows(now.edited(edits))
+        if type(restored) is int and (span := old.origins.at(restored)):
+            spans[restored] = span.cut(restored, restored)
+    origins = now.origins.assigned(sorted(spans.values()))
+    return snapshot.with_rows(now.edited(edits).with_origins(origins))
 
 
 def _spelled(table: TableValue, keys: list[object]) -> list[Key]:

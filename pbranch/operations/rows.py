@@ -60,13 +60,19 @@ class RowWriter:
                 batch.add(pairs)
                 table, _ = self.target(draft)
                 if filled := batch.filled(table):
-                    snapshot = draft.state.branch(self._branch).snapshot
-                    draft.replace(self._branch, snapshot.with_rows(filled))
+                    self._fill(draft, table, filled)
                 else:
                     draft.edit(self._branch, table, batch.edits(table))
 
         with paused_gc():
             self._opened.store.write(change)
+
+    def _fill(self, draft: Draft, empty: TableValue, filled: TableValue) -> None:
+        from pbranch.identity.inserts import Inserts
+
+        tag, before = draft.insert_tag(self._branch), draft.state.branch(self._branch)
+        origins = Inserts(draft.state, before, tag).of_named_keys(empty, filled)
+        draft.replace(self._branch, before.snapshot.with_rows(filled.with_origins(origins)), tag)
 
     def remove(self, keys: Callable[[TableValue], Iterable[Key]]) -> None:
         def change(draft: Draft) -> None:
@@ -93,7 +99,7 @@ class RowWriter:
             ):
                 self.remove(lambda table: chain.from_iterable(table.rows.leaves()))
             elif table.rows.size:
-                emptied = TableValue(table.schema, sequence=table.sequence)
+                emptied = TableValue(table.schema, sequence=table.sequence, origins=table.origins)
                 draft.replace(self._branch, snapshot.with_rows(emptied))
 
         self._opened.store.write(change)

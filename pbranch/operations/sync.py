@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from pbranch.checkouts import file_changes, links, live_file
+from pbranch.checkouts import links, live_file
+from pbranch.checkouts.identities import with_base_identities
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.read_and_apply import (
     FileReading,
@@ -17,6 +18,8 @@ from pbranch.checkouts.read_and_apply import (
     require_branch,
     with_reading,
 )
+from pbranch.merge.conflict import THEIRS
+from pbranch.merge.sides import sides_of
 from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
@@ -61,7 +64,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
             return nothing(state, link)
 
         def plan(draft: Draft) -> tuple[bytes, str, bytes]:
-            theirs = file_changes.identified(
+            theirs = with_base_identities(
                 reading.held, base.snapshot, link, draft.state, note, store.spill()
             )
             held, merged = _merge(opened, draft, link.branch, base, theirs, message, options)
@@ -110,30 +113,11 @@ def _merge(
     held = draft.commit(branch, message, opened.author)
     if head.id == base.id:
         return held.id, MergeOutcome(before, theirs, None if options.dry_run else held)
-
-    def merge_file(message: str) -> MergeOutcome:
-        worded = options._replace(message=message)
-        return merge.merge_branch(
-            opened, held.id.hex(), branch, "latest", worded, pulling=options.renumber
-        )
-
     draft.move(journal.BranchSet(branch, head.id), "")
-    if is_ancestor(draft.state.commit, base, head.id):
-        return held.id, merge_file(f"Merge into {branch}: {message}")
-    # The branch was reset, or the base was an import that was not committed. Its history stays out.
-    if not options.renumber:
-        return held.id, merge.apply_commit(opened, held.id.hex(), branch, False, options)
-    # Only a merge renumbers. It is made with a stand-in for the head, which the base does lead to.
-    draft.move(journal.BranchSet(branch, base.id), "")
-    draft.replace(branch, head.snapshot)
-    draft.commit(branch, message, opened.author)
-    merged = merge_file(message)
-    if merged.commit:
-        made = draft.state.commit(draft.state.branch(branch).head)
-        draft.move(journal.BranchSet(branch, head.id), "")
-        draft.replace(branch, made.snapshot)
-        moves = made.info.renumbered[:1]
-        merged = merged._replace(
-            commit=draft.commit(branch, message, opened.author, renumbered=moves)
-        )
-    return held.id, merged
+    state = draft.state
+    sides = sides_of(state.commit, base, head, held)
+    job = merge.Job(sides, options.policy(state, THEIRS if options.renumber else None), message, "")
+    # After a reset, or an import that was not committed, the base's history stays out.
+    if is_ancestor(state.commit, base, head.id):
+        job = job._replace(message=f"Merge into {branch}: {message}", merged=held, is_news=True)
+    return held.id, merge.run(opened, draft, branch, job, options._replace(message=None))

@@ -32,7 +32,8 @@ MAX_PACK = 128 << 20
 MAX_ENTRY = 32 << 20
 _CREATE_TRIES = 8
 _MARK = b"pbranch remote "
-_HEAD = _MARK + b"1\n"
+# Version 2 may hold origins, which a release that reads only version 1 would misread.
+_HEAD, _OLDER_HEAD = _MARK + b"2\n", _MARK + b"1\n"
 
 
 class Pack(Struct, frozen=True, array_like=True):
@@ -66,10 +67,10 @@ class Log:
         return CorruptError(f"{self._location} is damaged: {what}")
 
     def _decoded(self, decoder: "Decoder[T]", data: bytes, name: str) -> T:
-        if data.startswith(_MARK) and not data.startswith(_HEAD):
+        if data.startswith(_MARK) and not data.startswith((_HEAD, _OLDER_HEAD)):
             raise FormatError(f"{self._location} was written by a newer pbranch: upgrade")
         try:
-            return decode(decoder, data, _HEAD)
+            return decode(decoder, data, _OLDER_HEAD if data.startswith(_OLDER_HEAD) else _HEAD)
         except Malformed:
             raise self._damaged(f"{name} is malformed") from None
 

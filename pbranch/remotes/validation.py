@@ -4,13 +4,14 @@ import re
 from collections.abc import Sequence
 
 from pbranch.errors import CorruptError, InputError, brief
+from pbranch.model.origins import NO_ORIGINS
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.remotes.object_source import ObjectSource
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
 from pbranch.rowmap.trie import LEAF_SIZE, RowMap
 from pbranch.schema import sqltext, virtual
 from pbranch.schema.definitions import Catalog, Schema
-from pbranch.storage.check import own_problems, slots
+from pbranch.storage.check import own_problems, require_sound_origins, slots
 from pbranch.storage.node_reader import NodeReader
 from persistence import format
 from persistence.batch import Packed
@@ -60,6 +61,11 @@ class Validator:
                 raise self.damaged(f"the counter of table {brief(table.schema.name)} overflows")
             alike = earlier.get(_shape(table.schema), [])
             self._rows(table.schema, table.rows, alike, MIN_INTEGER, MAX_INTEGER)
+            older = olds[0].tables.get(table.schema.folded) if olds else None
+            try:
+                require_sound_origins(table.origins, older.origins if older else NO_ORIGINS)
+            except CorruptError as error:
+                raise self.damaged(f"in table {brief(table.schema.name)}, {error}") from None
         return snapshot
 
     def _definitions(self, catalog: Catalog) -> None:

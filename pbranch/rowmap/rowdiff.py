@@ -70,6 +70,29 @@ def changed_keys(before: RowMap, after: RowMap) -> set[Key]:
     return {change[0] for change in changes(before, after)}
 
 
+def added_integers(before: RowMap, after: RowMap, last: int) -> Iterator[int]:
+    """Yield in order the integer keys up to `last` that only the second map has.
+
+    O(changes) at most: where the first map has every key of a slot, nothing below is read.
+    """
+    pending = [(before, after)]
+    while pending:
+        a, b = pending.pop()
+        if not b.size or shared(a, b):
+            continue
+        open_all((a, b))
+        if a.children is None and b.children is None:
+            added = (key for key, was, _ in _leaf_changes(a, b, False) if was is None)
+            yield from sorted(key for key in added if type(key) is int and key <= last)
+            continue
+        (low, shift, slots), (left, right) = _align(a, b)
+        pending += [
+            (left[slot], right[slot])
+            for slot in reversed(range(slots))
+            if low + (slot << shift) <= last and left[slot].size != 1 << shift
+        ]
+
+
 def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
     """Edits that turn one map into the other, stopping once there are more than `limit`."""
     found: dict[Key, Row | None] = {}

@@ -92,6 +92,11 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return self.autoincrement or not self.key
 
     @cached_property
+    def is_numbered(self) -> bool:
+        """Is each row known by one integer: its key, or without a key its rowid?"""
+        return len(self.key) < 2 and self.key_columns[0].affinity == "INTEGER"
+
+    @cached_property
     def key_columns(self) -> tuple[Column, ...]:
         return tuple(self.columns[place] for place in self.key) or (ROWID,)
 

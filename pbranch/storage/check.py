@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pbranch.errors import CorruptError
+from pbranch.model.origins import NO_ORIGINS, Origins, Span
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import MAIN, State
+from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, same_row
 from pbranch.rowmap.positions import position
 from pbranch.rowmap.trie import LEAF_SIZE, Change, RowMap, Rows, with_changes
@@ -38,6 +40,7 @@ class _Audit:
     def __init__(self, state: State) -> None:
         self._state = state
         self._seen: set[object] = set()
+        self._origins: dict[int, Origins] = {}  # by table id, the last that were found sound
 
     def _is_new(self, thing: object) -> bool:
         count = len(self._seen)
@@ -85,6 +88,12 @@ class _Audit:
         for table in tables:
             for problem in self._rows(table.schema, table.rows, MIN_INTEGER, MAX_INTEGER):
                 yield f"{where}, table {table.schema.name}: {problem}"
+            try:
+                require_sound_origins(table.origins, self._origins.get(table.schema.id, NO_ORIGINS))
+                self._origins[table.schema.id] = table.origins
+            except CorruptError as error:
+                if self._is_new(str(error)):
+                    yield f"{where}, table {table.schema.name}: {error}"
 
     def _rows(self, schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
         if not node.size or not self._is_new(node.name or node):
@@ -100,6 +109,15 @@ class _Audit:
             return
         for child, start, end in slots(node, first, last):
             yield from self._rows(schema, child, start, end)
+
+
+def require_sound_origins(origins: Origins, sound: Origins) -> None:
+    """Raise CorruptError if a span that the `sound` origins lack is malformed or out of place."""
+    for first, _, row in rowdiff.changes(sound.earlier, origins.earlier):
+        if row is not None:
+            span = Span.read((first, *row))
+            if list(origins.spans(span.first, span.last)) != [span]:
+                raise CorruptError("the origins of some rows overlap")
 
 
 def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, int]]:

@@ -2,7 +2,8 @@
 
 from typing import TypeAlias
 
-from pbranch.model.commit import CommitValue, Moves, new_commit
+from pbranch.model.commit import CommitValue, new_commit
+from pbranch.model.origins import named, new_tag
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
 from pbranch.model.table import TableValue
@@ -82,24 +83,52 @@ class Draft:
             self.apply(journal.AuthorAdded(branch, self.author))
 
     def edit(self, branch: str, table: TableValue, edits: dict[Key, Row | None]) -> None:
-        """Put and remove rows in a branch's current table."""
+        """Put and remove rows in a branch's current table, under keys that the user named."""
         edited = table.edited(edits)
-        if edited is not table:
-            self.state = self.state.with_rows(branch, edited)
-            self.removed += table.rows.size - edited.rows.size
-            effect = journal.Rows(branch, table.schema.folded, edits, edited.sequence)
-            self._record(effect, len(edits))
-            self._sign(branch)
+        if edited is table:
+            return
+        grown, tag = edited.rows.size - table.rows.size, 0
+        if table.schema.is_numbered and (grown > 0 or (len(edits) > 1 and None in edits.values())):
+            tag = self.insert_tag(branch)
+            origins = None
+            if grown == len(edits) and table.origins:  # the common case needs no search
+                origins = table.origins.appended(min(edits), max(edits), named(tag))
+            if origins is None:
+                from pbranch.identity.inserts import Inserts
 
-    def replace(self, branch: str, snapshot: SnapshotValue) -> None:
-        """Make any snapshot a branch's current one. O(changes), to list them for the journal."""
+                origins = Inserts(self.state, self.state.branch(branch), tag).of_named_keys(
+                    table, edited
+                )
+            edited = edited.with_origins(origins)
+        self.state = self.state.with_rows(branch, edited, tag)
+        self.removed -= grown
+        self._record_rows(branch, table, edited, edits)
+        self._sign(branch)
+
+    def insert_tag(self, branch: str) -> int:
+        """The tag for the origins of rows that are now inserted on a branch."""
+        return self.state.branches[branch].insert_tag or new_tag()
+
+    def _record_rows(
+        self, branch: str, old: TableValue, new: TableValue, edits: dict[Key, Row | None]
+    ) -> None:
+        origins = journal.OriginEdits.between(old.origins, new.origins)
+        effect = journal.Rows(branch, new.schema.folded, edits, new.sequence, origins)
+        self._record(effect, effect.weight)
+
+    def replace(self, branch: str, snapshot: SnapshotValue, insert_tag: int = 0) -> None:
+        """Make any snapshot a branch's current one. O(changes), to list them for the journal.
+
+        Its rows have their origins already. Later inserts may go on under `insert_tag`.
+        """
         old = self.state.branch(branch)
         if snapshot is old.snapshot:
             return
         if snapshot.catalog != old.snapshot.catalog:
             self.weight = journal.MAX_WEIGHT + 1  # the journal holds no definitions
         self.removed += sum(table.rows.size for table in old.snapshot.in_order())
-        state = self.state.with_branch(branch, BranchValue(old.head, snapshot, old.authors))
+        replaced = BranchValue(old.head, snapshot, old.authors, insert_tag)
+        state = self.state.with_branch(branch, replaced)
         for table in snapshot.in_order():
             state = state.with_sequence(table)
             self.removed -= table.rows.size
@@ -109,23 +138,15 @@ class Draft:
                     self.weight = journal.MAX_WEIGHT + 1
                 elif before is not table:
                     edits = rowdiff.edits(before.rows, table.rows, journal.MAX_WEIGHT)
-                    effect = journal.Rows(branch, table.schema.folded, edits, table.sequence)
-                    self._record(effect, len(edits) or 1)
+                    self._record_rows(branch, before, table, edits)
         self.state = state
         self._sign(branch)
 
-    def commit(
-        self,
-        branch: str,
-        message: str,
-        author: str,
-        *merged: CommitValue,
-        renumbered: tuple[Moves, ...] = (),
-    ) -> CommitValue:
+    def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
         """The caller labels the operation that this is a part of."""
         current = self.state.branch(branch)
         parents = [self.state.commit(current.head), *merged]
-        commit = new_commit(parents, current.snapshot, message, author, renumbered)
+        commit = new_commit(parents, current.snapshot, message, author)
         self.state = self.state.with_commit(branch, commit)
         self.refs.add(branch)
         effect = journal.Committed(branch, commit.id, commit.parents, commit.info)

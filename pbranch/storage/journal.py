@@ -11,8 +11,10 @@ from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
 from pbranch.model.commit import CommitInfo, CommitValue
+from pbranch.model.origins import Origins, Span
 from pbranch.model.state import BranchValue, Record, State
 from pbranch.model.table import TableValue
+from pbranch.rowmap import rowdiff
 from pbranch.storage.decoding import decode
 
 MAX_WEIGHT = 1 << 16
@@ -21,16 +23,51 @@ BYTES_PER_WEIGHT = 256
 POINTER_WEIGHT = 4
 
 
-class Rows(Struct, tag=0, array_like=True):
+class OriginEdits(Struct, array_like=True):
+    """What turns a table's origins into others."""
+
+    latest: tuple[int, ...] | None
+    earlier: dict[int, tuple[Any, ...] | None]
+
+    @classmethod
+    def between(cls, old: Origins, new: Origins) -> "OriginEdits | None":
+        if old is new:
+            return None
+        same = old.earlier is new.earlier
+        edits = {} if same else rowdiff.edits(old.earlier, new.earlier, MAX_WEIGHT)
+        return cls(new.latest and new.latest.stored(), edits)
+
+    def apply(self, origins: Origins) -> Origins:
+        latest = None if self.latest is None else Span.read(self.latest)
+        return Origins(origins.earlier.update(self.earlier), latest)
+
+
+class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
     branch: str
     table: str  # folded
     edits: dict[Any, tuple[Any, ...] | None]
     sequence: int
+    origins: OriginEdits | None = None
+
+    @property
+    def weight(self) -> int:
+        return (len(self.edits) or 1) + (len(self.origins.earlier) if self.origins else 0)
 
     def apply(self, state: State) -> State:
         old = state.branch(self.branch).snapshot.table(self.table)
-        table = TableValue(old.schema, old.rows.update(self.edits), self.sequence)
+        origins = self.origins.apply(old.origins) if self.origins else old.origins
+        table = TableValue(old.schema, old.rows.update(self.edits), self.sequence, origins)
         return state.with_rows(self.branch, table)
+
+    def extend(self, later: "Rows") -> None:
+        """Take in the next effect on the same table."""
+        self.edits.update(later.edits)
+        self.sequence = later.sequence
+        if self.origins and later.origins:
+            self.origins.latest = later.origins.latest
+            self.origins.earlier.update(later.origins.earlier)
+        else:
+            self.origins = self.origins or later.origins
 
 
 class Committed(Struct, tag=1, array_like=True):
@@ -116,7 +153,7 @@ class AuthorAdded(Struct, tag=7, array_like=True):
 
     def apply(self, state: State) -> State:
         old = state.branch(self.branch)
-        credited = BranchValue(old.head, old.snapshot, (*old.authors, self.author))
+        credited = replace(old, authors=(*old.authors, self.author))
         return state.with_branch(self.branch, credited)
 
 
@@ -143,10 +180,8 @@ def replay(state: State, records: Iterable[bytes]) -> tuple[State, int]:
         weight += len(record) // BYTES_PER_WEIGHT
         for effect in decode(_RECORD, record):
             if isinstance(effect, Rows):
-                weight += len(effect.edits) or 1
-                batch = batches.setdefault((effect.branch, effect.table), effect)
-                batch.edits.update(effect.edits)
-                batch.sequence = effect.sequence
+                weight += effect.weight
+                batches.setdefault((effect.branch, effect.table), effect).extend(effect)
             else:
                 weight += POINTER_WEIGHT
                 state = effect.apply(_flush(state, batches))

@@ -6,7 +6,9 @@ B  bundle    nothing: it links to the one-row leaves of a leaf too large to stor
 I  inner     [low, shift, the size of each slot, a bit for each that may be a patch]; it links to
              the slots that are not empty
 C  catalog   [schemas, objects]
-S  snapshot  [size, sequence] for each table; it links to the catalog, then the non-empty tables
+S  snapshot  [size, sequence] for each table, followed where it has origins by the number of its
+             earlier spans and its latest span; it links to the catalog, then for each table to the
+             maps of its rows and earlier spans, unless they are empty
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +21,7 @@ from msgspec.msgpack import Decoder
 from pyrsistent import pmap
 
 from pbranch.errors import CorruptError
+from pbranch.model.origins import NO_ORIGINS, Origins, Span
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap.positions import is_frame
@@ -39,13 +42,20 @@ class _Inner(Struct, array_like=True):
     patches: int = 0
 
 
+class _Table(Struct, array_like=True):
+    size: _Count
+    sequence: int
+    spans: _Count = 0
+    latest: tuple[int, ...] = ()
+
+
 _LEAF = Decoder(dict[Any, _Row])
 # Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
 _LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, tuple[int | float | str | None, ...]])
 _PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
 INNER = Decoder(_Inner)
 _CATALOG = Decoder(Catalog)
-_SNAPSHOT = Decoder(list[tuple[_Count, int]])
+_SNAPSHOT = Decoder(list[_Table])
 _KEY_TYPES = {int, float, str, bytes}
 _CELL_TYPES = {*_KEY_TYPES, type(None)}
 
@@ -183,6 +193,9 @@ class NodeReader:
     def _malformed(self, node: RowMap) -> CorruptError:
         return self.blobs.damaged(f"node {(node.name or b'').hex()[:12]} is malformed")
 
+    def _malformed_snapshot(self, name: bytes) -> CorruptError:
+        return self.blobs.damaged(f"snapshot {name.hex()[:12]} is malformed")
+
     def _root(self, size: int, links: Iterator[bytes]) -> RowMap:
         return self.rows(size, next(links, b"")) if size else EMPTY
 
@@ -195,12 +208,16 @@ class NodeReader:
             catalog = self._catalog(next(names, b""))
             require(len(counts) == len(catalog.schemas))
         except Malformed:
-            what = f"snapshot {snapshot.name.hex()[:12]}"
-            raise self.blobs.damaged(f"{what} is malformed") from None
-        tables = {
-            schema.folded: TableValue(schema, self._root(size, names), sequence)
-            for schema, (size, sequence) in zip(catalog.schemas, counts)
-        }
+            raise self._malformed_snapshot(snapshot.name) from None
+        tables = {}
+        for schema, table in zip(catalog.schemas, counts):
+            rows, origins = self._root(table.size, names), NO_ORIGINS
+            if table.latest or table.spans:
+                try:
+                    origins = Origins(self._root(table.spans, names), Span.read(table.latest))
+                except CorruptError:
+                    raise self._malformed_snapshot(snapshot.name) from None
+            tables[schema.folded] = TableValue(schema, rows, table.sequence, origins)
         snapshot.contents = catalog, pmap(tables)
 
     def _catalog(self, name: bytes) -> Catalog:

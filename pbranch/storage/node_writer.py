@@ -69,10 +69,15 @@ class NodeWriter:
             if id(catalog) not in self._catalogs:
                 self._catalogs[id(catalog)] = self._batch.add(Blob([], b"C" + encode(catalog)))
             links = [self._catalogs[id(catalog)]]
+            counts = []
             for table in tables:
                 if table.rows.size:
                     links.append(self.rows(table.rows, _earlier(parents, table.schema.id)))
-            counts = [(table.rows.size, table.sequence) for table in tables]
+                spans, latest = table.origins.earlier, table.origins.latest
+                if spans.size:
+                    links.append(self.rows(spans, None))
+                origins = (spans.size, latest.stored()) if latest else ()
+                counts.append((table.rows.size, table.sequence, *origins))
             name = self._store(Blob(links, b"S" + encode(counts)))
             self._snapshots[snapshot] = name
         return name

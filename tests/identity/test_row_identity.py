@@ -43,7 +43,9 @@ def test_two_imports_of_the_same_rows_are_the_same_rows(db, base, replace):
     for name in db:
         sql(db[name], "INSERT INTO t VALUES ('w', 0)")
     db.merge("other")
-    assert sorted(row["a"] for row in db["main"]["t"].values()) == list("wwxyyyz")
+    # Where each branch made the table, the two may have run one script, and equal rows are one.
+    expected = "wwxyyyz" if base else "wxyyyz"
+    assert sorted(row["a"] for row in db["main"]["t"].values()) == list(expected)
 
 
 def test_rows_that_only_a_dropped_column_told_apart_are_not_guessed_at(db):

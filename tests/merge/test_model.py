@@ -1,10 +1,15 @@
-"""Random histories with criss-crosses, against a model that keeps every ancestor set whole."""
+"""Random histories with criss-crosses, against a model that keeps every ancestor set whole.
+
+The model goes by keys. So does every merge of text keys, and the line protocol's of integer ones.
+"""
 
 import random
+from functools import partial
 
 import pytest
 
 import pbranch
+from pbranch.library.database import merge_by_key
 
 NAMES = ["main", "b", "c", "d"]
 CELLS = ("x", "y")
@@ -50,10 +55,16 @@ def base_of(ours, theirs, order):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_random_histories(path, seed):
-    rng = random.Random(seed)
+@pytest.mark.parametrize("type", ["INTEGER", "TEXT"])
+def test_random_histories(path, seed, type):
+    rng, keys = random.Random(seed), list(map(str if type == "TEXT" else int, range(5)))
+    merge = (
+        pbranch.Database.merge
+        if type == "TEXT"
+        else partial(merge_by_key, base="latest", by="cell")
+    )
     db = pbranch.open(path)
-    db["main"].create_table("t", {"id": "INTEGER", "x": "INTEGER", "y": "INTEGER"})
+    db["main"].create_table("t", {"id": type, "x": "INTEGER", "y": "INTEGER"})
     ids = {Commit({}): db["main"].commit("Start").id}
     heads = dict.fromkeys(NAMES, *ids)
     for name in NAMES[1:]:
@@ -77,7 +88,7 @@ def test_random_histories(path, seed):
             db.close()
             db = pbranch.open(path)
         if rng.random() < 0.5:
-            key, table = rng.randrange(5), db[name]["t"]
+            key, table = keys[rng.randrange(5)], db[name]["t"]
             if rng.random() < 0.15:
                 table.pop(key, None)
             else:
@@ -89,23 +100,23 @@ def test_random_histories(path, seed):
         several += len(best(ours, theirs)) > 1
         base = base_of(ours, theirs, order)
         merged, clashes = three_way(base, ours.rows, theirs.rows)
-        found = db.merge(ids[theirs], name, dry_run=True).conflicts
+        found = merge(db, ids[theirs], name, dry_run=True).conflicts
         assert [conflict.key for conflict in found] == clashes
         if not clashes:
             with db.transaction() as transaction:
                 db.branch("reverse", ids[theirs])
-                db.merge(name, "reverse")
+                merge(db, name, "reverse")
                 assert rows_of("reverse") == merged
                 transaction.rollback()
-        result = db.merge(ids[theirs], name, resolve=rng.choice(["ours", "theirs"]))
+        result = merge(db, ids[theirs], name, resolve=rng.choice(["ours", "theirs"]))
         now = rows_of(name)
         for key in {*merged, *now} - {*clashes}:
             assert now.get(key) == merged.get(key)
-        for key in range(5):  # an edit that only one side made is never lost
+        for key in keys:  # an edit that only one side made is never lost
             for one, other in [(ours.rows, theirs.rows), (theirs.rows, ours.rows)]:
                 assert other.get(key) != base.get(key) or now.get(key) == one.get(key)
         assert (result.commit is None) == (theirs in ours.ancestors)
-        assert db.merge(ids[theirs], name).commit is None
+        assert merge(db, ids[theirs], name).commit is None
         assert rows_of(name) == now
         if result.commit:
             add(name, now, ours, theirs)

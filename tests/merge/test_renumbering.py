@@ -107,13 +107,15 @@ def test_revert_finds_its_row(both):
     assert read(both, "main", USERS) == [(1, "Ada", "desk@"), (2, "Lin", None)]
 
 
-def test_a_new_row_in_the_way_moves_in_a_merge_and_conflicts_in_a_pick(both):
+@pytest.mark.parametrize("pick", [False, True])
+def test_a_new_row_in_the_way_moves(both, pick):
     both.merge("side", renumber=True)
     added = write(both, "side", "INSERT INTO users (name) VALUES ('Bob')")
-    with pytest.raises(pbranch.MergeConflict, match="merge instead"):
-        both["main"].cherry_pick(added)
-    assert Renumbered("users", "theirs", 2, 3) in both.merge("side").renumbered
-    assert read(both, "main", USERS) == [(1, "Ada", None), (2, "Lin", None), (3, "Bob", None)]
+    result = both["main"].cherry_pick(added) if pick else both.merge("side")
+    assert Renumbered("users", "theirs", 2, 3) in result.renumbered
+    write(both, "side", "UPDATE users SET mail = 'bob@' WHERE name = 'Bob'")
+    both.merge("side")
+    assert read(both, "main", USERS) == [(1, "Ada", None), (2, "Lin", None), (3, "Bob", "bob@")]
 
 
 def test_a_deleted_row_is_not_the_one_that_took_its_number(db):

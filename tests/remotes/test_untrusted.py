@@ -229,7 +229,7 @@ def test_nobody_pushes_into_the_gap_of_a_lost_entry(db, lin, forgery, tmp_path):
 
 
 def test_a_newer_layout(lin, forgery):
-    forgery.store_entry(b"pbranch remote 2\n")
+    forgery.store_entry(b"pbranch remote 3\n")
     with pytest.raises(pbranch.FormatError, match="newer pbranch"):
         lin.fetch()
 

@@ -11,6 +11,7 @@ from pbranch.errors import BusyError, Error, InputError, NotFoundError, brief
 from pbranch.frontends.protocol import syntax
 from pbranch.frontends.protocol.serve import Unreadable
 from pbranch.frontends.protocol.syntax import error_line, read_text
+from pbranch.library.database import merge_by_key
 from pbranch.library.kv import TransactionStack
 from pbranch.library.table import is_guarded, schema_of
 from pbranch.model.table import fit_key
@@ -230,7 +231,7 @@ class BranchProtocol:
     @_command("src dst", _OPTIONS)
     def _merge(self, src: str, dst: str, options: str) -> str | None:
         try:
-            self._db.merge(src, dst, **_merge_options(options))
+            merge_by_key(self._db, src, dst, **_merge_options(options))
         except pbranch.MergeConflict as error:
             return f"CONFLICT {_place(error.conflicts[0])}"
         return None
@@ -278,7 +279,9 @@ class BranchProtocol:
 
     @_command("src dst", _OPTIONS, ends=True)
     def _conflicts(self, src: str, dst: str, options: str) -> Iterator[str]:
-        for conflict in self._db.merge(src, dst, dry_run=True, **_merge_options(options)).conflicts:
+        for conflict in merge_by_key(
+            self._db, src, dst, dry_run=True, **_merge_options(options)
+        ).conflicts:
             columns = ",".join(map(show_text, conflict.columns))
             yield f"{_place(conflict)} {conflict.kind} {columns}".rstrip()
 

@@ -1,240 +1,349 @@
-"""Bringing two sides and their bases under one numbering, so that equal keys mean one row."""
+"""Giving each row of a merge one number, before the three snapshots are merged by key.
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+Rows are paired by origin, and a row's number then merges like a cell. Where two rows want one
+number, one moves or the two are a conflict. Each side is then renumbered, foreign keys included.
+For example, where we moved Lin from 1 to 2 earlier, and they have since edited her and added Bob:
+
+    base     1 Lin              becomes   2 Lin
+    ours     1 Ada   2 Lin                1 Ada   2 Lin
+    theirs   1 Lin'  2 Bob                2 Lin'  3 Bob
+
+A row that is on its way out, and whose number another row has, gets a spare number. So an edit to
+it, or a new child of it, meets no other row and becomes a conflict.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
 from itertools import count
-from typing import Literal
 
 from pbranch.errors import LimitError
-from pbranch.history.row_history import counterpart
-from pbranch.identity.counterparts import paired_tables
+from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.keys import same_key_columns
-from pbranch.identity.references import Trail, carried, holds, moved, number_in, owners
-from pbranch.merge.conflict import SIDES, Renumbered
-from pbranch.merge.renumbering.pairing import Ancestor, Pair, Pairing, Separation, additions
-from pbranch.model.commit import CommitValue, Moves, commits_only_in, latest_bases
+from pbranch.identity.new_rows import by_number
+from pbranch.identity.pairing import PairedRow, highest_number
+from pbranch.identity.references import holds, moved, owns_numbers, referring_cells
+from pbranch.merge.conflict import BASE, OURS, SIDES, THEIRS, ConflictResolver, Renumbered
+from pbranch.merge.policy import Policy
+from pbranch.merge.renumbering import named_keys
+from pbranch.merge.renumbering.clashes import (
+    BOTH_ADDED,
+    IN_DOUBT,
+    Clash,
+    Translation,
+    chosen_values,
+    shown,
+)
+from pbranch.merge.renumbering.equal_rows import Contents
+from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
+from pbranch.model.commit import Moves
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.state import TRACKING, BranchValue, State
-from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk, rowdiff
+from pbranch.model.table import TableValue, fit_cells, lookup_key, with_cells
 from pbranch.rowmap.cells import MAX_INTEGER, Key, Row
-from pbranch.rowmap.trie import EMPTY
-from pbranch.schema.definitions import Catalog, Schema
-
-
-def has_own_numbers(schema: Schema, *catalogs: Catalog) -> bool:
-    """Is its key one integer, which refers to nothing? The first catalog is its own."""
-    column = schema.key_columns[0]
-    return column.affinity == "INTEGER" and _is_owner(schema, *catalogs)
-
-
-def _is_owner(schema: Schema, *catalogs: Catalog) -> bool:
-    place = schema.id, schema.key_columns[0].id
-    return not schema.key or (len(schema.key) == 1 and owners(*catalogs).get(place) == schema.id)
+from pbranch.schema.definitions import Schema
 
 
 class Numbering:
-    """Sides go by place: 0 is ours and 1 theirs.
-
-    Unless history `has_moves`, only tables in which rows may be separated are looked at.
-    """
+    """Merge the snapshots of `renumbered`, and pass the result through `settled` and `finished`."""
 
     def __init__(
-        self,
-        state: State,
-        sides: Sequence[BranchValue],
-        bases: Sequence[CommitValue],
-        has_moves: bool,
+        self, sides: Sequence[SnapshotValue], policy: Policy, resolver: ConflictResolver
     ) -> None:
-        self._state = state
         self._sides = sides
-        self._bases = bases
-        self._has_moves = has_moves
-        self._catalogs = [side.snapshot.catalog for side in sides]
-        self._trails = [Trail(state.commit, side.head) for side in sides]
-        self._pairings: dict[int, Pairing] = {}
-        self.moves: tuple[Moves, Moves] = {}, {}
-        self.displaced: list[tuple[Schema, int]] = []  # their rows that got a number never used
+        self._policy = policy
+        self._resolver = resolver
+        self._tables = list(_numbered_tables(sides))
+        self._contents = Contents(sides, self._tables)
+        self._final: dict[NumberedTable, dict[PairedRow, int]] = {}
+        self._spare: dict[PairedRow, int] = {}  # with the number that each of them had
+        self._losers: set[PairedRow] = set()  # of clashes, to be deleted from the result
+        self._values: dict[PairedRow, Mapping[str, object]] = {}  # the answers that gave a row
+        self._dropped: list[tuple[NumberedTable, int, int]] = []  # by side and number
+        self._pair_rows()
+        doubts = [clash for table in self._tables for clash in self._doubts(table)]
+        if policy.joins_equal_rows:
+            self._contents.join_added(by_children=policy.renumber)
+        self._settle(
+            [*doubts, *(clash for t in self._tables for clash in self._clashes(t, doubts))]
+        )
+        for table in self._tables:
+            self._final[table] = self._numbers(table)
+        if self._spare:
+            resolver.translate = self._translation()
 
-    def pair(self, separate: Literal["none", "keyless", "all"]) -> None:
-        """Find the rows that earlier merges moved, and `separate` those that share a number."""
-        snapshots = [side.snapshot for side in self._sides]
-        collisions = {}
-        for ours, theirs in paired_tables(*snapshots):
-            if not (ours and theirs and same_key_columns(ours.schema, theirs.schema)):
-                continue
-            schema, thorough = ours.schema, self._has_moves or separate == "all"
-            if not thorough and (schema.key or rowdiff.shared(ours.rows, theirs.rows)):
-                continue
-            if not _is_owner(schema, *self._catalogs):
-                continue
-            found = list(self._ancestors(ours))
-            bases = [base for base in found if same_key_columns(base.table.schema, schema)]
-            pairing = self._pairings[schema.id] = Pairing(ours, theirs, bases)
-            integers = all(t.schema.key_columns[0].affinity == "INTEGER" for t in pairing.tables)
-            wanted = separate == "all" or (separate == "keyless" and not schema.key)
-            unchanged = not self._has_moves and any(
-                rowdiff.shared(base.table.rows, t.rows) for base in bases for t in pairing.tables
+    def _pair_rows(self) -> None:
+        """Rows that are equal cell for cell may still differ in the rows that they refer to."""
+        contents, owned = self._contents, self._contents.owners(OURS)
+        pending = bool(self._tables)
+        while pending:
+            tangled = {t.schema.id for t in self._tables if any(t.pairing.by_number)}
+            pending = any(
+                table.pair_equal_rows_too()
+                for table in self._tables
+                if not self._policy.joins_equal_rows
+                or any(id in tangled for _, id in referring_cells(table.schema, owned))
+                or (
+                    self._policy.renumber
+                    and self._is_parent(table)
+                    and contents.told_apart_by_children(table)
+                )
             )
-            if wanted and integers and len(bases) == len(found) and not unchanged:
-                collisions[schema.id] = pairing.collisions()
-        if any(collisions.values()):
-            births = None if separate == "all" else self._births
-            Separation(snapshots, self._pairings).separate(collisions, births)
+        for table in self._tables if self._policy.by_key else ():
+            named_keys.join(table)
+        contents.join_restored()
+        for table in self._tables:
+            named_keys.doubt_replacements(table)
 
-    def _ancestors(self, ours: TableValue) -> Iterator[Ancestor]:
-        for base in self._bases:
-            if table := counterpart(base.snapshot, self._sides[0].snapshot, ours, ""):
-                moves = [trail.moves(base) if self._has_moves else {} for trail in self._trails]
-                yield Ancestor(table, [own.get(table.schema.id, {}) for own in moves])
+    def _is_parent(self, table: NumberedTable, *, in_key: bool = False) -> bool:
+        """Do rows refer to this table's? With `in_key`, only by a part of their own key."""
+        return any(
+            id == table.tables[side].schema.id and (not in_key or at < len(schema.key))
+            for side in (OURS, THEIRS)
+            for schema in self._sides[side].catalog.schemas
+            for at, id in referring_cells(schema, self._contents.owners(side))
+        )
 
-    def _births(self, side: int, schema: Schema) -> Iterator[tuple[Key, Schema, Row]]:
-        own, lookup = self._sides[side], self._state.commit
-        for commit in commits_only_in(lookup, [own.head], [self._sides[1 - side].head]):
-            versions = (commit, lookup(commit.parents[0]))
-            new, old = (
-                counterpart(c.snapshot, own.snapshot, TableValue(schema), "") for c in versions
-            )
-            if new and len(new.schema.key) == len(schema.key):
-                for key, row in additions(old.rows if old else EMPTY, new.rows):
-                    yield self._trails[side].at_head(commit, new.schema, key), new.schema, row
+    def _doubts(self, table: NumberedTable) -> Iterator[Clash]:
+        """Part each row that one side may have replaced, if the other side has used it since."""
+        contents = self._contents
+        referred = cache(partial(contents.newly_referred_to, table))
+        for row in [row for row in table.pairing.rows() if len(row.numbers) == 3]:
+            for side, other in ((THEIRS, OURS), (OURS, THEIRS)):
+                if (
+                    is_doubtful(row, side, BASE)
+                    and row.origins(side).isdisjoint(row.origins(other))
+                    and not (self._policy.by_key and named_keys.is_named(row.spans[side]))
+                    and contents.differ(table, row, side, BASE)
+                    and contents.differ(table, row, side, other)
+                    and (
+                        contents.changed(table, row, other) or row.numbers[other] in referred(other)
+                    )
+                ):
+                    rows = {side: table.pairing.split(row, side), other: row}
+                    if not self._moves_freely(table):
+                        number = rows[OURS].numbers[OURS]
+                        yield Clash(table, number, rows[OURS], rows[THEIRS], IN_DOUBT)
+                    break
 
-    def assign(self, fixed: int | None, parent: SnapshotValue | None = None) -> None:
-        """Give each row one number. The side that is `fixed` keeps all of its own.
+    def _moves_freely(self, table: NumberedTable) -> bool:
+        return not table.schema.key or (self._policy.renumber and table.schema.is_numbered)
 
-        For a cherry-pick or revert, their side also counts the rows of its `parent`.
-        """
-        for pairing in self._pairings.values():
-            if not pairing.pairs:
+    def _clashes(self, table: NumberedTable, known: Sequence[Clash]) -> Iterator[Clash]:
+        """Find the numbers that each side has for a row which the other side lacks."""
+        asked = {row for clash in known for row in (clash.ours, clash.theirs)}
+        rows = table.pairing.by_number
+        for number, ours in sorted(rows[OURS].items()):
+            theirs = rows[THEIRS].get(number)
+            if theirs is None or THEIRS in ours.numbers or OURS in theirs.numbers:
                 continue
-            ours, theirs = pairing.tables
-            older = parent and counterpart(parent, self._sides[1].snapshot, theirs, "")
-            held = [ours], [theirs, older or theirs]
-            for number in sorted(pairing.paired[0].keys() ^ pairing.paired[1].keys()):
-                for side, tables in enumerate(held):
-                    if any(holds(table, number) for table in tables):
-                        pairing.add(pairing.identity(side, number))
-            final = self._chosen(pairing, fixed)
-            fresh = count(self._highest(pairing, older or theirs) + 1)
-            for pair in sorted(pairing.pairs.keys() - final.keys(), key=_first):
-                final[pair] = next(fresh)
-                if final[pair] > MAX_INTEGER:
-                    raise LimitError(f"table {ours.schema.name!r} has no key left to renumber to")
-                if pair[1] is not None:
-                    self.displaced.append((theirs.schema, pair[1]))
-            for side, table in enumerate(pairing.tables):
-                changed = {pair[side]: new for pair, new in final.items() if pair[side] != new}
-                # A row that was deleted earlier must not pass for the one that takes its number.
-                taken = dict.fromkeys(new for pair, new in final.items() if pair[side] != new)
-                if numbers := taken | {old: new for old, new in changed.items() if old is not None}:
-                    self.moves[side][table.schema.id] = dict(sorted(numbers.items()))
-
-    def retire(self) -> None:
-        """Where one side added and deleted a row, and the other drew its number, record that.
-
-        A third copy may still have the deleted row, which must not pass for the new one.
-        O(the changes of each commit since the bases), in tables that gained rows.
-        """
-        for ours, theirs in paired_tables(*(side.snapshot for side in self._sides)):
-            if not (ours and theirs and same_key_columns(ours.schema, theirs.schema)):
+            if ours in asked or theirs in asked:
                 continue
-            if not has_own_numbers(ours.schema, *self._catalogs):
+            # Both are in a base that combines two, if each side has settled their clash its way.
+            if BASE in ours.numbers and BASE in theirs.numbers:
+                for row in (ours, theirs):
+                    table.pairing.split(row, BASE)
+            elif BASE in ours.numbers or BASE in theirs.numbers:
                 continue
-            pairing = Pairing(ours, theirs, list(self._ancestors(ours)))
-            if not all(same_key_columns(b.table.schema, ours.schema) for b in pairing.bases):
-                continue
-            for side, table in enumerate(pairing.tables):
-                id, other = table.schema.id, pairing.tables[1 - side]
-                drawn = {n for n in pairing.added(1 - side) if not holds(table, n)}
-                drawn -= self.moves[1 - side].get(other.schema.id, {}).keys()
-                born = (key for key, _, _ in self._births(side, table.schema)) if drawn else ()
-                if gone := dict.fromkeys(sorted(drawn.intersection(born))):
-                    self.moves[side][id] = gone | self.moves[side].get(id, {})
+            if not self._moves_freely(table):
+                yield Clash(table, number, ours, theirs, BOTH_ADDED)
 
-    def _chosen(self, pairing: Pairing, fixed: int | None) -> dict[Pair, int]:
-        """Grant claims in turn: published rows, then numbers that a merge gave, then new rows."""
-        claims = []
-        for pair, older in pairing.pairs.items():
-            for side, number in enumerate(pair):
-                if number is not None:
-                    live = holds(pairing.tables[side], number)
-                    rank = live and (side == fixed or self._is_published(side, pairing, number))
-                    order = not live, side != fixed, not rank, number == older, None in pair
-                    claims.append(((*order, side), number, pair))
-        final: dict[Pair, int] = {}
+    def _settle(self, clashes: list[Clash]) -> None:
+        """Ask about each clash. A side's row wins, and values make one row of the two."""
+        resolver = self._resolver
+        conflicts = [clash.conflict(self._policy.advises_renumbering) for clash in clashes]
+        # Rows that differ only in what they refer to need no word while that is in conflict.
+        is_explained = not resolver.resolves and any(conflict.columns for conflict in conflicts)
+        for clash, conflict in zip(clashes, conflicts):
+            answer = "ours" if is_explained and not conflict.columns else resolver.answer(conflict)
+            if isinstance(answer, Mapping):
+                self._values[self._unite(clash)] = clash.only_theirs() | chosen_values(
+                    conflict, answer
+                )
+            elif not resolver.resolves:
+                self._unite(clash)
+            elif answer == "theirs":
+                self._discard(clash.table, clash.ours, clash.theirs)
+            else:
+                self._discard(clash.table, clash.theirs, clash.ours)
+                self._losers.update([clash.ours] * (answer is None))
+
+    def _unite(self, clash: Clash) -> PairedRow:
+        """Make one row of the two, with our values."""
+        row = clash.table.pairing.join(clash.ours, clash.theirs)
+        self._dropped += [(clash.table, side, n) for side, n in row.numbers.items() if side != OURS]
+        return row
+
+    def _discard(self, table: NumberedTable, loser: PairedRow, winner: PairedRow) -> None:
+        """The base's version goes with the loser, so that its old children pass to the winner."""
+        self._losers.add(loser)
+        if BASE in winner.numbers:
+            table.pairing.join(loser, table.pairing.split(winner, BASE))
+        if BASE in loser.numbers:
+            self._dropped.append((table, BASE, loser.numbers[BASE]))
+
+    def _is_leaving(self, row: PairedRow) -> bool:
+        return row in self._losers or (BASE in row.numbers and len(row.numbers) < 3)
+
+    def _numbers(self, table: NumberedTable) -> dict[PairedRow, int]:
+        """Grant each row the first number that it claims and no earlier claim has taken."""
+        rows, fixed, claims = table.pairing.rows(), self._policy.fixed, []
+        for place, row in enumerate(rows):
+            for side, number in row.numbers.items():
+                rank = (
+                    self._is_leaving(row),
+                    side == BASE,
+                    side != fixed,
+                    not self._is_published(table, row, side),
+                    number == row.numbers.get(BASE),  # a number that a merge gave comes first
+                    len(row.numbers) == 1,
+                    side,
+                )
+                claims.append((rank, number, place))
+        final: dict[PairedRow, int] = {}
         taken = set()
-        for _, number, pair in sorted(claims, key=lambda claim: claim[:2]):
-            if pair not in final and number not in taken:
-                final[pair] = number
+        for _, number, place in sorted(claims):
+            if rows[place] not in final and number not in taken:
+                final[rows[place]] = number
                 taken.add(number)
+        homeless = [row for row in rows if row not in final]
+        if all(final.get(row, n) == n for row in rows for n in row.numbers.values()):
+            homeless = self._without_unused(table, homeless)
+        drawn = map(self._policy.last_key, table.tables)
+        fresh = count(max(highest_number(table.tables), *drawn) + 1 if homeless else 0)
+        for row in sorted(homeless, key=lambda row: (self._is_leaving(row), _known_number(row))):
+            final[row] = next(fresh)
+            if final[row] > MAX_INTEGER:
+                raise LimitError(f"table {table.schema.name!r} has no key left to renumber to")
+            if self._is_leaving(row):
+                self._spare[row] = _known_number(row)
         return final
 
-    @cached_property
-    def _published(self) -> list[list[CommitValue]]:
-        """For each side, its newest commits that a remote has."""
-        tips = [id for r in self._state.records_under(TRACKING).values() for id in r.commits[:1]]
-        lookup = self._state.commit
-        return [latest_bases(lookup, [side.head], tips) if tips else [] for side in self._sides]
+    def _without_unused(self, table: NumberedTable, homeless: list[PairedRow]) -> list[PairedRow]:
+        """If no row is to move, drop the replaced rows that nobody has used since the base.
 
-    def _is_published(self, side: int, pairing: Pairing, number: int) -> bool:
-        for commit in self._published[side]:
-            table = counterpart(
-                commit.snapshot, self._sides[side].snapshot, pairing.tables[side], ""
-            )
-            if table and holds(table, number):
-                numbers = self._trails[side].moves(commit).get(table.schema.id, {})
-                if numbers.get(number, number) == number:
+        They would be deleted anyway, and a spare number costs a scan of the tables that refer here.
+        """
+        contents = self._contents
+        if not homeless or self._is_parent(table, in_key=True):
+            return homeless
+        referred = {side: contents.newly_referred_to(table, side) for side in (OURS, THEIRS)}
+        for row in homeless:
+            if BASE not in row.numbers or len(row.numbers) == 3:
+                return homeless
+            for side in row.numbers.keys() - {BASE}:
+                if row.numbers[side] in referred[side] or contents.changed(table, row, side):
+                    return homeless
+        self._dropped += [(table, s, n) for row in homeless for s, n in row.numbers.items()]
+        return []
+
+    def _is_published(self, table: NumberedTable, row: PairedRow, side: int) -> bool:
+        number = row.numbers[side]
+        for snapshot in self._policy.published() if side != BASE else ():
+            there = counterpart(snapshot, self._sides[side], table.tables[side], "")
+            if there and holds(there, number):
+                span = there.origins.at(number)
+                if span and span.origins(number) & row.origins(side):
                     return True
         return False
 
-    def _highest(self, pairing: Pairing, other: TableValue) -> int:
-        tables = [*pairing.tables, other, *(base.table for base in pairing.bases)]
-        used = [*pairing.paired[0], *pairing.paired[1], *map(self._state.last_key, tables)]
-        return max(0, *used, *map(_largest_key, tables))
+    def renumbered(self) -> list[SnapshotValue]:
+        """The base, ours and theirs under the final numbers."""
+        sides, catalogs = list(self._sides), [side.catalog for side in self._sides[OURS:]]
+        dropped = defaultdict(list)
+        for table, side, number in self._dropped:
+            schema = table.tables[side].schema
+            dropped[side, schema.folded].append(lookup_key(schema, number))
+        for (side, name), keys in dropped.items():
+            sides[side] = sides[side].with_rows(
+                sides[side].tables[name].edited(dict.fromkeys(keys))
+            )
+        return [moved(sides[side], self._moves(side), *catalogs) for side in range(3)]
 
-    def side(self, place: int, snapshot: SnapshotValue | None = None) -> SnapshotValue:
-        """A side under the common numbers, or another snapshot that is numbered as that side is."""
-        snapshot = snapshot or self._sides[place].snapshot
-        moves = carried(self.moves[place], self._catalogs[place], snapshot.catalog)
-        return moved(snapshot, _without_gaps(moves), *self._catalogs)
+    def _moves(self, side: int) -> Moves:
+        moves: Moves = defaultdict(dict)
+        for table, final in self._final.items():
+            for row, number in final.items():
+                if row.numbers.get(side, number) != number:
+                    moves[table.tables[side].schema.id][row.numbers[side]] = number
+        return dict(moves)
 
-    def ancestor(self, commit: CommitValue) -> SnapshotValue:
-        """A common ancestor under the common numbers."""
-        catalog = commit.snapshot.catalog
-        trails = [trail.moves(commit) for trail in self._trails]
-        lasts = [carried(own, source, catalog) for own, source in zip(self.moves, self._catalogs)]
-        moves: Moves = {}
-        for id in {id for own in (*trails, *lasts) for id in own}:
-            steps = [(first.get(id, {}), last.get(id, {})) for first, last in zip(trails, lasts)]
-            moves[id] = {}
-            for number in {n for step in steps for numbers in step for n in numbers}:
-                between = ((first.get(number, number), last) for first, last in steps)
-                ends = (last.get(n, n) for n, last in between if n is not None)
-                moves[id][number] = next((end for end in ends if end is not None), None)
-        return moved(commit.snapshot, moves, *self._catalogs)
+    def _translation(self) -> Translation:
+        old_numbers: list[Moves] = [defaultdict(dict), defaultdict(dict)]
+        takers = {}
+        for table, final in self._final.items():
+            holders = {number: row for row, number in final.items()}
+            for row in final.keys() & self._spare.keys():
+                holder = holders.get(self._spare[row])
+                for side, numbers in zip((OURS, THEIRS), old_numbers):
+                    schema = table.tables[side].schema
+                    numbers[schema.id][final[row]] = self._spare[row]
+                    takers[schema.folded, final[row]] = {
+                        name: shown(table, holder, at) for at, name in enumerate(("base", *SIDES))
+                    }
+        sides = [(self._sides[side], self._contents.owners(side)) for side in (OURS, THEIRS)]
+        return Translation(sides, list(map(dict, old_numbers)), takers)
 
-    def report(self) -> list[Renumbered]:
-        found = []
-        for side, own, moves in zip(SIDES, self._sides, self.moves):
-            for table in own.snapshot.by_name() if moves else ():
-                for old, new in moves.get(table.schema.id, {}).items():
-                    if new is not None and holds(table, old):
-                        found.append(Renumbered(table.schema.name, side, old, new))
-        return found
+    def _merged_tables(self, result: SnapshotValue) -> Iterator[tuple[NumberedTable, TableValue]]:
+        for table in self._tables:
+            merged = counterpart(result, self._sides[OURS], table.tables[OURS], "")
+            if merged and same_key_columns(merged.schema, table.schema):
+                yield table, merged
+
+    def settled(self, result: SnapshotValue) -> SnapshotValue:
+        """Apply the answers to the clashes. The constraint check will find a loser's children."""
+        for table, merged in self._merged_tables(result) if self._losers or self._values else ():
+            schema = merged.schema
+            edits: dict[Key, Row | None] = {}
+            for row, number in self._final[table].items():
+                key = lookup_key(schema, number)
+                if row in self._values:
+                    cells = fit_cells(schema, key, self._values[row])
+                    edits[key] = with_cells(schema, merged.rows.get(key), cells)
+                elif row in self._losers:
+                    edits[key] = None
+            result = result.with_rows(merged.edited(edits))
+        return result
+
+    def _follows_another(self, schema: Schema, result: SnapshotValue) -> bool:
+        """Is its integer key a foreign key? Its rows then move with their parents."""
+        catalogs = result.catalog, *(side.catalog for side in self._sides[OURS:])
+        return schema.is_numbered and not owns_numbers(schema, *catalogs)
+
+    def finished(self, result: SnapshotValue) -> tuple[SnapshotValue, list[Renumbered]]:
+        """Give the paired tables of the result their origins, and list the rows that moved."""
+        report = []
+        for table, merged in self._merged_tables(result):
+            final = self._final[table]
+            with_origins = merged.with_origins(table.result_origins(merged, final)).counted()
+            result = result.with_rows(with_origins)
+            report += [
+                Renumbered(table.tables[side].schema.name, SIDES[side - OURS], old, number)
+                for row, number in final.items()
+                for side, old in row.numbers.items()
+                if side != BASE and old != number and holds(merged, number)
+            ]
+        for ours, new in paired_tables(self._sides[OURS], result):
+            is_changed = new and not (ours and ours.rows is new.rows)
+            if new and is_changed and self._follows_another(new.schema, result):
+                result = result.with_rows(new.with_origins(by_number(new)))
+        return result, sorted(report, key=lambda row: (row.side, row.table, row.old))
 
 
-def _without_gaps(moves: Moves) -> Moves:
-    """A side has no row under a number that is taken, and a cell that refers to one stays."""
-    kept = ({old: new for old, new in own.items() if new is not None} for own in moves.values())
-    return {id: dict(numbers) for id, numbers in zip(moves, kept) if numbers}
+def _numbered_tables(sides: Sequence[SnapshotValue]) -> Iterator[NumberedTable]:
+    """The tables that both sides have under one key, own their numbers, and differ in origins."""
+    for ours, theirs in paired_tables(sides[OURS], sides[THEIRS]):
+        if not (ours and theirs and same_key_columns(ours.schema, theirs.schema)):
+            continue
+        base = counterpart(sides[BASE], sides[OURS], ours, "")
+        base = base if base and same_key_columns(base.schema, ours.schema) else None
+        tables = [base or TableValue(ours.schema), ours, theirs]
+        if all(table.origins.shares(ours.origins) for table in tables):
+            continue
+        has_origins = all(table.origins or not table.rows.size for table in tables)
+        if has_origins and owns_numbers(ours.schema, sides[OURS].catalog, sides[THEIRS].catalog):
+            yield NumberedTable(tables, in_base=base is not None)
 
 
-def _first(pair: Pair) -> tuple[int, bool]:
-    return next(number for number in pair if number is not None), pair[0] is None
-
-
-def _largest_key(table: TableValue) -> int:
-    if table.schema.integer_key:
-        return table.largest_key()
-    keys = (key for leaf in bulk.scan(table.rows) for key in leaf if type(key) is not tuple)
-    return max((number_in(key) or 0 for key in keys), default=0)
+def _known_number(row: PairedRow) -> int:
+    """A row's number on our side, or else on theirs, or else in the base."""
+    return next(row.numbers[side] for side in (OURS, THEIRS, BASE) if side in row.numbers)

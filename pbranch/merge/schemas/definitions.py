@@ -15,19 +15,9 @@ from pbranch.identity.keys import (
     under_key_of,
 )
 from pbranch.identity.renaming import altered, renaming_steps
-from pbranch.merge.conflict import ConflictResolver, Side
+from pbranch.merge.conflict import BASE, OURS, THEIRS, ConflictResolver, Side
 from pbranch.merge.schemas.column_order import column_order
-from pbranch.merge.schemas.names import (
-    BASE,
-    OURS,
-    PLACE,
-    THEIRS,
-    Chooser,
-    TablePlan,
-    Trio,
-    separate,
-    trios,
-)
+from pbranch.merge.schemas.names import PLACE, Chooser, TablePlan, Trio, separate, trios
 from pbranch.merge.schemas.objects import merged_objects
 from pbranch.merge.schemas.row_layout import Prepared, prepare, values_changed
 from pbranch.model.snapshot import SnapshotValue

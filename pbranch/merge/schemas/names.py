@@ -4,12 +4,11 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Generic, NamedTuple
 
 from pbranch.identity.counterparts import counterparts
-from pbranch.merge.conflict import ConflictResolver, ConflictValue, Side
+from pbranch.merge.conflict import OURS, THEIRS, ConflictResolver, ConflictValue, Side
 from pbranch.model.table import TableValue
 from pbranch.schema.definitions import Column, Named, Schema
 from pbranch.schema.sqltext import fold
 
-BASE, OURS, THEIRS = range(3)
 PLACE = {"ours": OURS, "theirs": THEIRS}
 
 

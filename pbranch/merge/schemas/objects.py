@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from pbranch.errors import InputError
 from pbranch.identity.renaming import SPARE
-from pbranch.merge.conflict import ConflictResolver
-from pbranch.merge.schemas.names import OURS, PLACE, THEIRS, Chooser, TablePlan
+from pbranch.merge.conflict import OURS, THEIRS, ConflictResolver
+from pbranch.merge.schemas.names import PLACE, Chooser, TablePlan
 from pbranch.schema import ddl
 from pbranch.schema.broken_definitions import broken_definitions
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from pbranch.errors import InputError
 from pbranch.history.diff import Comparison
 from pbranch.identity.keys import Collate, collator, keyed_as, keys_fit, respellings
-from pbranch.merge.schemas.names import BASE, OURS, TablePlan, Trio
+from pbranch.merge.conflict import BASE, OURS
+from pbranch.merge.schemas.names import TablePlan, Trio
+from pbranch.model.origins import NO_ORIGINS, Origins
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Cell, Key, cast, same_cell
@@ -24,6 +26,7 @@ class Prepared(NamedTuple):
     schema: Schema
     rows: Sequence[RowMap]
     sequence: int
+    origins: Origins  # those of one side, until the merge has paired the rows of both
     collate: Collate | None
     only_ours: Sequence[int]
     only_theirs: Sequence[int]
@@ -32,6 +35,7 @@ class Prepared(NamedTuple):
 def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     if not all(keys_fit(table, schema) for table in plan.tables[OURS:] if table):
         raise InputError("some keys do not fit the key's type")
+    origins = next((t.origins for t in plan.tables[OURS:] if t and t.origins), NO_ORIGINS)
     plan = plan._replace(tables=[table and keyed_as(table, schema) for table in plan.tables])
     by_id = {column.newest.id: column for column in plan.columns if column.name is not None}
     columns = [by_id[column.id] for column in schema.value_columns]
@@ -50,6 +54,7 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
         schema,
         rows,
         sequence,
+        origins,
         collator(schema, *(table.schema for table in plan.tables if table)),
         [place for place, column in enumerate(columns) if not column.theirs],
         [place for place, column in enumerate(columns) if not column.ours],

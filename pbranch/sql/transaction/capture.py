@@ -1,7 +1,7 @@
 """Finding out what SQL did to the working copy, as a new snapshot."""
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from itertools import chain, islice
 from typing import NamedTuple
@@ -53,7 +53,7 @@ class _Topic(NamedTuple):
     """What a note is about. A note is the topic's number, then the cells of a key."""
 
     table: int
-    inserted: bool
+    event: str  # "touched", "inserted" or "deleted"
     width: int
 
 
@@ -70,6 +70,8 @@ class Capture:
         self._topics: list[_Topic] = []
         self.touched: dict[int, Keys] = {}  # by table id
         self.inserted: dict[int, Keys] = {}
+        self.deleted: dict[int, Keys] = {}  # a row whose key changes is deleted and inserted
+        self.unnoted: set[int] = set()  # the tables that may have had more inserts than those
         self.replaces = False  # some statement or definition so far may have used REPLACE
         self._evictable: set[int] = set()  # tables that have had a second unique key
         # No Python code may run here: a signal's handler would run with it, and sqlite3 discards
@@ -79,11 +81,11 @@ class Capture:
 
     def clear(self) -> None:
         del self._internal.notes[:], self._internal.integer_notes[:]
-        self.touched, self.inserted = {}, {}
+        self.touched, self.inserted, self.deleted, self.unnoted = {}, {}, {}, set()
 
     def _keys(self, number: int) -> Keys:
         topic = self._topics[number]
-        found = self.inserted if topic.inserted else self.touched
+        found: dict[int, Keys] = getattr(self, topic.event)
         return found.get(topic.table) or found.setdefault(topic.table, Keys())
 
     def read_notes(self) -> None:
@@ -123,9 +125,9 @@ class Capture:
             if present.get(name) != "CREATE " + sql:
                 self._internal.run(f"CREATE TEMP {sql}")
 
-    def _note(self, schema: Schema, inserted: bool, row: str) -> str:
+    def _note(self, schema: Schema, event: str, row: str) -> str:
         columns = ["rowid"] if schema.is_virtual else ddl.key_sql(schema)
-        topic = _Topic(schema.id, inserted, len(columns))
+        topic = _Topic(schema.id, event, len(columns))
         if topic not in self._numbers:
             self._topics.append(topic)
             self._numbers[topic] = len(self._topics) - 1
@@ -135,7 +137,7 @@ class Capture:
 
     def _triggers(self, schema: Schema) -> Iterator[tuple[str, str]]:
         columns = ddl.key_sql(schema)
-        old, new = (self._note(schema, False, row) for row in ("OLD", "NEW"))
+        old, new = (self._note(schema, "touched", row) for row in ("OLD", "NEW"))
         refuse_null = ""
         if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
             for column, sql in zip(schema.key_columns, columns):
@@ -143,10 +145,12 @@ class Capture:
                     "'", "''"
                 )
                 refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
+        inserted = self._note(schema, "inserted", "NEW")
+        deleted = self._note(schema, "deleted", "OLD")
         bodies = {
-            "INSERT": refuse_null + self._note(schema, True, "NEW"),
+            "INSERT": refuse_null + inserted,
             "UPDATE": refuse_null + old + new,
-            "DELETE": old,
+            "DELETE": deleted,
         }
         table = quote(virtual.row_table(schema))  # a virtual table can have no trigger itself
         for event, body in bodies.items():
@@ -155,13 +159,20 @@ class Capture:
                 name,
                 f"TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END",
             )
+        if schema.key and schema.is_numbered and not schema.is_virtual:
+            name, key = f"{OWN_PREFIX}REKEY_{schema.id}", columns[0]
+            yield (
+                name,
+                f"TRIGGER {name} AFTER UPDATE OF {key}, rowid, _rowid_, oid ON main.{table}"
+                f" WHEN OLD.{key} IS NOT NEW.{key} BEGIN {deleted}{inserted} END",
+            )
 
     def read_result(self, spill: bulk.Spill) -> SnapshotValue:
         """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
         self.read_notes()
         snapshot, loaded, *_ = self._mirror.state
         rewritten = self._mirror.state.rewritten
-        ids = self.touched.keys() | self.inserted.keys() | rewritten
+        ids = self.touched.keys() | self.inserted.keys() | self.deleted.keys() | rewritten
         for schema in snapshot.catalog.schemas:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
                 table = snapshot.tables[schema.folded]
@@ -176,9 +187,11 @@ class Capture:
         rows = read_batches(self._internal, table.schema)
         return table_of(table.schema, rows, table.sequence, spill)
 
+    def _noted(self, schema: Schema) -> list[Collection[Key]]:
+        return [found.get(schema.id, ()) for found in (self.touched, self.inserted, self.deleted)]
+
     def _is_read_whole(self, table: TableValue) -> bool:
-        noted = sum(len(found.get(table.schema.id, ())) for found in (self.touched, self.inserted))
-        return noted > max(MANY, table.rows.size // 3)
+        return sum(map(len, self._noted(table.schema))) > max(MANY, table.rows.size // 3)
 
     def stop_noting_inserts(self) -> None:
         """A trigger adds a third to an insert, and a table that will be read whole needs none,
@@ -197,15 +210,17 @@ class Capture:
 
     def stop_noting(self, schema: Schema) -> None:
         """Of inserts, until the next `watch`. The caller must have the table read whole."""
+        self.unnoted.add(schema.id)
         with self._internal.own():
             self._internal.run(f"DROP TRIGGER IF EXISTS temp.{OWN_PREFIX}INSERT_{schema.id}")
 
     def _edited(self, table: TableValue, spill: bulk.Spill) -> TableValue:
         schema = table.schema
-        noted = [found.get(schema.id, ()) for found in (self.touched, self.inserted)]
         rows = None
         if not self._is_read_whole(table):
-            rows = bulk.updated(table.rows, self._edits(schema, {*noted[0], *noted[1]}), spill)
+            rows = bulk.updated(
+                table.rows, self._edits(schema, set(chain(*self._noted(schema)))), spill
+            )
         if rows is None or self._has_evicted(schema, rows.size):
             rows = bulk.sharing(table.rows, self._read_whole(table, spill).rows, spill)
         return table if rows is table.rows else TableValue(schema, rows, table.sequence).counted()

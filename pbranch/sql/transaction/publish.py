@@ -4,15 +4,20 @@ import sqlite3
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from pbranch.identity.counterparts import paired_tables
+from pbranch.identity.counterparts import counterpart, paired_tables
+from pbranch.identity.inserts import Inserts
 from pbranch.identity.table_replacement import as_copy_of, kept_names, replacing
+from pbranch.model.origins import Origins
 from pbranch.model.snapshot import SnapshotValue
-from pbranch.model.state import State
+from pbranch.model.state import BranchValue, State
 from pbranch.model.table import TableValue
 from pbranch.rowmap.cells import Key, Row, same_row
+from pbranch.schema.sqltext import words
 from pbranch.sql.context import SqlContext
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
+
+_FEW = 1000  # inserts, which are quicker to look up than to find by a walk
 
 
 class Work(NamedTuple):
@@ -21,51 +26,68 @@ class Work(NamedTuple):
     base: SnapshotValue
     result: SnapshotValue
     inserted: Mapping[int, Collection[Key]]
+    deleted: Mapping[int, Collection[Key]]
+    unnoted: Collection[int]  # these may have had more inserts
     fresh: Collection[int]  # made anew, so their row numbers say nothing
     floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
     foreign_keys: bool
 
 
-def publish(context: SqlContext, branch: str, work: Work) -> None:
-    """If the branch has moved, merge with it. A cell that both changed fails the commit."""
+def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
+    """Put a transaction's result on its branch, and return what the branch then has.
 
-    def change(draft: Draft) -> None:
+    If the branch has moved, merge with it. A cell that both changed fails the commit.
+    """
+
+    def change(draft: Draft) -> SnapshotValue:
         state = draft.state
-        current = state.branch(branch).snapshot
-        result = _with_final_rows(context, state, branch, work)
+        current, tag = state.branch(branch).snapshot, draft.insert_tag(branch)
+        inserts = Inserts(state, BranchValue(state.branch(branch).head, work.base), tag)
+        result = _with_final_rows(context, state, branch, work, inserts)
         if not current.shares(work.base):
             result = _merged(context, branch, PinnedSnapshot(current, state.archive), result, work)
-        draft.replace(branch, result)
+        draft.replace(branch, result, tag)
+        return result
 
-    context.store.write(change)
+    return context.store.write(change)
 
 
 def _merged(
     context: SqlContext, branch: str, ours: PinnedSnapshot, theirs: SnapshotValue, work: Work
 ) -> SnapshotValue:
     # Most commits find the branch where they left it.
-    from pbranch.merge.conflict import ConflictResolver, MergeStopped, in_order
+    from pbranch.merge.broken_constraints import Check
+    from pbranch.merge.conflict import OURS, ConflictResolver, MergeStopped
+    from pbranch.merge.policy import Policy
     from pbranch.merge.snapshots import Base
     from pbranch.merge.three_way import merge
     from pbranch.sql.constraints.conflicts import merge_check
 
-    resolver = ConflictResolver()
-    check = merge_check(context.checker, ours, theirs, foreign_keys=work.foreign_keys)
+    def check_for(own: SnapshotValue, other: SnapshotValue) -> Check:
+        pinned = ours._replace(snapshot=own)
+        return merge_check(context.checker, pinned, other, foreign_keys=work.foreign_keys)
+
+    resolver, policy = ConflictResolver(), Policy("exclusive", fixed=OURS)
     try:
-        result = merge(Base(work.base), ours.snapshot, theirs, "exclusive", resolver, check)
+        result = merge(Base(work.base), ours.snapshot, theirs, policy, resolver, check_for)
         if resolver.open:
-            raise MergeStopped(in_order(resolver.open))
+            raise MergeStopped(resolver.unsettled())
     except MergeStopped as error:
         raise _retry(f"branch {branch!r} changed meanwhile ({error})") from None
-    return result
+    for row in result.renumbered:  # the program may be holding the old key
+        if result.snapshot.table(row.table).schema.key:
+            raise _retry(f"branch {branch!r} renumbered rows of {row.table!r} meanwhile")
+    return result.snapshot
 
 
 def _retry(cause: str) -> sqlite3.Error:
     return sqlite3.OperationalError(f"{cause}: the transaction was rolled back, so try it again")
 
 
-def _with_final_rows(context: SqlContext, state: State, branch: str, work: Work) -> SnapshotValue:
-    """Keys are final only now that no other writer can generate any."""
+def _with_final_rows(
+    context: SqlContext, state: State, branch: str, work: Work, inserts: Inserts
+) -> SnapshotValue:
+    """Give the rows their keys and origins, now that no other writer can generate any."""
     result = work.result
     pairs = paired_tables(work.base, work.result)
     for old, new in pairs:
@@ -93,23 +115,65 @@ def _with_final_rows(context: SqlContext, state: State, branch: str, work: Work)
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:
             _refuse_collisions(state, old, new, inserted, work.floors.get(schema.id, 0))
+        table = table.with_origins(_origins(inserts, work, earlier, new, table))
         if table is not new:
             result = (result.with_rows if table.schema is schema else result.with_table)(table)
     for old, new in pairs:
         if old and not new:
-            result = _inherit_column_ids(old, result, _committed(state, branch))
+            result = _inherit_identities(old, result, _committed(state, branch), inserts)
     return result
+
+
+def _origins(
+    inserts: Inserts, work: Work, earlier: TableValue | None, written: TableValue, final: TableValue
+) -> Origins:
+    """`written` is a table as SQLite has it, and `final` the same with its final row numbers."""
+    schema = final.schema
+    old = counterpart(work.base, work.result, written, "")
+    if old is None and earlier and schema.key:
+        old = _renamed_copy(work, earlier, final)
+        if old:
+            return inserts.of_named_keys(old, final)
+    is_remade = schema.id in work.fresh or not (old and old.rows.size)
+    old = old if old and (old.rows.size or old.origins) else earlier
+    if earlier and is_remade and words(earlier.schema.sql) != words(schema.sql):
+        return inserts.of_named_keys(old, final)
+    if schema.id in work.fresh:
+        return inserts.of_sql(old, final, None, None)
+    # A virtual table updates a row by deleting and inserting it.
+    deleted = () if schema.is_virtual else work.deleted.get(schema.id, ())
+    inserted = work.inserted.get(schema.id, ())
+    is_listed = (
+        schema.id not in work.unnoted and final.rows is written.rows and len(inserted) < _FEW
+    )
+    return inserts.of_sql(old, final, deleted, inserted if is_listed else None)
+
+
+def _renamed_copy(work: Work, original: TableValue, final: TableValue) -> TableValue | None:
+    """The last step of a rebuild renames a copy, which got its origins when the original went."""
+    tags = {tag for span in original.origins.spans() for tag, _ in span.sources}
+    for copy in work.base.in_order():
+        is_renamed = (
+            copy.schema.folded not in work.result.tables and copy.rows.size == final.rows.size
+        )
+        if is_renamed and any(
+            tag in tags for span in copy.origins.spans() for tag, _ in span.sources
+        ):
+            return copy
+    return None
 
 
 def _committed(state: State, branch: str) -> SnapshotValue:
     return state.commit(state.branch(branch).head).snapshot
 
 
-def _inherit_column_ids(
-    dropped: TableValue, snapshot: SnapshotValue, committed: SnapshotValue
+def _inherit_identities(
+    dropped: TableValue, snapshot: SnapshotValue, committed: SnapshotValue, inserts: Inserts
 ) -> SnapshotValue:
-    """A rebuild may take several transactions. When it drops the original, the newest
-    uncommitted table that could be its copy takes over the identities of its columns."""
+    """Pass the identities of a dropped table's columns and rows on to its copy, if it has one.
+
+    A rebuild may take several transactions. The copy is the newest uncommitted table that fits.
+    """
     copies = [
         table
         for table in snapshot.in_order()
@@ -117,7 +181,11 @@ def _inherit_column_ids(
         and 0 < table.rows.size == dropped.rows.size
         and kept_names(dropped.schema, table.schema)
     ]
-    return snapshot.with_table(as_copy_of(dropped, copies[-1])) if copies else snapshot
+    if not copies:
+        return snapshot
+    copy = as_copy_of(dropped, copies[-1])
+    origins = inserts.of_named_keys(dropped, copy) if copy.schema.key else copies[-1].origins
+    return snapshot.with_table(copy.with_origins(origins))
 
 
 def _renumbered(

@@ -103,9 +103,14 @@ class Writes:
                 raise sqlite3.IntegrityError(
                     f"{error}. A commit must hold under stock SQLite's rules, so it was rolled back"
                 ) from error
-        inserted, floors = self._capture.inserted, self._sequences.floors
-        work = Work(base, result, inserted, self._mirror.state.fresh, floors, foreign_keys)
-        publish(self._context, branch, work)
+        noted = self._capture.inserted, self._capture.deleted, self._capture.unnoted
+        fresh, floors = self._mirror.state.fresh, self._sequences.floors
+        work = Work(base, result, *noted, fresh, floors, foreign_keys)
+        published = publish(self._context, branch, work)
+        if published.catalog is result.catalog and all(
+            table.rows is result.tables[name].rows for name, table in published.tables.items()
+        ):
+            self._mirror.note_commit(published)  # only origins differ, so nothing is to catch up
 
     def clear(self) -> None:
         self.pending = False

@@ -1,0 +1,72 @@
+"""Following one table's rows from a commit to its parent, where some of them have other numbers."""
+
+from pbranch.identity.counterparts import counterpart
+from pbranch.identity.keys import same_key_columns
+from pbranch.identity.legacy import Lineage
+from pbranch.identity.pairing import moved_rows
+from pbranch.identity.references import Follower, owners
+from pbranch.model.commit import CommitValue, Lookup, Moves
+from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Key
+from pbranch.schema.definitions import Schema
+
+
+class RowNumbers:
+    """Finds by their origins the moves that concern a table: of its rows, and of their parents."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        self._lineage = Lineage(lookup)
+
+    def moves(self, parent: CommitValue, commit: CommitValue, table: TableValue) -> Moves:
+        """How a commit numbers its parent's rows. Tables go by their ids in the commit."""
+        snapshot, moves = commit.snapshot, {}
+        for new in self._owners(commit, table):
+            old = counterpart(parent.snapshot, snapshot, new, "")
+            if old is None or not same_key_columns(old.schema, new.schema):
+                continue
+            if not (old.origins or new.origins) and not commit.info.renumbered:
+                continue  # a commit of an older format records its moves
+            if not (old.origins and old.origins.shares(new.origins)):
+                found = moved_rows(
+                    self._lineage.table(parent, old), self._lineage.table(commit, new)
+                )
+                # A child whose parent was merely replaced is the same row as before.
+                if found and (new is table or any(n is not None for n in found.values())):
+                    moves[new.schema.id] = found
+        return moves
+
+    def _owners(self, commit: CommitValue, table: TableValue) -> list[TableValue]:
+        schema, catalog = table.schema, commit.snapshot.catalog
+        if not (schema.parents or schema.is_virtual):
+            return [table] if len(schema.key) < 2 else []
+        ids = {
+            owners(catalog).get((schema.id, c.id))
+            for c in (*schema.key_columns, *schema.value_columns)
+        }
+        return [other for other in commit.snapshot.in_order() if other.schema.id in ids]
+
+
+def inverse(moves: Moves) -> Moves:
+    """The moves back. A number that was another row's then has none."""
+    return {
+        id: dict.fromkeys(numbers) | {new: old for old, new in numbers.items() if new is not None}
+        for id, numbers in moves.items()
+    }
+
+
+def in_turn(first: Moves, second: Moves) -> Moves:
+    """The moves that do what these two do one after the other."""
+    both = dict(second)
+    for id, numbers in first.items():
+        then = second.get(id, {})
+        both[id] = then | {
+            old: new if new is None else then.get(new, new) for old, new in numbers.items()
+        }
+    return both
+
+
+def moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Key:
+    """Apply moves to a key of one of the commit's tables. None if its row has no such key."""
+    if not moves or key is None:
+        return key
+    return Follower(schema, moves, owners(commit.snapshot.catalog)).key(key)

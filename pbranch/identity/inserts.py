@@ -1,0 +1,192 @@
+"""Giving origins to the rows that a write adds to a branch.
+
+A row under a number that was never used is new. Whether one under a used number is the row that had
+it before depends on how it was written:
+
+- A put or an import names its keys, so the row is the same. If the old one's deletion has been
+  committed, that is in doubt.
+- A migration that makes a table again, with another definition, names its keys too.
+- A row that SQL inserts in place of one that it deleted is the same if it is equal. Otherwise it is
+  new if it has another name (see `likeness.py`), and else in doubt.
+- Where SQL empties and refills a whole table, the same name is enough.
+"""
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from hashlib import blake2b
+from itertools import islice
+
+from msgspec.msgpack import encode
+
+from pbranch.identity.counterparts import counterpart, paired_tables
+from pbranch.identity.keys import same_key_columns
+from pbranch.identity.legacy import Lineage, as_commit
+from pbranch.identity.likeness import Likeness
+from pbranch.identity.new_rows import Verdict, by_number, with_new_rows
+from pbranch.model.origins import Origins, Span, named, new_tag
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue, State
+from pbranch.model.table import TableValue
+from pbranch.rowmap import ordered, rowdiff
+from pbranch.rowmap.cells import MAX_INTEGER, Row
+
+_MOST_HASHED = 10_000
+
+
+class Inserts:
+    """Works out the origins of tables after one write, which started from `before`."""
+
+    def __init__(self, state: State, before: BranchValue, tag: int) -> None:
+        self._state = state
+        self._before = before
+        self._tag = tag
+
+    @cached_property
+    def _committed(self) -> SnapshotValue:
+        return self._state.commit(self._before.head).snapshot
+
+    def _last_committed(self, table: TableValue) -> TableValue | None:
+        found = counterpart(self._committed, self._before.snapshot, table, "")
+        return found if found and same_key_columns(found.schema, table.schema) else None
+
+    def _start(self, old: TableValue | None, new: TableValue) -> TableValue:
+        """What to compare the new table with: the old one with its origins, if keyed alike."""
+        if old is None or not same_key_columns(old.schema, new.schema):
+            rekeyed = old is not None and old.rows.size and new.schema.key
+            return new.with_origins(by_number(new)) if rekeyed else TableValue(new.schema)
+        origins = old.origins
+        if not origins and (old.schema.is_numbered or new.schema.is_numbered):
+            origins = Lineage(self._state.commit).table(as_commit(self._before), old).origins
+        if new.schema.is_numbered and not old.schema.is_numbered:
+            return new.with_origins(origins or by_number(new))
+        return old.with_origins(origins)
+
+    def of_named_keys(self, old: TableValue | None, new: TableValue) -> Origins:
+        """For a put, an import or a migration."""
+        if not new.schema.is_numbered:
+            return self._of_other_keys(old, new)
+        start = self._start(old, new)
+        committed = self._last_committed(start)
+
+        def judge(number: int) -> Verdict:
+            was_there = committed and committed.rows.get(number) is not None
+            return Verdict.SAME if was_there else Verdict.DOUBTFUL
+
+        return with_new_rows(start, new, named(self._tag), judge)
+
+    def _of_other_keys(self, old: TableValue | None, new: TableValue) -> Origins:
+        """A key that becomes text keeps its origins, so that older branches can still be paired."""
+        kept = old and (old.origins or old.schema.is_numbered) and len(new.schema.key) == 1
+        return self._start(old, new).origins if kept else Origins()
+
+    def of_sql(
+        self,
+        old: TableValue | None,
+        new: TableValue,
+        deleted: Collection[int] | None,
+        inserted: Collection[int] | None,
+    ) -> Origins:
+        """For an SQL transaction that deleted and inserted these keys.
+
+        `deleted` is None if the table was made afresh, and `inserted` if they were not all noted.
+        """
+        if not new.schema.is_numbered:
+            return self._of_other_keys(old, new)
+        if old and inserted is not None and not inserted:
+            return old.origins
+        start = self._start(old, new)
+        earlier = [(t, Likeness(t, new.schema)) for t in (start, self._last_committed(start)) if t]
+        refilled = new.rows.size > 1 and (deleted is None or len(deleted) >= start.rows.size)
+        if deleted is None:  # equal rows would be judged the same anyway
+            deleted = rowdiff.changed_keys(start.rows, new.rows) if start.rows.size else ()
+
+        def judge(number: int) -> Verdict:
+            now = new.rows.get(number) or ()
+            for table, likeness in earlier:
+                if (was := table.rows.get(number)) is None:
+                    continue
+                if likeness.equal(was, now) or (refilled and likeness.same_name(was, now)):
+                    return Verdict.SAME
+                is_other = likeness.old_name(was) != likeness.new_name(now)
+                return Verdict.NEW if is_other else Verdict.DOUBTFUL
+            return Verdict.NEW
+
+        # Another open transaction may still have the row whose number this one has drawn again.
+        tag = new_tag() if deleted or _has_lost_last_row(start) else self._tag
+        if inserted is None:
+            origins = with_new_rows(start, new, tag, judge, deleted)
+        else:
+            # A row that REPLACE wrote over another was not deleted, and stays the same one.
+            suspects = (n for n in inserted if n in deleted or start.rows.get(n) is None)
+            origins = with_new_rows(start, new, tag, judge, suspects, only_suspects=True)
+        is_first_fill = not start.origins and len(earlier) == 1
+        return _tagged_by_content(start, new, origins) if is_first_fill else origins
+
+    def of_plain_file(
+        self, old: TableValue | None, new: TableValue, doubts: Iterable[int]
+    ) -> Origins:
+        """For what a program did to a checkout, where the rows under `doubts` may be others."""
+        if not new.schema.is_numbered:
+            return self._of_other_keys(old, new)
+        start = self._start(old, new)
+
+        def judge(number: int) -> Verdict:
+            return Verdict.NEW if start.rows.get(number) is None else Verdict.DOUBTFUL
+
+        return with_new_rows(start, new, self._tag, judge, doubts)
+
+    def imported(self, after: SnapshotValue) -> SnapshotValue:
+        """Give each table of a snapshot that an import made its origins."""
+        for old, new in paired_tables(self._before.snapshot, after):
+            if new is None or new is old:
+                continue
+            old = old or self._committed.tables.get(new.schema.folded)
+            origins = self.of_named_keys(old, new)
+            if not new.schema.key:
+                start = self._start(old, new)
+                origins = _tagged_by_content(start, new, origins)
+                origins = self._with_rows_of_other_branches(start, new, origins)
+            after = after.with_rows(new.with_origins(origins))
+        return after
+
+    def _with_rows_of_other_branches(
+        self, old: TableValue, new: TableValue, origins: Origins
+    ) -> Origins:
+        """An import into a keyless table takes the numbers of rows that other branches have."""
+        others = [
+            table
+            for branch in self._state.branches.values()
+            if branch.snapshot is not self._before.snapshot
+            for table in branch.snapshot.in_order()
+            if table.schema.id == new.schema.id and not rowdiff.shared(table.rows, old.rows)
+        ]
+        last = max((table.sequence for table in others), default=0)
+        spans = []
+        for number in rowdiff.added_integers(old.rows, new.rows, last) if others else ():
+            holders = (t.origins.at(number) for t in others if t.rows.get(number) is not None)
+            if span := next(holders, None):
+                spans.append(span.cut(number, number))
+        return origins.assigned(spans)
+
+
+def _has_lost_last_row(table: TableValue) -> bool:
+    latest = table.origins.latest
+    return bool(latest and not table.schema.generates_keys and table.rows.get(latest.last) is None)
+
+
+def _tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Origins:
+    """Let the same rows, appended to a keyless table in two places, have the same origins.
+
+    They then stay one set of rows in a merge, even where one side has edited some.
+    """
+    start = old.origins.latest.last + 1 if old.origins.latest else 1
+    if new.schema.key or new.schema.parents or new.rows.size > old.rows.size + _MOST_HASHED:
+        return origins
+    added = list(islice(ordered.between(new.rows, start, MAX_INTEGER), _MOST_HASHED + 1))
+    if not 0 < len(added) <= _MOST_HASHED or added[-1][0] - added[0][0] >= len(added):
+        return origins
+    rows: list[Row] = [row for _, row in added]
+    tag = named(int.from_bytes(blake2b(encode(rows), digest_size=8).digest()) >> 1)
+    if any(tag == used for span in origins.spans() for used, _ in span.sources):
+        return origins
+    return origins.assigned([Span(added[0][0], added[-1][0], ((tag, added[0][0]),))])

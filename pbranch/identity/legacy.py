@@ -1,0 +1,126 @@
+"""Origins for the tables of formats 1 and 2, which did not store any.
+
+They are worked out from history: a row comes from the commit that added it, and follows the moves
+that format 2's merges recorded. That depends on a commit's ancestors alone, so every copy of a file
+finds the same. It costs the table's changes since it was created, until a write stores the result.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from pbranch.identity.counterparts import counterpart
+from pbranch.identity.keys import keyed_as, same_key_columns
+from pbranch.identity.new_rows import Verdict, by_number, with_new_rows
+from pbranch.identity.pairing import with_moved_origins
+from pbranch.identity.references import holds
+from pbranch.model.commit import CommitInfo, CommitValue, Lookup
+from pbranch.model.origins import NO_ORIGINS, Origins, Span, differences, named, new_tag
+from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.state import BranchValue
+from pbranch.model.table import TableValue, lookup_key
+from pbranch.rowmap import ordered, rowdiff
+
+_Version = tuple[CommitValue, TableValue]
+
+
+def as_commit(at: BranchValue) -> CommitValue:
+    """What a branch has uncommitted, as one more commit."""
+    return CommitValue(new_tag().to_bytes(8), (at.head,), at.snapshot, CommitInfo("", "", 0, 0))
+
+
+class Lineage:
+    """Gives the tables of commits their origins, and remembers what it has worked out."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        self._lookup = lookup
+        self._known: dict[tuple[bytes, int], Origins] = {}
+
+    def table(self, commit: CommitValue, table: TableValue) -> TableValue:
+        """A table of this commit, with its origins."""
+        if table.origins:
+            return table
+        pending = [(commit, table)]
+        while pending:
+            last, version = pending[-1]
+            parents = (
+                [] if _id(last, version) in self._known else list(self._parents(last, version))
+            )
+            if missing := [p for p in parents if not p[1].origins and _id(*p) not in self._known]:
+                pending += missing
+            elif _id(*pending.pop()) not in self._known:
+                self._known[_id(last, version)] = self._work_out(last, version, parents)
+        return table.with_origins(self._known[_id(commit, table)])
+
+    def snapshot(self, commit: CommitValue, beside: Sequence[SnapshotValue] = ()) -> SnapshotValue:
+        """A commit's snapshot, with the origins that it takes to compare it with those `beside`."""
+        snapshot = commit.snapshot
+        for table in snapshot.in_order():
+            if table.origins or not table.rows.size:
+                continue
+            others = [counterpart(other, commit.snapshot, table, "") for other in beside]
+            if others and all(
+                t and not t.origins and rowdiff.shared(t.rows, table.rows) for t in others
+            ):
+                continue
+            if any(t and t.schema.is_numbered for t in (table, *others)):
+                snapshot = snapshot.with_rows(self.table(commit, table))
+        return snapshot
+
+    def _parents(self, commit: CommitValue, table: TableValue) -> Iterator[_Version]:
+        for parent in map(self._lookup, commit.parents):
+            old = counterpart(parent.snapshot, commit.snapshot, table, "")
+            if old and old.rows.size:
+                yield parent, old
+
+    def _work_out(self, commit: CommitValue, table: TableValue, parents: list[_Version]) -> Origins:
+        olds = [
+            _moved(commit, parent, old.with_origins(old.origins or self._known[_id(parent, old)]))
+            for parent, old in parents
+            if same_key_columns(old.schema, table.schema)
+        ]
+        if parents and not olds and table.schema.key:
+            return by_number(table) if table.schema.is_numbered else NO_ORIGINS
+        first, *others = olds or [TableValue(table.schema)]
+        origins = first.origins
+        for other in others:
+            origins = _merged(table, first.with_origins(origins), other)
+        if not table.schema.is_numbered:
+            return origins
+
+        def judge(number: int) -> Verdict:
+            return Verdict.SAME if any(holds(o, number) for o in others) else Verdict.DOUBTFUL
+
+        tag = named(int.from_bytes(commit.id[:8]) >> 1)
+        start = keyed_as(first, table.schema).with_origins(origins)
+        return with_new_rows(start, table, tag, judge)
+
+
+def _id(commit: CommitValue, table: TableValue) -> tuple[bytes, int]:
+    return commit.id, table.schema.id
+
+
+def _moved(commit: CommitValue, parent: CommitValue, table: TableValue) -> TableValue:
+    """A parent's table under the numbers that the commit gave its rows."""
+    recorded = dict(zip(commit.parents, commit.info.renumbered))
+    moves = recorded.get(parent.id, {}).get(table.schema.id, {})
+    edits = dict.fromkeys(lookup_key(table.schema, old) for old in moves)
+    for old, new in moves.items():
+        if new is not None:
+            edits[lookup_key(table.schema, new)] = table.rows.get(lookup_key(table.schema, old))
+    return with_moved_origins(table.edited(edits), moves)
+
+
+def _merged(result: TableValue, first: TableValue, second: TableValue) -> Origins:
+    """A merge's row comes from the parent that has it, or of two from the one that it equals."""
+    spans = []
+    for start, end, (ours, theirs) in differences([first.origins, second.origins]):
+        if theirs and not ours:
+            spans.append(theirs.cut(start, end))
+        elif theirs and ours:
+            for number, row in ordered.between(second.rows, start, end):
+                own = first.rows.get(number)
+                if own == row:
+                    both = tuple(sorted({*ours.sources, *theirs.sources}))
+                    spans.append(Span(number, number, both))
+                elif own is None or result.rows.get(number) == row:
+                    spans.append(theirs.cut(number, number))
+    return first.origins.assigned(spans)

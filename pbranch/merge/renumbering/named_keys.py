@@ -1,0 +1,42 @@
+"""Rows whose keys a put or an import named. Such a key may mean something, as a year does."""
+
+from pbranch.identity.pairing import PairedRow
+from pbranch.merge.conflict import BASE, OURS, THEIRS
+from pbranch.merge.renumbering.tables import NumberedTable
+from pbranch.model.origins import Span, named
+
+
+def is_named(span: Span) -> bool:
+    return any(tag == named(tag) for tag, _ in span.sources)
+
+
+def _spans_if_unmoved(table: NumberedTable, rows: list[PairedRow]) -> list[Span]:
+    spans = [span for row in rows for span in row.spans.values()]
+    return [] if any(map(table.has_moved, spans)) else spans
+
+
+def join(table: NumberedTable) -> None:
+    """Take all rows under a named key for one row, unless one of them has been renumbered."""
+    pairing = table.pairing
+    for number in sorted({number for rows in pairing.by_number for number in rows}):
+        rows = list(dict.fromkeys(rows[number] for rows in pairing.by_number if number in rows))
+        if any(map(is_named, _spans_if_unmoved(table, rows))):
+            for other in rows[1:]:
+                pairing.join(rows[0], other)
+
+
+def doubt_replacements(table: NumberedTable) -> None:
+    """Where a side has another named row in place of the base's, allow that it is the same one.
+
+    A conflict is then a choice between the two, and neither gets a key that nobody named.
+    """
+    pairing = table.pairing
+    for side, other in ((OURS, THEIRS), (THEIRS, OURS)):
+        for number, new in list(pairing.by_number[side].items()):
+            old = pairing.by_number[BASE].get(number)
+            if old and old.numbers.keys() == {BASE, other} and len(new.numbers) == 1:
+                spans = _spans_if_unmoved(table, [old, new])
+                if spans and all(map(is_named, spans)):
+                    span = new.spans[side]
+                    new.spans[side] = span._replace(maybe=old.spans[BASE].sources + span.maybe)
+                    pairing.join(old, new)

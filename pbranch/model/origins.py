@@ -1,0 +1,207 @@
+"""Which insert each numbered row of a table comes from.
+
+An integer key, or a keyless table's row number, is only a label: two copies draw the same one,
+SQLite uses one again, and a merge may change it. So each numbered row also has an *origin*: a
+random tag for the write that inserted it, and the number that it had then. Two rows are the same
+row if they have an origin in common.
+
+Origins are kept beside the rows, by spans of numbers, so that a bulk load is one entry:
+
+    Span(1, 1000, sources=((tag_a, 0),))      rows 1 to 1000 came from write A, as 1 to 1000
+    Span(1001, 1001, sources=((tag_b, 994),))  row 1001 came from write B, where it was row 7
+
+Spans never overlap. They stay when rows are deleted, and may cover numbers that never had a row.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+from msgspec import Struct
+
+from pbranch.errors import CorruptError
+from pbranch.rowmap import ordered, rowdiff
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Row
+from pbranch.rowmap.trie import EMPTY, RowMap
+
+Origin: TypeAlias = tuple[int, int]
+"""A write's tag, and the number under which it inserted a row."""
+Source: TypeAlias = tuple[int, int]
+"""A write's tag, and how far its rows have moved: row n has the origin (tag, n - shift)."""
+
+MOST_MAYBE = 8
+"""How many rows a row may be an edit of. It is taken to be none of those before them."""
+
+
+def new_tag() -> int:
+    """Draw the tag for a write. It is even, and `named` gives its odd twin."""
+    return int.from_bytes(os.urandom(8)) >> 2 << 1
+
+
+def named(tag: int) -> int:
+    """The tag for a put or an import, whose keys were given by the user and not drawn by SQLite."""
+    return tag | 1
+
+
+class Span(NamedTuple):
+    """The origins of the rows numbered from `first` to `last`."""
+
+    first: int
+    last: int
+    sources: tuple[Source, ...]  # several, where a merge found equal rows to be one
+    maybe: tuple[Source, ...] = ()  # rows that these took the place of, and may be edits of
+
+    def origins(self, number: int) -> set[Origin]:
+        return {(tag, number - shift) for tag, shift in self.sources}
+
+    def possible_origins(self, number: int) -> set[Origin]:
+        return {(tag, number - shift) for tag, shift in self.sources + self.maybe}
+
+    def cut(self, first: int, last: int) -> "Span":
+        return Span(max(first, self.first), min(last, self.last), self.sources, self.maybe)
+
+    def stored(self) -> tuple[int, ...]:
+        """Integers to store: the ends, the number of sources, then the first row's origins."""
+        origins = [(tag, self.first - shift) for tag, shift in self.sources + self.maybe]
+        return self.first, self.last, len(self.sources), *(n for pair in origins for n in pair)
+
+    @staticmethod
+    def read(cells: Sequence[object]) -> "Span":
+        """Undo `stored`. Raises CorruptError if the cells are not a span's."""
+        numbers = [n for n in cells if type(n) is int and MIN_INTEGER <= n <= MAX_INTEGER]
+        if len(numbers) == len(cells) > 3 and len(numbers) % 2:
+            first, last, count, *rest = numbers
+            sources = tuple([(tag, first - start) for tag, start in zip(rest[::2], rest[1::2])])
+            if first <= last and 0 < count <= len(sources):
+                return Span(first, last, sources[:count], sources[count:])
+        raise CorruptError("the origins of some rows are malformed")
+
+
+def _span(entry: tuple[int, Row] | None) -> Span | None:
+    return entry and Span.read((entry[0], *entry[1]))
+
+
+class Origins(Struct, frozen=True):
+    """A persistent map from row numbers to origins. Only a table of an older format has none."""
+
+    earlier: RowMap = EMPTY  # the spans but the highest, by their first number
+    latest: Span | None = None  # apart, so that appending a row copies no node
+
+    def __bool__(self) -> bool:
+        return self.latest is not None
+
+    def shares(self, other: "Origins") -> bool:
+        """Are the two known to be equal, without loading either?"""
+        return self.latest == other.latest and rowdiff.shared(self.earlier, other.earlier)
+
+    def at(self, number: int) -> Span | None:
+        span = self._at_or_below(number)
+        return span if span and number <= span.last else None
+
+    def _at_or_below(self, number: int) -> Span | None:
+        if self.latest is None or self.latest.first <= number:
+            return self.latest
+        return _span(ordered.at_or_below(self.earlier, number))
+
+    def spans(self, first: int = MIN_INTEGER, last: int = MAX_INTEGER) -> Iterator[Span]:
+        """Yield in order the spans that cover any number from `first` to `last`."""
+        start = self._at_or_below(first)
+        for entry in ordered.between(self.earlier, start.first if start else first, last):
+            if (span := _span(entry)) and span.last >= first:
+                yield span
+        if self.latest and self.latest.first <= last and self.latest.last >= first:
+            yield self.latest
+
+    def appended(self, first: int, last: int, tag: int) -> "Origins | None":
+        """Record a write's new rows in O(1), if they lie above those of all other writes."""
+        latest, sources = self.latest, ((tag, 0),)
+        if latest is None:
+            return Origins(EMPTY, Span(first, last, sources))
+        if latest.sources == sources and not latest.maybe and first >= latest.first:
+            if last <= latest.last:
+                return self
+            return Origins(self.earlier, Span(latest.first, last, sources))
+        if first <= latest.last:
+            return None
+        earlier = self.earlier.set(latest.first, latest.stored()[1:])
+        return Origins(earlier, Span(first, last, sources))
+
+    def assigned(self, spans: Sequence[Span], tag: int | None = None) -> "Origins":
+        """Lay these spans, which are in order, over ours. One without sources clears its numbers.
+
+        The spans of the write with this `tag` are joined across the uncovered numbers between them.
+        """
+        if len(spans) > 1 and self.earlier.size > 16 * len(spans):  # read only their neighbours
+            for span in spans:
+                self = self.assigned([span], tag)
+            return self
+        if not spans:
+            return self
+        first, last = spans[0].first, spans[-1].last
+        below = self._at_or_below(first - 1)
+        above = _span(ordered.at_or_above(self.earlier, last + 1)) or self.latest
+        old = list(
+            self.spans(below.first if below else first, max(last, above.first if above else last))
+        )
+        new = joined(sorted([*_outside(old, spans), *(s for s in spans if s.sources)]), tag)
+        if new == old:
+            return self
+        edits: dict[int, Row | None] = {span.first: None for span in old}
+        edits |= {span.first: span.stored()[1:] for span in new}
+        if self.latest not in old[-1:] and self.latest is not None:
+            return Origins(self.earlier.update(edits), self.latest)
+        if new:
+            return Origins(self.earlier.update(edits | {new[-1].first: None}), new[-1])
+        return Origins()  # there was no span below either
+
+
+NO_ORIGINS = Origins()
+BY_NUMBER: tuple[Source, ...] = ((named(0), 0),)
+"""The source of rows that are known by their number alone. Rows that no span covers have it too."""
+
+
+def _outside(old: list[Span], new: Sequence[Span]) -> Iterator[Span]:
+    """The parts of the old spans that the new ones do not cover. Both are in order."""
+    at = 0
+    for span in old:
+        start = span.first
+        while at < len(new) and new[at].first <= span.last:
+            if new[at].first > start:
+                yield span.cut(start, new[at].first - 1)
+            start = max(start, new[at].last + 1)
+            if new[at].last > span.last:
+                break
+            at += 1
+        if start <= span.last:
+            yield span.cut(start, span.last)
+
+
+def joined(spans: Iterable[Span], tag: int | None = None) -> list[Span]:
+    """Make one span of each run of alike ones that touch, or that belong to the write `tag`."""
+    found: list[Span] = []
+    for span in spans:
+        alike = found and found[-1][2:] == span[2:]
+        if alike and (found[-1].last + 1 == span.first or span[2:] == (((tag, 0),), ())):
+            found[-1] = found[-1]._replace(last=span.last)
+        else:
+            found.append(span)
+    return found
+
+
+def differences(maps: Sequence[Origins]) -> list[tuple[int, int, list[Span | None]]]:
+    """List in order the stretches of numbers on which the maps differ, with each map's span there.
+
+    O(spans that differ).
+    """
+    changed = {m.latest for m in maps} if len({m.latest for m in maps}) > 1 else set()
+    for other in maps[1:]:
+        for first, *rows in rowdiff.changes(maps[0].earlier, other.earlier):
+            changed.update(_span((first, row)) for row in rows if row)
+    edges = {edge for span in changed if span for edge in (span.first, span.last + 1)}
+    found = []
+    for first, end in pairwise(sorted(edges)):
+        spans = [origins.at(first) for origins in maps]
+        if len({span and span[2:] for span in spans}) > 1:
+            found.append((first, end - 1, spans))
+    return found
