@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 
 from pbranch.history.diff import Comparison
-from pbranch.history.row_numbers import RowNumbers, in_turn, inverse, moved_key
+from pbranch.history.row_numbers import RowNumbers, either, in_turn, inverse, moved_key
 from pbranch.identity.counterparts import counterpart, counterparts
 from pbranch.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
 from pbranch.identity.references import Follower, owners
@@ -102,7 +102,7 @@ class _Search:
             if old and old.rows.size and same_key_columns(old.schema, table.schema):
                 moves = self._numbers.moves(parent, commit, table)
                 to_tip = _by_ids_of(parent, commit, in_turn(moves, self._to_tip[commit.id]))
-                self._to_tip.setdefault(parent.id, to_tip)
+                self._to_tip[parent.id] = either(self._to_tip.get(parent.id, to_tip), to_tip)
                 numbered = old
                 if moves:
                     owned = owners(parent.snapshot.catalog, commit.snapshot.catalog)

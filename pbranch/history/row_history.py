@@ -6,7 +6,7 @@ from itertools import groupby
 
 from pbranch.errors import not_found
 from pbranch.history.diff import Comparison, RowChange
-from pbranch.history.row_numbers import RowNumbers, inverse, moved_key
+from pbranch.history.row_numbers import RowNumbers, inverse, is_new, moved_key
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import (
     collator,
@@ -61,6 +61,8 @@ def row_history(
                     older = moved_key(
                         commit, now.schema, lookup_key(now.schema, key), inverse(moves)
                     )
+                if old and now and is_new(old, now, lookup_key(now.schema, key)) and older == key:
+                    older = None
                 olds.append((parent, old, older))
         changes: list[RowChange] = []
         for version in olds or [(commit, None, key)]:  # under a new key, every row is new

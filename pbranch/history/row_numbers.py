@@ -65,6 +65,27 @@ def in_turn(first: Moves, second: Moves) -> Moves:
     return both
 
 
+def either(one: Moves, other: Moves) -> Moves:
+    """Combine the moves along two paths. A row that one path loses may arrive by the other."""
+    if one is other:
+        return one
+    both: Moves = {}
+    for id in one.keys() | other.keys():
+        paths = one.get(id, {}), other.get(id, {})
+        ends = {old: [path.get(old, old) for path in paths] for old in paths[0] | paths[1]}
+        both[id] = {
+            old: b if a is None or (a == old and b is not None) else a
+            for old, (a, b) in ends.items()
+        }
+    return both
+
+
+def is_new(old: TableValue, new: TableValue, key: Key) -> bool:
+    """Has a table a row under a number that its older version had never used?"""
+    is_covered = type(key) is not int or not old.origins or old.origins.at(key)
+    return not is_covered and old.rows.get(key) is None and new.rows.get(key) is not None
+
+
 def moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Key:
     """Apply moves to a key of one of the commit's tables. None if its row has no such key."""
     if not moves or key is None:

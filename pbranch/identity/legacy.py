@@ -12,7 +12,7 @@ from pbranch.identity.keys import keyed_as, same_key_columns
 from pbranch.identity.new_rows import Verdict, by_number, with_new_rows
 from pbranch.identity.pairing import with_moved_origins
 from pbranch.identity.references import holds
-from pbranch.model.commit import CommitInfo, CommitValue, Lookup
+from pbranch.model.commit import CommitInfo, CommitValue, Lookup, ancestry
 from pbranch.model.origins import NO_ORIGINS, Origins, Span, differences, named, new_tag
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue
@@ -92,6 +92,20 @@ class Lineage:
         tag = named(int.from_bytes(commit.id[:8]) >> 1)
         start = keyed_as(first, table.schema).with_origins(origins)
         return with_new_rows(start, table, tag, judge)
+
+
+def committed_twin(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
+    """For a loose commit of an older format, find the one under `head` that has the same changes.
+
+    A checkout starts from a loose commit if its import was not committed at once. Its rows must get
+    the origins that the branch's have. Any other commit is returned as it is.
+    """
+    if any(table.origins for table in loose.snapshot.in_order()):
+        return loose
+    for commit in ancestry(lookup, head, since=loose.info.generation):
+        if commit.parents == loose.parents and commit.snapshot.equals(loose.snapshot):
+            return commit
+    return loose
 
 
 def _id(commit: CommitValue, table: TableValue) -> tuple[bytes, int]:

@@ -129,13 +129,17 @@ class Pairing:
         return self.by_number[side].get(number, number)
 
 
-def moved_rows(old: TableValue, new: TableValue) -> dict[int, int | None]:
-    """Give the new number of each row that moved, and None for a number that another row took."""
+def moved_rows(old: TableValue, new: TableValue, strict: bool = False) -> dict[int, int | None]:
+    """Give the new number of each row that moved, and None for a number that another row took.
+
+    A row that may be an edit of the old one counts as that, unless `strict`.
+    """
+    origins = Span.origins if strict else Span.possible_origins
     stretches = differences([old.origins, new.origins]) if old.origins and new.origins else []
     shifts = shifts_by_tag(now for _, _, (_, now) in stretches)
     moves: dict[int, int | None] = {}
     for first, last, (was, now) in stretches:
-        if was is None or (now and was.possible_origins(first) & now.possible_origins(first)):
+        if was is None or (now and origins(was, first) & origins(now, first)):
             continue
         if now:
             moves |= dict.fromkeys(numbers_between(new, first, last))
@@ -146,14 +150,14 @@ def moved_rows(old: TableValue, new: TableValue) -> dict[int, int | None]:
     return moves
 
 
-def moves_between(before: SnapshotValue, after: SnapshotValue) -> Moves:
+def moves_between(before: SnapshotValue, after: SnapshotValue, strict: bool = False) -> Moves:
     """`moved_rows` for each table, by its id in the first snapshot."""
     moves = {}
     for old, new in paired_tables(before, after):
         if old and new and not old.origins.shares(new.origins):
             comparable = same_key_columns(old.schema, new.schema)
             if comparable and owns_numbers(old.schema, before.catalog, after.catalog):
-                moves[old.schema.id] = moved_rows(old, new)
+                moves[old.schema.id] = moved_rows(old, new, strict)
     return {id: numbers for id, numbers in moves.items() if numbers}
 
 

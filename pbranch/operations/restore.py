@@ -9,7 +9,7 @@ from pbranch.identity.counterparts import counterpart, counterparts, paired_tabl
 from pbranch.identity.keys import converted_key, same_key_columns, spelled_as
 from pbranch.identity.legacy import Lineage, as_commit
 from pbranch.identity.pairing import moves_between, numbered_as
-from pbranch.identity.references import owners, referrers
+from pbranch.identity.references import owners, owns_numbers, referrers, referring_cells
 from pbranch.identity.renaming import SPARE, with_names_of
 from pbranch.model.origins import Span
 from pbranch.model.snapshot import SnapshotValue
@@ -17,7 +17,7 @@ from pbranch.model.state import State
 from pbranch.model.table import TableValue, lookup_key, with_cells
 from pbranch.operations.open_database import OpenDatabase
 from pbranch.operations.rewrite import rewrite
-from pbranch.rowmap.cells import Key, Row, cast
+from pbranch.rowmap.cells import Key, Row, cast, key_cells
 from pbranch.schema import ddl
 from pbranch.schema.broken_definitions import broken_definitions
 from pbranch.schema.definitions import SchemaObject, check_name
@@ -56,20 +56,33 @@ def restore(
 def _require_same_parents(
     result: SnapshotValue, before: SnapshotValue, source: SnapshotValue, name: str
 ) -> None:
-    """Refuse to let a row refer to another than it did, because that has its parent's key now."""
-    table, owned = _versions(result, source, name, "")[1], owners(result.catalog)
-    assert table is not None
-    for origin, is_restored in ((before, False), (source, True)):
-        for id, numbers in moves_between(result, origin).items():
+    """Refuse to give a row another parent, because that has the key which its own had."""
+    owned = owners(result.catalog)
+    unlike = {side: moves_between(result, side, strict=True) for side in (before, source)}
+
+    def has(side: SnapshotValue, child: TableValue, key: Key, row: Row, parent: int) -> bool:
+        """Has a snapshot this row, perhaps edited, with the same reference?"""
+        twin = counterpart(side, result, child, "")
+        there = twin.rows.get(key) if twin else None
+        if twin is None or there is None or there == row:
+            return there is not None
+        is_same = twin.schema == child.schema and owns_numbers(child.schema, result.catalog)
+        cells = [(*key_cells(key), *found) for found in (row, there)]
+        places = [at for at, id in referring_cells(child.schema, owned) if id == parent]
+        return (
+            is_same
+            and key not in unlike[side].get(child.schema.id, ())
+            and all(cells[0][at] == cells[1][at] for at in places)
+        )
+
+    for side, other in ((before, source), (source, before)):
+        for id, numbers in unlike[side].items():
             for number, child, key, row in referrers(result, owned, id, numbers):
-                was = counterpart(before, result, child, "")
-                is_old = child is not table or (was is not None and was.rows.get(key) == row)
-                twin = counterpart(source, result, child, "")
-                is_both = child is table and twin is not None and twin.rows.get(key) == row
-                if not is_old if is_restored else is_old and not is_both:
+                if has(side, child, key, row, id) and not has(other, child, key, row, id):
                     raise ConstraintError(
                         f"cannot restore table {name!r}: row {brief(key)} of {child.schema.name!r}"
-                        f" refers to key {number}, which would then name another row"
+                        f" refers to key {number}, which may then name another row. Delete or"
+                        " change that row first, or revert the commit instead"
                     )
 
 

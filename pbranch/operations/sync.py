@@ -18,6 +18,7 @@ from pbranch.checkouts.read_and_apply import (
     require_branch,
     with_reading,
 )
+from pbranch.identity.legacy import committed_twin
 from pbranch.merge.conflict import THEIRS
 from pbranch.merge.sides import sides_of
 from pbranch.model.commit import CommitValue, is_ancestor
@@ -57,7 +58,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         link, results = reading.link, []
         state = store.read()
         require_branch(state, link, path)
-        base = state.commit(link.base)
+        base = committed_twin(state.commit, state.commit(link.base), state.branch(link.branch).head)
         if holds(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
                 remember(store, reading, reading.stored, replace(link, aligned=True))
@@ -65,7 +66,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
 
         def plan(draft: Draft) -> tuple[bytes, str, bytes]:
             theirs = with_base_identities(
-                reading.held, base.snapshot, link, draft.state, note, store.spill()
+                reading.held, base.snapshot, link.at(base.id), draft.state, note, store.spill()
             )
             held, merged = _merge(opened, draft, link.branch, base, theirs, message, options)
             draft.labels[:] = [f"sync {link.branch} with {os.path.basename(name)}"]

@@ -31,6 +31,14 @@ class Clash(NamedTuple):
     theirs: PairedRow
     reason: str
 
+    def shares_text(self) -> bool:
+        """Do the rows have some text in common, as two versions of one row mostly have?"""
+        ours, theirs = shown(self.table, self.ours, OURS), shown(self.table, self.theirs, THEIRS)
+        return any(
+            type(cell) is str and cell and cell == (theirs or {})[name]
+            for name, cell in (ours or {}).items()
+        )
+
     def only_theirs(self) -> dict[str, object]:
         """Their row's cells in the columns that we lack."""
         cells = shown(self.table, self.theirs, THEIRS) or {}

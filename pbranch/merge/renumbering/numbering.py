@@ -120,9 +120,10 @@ class Numbering:
                     )
                 ):
                     rows = {side: table.pairing.split(row, side), other: row}
-                    if not self._moves_freely(table):
-                        number = rows[OURS].numbers[OURS]
-                        yield Clash(table, number, rows[OURS], rows[THEIRS], IN_DOUBT)
+                    number = rows[OURS].numbers[OURS]
+                    clash = Clash(table, number, rows[OURS], rows[THEIRS], IN_DOUBT)
+                    if clash.shares_text() or not self._moves_freely(table):
+                        yield clash  # or else the old row is deleted, and an answer can keep both
                     break
 
     def _moves_freely(self, table: NumberedTable) -> bool:
@@ -150,7 +151,8 @@ class Numbering:
     def _settle(self, clashes: list[Clash]) -> None:
         """Ask about each clash. A side's row wins, and values make one row of the two."""
         resolver = self._resolver
-        conflicts = [clash.conflict(self._policy.advises_renumbering) for clash in clashes]
+        advises = self._policy.advises_renumbering
+        conflicts = [clash.conflict(advises and clash.reason == BOTH_ADDED) for clash in clashes]
         # Rows that differ only in what they refer to need no word while that is in conflict.
         is_explained = not resolver.resolves and any(conflict.columns for conflict in conflicts)
         for clash, conflict in zip(clashes, conflicts):

@@ -107,6 +107,7 @@ def _with_final_rows(
         if (schema.id in work.fresh or refilled) and not (old and old.rows.size):
             # It was dropped or emptied in an earlier transaction.
             earlier = _committed(state, branch).tables.get(schema.folded) or old
+            earlier = (earlier and not old and _renamed_copy(work, earlier)) or earlier
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
         if schema.id in work.fresh or (refilled and not schema.key):
@@ -120,7 +121,7 @@ def _with_final_rows(
             result = (result.with_rows if table.schema is schema else result.with_table)(table)
     for old, new in pairs:
         if old and not new:
-            result = _inherit_identities(old, result, _committed(state, branch), inserts)
+            result = _inherit_identities(old, result, state, branch, inserts, context)
     return result
 
 
@@ -130,10 +131,6 @@ def _origins(
     """`written` is a table as SQLite has it, and `final` the same with its final row numbers."""
     schema = final.schema
     old = counterpart(work.base, work.result, written, "")
-    if old is None and earlier and schema.key:
-        old = _renamed_copy(work, earlier, final)
-        if old:
-            return inserts.of_named_keys(old, final)
     is_remade = schema.id in work.fresh or not (old and old.rows.size)
     old = old if old and (old.rows.size or old.origins) else earlier
     if earlier and is_remade and words(earlier.schema.sql) != words(schema.sql):
@@ -149,18 +146,16 @@ def _origins(
     return inserts.of_sql(old, final, deleted, inserted if is_listed else None)
 
 
-def _renamed_copy(work: Work, original: TableValue, final: TableValue) -> TableValue | None:
-    """The last step of a rebuild renames a copy, which got its origins when the original went."""
-    tags = {tag for span in original.origins.spans() for tag, _ in span.sources}
-    for copy in work.base.in_order():
-        is_renamed = (
-            copy.schema.folded not in work.result.tables and copy.rows.size == final.rows.size
-        )
-        if is_renamed and any(
-            tag in tags for span in copy.origins.spans() for tag, _ in span.sources
-        ):
-            return copy
-    return None
+def _renamed_copy(work: Work, original: TableValue) -> TableValue | None:
+    """Find the copy of a table that the transaction renamed, in the last step of a rebuild.
+
+    It counts only if it took over the original's identities when that was dropped.
+    """
+    ids = {column.id for column in original.schema.columns}
+    gone = (
+        table for table in work.base.in_order() if table.schema.folded not in work.result.tables
+    )
+    return next((t for t in gone if not ids.isdisjoint(c.id for c in t.schema.columns)), None)
 
 
 def _committed(state: State, branch: str) -> SnapshotValue:
@@ -168,7 +163,12 @@ def _committed(state: State, branch: str) -> SnapshotValue:
 
 
 def _inherit_identities(
-    dropped: TableValue, snapshot: SnapshotValue, committed: SnapshotValue, inserts: Inserts
+    dropped: TableValue,
+    snapshot: SnapshotValue,
+    state: State,
+    branch: str,
+    inserts: Inserts,
+    context: SqlContext,
 ) -> SnapshotValue:
     """Pass the identities of a dropped table's columns and rows on to its copy, if it has one.
 
@@ -177,15 +177,16 @@ def _inherit_identities(
     copies = [
         table
         for table in snapshot.in_order()
-        if table.schema.id not in committed.catalog.ids
+        if table.schema.id not in _committed(state, branch).catalog.ids
         and 0 < table.rows.size == dropped.rows.size
         and kept_names(dropped.schema, table.schema)
     ]
     if not copies:
         return snapshot
     copy = as_copy_of(dropped, copies[-1])
-    origins = inserts.of_named_keys(dropped, copy) if copy.schema.key else copies[-1].origins
-    return snapshot.with_table(copy.with_origins(origins))
+    if not copy.schema.key:
+        copy = replacing(state, dropped, copy, context.store.spill())
+    return snapshot.with_table(copy.with_origins(inserts.of_named_keys(dropped, copy)))
 
 
 def _renumbered(
