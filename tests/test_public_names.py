@@ -5,6 +5,7 @@ released/ has one list for each release. `python -m tests.test_public_names` pri
 
 import inspect
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import click
 import pytest
@@ -50,9 +51,11 @@ def members(name, kind):
 
 def attributes():
     """Those that only an instance has."""
-    with pbranch.open() as db:
+    with TemporaryDirectory() as folder, pbranch.open(f"{folder}/a.db") as db:
+        db.checkout(f"{folder}/a.sqlite")
         for name, found in (
             ("MergeResult", db.merge("main")),
+            ("SyncResult", db.sync(f"{folder}/a.sqlite")),
             ("MergeConflict", pbranch.MergeConflict([])),
         ):
             yield from (f"{name}.{member}" for member in vars(found) if member[0] != "_")
@@ -96,6 +99,8 @@ def test_all_that_was_released_is_there(release):
     # What was required may since have been given a default.
     optional = {f"{line.partition(' = ')[0]} (required)" for line in now if " = " in line}
     assert released - now - optional == set()
+    fields = [{line for line in lines if " field [" in line} for lines in (released, now)]
+    assert {line for line in fields[1] - fields[0] if line.split()[0] in released} == set()
     newly_required = {line for line in now - released if line.endswith("(required)")}
     assert {line for line in newly_required if owner(line) in released} == set()
 

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from pbranch.checkouts import links
 from pbranch.checkouts.links import Link
-from pbranch.checkouts.read_and_apply import holds
+from pbranch.checkouts.read_and_apply import same_contents
 from pbranch.formats import sqlite_file
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.storage.draft import Draft
@@ -22,11 +22,11 @@ def adopt(draft: Draft, branch: str, name: str, file: sqlite_file.Source, whole:
         same_size = there.rows.size == table.rows.size
         tables.append(there if same_size else replace(there, rows=table.rows))
         aligned = aligned and bool(
-            table.schema.key or holds(*(SnapshotValue.of([t]) for t in (table, there)))
+            table.schema.key or same_contents(*(SnapshotValue.of([t]) for t in (table, there)))
         )
     held = SnapshotValue.of(tables, file.snapshot.catalog.objects)
     head = draft.state.commit(now.head)
-    if not holds(held, now.snapshot):
+    if not same_contents(held, now.snapshot):
         draft.replace(branch, held)
         base = draft.stash(branch, "What an imported file held")
         draft.replace(branch, now.snapshot)

@@ -40,7 +40,7 @@ class FileReading(NamedTuple):
     keep: object
 
 
-def named(store: Store, plain: object) -> tuple[str, str]:
+def path_and_link_name(store: Store, plain: object) -> tuple[str, str]:
     """The file's path, and the name of its record."""
     store.read()
     if not isinstance(plain, str | os.PathLike) or not (path := os.fsdecode(plain)) or "\0" in path:
@@ -55,7 +55,7 @@ def named(store: Store, plain: object) -> tuple[str, str]:
 
 
 def branch_of(store: Store, plain: object) -> str:
-    return _known(store.read(), *named(store, plain)).branch
+    return _known(store.read(), *path_and_link_name(store, plain)).branch
 
 
 def require_branch(state: State, link: Link, path: str) -> None:
@@ -123,7 +123,7 @@ def with_reading(
                 )
                 if copy is not None and not copy.is_sound():
                     raise _Again
-                if _is_another(base, held) or (older and not holds(held, base)):
+                if _is_another(base, held) or (older and not same_contents(held, base)):
                     raise links.replaced_file_error(path)
                 if counter != stored.counter:
                     _refuse_if_restored(store.read(), link, base, held, path)
@@ -171,31 +171,31 @@ def apply_sync(
             raise InputError(
                 f"branch {branch!r} has no tables left, and a sync would empty {file.path}"
             )
-        if not holds(reading.held, new):
+        if not same_contents(reading.held, new):
             if not unchanged:
                 raise _Again
             commits = state.commit(held), state.commit(target)
             follow_parents(file.internal, file.path, reading.held, state.commit, commits)
             file.write(reading.held, new, state)
-        aligned = holds(reading.held, link.shared(state.commit(held).snapshot))
+        aligned = same_contents(reading.held, link.shared(state.commit(held).snapshot))
         pending = replace(link.at(held), aligned=aligned, pending=Step(branch, target, True))
         _replace(draft, reading.name, reading.stored, pending)
         return pending
 
     pending = store.write(change)
     file.commit(counter)
-    remember(store, reading, pending, pending.landed())
+    save_fingerprint(store, reading, pending, pending.landed())
 
 
-def holds(held: SnapshotValue, wanted: SnapshotValue) -> bool:
-    """Whatever the identities and the order of the definitions."""
+def same_contents(held: SnapshotValue, wanted: SnapshotValue) -> bool:
+    """Have two snapshots the same definitions and rows, whatever their identities and order?"""
     return set(held.catalog.texts()) == set(wanted.catalog.texts()) and all(
         rowdiff.equal(table.rows, wanted.tables[name].rows) for name, table in held.tables.items()
     )
 
 
-def remember(store: Store, reading: FileReading, old: Link, new: Link) -> None:
-    """Only a saving: without it the next sync finds out the same."""
+def save_fingerprint(store: Store, reading: FileReading, old: Link, new: Link) -> None:
+    """Store the new link with the file's fingerprint. If that fails, the next sync compares rows."""
     new = replace(new, fingerprint=reading.file.quiet_fingerprint())
     reading.file.end()
     with suppress(_Again, StorageError):

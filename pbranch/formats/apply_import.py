@@ -13,9 +13,9 @@ from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.renaming import with_renamed_columns
 from pbranch.identity.table_replacement import (
     extended,
+    in_place_of,
     refilled,
     renumbered,
-    replacing,
     updated,
     updated_from,
     with_columns_of,
@@ -135,7 +135,7 @@ def as_successor(
         schema = with_columns_of(old.schema, structs.replace(new.schema, id=old.schema.id), kept)
         if not schema.key and len(kept) < len(schema.value_columns):
             found.rule_out_lookalikes(old, kept)
-    return replacing(state, old, TableValue(schema, new.rows, new.sequence), spill, found)
+    return in_place_of(state, old, TableValue(schema, new.rows, new.sequence), spill, found)
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:

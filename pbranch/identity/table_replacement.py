@@ -42,7 +42,7 @@ def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
     return TableValue(with_columns_of(old.schema, new.schema, kept), new.rows, new.sequence)
 
 
-def replacing(
+def in_place_of(
     state: State,
     old: TableValue | None,
     new: TableValue,
@@ -72,7 +72,7 @@ def replacing(
 def refilled(
     old: TableValue | None, schema: Schema, rows: bulk.Batches, spill: bulk.Spill
 ) -> TableValue:
-    """As `replacing`, for rows that have their keys and are in no map yet."""
+    """As `in_place_of`, for rows that have their keys and are in no map yet."""
     start = old if old and _may_share(old, schema) else TableValue(schema)
     return TableValue(schema, bulk.replaced(start.rows, rows, spill), start.sequence).counted()
 
@@ -86,7 +86,7 @@ def renumbered(
     spill: bulk.Spill,
     imported: bool = True,
 ) -> TableValue:
-    """As `replacing`, for a table without a key. `rows` is read several times."""
+    """As `in_place_of`, for a table without a key. `rows` is read several times."""
     last_key = _last_key(state, old, schema)
     old = old if old and not old.schema.key else None
     if old:

@@ -322,10 +322,10 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Undo what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations.merge import apply_commit
 
-        with merging(by, resolve, dry_run, message) as options:
+        with public_merge_options(by, resolve, dry_run, message) as options:
             return MergeResult(apply_commit(self._opened, ref, self._name, True, options))
 
     def cherry_pick(
@@ -338,8 +338,8 @@ class Branch(_Tables):
         message: str | None = None,
     ) -> MergeResult:
         """Repeat what one commit changed, in a new commit. The options are those of a merge."""
-        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations.merge import apply_commit
 
-        with merging(by, resolve, dry_run, message) as options:
+        with public_merge_options(by, resolve, dry_run, message) as options:
             return MergeResult(apply_commit(self._opened, ref, self._name, False, options))

@@ -132,10 +132,10 @@ class Database(Mapping[str, Branch]):
         row, or None for no row. A dry run changes nothing, and lists conflicts in its result.
         `renumber` keeps both rows where the sides added different ones under one integer key.
         """
-        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations.merge import merge_branch
 
-        with merging(by, resolve, dry_run, message, renumber) as options:
+        with public_merge_options(by, resolve, dry_run, message, renumber) as options:
             return MergeResult(merge_branch(self._opened, src, dst, base, options))
 
     @property
@@ -186,11 +186,11 @@ class Database(Mapping[str, Branch]):
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> MergeResult:
         """Fetch, and move a branch up to the remote's. If both have changed, merge the two."""
-        from pbranch.library.merge_result import MergeResult, merging
+        from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations import remotes
 
         listener = remotes.listener(on_notice, on_progress)
-        with merging(by, resolve, dry_run, message, renumber) as options:
+        with public_merge_options(by, resolve, dry_run, message, renumber) as options:
             return MergeResult(remotes.pull(self._opened, remote, branch, base, options, listener))
 
     def push(
@@ -240,10 +240,10 @@ class Database(Mapping[str, Branch]):
         Ours is the branch. A conflict changes neither. With `renumber`, the rows of the file keep
         their keys, which its program may be holding.
         """
-        from pbranch.library.merge_result import SyncResult, merging
+        from pbranch.library.merge_result import SyncResult, public_merge_options
         from pbranch.operations.sync import sync
 
-        with merging(by, resolve, dry_run, message, renumber) as options:
+        with public_merge_options(by, resolve, dry_run, message, renumber) as options:
             return SyncResult(*sync(self._opened, plain, options, on_notice))
 
     def undo(self) -> Operation:
@@ -311,8 +311,8 @@ def merge_by_key(
     dry_run: bool = False,
 ) -> MergeResult:
     """Merge as the line protocol does, to which two rows that were put under one key are one."""
-    from pbranch.library.merge_result import MergeResult, merging
+    from pbranch.library.merge_result import MergeResult, public_merge_options
     from pbranch.operations.merge import merge_branch
 
-    with merging(by, resolve, dry_run, None) as options:
+    with public_merge_options(by, resolve, dry_run, None) as options:
         return MergeResult(merge_branch(db._opened, src, dst, base, options._replace(by_key=True)))

@@ -1,11 +1,10 @@
 """The public `Diff`."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from msgspec.structs import astuple
-
 from pbranch.errors import not_found
-from pbranch.history.diff import DiffValue, diff
+from pbranch.history.diff import DiffValue, SchemaChange, diff
 from pbranch.memory.cycle_collector import paused_gc
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema.definitions import Schema, check_name
@@ -15,16 +14,20 @@ if TYPE_CHECKING:
     from pbranch.formats.frames.to_arrow import Columns
 
 
+class _SchemaChanges(list[SchemaChange]):
+    """Also knows the definitions that were compared, as an unchanged table has columns too."""
+
+    def __init__(self, changes: Iterable[SchemaChange], schemas: Sequence[Schema]) -> None:
+        super().__init__(changes)
+        self.schemas = schemas
+
+
 class Diff(DiffValue, frozen=True):
     """Changes in order of table, then key. True if there are any."""
 
-    _schemas: tuple[Schema, ...] = ()  # of both sides: an unchanged table has columns too
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Diff) and astuple(self)[:-1] == astuple(other)[:-1]
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    @property
+    def _schemas(self) -> Sequence[Schema]:
+        return self.schema.schemas if isinstance(self.schema, _SchemaChanges) else ()
 
     def table(self, name: str) -> "Diff":
         """One table's part."""
@@ -35,7 +38,7 @@ class Diff(DiffValue, frozen=True):
         groups = (self.added, self.removed, self.modified)
         added, removed, modified = ([c for c in g if fold(c.table) == folded] for g in groups)
         own = [c for c in self.schema if c.kind == "table" and fold(c.name) == folded]
-        return Diff(added, removed, modified, own, schemas)
+        return Diff(added, removed, modified, _SchemaChanges(own, schemas))
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         from pbranch.formats.frames import to_frame
@@ -68,4 +71,4 @@ def diff_of(before: SnapshotValue, after: SnapshotValue) -> Diff:
     with paused_gc():
         found = diff(before, after)
     schemas = after.catalog.schemas + before.catalog.schemas
-    return Diff(found.added, found.removed, found.modified, found.schema, schemas)
+    return Diff(found.added, found.removed, found.modified, _SchemaChanges(found.schema, schemas))

@@ -75,7 +75,7 @@ class MergeResult:
     def __init__(self, outcome: "MergeOutcome") -> None:
         self._outcome = outcome
         self.commit = public_commit(outcome.commit) if outcome.commit else None
-        self.conflicts: list[Conflict] = _public(outcome.conflicts)
+        self.conflicts: list[Conflict] = _public(outcome.conflicts) if outcome.conflicts else []
         self.renumbered = list(outcome.renumbered)
 
     @cached_property
@@ -107,7 +107,7 @@ def _public(conflicts: Iterable[ConflictValue]) -> Conflicts:
 
 
 @contextmanager
-def merging(
+def public_merge_options(
     by: By, resolve: Resolve, dry_run: bool, message: str | None, renumber: bool = False
 ) -> Iterator["MergeOptions"]:
     """Give the options for an operation that merges, and make its conflicts public ones."""

@@ -76,7 +76,7 @@ def _indexes(snapshot: SnapshotValue) -> Iterator[tuple[TableValue, TableValue, 
                 yield index, features, place
 
 
-def mended(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
+def with_summaries_repaired(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
     """Make the counts and indexes of a merge's result right. O(features that it changed)."""
     for index, features, place in _indexes(result):
         old, old_index = (ours.tables.get(table.schema.folded) for table in (features, index))

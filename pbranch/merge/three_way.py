@@ -58,7 +58,7 @@ def merge(
         result = settle_constraints(check, merged._replace(snapshot=result), resolver)
         result = rtree.rounded(ours, result) if resolver.resolves else result
     if is_geopackage:
-        result = geopackage.mended(ours, result)
+        result = geopackage.with_summaries_repaired(ours, result)
     return Result(*numbering.finished(result)) if numbering else Result(result)
 
 

@@ -15,7 +15,7 @@ from pbranch.checkouts.read_and_apply import (
     FileReading,
     Note,
     apply_sync,
-    named,
+    path_and_link_name,
     require_branch,
     with_reading,
 )
@@ -27,7 +27,7 @@ from pbranch.storage.store import Store
 
 
 def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
-    path, name = named(store, plain)
+    path, name = path_and_link_name(store, plain)
     store.read().branch(branch)
 
     def settled(draft: Draft) -> CommitValue:

@@ -116,7 +116,7 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
         store = Store(disk, author, readonly=False, timeout=10)
         try:
             store.write(lambda draft: tracking.add(draft, *remote))
-            transfer.take(store, remote, peer, refs, listener)
+            transfer.fetch_from_peer(store, remote, peer, refs, listener)
             store.write(lambda draft: _start_branches(draft, refs))
             garbage.count_as_collected(disk.file)
         finally:

@@ -12,10 +12,10 @@ from pbranch.checkouts.read_and_apply import (
     FileReading,
     Note,
     apply_sync,
-    holds,
-    named,
-    remember,
+    path_and_link_name,
     require_branch,
+    same_contents,
+    save_fingerprint,
     with_reading,
 )
 from pbranch.identity.legacy import committed_twin
@@ -40,7 +40,7 @@ class SyncOutcome(NamedTuple):
 
 def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note) -> SyncOutcome:
     store = opened.store
-    path, name = named(store, plain)
+    path, name = path_and_link_name(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
     options._replace(message=message).check()
     options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
@@ -59,9 +59,9 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         state = store.read()
         require_branch(state, link, path)
         base = committed_twin(state.commit, state.commit(link.base), state.branch(link.branch).head)
-        if holds(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
+        if same_contents(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
-                remember(store, reading, reading.stored, replace(link, aligned=True))
+                save_fingerprint(store, reading, reading.stored, replace(link, aligned=True))
             return nothing(state, link)
 
         def plan(draft: Draft) -> tuple[bytes, str, bytes]:

@@ -94,7 +94,7 @@ def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
             draft.apply(journal.RecordSet(f"{TRACKING}{name}/{branch}", record))
 
 
-def seen(state: State, remote: Target) -> FetchCursor:
+def load_cursor(state: State, remote: Target) -> FetchCursor:
     record = state.records.get(f"seen/{remote.name}")
     try:
         found = decode(_SEEN, record.data) if record else FetchCursor()
@@ -103,7 +103,7 @@ def seen(state: State, remote: Target) -> FetchCursor:
     return found if found.location == remote.location else FetchCursor(remote.location)
 
 
-def see(draft: Draft, name: str, found: FetchCursor) -> None:
+def save_cursor(draft: Draft, name: str, found: FetchCursor) -> None:
     record = Record((), encode(found))
     if draft.state.records.get(f"seen/{name}") != record:
         draft.apply(journal.RecordSet(f"seen/{name}", record))

@@ -50,7 +50,7 @@ def _disk(store: Store) -> Disk:
 
 
 def connect(store: Store, remote: Target) -> Peer:
-    seen, bucket = tracking.seen(store.read(), remote), bucket_at(remote.location)
+    seen, bucket = tracking.load_cursor(store.read(), remote), bucket_at(remote.location)
     if bucket is not None:
         return LogPeer(bucket, seen)
     path = remote.location.rstrip("/")
@@ -69,13 +69,15 @@ def require_refs(peer: Peer, location: str) -> Refs:
 def fetch(store: Store, remote: Target, listener: Listener) -> Moved:
     _disk(store)
     with closing(connect(store, remote)) as peer:
-        moved = take(store, remote, peer, require_refs(peer, remote.location), listener)
+        moved = fetch_from_peer(store, remote, peer, require_refs(peer, remote.location), listener)
         for branch in peer.uncommitted():
             listener.note(f"{branch} has uncommitted changes there, which travel once committed")
     return moved
 
 
-def take(store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listener) -> Moved:
+def fetch_from_peer(
+    store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listener
+) -> Moved:
     """Bring in all that the remote has, and note where its refs are. Wholly or not at all."""
     disk, state = _disk(store), store.read()
     require_related(disk.first_commit(), refs.first, remote.location)
@@ -121,7 +123,7 @@ def _note_refs(
         if old.get(name) != refs.branches.get(name)
     }
     tracking.track(draft, remote.name, refs.branches)
-    tracking.see(draft, remote.name, peer.seen)
+    tracking.save_cursor(draft, remote.name, peer.seen)
     tags = [
         n for n in sorted(refs.tags) if not (n in state.tags or _is_other_ref(state, remote, n))
     ]
@@ -142,12 +144,12 @@ def push(store: Store, remote: Target, branch: str, force: bool, listener: Liste
             quiet = listener._replace(note=lambda notice: None)
             old = peer.look()
             if old is not None:
-                take(store, remote, peer, old, quiet)
+                fetch_from_peer(store, remote, peer, old, quiet)
             moved = _try_push(store, disk, peer, old, branch, force, quiet if attempt else listener)
             if moved is not None:
                 new, result = moved
                 try:
-                    take(store, remote, peer, new, quiet)
+                    fetch_from_peer(store, remote, peer, new, quiet)
                 except StorageError as error:
                     listener.note(f"the push landed, but could not be noted here: {error}")
                 return result

@@ -1,4 +1,4 @@
-"""Memory and the length of a turn are bounded: leaves unload, large writes spill, and housekeeping
+"""Memory and the time under a lock are bounded: leaves unload, large writes spill, and housekeeping
 goes in steps. None of that may lose a row, whatever other handles do meanwhile."""
 
 import os

@@ -17,8 +17,7 @@ def broken_rows(state: State) -> Iterator[str]:
 
     Costs a load of the tables that have constraints, then the differences between branches.
     """
-    mirror = scratch_mirror()
-    mirror.finds_suspects = True
+    mirror = scratch_mirror(finds_suspects=True)
     seen: set[object] = set()
     try:
         for ref, branch in sorted(state.branches.items()):

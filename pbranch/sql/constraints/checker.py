@@ -209,14 +209,16 @@ def _with_all_rows(
     return found
 
 
-def _mirror_at(location: str) -> Mirror:
+def _mirror_at(location: str, finds_suspects: bool = False) -> Mirror:
     connection = sqlite3.connect(location, uri=True, isolation_level=None, check_same_thread=False)
-    return Mirror(InternalCursor(connection).create_temp_table(), lenient=True)
+    return Mirror(
+        InternalCursor(connection).create_temp_table(), lenient=True, finds_suspects=finds_suspects
+    )
 
 
-def scratch_mirror() -> Mirror:
-    """In memory, until it grows large."""
-    mirror = _mirror_at("")
+def scratch_mirror(*, finds_suspects: bool = False) -> Mirror:
+    """Make a mirror that lives in memory until it grows large."""
+    mirror = _mirror_at("", finds_suspects)
     prepare_temporary(mirror)
     return mirror
 

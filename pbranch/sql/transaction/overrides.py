@@ -13,7 +13,10 @@ _ANY = "create"
 
 
 class Overrides:
-    """Nothing is taken back: rows written under a setting may be committed after it ends."""
+    """The pragmas, functions and collations with which a connection has changed SQLite's rules.
+
+    Nothing is taken back: rows written under a setting may be committed after it ends.
+    """
 
     def __init__(self) -> None:
         self._tokens: set[str] = set()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.inserts import Inserts
-from pbranch.identity.table_replacement import as_copy_of, kept_names, replacing
+from pbranch.identity.table_replacement import as_copy_of, in_place_of, kept_names
 from pbranch.model.origins import Origins
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
@@ -111,7 +111,7 @@ def _with_final_rows(
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
         if schema.id in work.fresh or (refilled and not schema.key):
-            table = replacing(state, old if schema.key else earlier, table, context.store.spill())
+            table = in_place_of(state, old if schema.key else earlier, table, context.store.spill())
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:
@@ -185,7 +185,7 @@ def _inherit_identities(
         return snapshot
     copy = as_copy_of(dropped, copies[-1])
     if not copy.schema.key:
-        copy = replacing(state, dropped, copy, context.store.spill())
+        copy = in_place_of(state, dropped, copy, context.store.spill())
     return snapshot.with_table(copy.with_origins(inserts.of_named_keys(dropped, copy)))
 
 

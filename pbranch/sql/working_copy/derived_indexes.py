@@ -62,7 +62,7 @@ def _changed_keys(item: SchemaObject, old: SnapshotValue, new: SnapshotValue) ->
 
 
 @contextmanager
-def following(
+def updating(
     internal: InternalCursor,
     database: str,
     exact: Collection[str],

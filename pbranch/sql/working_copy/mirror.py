@@ -55,13 +55,20 @@ class Mirror:
     """
 
     def __init__(
-        self, internal: InternalCursor, database: str = "main", *, lenient: bool = False
+        self,
+        internal: InternalCursor,
+        database: str = "main",
+        *,
+        lenient: bool = False,
+        finds_suspects: bool = False,
     ) -> None:
         self.internal = internal
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
         self._state = _BLANK
-        self.finds_suspects = False  # among large tables too, whose rows break only a CHECK
+        self._finds_suspects = (
+            finds_suspects  # among large tables too, whose rows break only a CHECK
+        )
         self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
 
     @property
@@ -140,7 +147,7 @@ class Mirror:
                 behind = built and built & derived_indexes.reached(snapshot.catalog, stale)
                 with (
                     self.schema.without_triggers(stale),
-                    derived_indexes.following(
+                    derived_indexes.updating(
                         self.internal, self.database, behind & exact, old, snapshot
                     ) as followed,
                 ):
@@ -260,7 +267,7 @@ class Mirror:
             with self.schema.without_indexes(schema) if indexes_last else nullcontext():
                 self.insert_all(schema, table.rows.items(schema.integer_key))
 
-        quick = indexes_last and not self.finds_suspects  # CHECKs can double the time of a load
+        quick = indexes_last and not self._finds_suspects  # CHECKs can double the time of a load
         with self.internal.setting("ignore_check_constraints", 1) if quick else nullcontext():
             filled = self._insert(table, partial(fill, indexes_last))
         if not filled:
