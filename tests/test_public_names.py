@@ -99,8 +99,7 @@ def test_all_that_was_released_is_there(release):
     # What was required may since have been given a default.
     optional = {f"{line.partition(' = ')[0]} (required)" for line in now if " = " in line}
     assert released - now - optional == set()
-    fields = [{line for line in lines if " field [" in line} for lines in (released, now)]
-    assert {line for line in fields[1] - fields[0] if line.split()[0] in released} == set()
+    assert [line for line in now if " field [" in line and "] _" in line] == []
     newly_required = {line for line in now - released if line.endswith("(required)")}
     assert {line for line in newly_required if owner(line) in released} == set()
 

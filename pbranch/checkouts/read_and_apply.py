@@ -195,7 +195,7 @@ def same_contents(held: SnapshotValue, wanted: SnapshotValue) -> bool:
 
 
 def save_fingerprint(store: Store, reading: FileReading, old: Link, new: Link) -> None:
-    """Store the new link with the file's fingerprint. If that fails, the next sync compares rows."""
+    """Store the link with the file's fingerprint. If that fails, the next sync compares rows."""
     new = replace(new, fingerprint=reading.file.quiet_fingerprint())
     reading.file.end()
     with suppress(_Again, StorageError):

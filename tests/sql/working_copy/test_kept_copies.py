@@ -277,7 +277,7 @@ SEEN = [
 
 
 def as_without_a_cache(branch, monkeypatch):
-    def load_cursor():
+    def seen():
         with closing(branch.connect()) as connection:
             return [connection.execute(query).fetchall() for query in SEEN]
 
