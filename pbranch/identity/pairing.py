@@ -6,7 +6,7 @@ numbers. So this costs the spans that differ, plus those rows.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import count
 from typing import TypeAlias
 
@@ -47,12 +47,17 @@ def shifts_by_tag(spans: Iterable[Span | None]) -> dict[int, set[int]]:
     return shifts
 
 
-def number_of(table: TableValue, origins: set[Origin], shifts: dict[int, set[int]]) -> int | None:
-    """Find a table's row that has, or may have, one of these origins. `shifts` are the table's."""
+def number_of(
+    table: TableValue,
+    origins: set[Origin],
+    shifts: dict[int, set[int]],
+    origins_of: Callable[[Span, int], set[Origin]] = Span.origins,
+) -> int | None:
+    """Find a table's row that has one of these origins. `shifts` are the table's."""
     for tag, born in sorted(origins):
         for number in sorted(born + shift for shift in shifts.get(tag, ())):
             span = span_or_default(table.origins.at(number), number, number)
-            if (tag, born) in span.possible_origins(number) and holds(table, number):
+            if (tag, born) in origins_of(span, number) and holds(table, number):
                 return number
     return None
 
@@ -145,7 +150,7 @@ def moved_rows(old: TableValue, new: TableValue, strict: bool = False) -> dict[i
             moves |= dict.fromkeys(numbers_between(new, first, last))
         if any(tag in shifts for tag, _ in was.sources + was.maybe):
             for number in numbers_between(old, first, last):
-                if (found := number_of(new, was.possible_origins(number), shifts)) is not None:
+                if (found := number_of(new, origins(was, number), shifts, origins)) is not None:
                     moves[number] = found
     return moves
 

@@ -3,7 +3,7 @@
 A table *owns* the numbers in its key, unless that key is itself a foreign key.
 """
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -179,4 +179,22 @@ def moved(snapshot: SnapshotValue, moves: Moves, *others: Catalog) -> SnapshotVa
     for table in snapshot.in_order() if moves else ():
         new = Follower(table.schema, moves, owners(snapshot.catalog, *others)).table(table)
         snapshot = snapshot if new is table else snapshot.with_rows(new)
+    return snapshot
+
+
+def repointed(
+    snapshot: SnapshotValue,
+    owned: Mapping[Place, int],
+    parent: int,
+    old: int,
+    new: int,
+    chosen: Callable[[TableValue, tuple[Key, Key]], bool],
+) -> SnapshotValue:
+    """Let some children of one row refer to another. `chosen` gets a child's old and new key."""
+    for _, child, key, row in list(referrers(snapshot, owned, parent, {old})):
+        follower = Follower(child.schema, {parent: {old: new}}, owned)
+        if chosen(child, (key, follower.key(key))):
+            table = snapshot.tables[child.schema.folded]
+            rows = table.rows.set(key, None).set(follower.key(key), follower.row(row))
+            snapshot = snapshot.with_rows(replace(table, rows=rows))
     return snapshot

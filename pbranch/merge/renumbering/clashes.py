@@ -1,21 +1,31 @@
-"""Conflicts between two rows that want the same key, and showing conflicts under known keys."""
+"""Conflicts between two different rows, ours and theirs, of which only one can have a key.
 
-from collections.abc import Mapping, Sequence
+Either both sides added a row under it, or one side may have replaced a row that the other has used.
+An answer that names a side keeps that side's row. An answer with values makes one row of the two.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
 from typing import NamedTuple
-
-from msgspec.structs import replace
 
 from pbranch.errors import InputError
 from pbranch.identity.counterparts import counterparts
 from pbranch.identity.pairing import PairedRow
-from pbranch.identity.references import Follower, Place, moved_cell
-from pbranch.merge.conflict import BASE, OURS, RENUMBER_ADVICE, THEIRS, ConflictValue
-from pbranch.merge.renumbering.tables import NumberedTable
-from pbranch.model.commit import Moves
-from pbranch.model.snapshot import SnapshotValue
+from pbranch.merge.conflict import (
+    BASE,
+    OURS,
+    RENUMBER_ADVICE,
+    THEIRS,
+    ConflictResolver,
+    ConflictValue,
+)
+from pbranch.merge.policy import Policy
+from pbranch.merge.renumbering import named_keys
+from pbranch.merge.renumbering.equal_rows import Contents
+from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
+from pbranch.merge.renumbering.translation import shown
 from pbranch.model.table import lookup_key
-from pbranch.rowmap.cells import Cell, Key, cast, same_cell
-from pbranch.schema import ddl
+from pbranch.rowmap.cells import same_cell
 from pbranch.schema.sqltext import fold
 
 BOTH_ADDED = "both sides added the row"
@@ -67,7 +77,7 @@ class Clash(NamedTuple):
         return ConflictValue("row", name, key, columns, reason, base, ours, theirs)
 
 
-def chosen_values(conflict: ConflictValue, answer: Mapping[str, object]) -> dict[str, object]:
+def _chosen_values(conflict: ConflictValue, answer: Mapping[str, object]) -> dict[str, object]:
     """Take from a resolver's row the cells that clashed."""
     clashing = set(map(fold, conflict.columns))
     values = {name: value for name, value in answer.items() if fold(str(name)) in clashing}
@@ -76,83 +86,97 @@ def chosen_values(conflict: ConflictValue, answer: Mapping[str, object]) -> dict
     return values
 
 
-def shown(table: NumberedTable, row: PairedRow | None, side: int) -> dict[str, Cell] | None:
-    """One side's version of a row, in our columns and then those that only they have."""
-    if row is None or side not in row.numbers:
-        return None
-    version = table.tables[side]
-    cells = version.schema.named(
-        version.rows.get(lookup_key(version.schema, row.numbers[side])) or ()
-    )
-    ours, theirs = (t.schema.value_columns for t in table.tables[OURS:])
-    in_ours = counterparts(theirs, ours)
-    columns = [*ours, *(column for column in theirs if column.id not in in_ours)]
-    own = counterparts(columns, version.schema.value_columns)
-    return {
-        c.name: cast(cells[own[c.id].name], c.affinity) if c.id in own else ddl.default_of(c)
-        for c in columns
-    }
+def _keeps_both(table: NumberedTable, policy: Policy) -> bool:
+    return not table.schema.key or (policy.renumber and table.schema.is_numbered)
 
 
-class Translation:
-    """Shows a conflict under the numbers that users know.
+def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> Iterator[Clash]:
+    """Part each row that one side may have replaced, if the other side has used the old one."""
+    referred = cache(partial(contents.newly_referred_to, table))
 
-    A row that has lost its number to another works under a spare one. Its conflicts show the old
-    number, and list the row that has it now.
-    """
-
-    def __init__(
-        self,
-        sides: Sequence[tuple[SnapshotValue, Mapping[Place, int]]],
-        old_numbers: Sequence[Moves],
-        takers: Mapping[tuple[str, int], dict[str, dict[str, Cell] | None]],
-    ) -> None:
-        """Each side comes with its `owners`. `takers` goes by table name and spare number."""
-        self._sides = list(zip(sides, old_numbers))
-        self._takers = takers
-
-    def __call__(self, conflict: ConflictValue) -> ConflictValue:
-        if conflict.key is None:
-            return conflict
-        table, reason = conflict.table, conflict.reason
-        related = [(name, self._key(name, key)) for name, key in conflict.related]
-        related_rows = [
-            {side: self._row(name, row) for side, row in rows.items()}
-            for (name, _), rows in zip(conflict.related, conflict.related_rows)
-        ]
-        for name, key in [(table, conflict.key), *conflict.related]:
-            if taker := self._takers.get((fold(name), key)):
-                old = self._key(name, key)
-                reason = reason.replace(
-                    f"({key}), which is missing", f"({old}), which is another row now"
-                )
-                if conflict.kind == "row":
-                    related.append((name, old))
-                    related_rows.append(taker)
-        return replace(
-            conflict,
-            key=self._key(table, conflict.key),
-            reason=reason,
-            base=self._row(table, conflict.base),
-            ours=self._row(table, conflict.ours),
-            theirs=self._row(table, conflict.theirs),
-            related=tuple(related),
-            related_rows=tuple(related_rows),
+    def is_contested(row: PairedRow, side: int, other: int) -> bool:
+        if policy.by_key and named_keys.is_named(row.spans[side]):
+            return False
+        if BASE not in row.numbers:
+            return is_doubtful(row, side, other)
+        return (
+            is_doubtful(row, side, BASE)
+            and row.origins(side).isdisjoint(row.origins(other))
+            and contents.differ(table, row, side, BASE)
+            and (contents.changed(table, row, other) or row.numbers[other] in referred(other))
         )
 
-    def _key(self, name: str, key: Key) -> Key:
-        for (snapshot, owned), numbers in self._sides:
-            if table := snapshot.tables.get(fold(name)):
-                return Follower(table.schema, numbers, owned).key(key)
-        return key
+    for row in [row for row in table.pairing.rows() if row.numbers.keys() >= {OURS, THEIRS}]:
+        for side, other in ((THEIRS, OURS), (OURS, THEIRS)):
+            if is_contested(row, side, other) and contents.differ(table, row, side, other):
+                rows = {side: table.pairing.split(row, side), other: row}
+                clash = Clash(table, rows[OURS].numbers[OURS], rows[OURS], rows[THEIRS], IN_DOUBT)
+                if clash.shares_text() or BASE not in row.numbers or not _keeps_both(table, policy):
+                    yield clash  # or else the old row counts as deleted, and an answer can keep it
+                break
 
-    def _row(self, name: str, row: dict[str, Cell] | None) -> dict[str, Cell] | None:
-        cells = dict(row or {})
-        for (snapshot, owned), numbers in self._sides:
-            table = snapshot.tables.get(fold(name))
-            for column in table.schema.value_columns if table else ():
-                assert table is not None
-                moves = numbers.get(owned.get((table.schema.id, column.id), -1))
-                if moves and column.name in cells:
-                    cells[column.name] = moved_cell(cells[column.name], column, moves)
-        return row and cells
+
+def added_rows(table: NumberedTable, policy: Policy, known: Sequence[Clash]) -> Iterator[Clash]:
+    """Find the numbers that each side has for a row which the other side lacks."""
+    asked = {row for clash in known for row in (clash.ours, clash.theirs)}
+    rows = table.pairing.by_number
+    for number, ours in sorted(rows[OURS].items()):
+        theirs = rows[THEIRS].get(number)
+        if theirs is None or THEIRS in ours.numbers or OURS in theirs.numbers:
+            continue
+        if ours in asked or theirs in asked or (BASE in ours.numbers) != (BASE in theirs.numbers):
+            continue
+        # A base that combines two has both rows. Each side may have settled their clash its way.
+        for row in (ours, theirs) if BASE in ours.numbers else ():
+            table.pairing.split(row, BASE)
+        if not _keeps_both(table, policy):
+            yield Clash(table, number, ours, theirs, BOTH_ADDED)
+
+
+class Settlement:
+    """What the resolver made of a merge's clashes."""
+
+    def __init__(
+        self, clashes: Sequence[Clash], resolver: ConflictResolver, policy: Policy
+    ) -> None:
+        self.winners: set[PairedRow] = set()
+        self.losers: set[PairedRow] = set()  # to be deleted from the result
+        self.values: dict[PairedRow, Mapping[str, object]] = {}  # from the answers that gave some
+        self.dropped: list[tuple[NumberedTable, int, int]] = []  # versions, by side and number
+        self.doubts: list[tuple[Clash, int]] = []  # those that a side won, with that side
+        advises = policy.advises_renumbering
+        conflicts = [clash.conflict(advises and clash.reason == BOTH_ADDED) for clash in clashes]
+        # Rows that differ only in what they refer to need no word while that is in conflict.
+        is_explained = not resolver.resolves and any(conflict.columns for conflict in conflicts)
+        for clash, conflict in zip(clashes, conflicts):
+            answer = "ours" if is_explained and not conflict.columns else resolver.answer(conflict)
+            if isinstance(answer, Mapping):
+                values = clash.only_theirs() | _chosen_values(conflict, answer)
+                self.values[self._unite(clash)] = values
+            elif not resolver.resolves:
+                self._unite(clash)
+            elif answer is None:
+                self.losers.add(self._unite(clash))
+            else:
+                self._choose(clash, OURS if answer == "ours" else THEIRS)
+
+    def _unite(self, clash: Clash) -> PairedRow:
+        """Make one row of the two, with our values."""
+        row = clash.table.pairing.join(clash.ours, clash.theirs)
+        self.dropped += [(clash.table, side, n) for side, n in row.numbers.items() if side != OURS]
+        return row
+
+    def _choose(self, clash: Clash, side: int) -> None:
+        winner, loser = (clash.ours, clash.theirs)[:: 1 if side == OURS else -1]
+        self.winners.add(winner)
+        self.losers.add(loser)
+        if BASE in loser.numbers:
+            clash.table.pairing.join(winner, clash.table.pairing.split(loser, BASE))
+        if BASE in winner.numbers:
+            self.dropped.append((clash.table, BASE, winner.numbers[BASE]))
+            self.doubts.append((clash, side))
+
+    def is_leaving(self, row: PairedRow) -> bool:
+        """Will the result lack this row, unless an answer to a later conflict brings it back?"""
+        is_deleted = BASE in row.numbers and len(row.numbers) < 3 and row not in self.winners
+        return is_deleted or row in self.losers

@@ -13,8 +13,7 @@ it, or a new child of it, meets no other row and becomes a conflict.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 from pbranch.errors import LimitError
@@ -22,20 +21,21 @@ from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.keys import same_key_columns
 from pbranch.identity.new_rows import by_number
 from pbranch.identity.pairing import PairedRow, highest_number
-from pbranch.identity.references import holds, moved, owns_numbers, referring_cells
+from pbranch.identity.references import (
+    holds,
+    moved,
+    owns_numbers,
+    referrers,
+    referring_cells,
+    repointed,
+)
 from pbranch.merge.conflict import BASE, OURS, SIDES, THEIRS, ConflictResolver, Renumbered
 from pbranch.merge.policy import Policy
 from pbranch.merge.renumbering import named_keys
-from pbranch.merge.renumbering.clashes import (
-    BOTH_ADDED,
-    IN_DOUBT,
-    Clash,
-    Translation,
-    chosen_values,
-    shown,
-)
+from pbranch.merge.renumbering.clashes import Clash, Settlement, added_rows, doubted_rows
 from pbranch.merge.renumbering.equal_rows import Contents
 from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
+from pbranch.merge.renumbering.translation import Translation, shown
 from pbranch.model.commit import Moves
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, fit_cells, lookup_key, with_cells
@@ -56,16 +56,13 @@ class Numbering:
         self._contents = Contents(sides, self._tables)
         self._final: dict[NumberedTable, dict[PairedRow, int]] = {}
         self._spare: dict[PairedRow, int] = {}  # with the number that each of them had
-        self._losers: set[PairedRow] = set()  # of clashes, to be deleted from the result
-        self._values: dict[PairedRow, Mapping[str, object]] = {}  # the answers that gave a row
-        self._dropped: list[tuple[NumberedTable, int, int]] = []  # by side and number
         self._pair_rows()
-        doubts = [clash for table in self._tables for clash in self._doubts(table)]
+        clashes = [c for table in self._tables for c in doubted_rows(table, self._contents, policy)]
         if policy.joins_equal_rows:
             self._contents.join_added(by_children=policy.renumber)
-        self._settle(
-            [*doubts, *(clash for t in self._tables for clash in self._clashes(t, doubts))]
-        )
+        clashes += [clash for t in self._tables for clash in added_rows(t, policy, clashes)]
+        self._settlement = Settlement(clashes, resolver, policy)
+        self._dropped = list(self._settlement.dropped)
         for table in self._tables:
             self._final[table] = self._numbers(table)
         if self._spare:
@@ -103,96 +100,13 @@ class Numbering:
             for at, id in referring_cells(schema, self._contents.owners(side))
         )
 
-    def _doubts(self, table: NumberedTable) -> Iterator[Clash]:
-        """Part each row that one side may have replaced, if the other side has used it since."""
-        contents = self._contents
-        referred = cache(partial(contents.newly_referred_to, table))
-        for row in [row for row in table.pairing.rows() if len(row.numbers) == 3]:
-            for side, other in ((THEIRS, OURS), (OURS, THEIRS)):
-                if (
-                    is_doubtful(row, side, BASE)
-                    and row.origins(side).isdisjoint(row.origins(other))
-                    and not (self._policy.by_key and named_keys.is_named(row.spans[side]))
-                    and contents.differ(table, row, side, BASE)
-                    and contents.differ(table, row, side, other)
-                    and (
-                        contents.changed(table, row, other) or row.numbers[other] in referred(other)
-                    )
-                ):
-                    rows = {side: table.pairing.split(row, side), other: row}
-                    number = rows[OURS].numbers[OURS]
-                    clash = Clash(table, number, rows[OURS], rows[THEIRS], IN_DOUBT)
-                    if clash.shares_text() or not self._moves_freely(table):
-                        yield clash  # or else the old row is deleted, and an answer can keep both
-                    break
-
-    def _moves_freely(self, table: NumberedTable) -> bool:
-        return not table.schema.key or (self._policy.renumber and table.schema.is_numbered)
-
-    def _clashes(self, table: NumberedTable, known: Sequence[Clash]) -> Iterator[Clash]:
-        """Find the numbers that each side has for a row which the other side lacks."""
-        asked = {row for clash in known for row in (clash.ours, clash.theirs)}
-        rows = table.pairing.by_number
-        for number, ours in sorted(rows[OURS].items()):
-            theirs = rows[THEIRS].get(number)
-            if theirs is None or THEIRS in ours.numbers or OURS in theirs.numbers:
-                continue
-            if ours in asked or theirs in asked:
-                continue
-            # Both are in a base that combines two, if each side has settled their clash its way.
-            if BASE in ours.numbers and BASE in theirs.numbers:
-                for row in (ours, theirs):
-                    table.pairing.split(row, BASE)
-            elif BASE in ours.numbers or BASE in theirs.numbers:
-                continue
-            if not self._moves_freely(table):
-                yield Clash(table, number, ours, theirs, BOTH_ADDED)
-
-    def _settle(self, clashes: list[Clash]) -> None:
-        """Ask about each clash. A side's row wins, and values make one row of the two."""
-        resolver = self._resolver
-        advises = self._policy.advises_renumbering
-        conflicts = [clash.conflict(advises and clash.reason == BOTH_ADDED) for clash in clashes]
-        # Rows that differ only in what they refer to need no word while that is in conflict.
-        is_explained = not resolver.resolves and any(conflict.columns for conflict in conflicts)
-        for clash, conflict in zip(clashes, conflicts):
-            answer = "ours" if is_explained and not conflict.columns else resolver.answer(conflict)
-            if isinstance(answer, Mapping):
-                self._values[self._unite(clash)] = clash.only_theirs() | chosen_values(
-                    conflict, answer
-                )
-            elif not resolver.resolves:
-                self._unite(clash)
-            elif answer == "theirs":
-                self._discard(clash.table, clash.ours, clash.theirs)
-            else:
-                self._discard(clash.table, clash.theirs, clash.ours)
-                self._losers.update([clash.ours] * (answer is None))
-
-    def _unite(self, clash: Clash) -> PairedRow:
-        """Make one row of the two, with our values."""
-        row = clash.table.pairing.join(clash.ours, clash.theirs)
-        self._dropped += [(clash.table, side, n) for side, n in row.numbers.items() if side != OURS]
-        return row
-
-    def _discard(self, table: NumberedTable, loser: PairedRow, winner: PairedRow) -> None:
-        """The base's version goes with the loser, so that its old children pass to the winner."""
-        self._losers.add(loser)
-        if BASE in winner.numbers:
-            table.pairing.join(loser, table.pairing.split(winner, BASE))
-        if BASE in loser.numbers:
-            self._dropped.append((table, BASE, loser.numbers[BASE]))
-
-    def _is_leaving(self, row: PairedRow) -> bool:
-        return row in self._losers or (BASE in row.numbers and len(row.numbers) < 3)
-
     def _numbers(self, table: NumberedTable) -> dict[PairedRow, int]:
         """Grant each row the first number that it claims and no earlier claim has taken."""
         rows, fixed, claims = table.pairing.rows(), self._policy.fixed, []
         for place, row in enumerate(rows):
             for side, number in row.numbers.items():
                 rank = (
-                    self._is_leaving(row),
+                    self._settlement.is_leaving(row),
                     side == BASE,
                     side != fixed,
                     not self._is_published(table, row, side),
@@ -212,11 +126,13 @@ class Numbering:
             homeless = self._without_unused(table, homeless)
         drawn = map(self._policy.last_key, table.tables)
         fresh = count(max(highest_number(table.tables), *drawn) + 1 if homeless else 0)
-        for row in sorted(homeless, key=lambda row: (self._is_leaving(row), _known_number(row))):
+        for row in sorted(
+            homeless, key=lambda row: (self._settlement.is_leaving(row), _known_number(row))
+        ):
             final[row] = next(fresh)
             if final[row] > MAX_INTEGER:
                 raise LimitError(f"table {table.schema.name!r} has no key left to renumber to")
-            if self._is_leaving(row):
+            if self._settlement.is_leaving(row):
                 self._spare[row] = _known_number(row)
         return final
 
@@ -224,9 +140,10 @@ class Numbering:
         """If no row is to move, drop the replaced rows that nobody has used since the base.
 
         They would be deleted anyway, and a spare number costs a scan of the tables that refer here.
+        An answer to a conflict could bring a child of theirs back, so there must be no resolver.
         """
         contents = self._contents
-        if not homeless or self._is_parent(table, in_key=True):
+        if not homeless or self._resolver.resolves or self._is_parent(table, in_key=True):
             return homeless
         referred = {side: contents.newly_referred_to(table, side) for side in (OURS, THEIRS)}
         for row in homeless:
@@ -259,7 +176,37 @@ class Numbering:
             sides[side] = sides[side].with_rows(
                 sides[side].tables[name].edited(dict.fromkeys(keys))
             )
-        return [moved(sides[side], self._moves(side), *catalogs) for side in range(3)]
+        sides = [moved(sides[side], self._moves(side), *catalogs) for side in range(3)]
+        for clash, winner in self._settlement.doubts:
+            self._share_children(sides, clash, winner)
+        return sides
+
+    def _share_children(self, sides: list[SnapshotValue], clash: Clash, winner: int) -> None:
+        """Where two rows may have been one, the children that both have belong to the winner.
+
+        All others of the loser's and the base's belong to the loser, and so cannot stay.
+        """
+        loser, final = OURS + THEIRS - winner, self._final[clash.table]
+        rows = {OURS: clash.ours, THEIRS: clash.theirs}
+        number, spare = final[rows[winner]], final[rows[loser]]
+        parents = [table.schema.id for table in clash.table.tables]
+        found = referrers(sides[winner], self._contents.owners(winner), parents[winner], {number})
+        own = {(child.schema.id, key) for _, child, key, _ in found}
+        own -= {
+            (table.tables[winner].schema.id, child)
+            for table, numbers in self._final.items()
+            for row, child in numbers.items()
+            if is_doubtful(row, OURS, THEIRS)
+        }
+        for side, old, new in ((loser, spare, number), (BASE, number, spare)):
+
+            def is_to_move(child: TableValue, keys: tuple[Key, Key], side: int = side) -> bool:
+                twin = counterpart(sides[winner], sides[side], child, "")
+                is_shared = twin is not None and (twin.schema.id, keys[side == loser]) in own
+                return is_shared == (side == loser)
+
+            owned = self._contents.owners(side)
+            sides[side] = repointed(sides[side], owned, parents[side], old, new, is_to_move)
 
     def _moves(self, side: int) -> Moves:
         moves: Moves = defaultdict(dict)
@@ -293,15 +240,19 @@ class Numbering:
 
     def settled(self, result: SnapshotValue) -> SnapshotValue:
         """Apply the answers to the clashes. The constraint check will find a loser's children."""
-        for table, merged in self._merged_tables(result) if self._losers or self._values else ():
+        for table, merged in (
+            self._merged_tables(result)
+            if self._settlement.losers or self._settlement.values
+            else ()
+        ):
             schema = merged.schema
             edits: dict[Key, Row | None] = {}
             for row, number in self._final[table].items():
                 key = lookup_key(schema, number)
-                if row in self._values:
-                    cells = fit_cells(schema, key, self._values[row])
+                if row in self._settlement.values:
+                    cells = fit_cells(schema, key, self._settlement.values[row])
                     edits[key] = with_cells(schema, merged.rows.get(key), cells)
-                elif row in self._losers:
+                elif row in self._settlement.losers:
                     edits[key] = None
             result = result.with_rows(merged.edited(edits))
         return result
