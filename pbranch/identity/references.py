@@ -188,12 +188,12 @@ def repointed(
     parent: int,
     old: int,
     new: int,
-    chosen: Callable[[TableValue, tuple[Key, Key]], bool],
+    chosen: Callable[[TableValue, Key, Key], bool],
 ) -> SnapshotValue:
     """Let some children of one row refer to another. `chosen` gets a child's old and new key."""
     for _, child, key, row in list(referrers(snapshot, owned, parent, {old})):
         follower = Follower(child.schema, {parent: {old: new}}, owned)
-        if chosen(child, (key, follower.key(key))):
+        if chosen(child, key, follower.key(key)):
             table = snapshot.tables[child.schema.folded]
             rows = table.rows.set(key, None).set(follower.key(key), follower.row(row))
             snapshot = snapshot.with_rows(replace(table, rows=rows))

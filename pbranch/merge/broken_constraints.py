@@ -53,6 +53,8 @@ def _settled(
     for name, key in subjects:
         table = snapshot.table(name)
         schema, now = table.schema, table.rows.get(key)
+        if isinstance(answer, str) and (schema.folded, key, answer) in merged.doubted:
+            continue  # to take that side's cells could mix two rows
         row: Row | None = None
         if isinstance(answer, Mapping):
             row = with_cells(schema, now, fit_cells(schema, key, answer))

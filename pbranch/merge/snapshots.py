@@ -1,6 +1,6 @@
 """Merging the definitions and rows of three snapshots, table by table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from typing import NamedTuple
 
 from pbranch.identity.keys import collator
@@ -9,6 +9,7 @@ from pbranch.merge.rows import RowMerge, Rule
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
+from pbranch.rowmap.cells import Key
 from pbranch.rowmap.trie import EMPTY, RowMap
 
 
@@ -23,6 +24,8 @@ class Merged(NamedTuple):
     snapshot: SnapshotValue
     # By folded name, the base, our and their rows in the layout of the merged table.
     sides: dict[str, Sequence[RowMap]]
+    # By folded name and key, the rows of which a side's version may be another row, with that side.
+    doubted: Container[tuple[str, Key, str]] = ()
 
 
 def merge_snapshots(

@@ -52,10 +52,11 @@ def merge(
     merged = merge_snapshots(
         base._replace(snapshot=sides[0]), sides[1], sides[2], policy.rule, resolver
     )
-    result = numbering.settled(merged.snapshot) if numbering else merged.snapshot
+    merged = numbering.settled(merged) if numbering else merged
+    result = merged.snapshot
     if check_for and result is not ours and result.catalog.guarded:
         check = check_for(*sides[1:])
-        result = settle_constraints(check, merged._replace(snapshot=result), resolver)
+        result = settle_constraints(check, merged, resolver)
         result = rtree.rounded(ours, result) if resolver.resolves else result
     if is_geopackage:
         result = geopackage.with_summaries_repaired(ours, result)

@@ -36,6 +36,7 @@ from pbranch.merge.renumbering.clashes import Clash, Settlement, added_rows, dou
 from pbranch.merge.renumbering.equal_rows import Contents
 from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
 from pbranch.merge.renumbering.translation import Translation, shown
+from pbranch.merge.snapshots import Merged
 from pbranch.model.commit import Moves
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, fit_cells, lookup_key, with_cells
@@ -192,21 +193,28 @@ class Numbering:
         parents = [table.schema.id for table in clash.table.tables]
         found = referrers(sides[winner], self._contents.owners(winner), parents[winner], {number})
         own = {(child.schema.id, key) for _, child, key, _ in found}
-        own -= {
+        doubted = {
             (table.tables[winner].schema.id, child)
             for table, numbers in self._final.items()
             for row, child in numbers.items()
-            if is_doubtful(row, OURS, THEIRS)
+            if is_doubtful(row, loser, BASE)
         }
-        for side, old, new in ((loser, spare, number), (BASE, number, spare)):
 
-            def is_to_move(child: TableValue, keys: tuple[Key, Key], side: int = side) -> bool:
-                twin = counterpart(sides[winner], sides[side], child, "")
-                is_shared = twin is not None and (twin.schema.id, keys[side == loser]) in own
-                return is_shared == (side == loser)
+        def place(side: int, child: TableValue, key: Key) -> tuple[int, Key]:
+            return (counterpart(sides[winner], sides[side], child, "") or child).schema.id, key
 
+        def is_shared(child: TableValue, _old: Key, new: Key) -> bool:
+            return place(loser, child, new) in own and place(loser, child, new) not in doubted
+
+        def is_not_shared(child: TableValue, old: Key, _new: Key) -> bool:
+            return place(BASE, child, old) not in own
+
+        for side, move, chosen in (
+            (loser, (spare, number), is_shared),
+            (BASE, (number, spare), is_not_shared),
+        ):
             owned = self._contents.owners(side)
-            sides[side] = repointed(sides[side], owned, parents[side], old, new, is_to_move)
+            sides[side] = repointed(sides[side], owned, parents[side], *move, chosen)
 
     def _moves(self, side: int) -> Moves:
         moves: Moves = defaultdict(dict)
@@ -238,24 +246,24 @@ class Numbering:
             if merged and same_key_columns(merged.schema, table.schema):
                 yield table, merged
 
-    def settled(self, result: SnapshotValue) -> SnapshotValue:
+    def settled(self, merged: Merged) -> Merged:
         """Apply the answers to the clashes. The constraint check will find a loser's children."""
-        for table, merged in (
-            self._merged_tables(result)
-            if self._settlement.losers or self._settlement.values
-            else ()
-        ):
-            schema = merged.schema
+        result, doubted = merged.snapshot, set()
+        for table, rows in self._merged_tables(result):
+            schema = rows.schema
             edits: dict[Key, Row | None] = {}
             for row, number in self._final[table].items():
                 key = lookup_key(schema, number)
                 if row in self._settlement.values:
                     cells = fit_cells(schema, key, self._settlement.values[row])
-                    edits[key] = with_cells(schema, merged.rows.get(key), cells)
+                    edits[key] = with_cells(schema, rows.rows.get(key), cells)
                 elif row in self._settlement.losers:
                     edits[key] = None
-            result = result.with_rows(merged.edited(edits))
-        return result
+                elif is_doubtful(row, OURS, THEIRS):
+                    older = "theirs" if is_doubtful(row, OURS, BASE) else "ours"
+                    doubted.add((schema.folded, key, older))
+            result = result.with_rows(rows.edited(edits)) if edits else result
+        return merged._replace(snapshot=result, doubted=doubted)
 
     def _follows_another(self, schema: Schema, result: SnapshotValue) -> bool:
         """Is its integer key a foreign key? Its rows then move with their parents."""

@@ -131,12 +131,14 @@ def _origins(
     """`written` is a table as SQLite has it, and `final` the same with its final row numbers."""
     schema = final.schema
     old = counterpart(work.base, work.result, written, "")
-    is_remade = schema.id in work.fresh or not (old and old.rows.size)
     old = old if old and (old.rows.size or old.origins) else earlier
-    if earlier and is_remade and words(earlier.schema.sql) != words(schema.sql):
-        return inserts.of_named_keys(old, final)
     if schema.id in work.fresh:
-        return inserts.of_sql(old, final, None, None)
+        is_migration = old and words(old.schema.sql) != words(schema.sql)
+        return (
+            inserts.of_named_keys(old, final)
+            if is_migration
+            else inserts.of_sql(old, final, None, None)
+        )
     # A virtual table updates a row by deleting and inserting it.
     deleted = () if schema.is_virtual else work.deleted.get(schema.id, ())
     inserted = work.inserted.get(schema.id, ())
