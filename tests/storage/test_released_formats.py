@@ -107,3 +107,15 @@ def test_what_version_2_added_still_works(path):
         path.with_name("plain.sqlite").write_text("another file")
         with pytest.raises(pbranch.InputError, match="not the file that was last synced"):
             db.sync(path.with_name("plain.sqlite"))
+
+
+def test_what_version_3_added_still_works(path):
+    restore(path, 3)
+    with pbranch.open(path) as db:
+        sql(db["late"], "UPDATE people SET pay = id WHERE id > 2")
+        db.merge("late", "extras")  # Bob has been renumbered, and Max is only in the journal
+        expected = [(3, "Eve", 3), (4, "Lin", None), (5, "Bob", 4), (6, "Max", 5)]
+        assert sql(db["extras"], "SELECT * FROM people WHERE id > 2") == expected
+        sql(db["late"], "UPDATE people SET pay = 1 WHERE name = 'Old'")
+        with pytest.raises(pbranch.MergeConflict, match="may have another row"):
+            db.merge("late", "extras")

@@ -1,4 +1,4 @@
-"""A file of format 1 is read as it is, and upgraded wholly or not at all by its first write."""
+"""A file of an older format is read as it is, and upgraded wholly or not at all by its first write."""
 
 import os
 import signal
@@ -17,9 +17,14 @@ from tests.helpers import rows, sql
 from tests.storage.test_released_formats import restore
 
 
+@pytest.fixture(params=range(1, format.VERSION))
+def start(request):
+    return request.param
+
+
 @pytest.fixture(autouse=True)
-def old(path):
-    restore(path, 1)
+def old(path, start):
+    restore(path, start)
     return path.read_bytes()
 
 
@@ -37,7 +42,7 @@ def version(path):
 
 
 def write(db):
-    db["main"]["numbers"].put(2, {"square": -2})
+    db["main"]["numbers"].put_many({2: {"square": -2}, 100: {"square": 0}})  # one gets an origin
 
 
 def test_reading_and_closing_change_no_byte(path, old, monkeypatch):
@@ -49,14 +54,14 @@ def test_reading_and_closing_change_no_byte(path, old, monkeypatch):
     assert path.read_bytes() == old
 
 
-def test_a_write_that_changes_nothing_does_not_half_upgrade(path, old, monkeypatch):
+def test_a_write_that_changes_nothing_does_not_half_upgrade(path, start, monkeypatch):
     monkeypatch.setattr("pbranch.storage.journal.MAX_WEIGHT", 1)  # the journal is full
     monkeypatch.setattr("persistence.garbage.STEP", 1)
     with pbranch.open(path) as db:
         db["main"]["numbers"].put(2, {"square": 4})
-        assert version(path) == 1
+        assert version(path) == start
         write(db)
-    assert version(path) == 2
+    assert version(path) == format.VERSION
 
 
 @pytest.mark.parametrize("first", [write, lambda db: db.tag("t"), lambda db: db.gc()])
@@ -64,13 +69,14 @@ def test_other_handles_follow_the_first_write(path, first):
     with pbranch.open(path) as db, pbranch.open(path) as other:
         held = other.at("side")
         first(db)
-        assert version(path) == 2
+        assert version(path) == format.VERSION
         other["main"]["numbers"].put(3, {"square": -3})
         db.gc()
         assert db["main"]["numbers"][3] == {"square": -3} and other.check() == []
         assert rows(held) == rows(db["side"])
 
 
+@pytest.mark.parametrize("start", [1])
 def test_the_old_release_can_neither_read_on_nor_collect(path):
     """It must decode the newest root before any write, and names the column `live` to collect."""
     with pbranch.open(path) as db:
@@ -84,6 +90,7 @@ def test_the_old_release_can_neither_read_on_nor_collect(path):
         raw(path, "UPDATE checkpoint SET live = 0")
 
 
+@pytest.mark.parametrize("start", [1])
 def test_another_programs_objects(path):
     raw(path, "CREATE VIEW broken AS SELECT * FROM nowhere")
     raw(path, "CREATE TABLE Staged (a)")
@@ -93,7 +100,7 @@ def test_another_programs_objects(path):
         assert db.unversioned_tables == ["Staged", "broken"]
         raw(path, "DROP TABLE Staged")
         write(db)
-        assert db.unversioned_tables == ["broken"] and version(path) == 2
+        assert db.unversioned_tables == ["broken"] and version(path) == format.VERSION
 
 
 def strike(patch, point, fault):
@@ -116,13 +123,13 @@ def fail():
     raise pbranch.StorageError("disk I/O error")
 
 
-def test_failed_or_killed_at_each_step(path, old, monkeypatch):
+def test_failed_or_killed_at_each_step(path, old, start, monkeypatch):
     def require_whole(db):
         square = db["main"]["numbers"][2]["square"]
-        assert (version(path), square) in ((1, 4), (2, -2))
+        assert (version(path), square) in ((start, 4), (format.VERSION, -2))
         outcomes.add(square)
         write(db)
-        assert version(path) == 2 and db.check() == []
+        assert version(path) == format.VERSION and db.check() == []
 
     def killed(_):
         db = pbranch.open(path)
@@ -146,4 +153,4 @@ def test_failed_or_killed_at_each_step(path, old, monkeypatch):
         Child(killed).join(-signal.SIGKILL)
         with pbranch.open(path) as db:
             require_whole(db)
-    assert outcomes == {4, -2} and point > 12
+    assert outcomes == {4, -2} and point > (12 if start == 1 else 8)
