@@ -12,7 +12,7 @@ it before depends on how it was written:
 """
 
 from collections.abc import Collection, Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from hashlib import blake2b
 from itertools import islice
 
@@ -61,8 +61,10 @@ class Inserts:
             return new.with_origins(origins or by_number(new))
         return old.with_origins(origins)
 
-    def of_named_keys(self, old: TableValue | None, new: TableValue) -> Origins:
-        """For a put, an import or a migration."""
+    def of_named_keys(
+        self, old: TableValue | None, new: TableValue, written: Collection[int] | None = None
+    ) -> Origins:
+        """For a put, an import or a migration. Giving the keys that were `written` saves a walk."""
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
         start = self._start(old, new)
@@ -72,7 +74,10 @@ class Inserts:
             was_there = committed and committed.rows.get(number) is not None
             return Verdict.SAME if was_there else Verdict.DOUBTFUL
 
-        return with_new_rows(start, new, named(self._tag), judge)
+        added = (number for number in written or () if start.rows.get(number) is None)
+        return with_new_rows(
+            start, new, named(self._tag), judge, added, only_suspects=bool(written)
+        )
 
     def _of_other_keys(self, old: TableValue | None, new: TableValue) -> Origins:
         """A key that becomes text keeps its origins, so that older branches can still be paired."""
@@ -94,15 +99,25 @@ class Inserts:
             return self._of_other_keys(old, new)
         if old and inserted is not None and not inserted:
             return old.origins
+        if old and inserted and deleted == () and not _has_lost_last_row(old):
+            numbers = set(inserted)
+            if old.origins and new.rows.size == old.rows.size + len(numbers):  # the common case
+                origins = old.origins.appended(min(numbers), max(numbers), self._tag)
+                if origins is not None:
+                    return origins
         start = self._start(old, new)
-        earlier = [(t, Likeness(t, new.schema)) for t in (start, self._last_committed(start)) if t]
+
+        @cache
+        def earlier() -> list[tuple[TableValue, Likeness]]:
+            return [(t, Likeness(t, new.schema)) for t in (start, self._last_committed(start)) if t]
+
         refilled = new.rows.size > 1 and (deleted is None or len(deleted) >= start.rows.size)
         if deleted is None:  # equal rows would be judged the same anyway
             deleted = rowdiff.changed_keys(start.rows, new.rows) if start.rows.size else ()
 
         def judge(number: int) -> Verdict:
             now = new.rows.get(number) or ()
-            for table, likeness in earlier:
+            for table, likeness in earlier():
                 if (was := table.rows.get(number)) is None:
                     continue
                 if likeness.equal(was, now) or (refilled and likeness.same_name(was, now)):
@@ -111,7 +126,7 @@ class Inserts:
                 return Verdict.NEW if is_other else Verdict.DOUBTFUL
             return Verdict.NEW
 
-        # Another open transaction may still have the row whose number this one has drawn again.
+        # A number may be drawn again, and its new row must not get the origin of its old one.
         tag = new_tag() if deleted or _has_lost_last_row(start) else self._tag
         if inserted is None:
             origins = with_new_rows(start, new, tag, judge, deleted)
@@ -119,7 +134,7 @@ class Inserts:
             # A row that REPLACE wrote over another was not deleted, and stays the same one.
             suspects = (n for n in inserted if n in deleted or start.rows.get(n) is None)
             origins = with_new_rows(start, new, tag, judge, suspects, only_suspects=True)
-        is_first_fill = not start.origins and len(earlier) == 1
+        is_first_fill = not start.origins and not self._last_committed(start)
         return _tagged_by_content(start, new, origins) if is_first_fill else origins
 
     def of_plain_file(

@@ -9,6 +9,7 @@ from collections.abc import (
     MutableMapping,
     ValuesView,
 )
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -43,7 +44,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         # The last lookup, good while the map of branches is the same object.
         self._found: tuple[object, TableValue] = (None, table)
 
-    @property
+    @cached_property
     def _writer(self) -> RowWriter:
         return RowWriter(self._opened, self._branch, self._name)
 

@@ -63,8 +63,10 @@ class Span(NamedTuple):
 
     def stored(self) -> tuple[int, ...]:
         """Integers to store: the ends, the number of sources, then the first row's origins."""
-        origins = [(tag, self.first - shift) for tag, shift in self.sources + self.maybe]
-        return self.first, self.last, len(self.sources), *(n for pair in origins for n in pair)
+        cells = [self.first, self.last, len(self.sources)]
+        for tag, shift in self.sources + self.maybe:
+            cells += tag, self.first - shift
+        return tuple(cells)
 
     @staticmethod
     def read(cells: Sequence[object]) -> "Span":
@@ -139,6 +141,9 @@ class Origins(Struct, frozen=True):
         if not spans:
             return self
         first, last = spans[0].first, spans[-1].last
+        around = self.at(first) if len(spans) == 1 and spans[0].sources else None
+        if around and around.first < first and last < around.last and around[2:] != spans[0][2:]:
+            return self._split(around, spans[0])
         below = self._at_or_below(first - 1)
         above = _span(ordered.at_or_above(self.earlier, last + 1)) or self.latest
         old = list(
@@ -154,6 +159,15 @@ class Origins(Struct, frozen=True):
         if new:
             return Origins(self.earlier.update(edits | {new[-1].first: None}), new[-1])
         return Origins()  # there was no span below either
+
+    def _split(self, around: Span, span: Span) -> "Origins":
+        """Put a span in the middle of one of ours, where it can join no neighbour."""
+        earlier, above = self.earlier, around.cut(span.last + 1, around.last)
+        for part in (around.cut(around.first, span.first - 1), span):
+            earlier = earlier.set(part.first, part.stored()[1:])
+        if around is self.latest:
+            return Origins(earlier, above)
+        return Origins(earlier.set(above.first, above.stored()[1:]), self.latest)
 
 
 NO_ORIGINS = Origins()

@@ -24,8 +24,9 @@ class BranchValue(Struct, frozen=True):
     head: bytes
     snapshot: SnapshotValue  # the head's own, unless something is uncommitted
     authors: tuple[str, ...] = ()  # those who wrote what is uncommitted
-    # The tag for the origins of the next rows, or 0. It is never stored, and any commit or move of
-    # the branch drops it. So a run of inserts shares one span, and no two lines of history one tag.
+    # The tag for the origins of the next rows, or 0. It is never stored, and lasts only while this
+    # handle adds to the branch and deletes nothing. So a run of inserts shares one span, and no
+    # origin is given out twice.
     insert_tag: int = 0
 
 
@@ -156,11 +157,14 @@ class State(Struct, frozen=True):
         branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)
         return State(branches, self.tags, self.commits, self.sequences, self.records, self.archive)
 
-    def with_rows(self, name: str, table: TableValue, insert_tag: int = 0) -> "State":
+    def with_rows(
+        self, name: str, branch: BranchValue, table: TableValue, insert_tag: int = 0
+    ) -> "State":
         """Replace one table of a branch by another of the same definition."""
-        branch = self.branches[name]
-        snapshot, tag = branch.snapshot.with_rows(table), insert_tag or branch.insert_tag
-        state = self.with_branch(name, BranchValue(branch.head, snapshot, branch.authors, tag))
+        snapshot = branch.snapshot.with_rows(table)
+        state = self.with_branch(
+            name, BranchValue(branch.head, snapshot, branch.authors, insert_tag)
+        )
         return state.with_sequence(table) if table.sequence else state
 
     def with_tag(self, name: str, id: bytes | None) -> "State":
@@ -175,8 +179,9 @@ class State(Struct, frozen=True):
         recorded = (id for record in self.records.values() for id in record.commits)
         return [*(branch.head for branch in self.branches.values()), *self.tags.values(), *recorded]
 
-    def with_commit(self, branch: str, commit: CommitValue) -> "State":
-        return self.with_branch(branch, BranchValue(commit.id, commit.snapshot)).with_loose(commit)
+    def with_commit(self, branch: str, commit: CommitValue, insert_tag: int = 0) -> "State":
+        head = BranchValue(commit.id, commit.snapshot, (), insert_tag)
+        return self.with_branch(branch, head).with_loose(commit)
 
     def with_loose(self, commit: CommitValue) -> "State":
         """Add a commit that no branch has for its head."""

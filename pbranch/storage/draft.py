@@ -1,9 +1,10 @@
 """A state on its way to being stored, with the effects that lead to it."""
 
+from collections.abc import Collection
 from typing import TypeAlias
 
 from pbranch.model.commit import CommitValue, new_commit
-from pbranch.model.origins import named, new_tag
+from pbranch.model.origins import Origins, named, new_tag
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
 from pbranch.model.table import TableValue
@@ -77,9 +78,9 @@ class Draft:
     def _credit(self, branch: BranchValue) -> str:
         return ", ".join(branch.authors) or self.author
 
-    def _sign(self, branch: str) -> None:
+    def _sign(self, branch: str, at: BranchValue) -> None:
         self.refs.add(branch)
-        if self.author not in self.state.branches[branch].authors:
+        if self.author not in at.authors:
             self.apply(journal.AuthorAdded(branch, self.author))
 
     def edit(self, branch: str, table: TableValue, edits: dict[Key, Row | None]) -> None:
@@ -87,34 +88,35 @@ class Draft:
         edited = table.edited(edits)
         if edited is table:
             return
-        grown, tag = edited.rows.size - table.rows.size, 0
-        if table.schema.is_numbered and (grown > 0 or (len(edits) > 1 and None in edits.values())):
-            tag = self.insert_tag(branch)
-            origins = None
-            if grown == len(edits) and table.origins:  # the common case needs no search
-                origins = table.origins.appended(min(edits), max(edits), named(tag))
-            if origins is None:
-                from pbranch.identity.inserts import Inserts
-
-                origins = Inserts(self.state, self.state.branch(branch), tag).of_named_keys(
-                    table, edited
-                )
-            edited = edited.with_origins(origins)
-        self.state = self.state.with_rows(branch, edited, tag)
+        at, grown = self.state.branches[branch], edited.rows.size - table.rows.size
+        tag, change = at.insert_tag, None
+        if (grown or len(edits) > 1) and table.schema.is_numbered:
+            removes = grown < len(edits) and None in edits.values()
+            if grown > 0 or (removes and -grown < len(edits)):
+                tag = tag or new_tag()
+                edited = edited.with_origins(self._origins(at, tag, table, edited, edits))
+                change = journal.origin_edits(table.origins, edited.origins)
+            tag = 0 if removes else tag
+        self.state = self.state.with_rows(branch, at, edited, tag)
         self.removed -= grown
-        self._record_rows(branch, table, edited, edits)
-        self._sign(branch)
+        effect = journal.Rows(branch, table.schema.folded, edits, edited.sequence, change)
+        self._record(effect, effect.weight if change else len(edits))
+        self._sign(branch, at)
+
+    def _origins(
+        self, at: BranchValue, tag: int, old: TableValue, new: TableValue, keys: Collection[int]
+    ) -> Origins:
+        if old.origins.latest and new.rows.size == old.rows.size + len(keys):  # the common case
+            origins = old.origins.appended(min(keys), max(keys), named(tag))
+            if origins is not None:
+                return origins
+        from pbranch.identity.inserts import Inserts
+
+        return Inserts(self.state, at, tag).of_named_keys(old, new, keys)
 
     def insert_tag(self, branch: str) -> int:
         """The tag for the origins of rows that are now inserted on a branch."""
         return self.state.branches[branch].insert_tag or new_tag()
-
-    def _record_rows(
-        self, branch: str, old: TableValue, new: TableValue, edits: dict[Key, Row | None]
-    ) -> None:
-        origins = journal.OriginEdits.between(old.origins, new.origins)
-        effect = journal.Rows(branch, new.schema.folded, edits, new.sequence, origins)
-        self._record(effect, effect.weight)
 
     def replace(self, branch: str, snapshot: SnapshotValue, insert_tag: int = 0) -> None:
         """Make any snapshot a branch's current one. O(changes), to list them for the journal.
@@ -138,16 +140,20 @@ class Draft:
                     self.weight = journal.MAX_WEIGHT + 1
                 elif before is not table:
                     edits = rowdiff.edits(before.rows, table.rows, journal.MAX_WEIGHT)
-                    self._record_rows(branch, before, table, edits)
+                    change = journal.origin_edits(before.origins, table.origins)
+                    effect = journal.Rows(
+                        branch, table.schema.folded, edits, table.sequence, change
+                    )
+                    self._record(effect, effect.weight)
         self.state = state
-        self._sign(branch)
+        self._sign(branch, old)
 
     def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
         """The caller labels the operation that this is a part of."""
         current = self.state.branch(branch)
         parents = [self.state.commit(current.head), *merged]
         commit = new_commit(parents, current.snapshot, message, author)
-        self.state = self.state.with_commit(branch, commit)
+        self.state = self.state.with_commit(branch, commit, current.insert_tag)
         self.refs.add(branch)
         effect = journal.Committed(branch, commit.id, commit.parents, commit.info)
         self._record(effect, journal.POINTER_WEIGHT)

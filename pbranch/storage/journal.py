@@ -15,7 +15,7 @@ from pbranch.model.origins import Origins, Span
 from pbranch.model.state import BranchValue, Record, State
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
-from pbranch.storage.decoding import decode
+from pbranch.storage.decoding import decode, require
 
 MAX_WEIGHT = 1 << 16
 """The journal's bound, in rows. A change that would pass it is stored as a checkpoint instead."""
@@ -29,17 +29,19 @@ class OriginEdits(Struct, array_like=True):
     latest: tuple[int, ...] | None
     earlier: dict[int, tuple[Any, ...] | None]
 
-    @classmethod
-    def between(cls, old: Origins, new: Origins) -> "OriginEdits | None":
-        if old is new:
-            return None
-        same = old.earlier is new.earlier
-        edits = {} if same else rowdiff.edits(old.earlier, new.earlier, MAX_WEIGHT)
-        return cls(new.latest and new.latest.stored(), edits)
 
-    def apply(self, origins: Origins) -> Origins:
-        latest = None if self.latest is None else Span.read(self.latest)
-        return Origins(origins.earlier.update(self.earlier), latest)
+def origin_edits(old: Origins, new: Origins) -> OriginEdits | int | None:
+    """Describe a change of origins. A number is the new end of the latest span."""
+    if old is new:
+        return None
+    was, now = old.latest, new.latest
+    if old.earlier is not new.earlier:
+        return OriginEdits(
+            now and now.stored(), rowdiff.edits(old.earlier, new.earlier, MAX_WEIGHT)
+        )
+    if was and now and was.first == now.first and was[2:] == now[2:]:
+        return now.last
+    return OriginEdits(now and now.stored(), {})
 
 
 class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
@@ -47,27 +49,40 @@ class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
     table: str  # folded
     edits: dict[Any, tuple[Any, ...] | None]
     sequence: int
-    origins: OriginEdits | None = None
+    origins: OriginEdits | int | None = None
 
     @property
     def weight(self) -> int:
-        return (len(self.edits) or 1) + (len(self.origins.earlier) if self.origins else 0)
+        spans = len(self.origins.earlier) if type(self.origins) is OriginEdits else 0
+        return (len(self.edits) or 1) + spans
 
     def apply(self, state: State) -> State:
-        old = state.branch(self.branch).snapshot.table(self.table)
-        origins = self.origins.apply(old.origins) if self.origins else old.origins
+        branch = state.branch(self.branch)
+        old = branch.snapshot.table(self.table)
+        origins, change = old.origins, self.origins
+        if isinstance(change, OriginEdits):
+            latest = None if change.latest is None else Span.read(change.latest)
+            origins = Origins(origins.earlier.update(change.earlier), latest)
+        elif change is not None:
+            require(origins.latest and origins.latest.first <= change)
+            origins = Origins(
+                origins.earlier, origins.latest and origins.latest._replace(last=change)
+            )
         table = TableValue(old.schema, old.rows.update(self.edits), self.sequence, origins)
-        return state.with_rows(self.branch, table)
+        return state.with_rows(self.branch, branch, table)
 
     def extend(self, later: "Rows") -> None:
         """Take in the next effect on the same table."""
         self.edits.update(later.edits)
         self.sequence = later.sequence
-        if self.origins and later.origins:
-            self.origins.latest = later.origins.latest
-            self.origins.earlier.update(later.origins.earlier)
-        else:
-            self.origins = self.origins or later.origins
+        own, change = self.origins, later.origins
+        if not isinstance(own, OriginEdits):
+            self.origins = own if change is None else change
+        elif isinstance(change, OriginEdits):
+            own.latest = change.latest
+            own.earlier.update(change.earlier)
+        elif change is not None and own.latest:
+            own.latest = own.latest[0], change, *own.latest[2:]
 
 
 class Committed(Struct, tag=1, array_like=True):

@@ -4,13 +4,15 @@ A cherry-pick leaves such rows, and so does undoing a commit that was pushed. Th
 they are the same rows. Their first committed version says which side has edited them since.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from math import inf
 
 from pbranch.identity.counterparts import counterpart, paired_tables, same_layout
 from pbranch.identity.keys import same_key_columns
-from pbranch.identity.pairing import number_of, shifts_by_tag
+from pbranch.identity.pairing import Stretch, number_of, shifts_by_tag
 from pbranch.model.commit import CommitValue
-from pbranch.model.origins import BY_NUMBER, Span, differences, joined
+from pbranch.model.origins import BY_NUMBER, Origin, Span, differences, joined
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import ordered, rowdiff
@@ -37,41 +39,55 @@ def with_shared_inserts(
         ):
             continue
         stretches = differences([old.origins, own.origins, other.origins])
+        tags = _shared_tags(stretches)
+        if not tags:
+            continue
         shifts = [shifts_by_tag(spans[side] for _, _, spans in stretches) for side in range(3)]
-        tags = (shifts[1].keys() & shifts[2].keys()) - shifts[0].keys() - {BY_NUMBER[0][0]}
-        versions = (
-            (counterpart(c.snapshot, ours, own, "") for c in reversed(commits())) if tags else ()
-        )
+        versions = (counterpart(commit.snapshot, ours, own, "") for commit in reversed(commits()))
         rows, spans = {}, []
         for number, row, span in _first_versions(filter(None, versions), tags, old):
-            found = [
-                number_of(t, span.origins(number), s) for t, s in zip((own, other), shifts[1:])
-            ]
-            is_free = number not in rows and old.rows.get(number) is None
-            if is_free and None not in found and own.rows.get(found[0]) != other.rows.get(found[1]):
-                rows[number] = row
-                spans.append(span.cut(number, number))
+            was, mine, yours = map(number_of, (old, own, other), [span.origins(number)] * 3, shifts)
+            if was is None and mine is not None and yours is not None:
+                is_free = number not in rows and old.rows.get(number) is None
+                if is_free and own.rows.get(mine) != other.rows.get(yours):
+                    rows[number] = row
+                    spans.append(span.cut(number, number))
         if rows:
             table = old.edited(rows).with_origins(old.origins.assigned(joined(sorted(spans))))
             base = base.with_table(table)
     return base
 
 
+def _shared_tags(stretches: list[Stretch]) -> set[int]:
+    """Find the writes of which both sides have some origin where the base has not."""
+    born = defaultdict(list)
+    for first, last, (older, *spans) in stretches:
+        for side, span in enumerate(spans):
+            for tag, shift in set(span.sources if span else ()).difference(
+                older.sources if older else ()
+            ):
+                born[tag].append((first - shift, last - shift, side))
+    shared = set()
+    for tag, found in born.items():
+        ends = [-inf, -inf]
+        for first, last, side in sorted(found):
+            if first <= ends[1 - side]:
+                shared.add(tag)
+            ends[side] = max(ends[side], last)
+    return shared - {tag for tag, _ in BY_NUMBER}
+
+
 def _first_versions(
-    versions: Iterator[TableValue], tags: set[int], like: TableValue
+    versions: Iterator[TableValue], tags: set[int], base: TableValue
 ) -> Iterator[tuple[int, Row, Span]]:
-    """Yield the rows of these writes, each from the first version that has any of its write's."""
-    before, left = like.origins, set(tags)
+    """Yield the rows of these writes that the base lacks, each from the first version with it."""
+    before, seen = base.origins, set[Origin]()
     for version in versions:
-        spans = [
-            span.cut(a, b) for a, b, (_, span) in differences([before, version.origins]) if span
-        ]
-        spans = [span for span in spans if any(tag in left for tag, _ in span.sources)]
-        left -= {tag for span in spans for tag, _ in span.sources}
-        if version.schema.is_numbered and same_layout(version.schema, like.schema):
-            for span in spans:
-                rows = ordered.between(version.rows, span.first, span.last)
-                yield from ((number, row, span) for number, row in rows)
-        if not left:
-            return
+        fits = version.schema.is_numbered and same_layout(version.schema, base.schema)
+        for first, last, (_, span) in differences([before, version.origins]):
+            if span and any(tag in tags for tag, _ in span.sources):
+                for number, row in ordered.between(version.rows, first, last):
+                    if fits and seen.isdisjoint(span.origins(number)):
+                        yield number, row, span
+                    seen |= span.origins(number)
         before = version.origins

@@ -46,7 +46,7 @@ def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
         result = _with_final_rows(context, state, branch, work, inserts)
         if not current.shares(work.base):
             result = _merged(context, branch, PinnedSnapshot(current, state.archive), result, work)
-        draft.replace(branch, result, tag)
+        draft.replace(branch, result, 0 if work.deleted or work.fresh else tag)
         return result
 
     return context.store.write(change)
