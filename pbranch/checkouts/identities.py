@@ -5,7 +5,7 @@ number of a deleted last row to the next new one, and that looks just like an ed
 be either is put *in doubt*: it merges as an edit, unless the other side has used the old row too.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 
 from pbranch.checkouts.file_changes import in_order_of
 from pbranch.checkouts.links import Link
@@ -13,13 +13,13 @@ from pbranch.checkouts.table_renames import renamed_tables
 from pbranch.formats.apply_import import as_successor
 from pbranch.identity.inserts import Inserts
 from pbranch.identity.keyless import pair_equal
-from pbranch.identity.likeness import Likeness
+from pbranch.identity.likeness import Likeness, renamed_last_rows
 from pbranch.model.origins import new_tag
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
 from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk, ordered, rowdiff
-from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Key, Row
+from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap.cells import Key, Row
 
 
 def with_base_identities(
@@ -43,8 +43,8 @@ def with_base_identities(
             if old and not (old.schema.key or new.schema.key):
                 new, doubts = _KeylessRows(old, new, has_rowids).numbered(state, link)
             elif old and old.schema.key and old.schema.is_numbered and new.schema.is_numbered:
-                doubts = _doubtful_keys(old, new)
-            new = new.with_origins(inserts.of_plain_file(old, new, doubts))
+                doubts = _doubtful_keys(old, new, has_rowids)
+            new = new.with_origins(inserts.with_doubts(old, new, doubts))
         tables.append(new)
     tables += [base.tables[name] for name in link.excluded if name in base.tables]
     objects = [
@@ -57,33 +57,23 @@ def with_base_identities(
     )
 
 
-def _is_recognised(likeness: Likeness, was: Row | None, now: Row | None) -> bool:
-    if was is None or now is None:
-        return False
-    return likeness.equal(was, now) or likeness.same_name(was, now)
+def _doubtful_keys(old: TableValue, new: TableValue, is_untouched: bool) -> list[int]:
+    """List the keys that may have been drawn again, or whose row has the name that another had.
 
-
-def _last_rows(old: TableValue, new: TableValue, likeness: Likeness) -> Iterator[int]:
-    """The old rows above the highest one that is still recognised. Only their numbers were free."""
-    for number, was in ordered.between(old.rows, MIN_INTEGER, MAX_INTEGER, backwards=True):
-        if _is_recognised(likeness, was, new.rows.get(number)):
-            return
-        yield number
-
-
-def _doubtful_keys(old: TableValue, new: TableValue) -> list[int]:
-    """The keys that may have been drawn again, or whose row has the name that another had."""
+    `is_untouched` says that the program cannot have made the table again.
+    """
     if old.schema.is_virtual:
-        return []
-    likeness = Likeness(old, new.schema)
-    may_reuse = new.schema.integer_key and not new.schema.autoincrement
-    doubts = list(_last_rows(old, new, likeness)) if may_reuse else []
+        return renamed_last_rows(old, new)
+    likeness = Likeness(old, new)
+    doubts = likeness.replaceable() if new.schema.integer_key else []
+    # AUTOINCREMENT draws a key again only if its counter was reset, by a rebuild or to start over.
+    if new.schema.autoincrement and is_untouched and not 1 < len(doubts) == new.rows.size:
+        doubts = doubts if new.sequence < old.sequence else []
     old_names, new_names = set(), {}
     for key, was, now in rowdiff.changes(old.rows, new.rows):
-        if not _is_recognised(likeness, was, now):
-            if was is not None:
-                old_names.add(likeness.old_name(was))
-            if was is not None and now is not None:
+        if was is not None and not likeness.recognises(was, now):
+            old_names.add(likeness.old_name(was))
+            if now is not None:
                 new_names[key] = likeness.new_name(now)
     return doubts + [key for key, name in new_names.items() if name and name in old_names]
 
@@ -97,14 +87,14 @@ class _KeylessRows:
 
     def __init__(self, old: TableValue, new: TableValue, has_rowids: bool) -> None:
         self._old, self._new, self._has_rowids = old, new, has_rowids
-        self._likeness = Likeness(old, new.schema)
+        self._likeness = Likeness(old, new)
         self._gone: dict[int, Row] = {}  # the old rows that are yet to be found
         self._came: dict[int, Row] = {}  # the new ones that are yet to be placed
         self._edits: dict[Key, Row | None] = {}
         for key, was, now in rowdiff.changes(old.rows, new.rows):
             if was is not None and now is not None and not has_rowids:
                 continue
-            if _is_recognised(self._likeness, was, now):
+            if self._likeness.recognises(was, now):
                 continue
             if was is not None:
                 self._gone[key] = was
@@ -116,11 +106,11 @@ class _KeylessRows:
         likeness, unplaced = self._likeness, len(self._came)
         if self._has_rowids:
             self._match(lambda row: row, lambda row: row)
-        if self._gone and likeness.old_name(next(iter(self._gone.values()))):
+        if self._gone and likeness.has_names:
             self._match(likeness.old_name, likeness.new_name)
         doubts = []
         if self._has_rowids and len(self._came) == unplaced:  # no row has moved, so rowids hold
-            last = set(_last_rows(self._old, self._new, likeness))
+            last = set(likeness.replaceable())
             for number in self._gone.keys() & self._came.keys():
                 self._place(number, number)
                 doubts += [number] * (number in last)

@@ -14,6 +14,7 @@ from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.mirror_schema import MirrorSchema
 
 _MOVES = f"temp.{OWN_PREFIX}moves"
+_Column = tuple[str, str]  # the folded names of a table and a column
 
 
 def follow_parents(
@@ -27,28 +28,34 @@ def follow_parents(
 
     Raises InputError if one refers to a key that another row takes.
     """
-    listed = internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'")
-    keys = [
-        (child, key)
-        for (child,) in listed
-        if fold(child) not in shared.tables
-        for key in read_foreign_keys(internal.run, child)
-        if fold(key.parent) in shared.tables
-    ]
-    if not keys:
+    references = _references(internal, shared)
+    if not any(table in shared.tables for table, _ in references.values()):
         return
     lineage = Lineage(lookup)
     old, new = (lineage.snapshot(commit, [c.snapshot for c in commits]) for commit in commits)
     moves, owned = moves_between(old, new), owners(old.catalog)
-    owner_of: dict[tuple[str, str], int | None] = {}
-    for child, key in keys:
-        parent = old.tables[fold(key.parent)].schema
-        ids = {fold(column.name): column.id for column in parent.columns}
-        for column, target in zip(key.columns, key.targets or [c.name for c in parent.key_columns]):
-            owner_of[child, column] = owned.get((parent.id, ids.get(fold(target), -1)))
-    for (child, column), id in owner_of.items():
-        if id is not None and id in moves:
-            _follow(internal, path, child, column, moves[id])
+    for (child, column), target in references.items():
+        for _ in references:  # a parent may be a child in its turn
+            target = references.get(target, target)
+        if target[0] in shared.tables:
+            parent = old.tables[target[0]].schema
+            ids = {fold(c.name): c.id for c in parent.columns}
+            if (id := owned.get((parent.id, ids.get(target[1], -1)))) in moves:
+                _follow(internal, path, child, column, moves[id])
+
+
+def _references(internal: InternalCursor, shared: SnapshotValue) -> dict[_Column, _Column]:
+    """Map the columns of the foreign keys outside `shared` to those that they refer to."""
+    found = {}
+    for (child,) in internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'"):
+        for key in (
+            read_foreign_keys(internal.run, child) if fold(child) not in shared.tables else ()
+        ):
+            primary = "SELECT name FROM pragma_table_info(?, 'main') WHERE pk ORDER BY pk"
+            targets = key.targets or [name for (name,) in internal.run(primary, (key.parent,))]
+            for column, target in zip(key.columns, targets):
+                found[fold(child), fold(column)] = fold(key.parent), fold(target)
+    return found
 
 
 def _follow(

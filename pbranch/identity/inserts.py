@@ -5,32 +5,25 @@ it before depends on how it was written:
 
 - A put or an import names its keys, so the row is the same. If the old one's deletion has been
   committed, that is in doubt.
-- A migration that makes a table again, with another definition, names its keys too.
+- So does a migration that makes a table again, unless SQLite seems to have drawn them.
 - A row that SQL inserts in place of one that it deleted is the same if it is equal. Otherwise it is
   new if it has another name (see `likeness.py`), and else in doubt.
-- Where SQL empties and refills a whole table, the same name is enough.
+- Where SQL empties and refills a whole table, the same name is enough, or without names the key.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import cache, cached_property
-from hashlib import blake2b
-from itertools import islice
-
-from msgspec.msgpack import encode
 
 from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.keys import same_key_columns
 from pbranch.identity.legacy import Lineage, as_commit
-from pbranch.identity.likeness import Likeness
-from pbranch.identity.new_rows import Verdict, by_number, with_new_rows
-from pbranch.model.origins import Origins, Span, named, new_tag
+from pbranch.identity.likeness import Likeness, renamed_last_rows
+from pbranch.identity.new_rows import Verdict, by_number, tagged_by_content, with_new_rows
+from pbranch.model.origins import Origins, named, new_tag
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
 from pbranch.model.table import TableValue
-from pbranch.rowmap import ordered, rowdiff
-from pbranch.rowmap.cells import MAX_INTEGER, Row
-
-_MOST_HASHED = 10_000
+from pbranch.rowmap import rowdiff
 
 
 class Inserts:
@@ -64,7 +57,7 @@ class Inserts:
     def of_named_keys(
         self, old: TableValue | None, new: TableValue, written: Collection[int] | None = None
     ) -> Origins:
-        """For a put, an import or a migration. Giving the keys that were `written` saves a walk."""
+        """For a put or an import. Giving the keys that were `written` saves a walk."""
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
         start = self._start(old, new)
@@ -78,6 +71,22 @@ class Inserts:
         return with_new_rows(
             start, new, named(self._tag), judge, added, only_suspects=bool(written)
         )
+
+    def of_migration(self, old: TableValue | None, new: TableValue) -> Origins:
+        """For a table that SQL made again with another definition, and filled."""
+        start = self._start(old, new)
+        if not (new.schema.key and new.schema.is_numbered and start.rows.size):
+            return self.of_named_keys(old, new)
+        likeness = Likeness(start, new)
+        if likeness.kept_its_keys():
+            return self.of_named_keys(old, new)
+        changes = rowdiff.changes(start.rows, new.rows)
+        doubts = [number for number, was, now in changes if not likeness.recognises(was, now)]
+        return self.with_doubts(old, new, doubts)
+
+    def of_virtual(self, old: TableValue | None, new: TableValue) -> Origins:
+        """For a virtual table, which updates a row by deleting and inserting it."""
+        return self.with_doubts(old, new, renamed_last_rows(old, new) if old else ())
 
     def _of_other_keys(self, old: TableValue | None, new: TableValue) -> Origins:
         """A key that becomes text keeps its origins, so that older branches can still be paired."""
@@ -97,7 +106,7 @@ class Inserts:
         """
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
-        if old and inserted is not None and not inserted:
+        if old and old.origins and inserted is not None and not inserted:
             return old.origins
         if old and inserted and deleted == () and not _has_lost_last_row(old):
             numbers = set(inserted)
@@ -109,8 +118,9 @@ class Inserts:
 
         @cache
         def earlier() -> list[tuple[TableValue, Likeness]]:
-            return [(t, Likeness(t, new.schema)) for t in (start, self._last_committed(start)) if t]
+            return [(t, Likeness(t, new)) for t in (start, self._last_committed(start)) if t]
 
+        kept_keys = cache(Likeness.kept_its_keys)
         refilled = new.rows.size > 1 and (deleted is None or len(deleted) >= start.rows.size)
         if deleted is None:  # equal rows would be judged the same anyway
             deleted = rowdiff.changed_keys(start.rows, new.rows) if start.rows.size else ()
@@ -120,10 +130,11 @@ class Inserts:
             for table, likeness in earlier():
                 if (was := table.rows.get(number)) is None:
                     continue
-                if likeness.equal(was, now) or (refilled and likeness.same_name(was, now)):
+                if (likeness.recognises if refilled else likeness.equal)(was, now):
                     return Verdict.SAME
-                is_other = likeness.old_name(was) != likeness.new_name(now)
-                return Verdict.NEW if is_other else Verdict.DOUBTFUL
+                if likeness.old_name(was) != likeness.new_name(now):
+                    return Verdict.NEW
+                return Verdict.SAME if refilled and kept_keys(likeness) else Verdict.DOUBTFUL
             return Verdict.NEW
 
         # A number may be drawn again, and its new row must not get the origin of its old one.
@@ -135,12 +146,12 @@ class Inserts:
             suspects = (n for n in inserted if n in deleted or start.rows.get(n) is None)
             origins = with_new_rows(start, new, tag, judge, suspects, only_suspects=True)
         is_first_fill = not start.origins and not self._last_committed(start)
-        return _tagged_by_content(start, new, origins) if is_first_fill else origins
+        return tagged_by_content(start, new, origins) if is_first_fill else origins
 
-    def of_plain_file(
-        self, old: TableValue | None, new: TableValue, doubts: Iterable[int]
+    def with_doubts(
+        self, old: TableValue | None, new: TableValue, doubts: Collection[int]
     ) -> Origins:
-        """For what a program did to a checkout, where the rows under `doubts` may be others."""
+        """For a write that left no trace of its deletes. The rows under `doubts` may be others."""
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
         start = self._start(old, new)
@@ -148,7 +159,8 @@ class Inserts:
         def judge(number: int) -> Verdict:
             return Verdict.NEW if start.rows.get(number) is None else Verdict.DOUBTFUL
 
-        return with_new_rows(start, new, self._tag, judge, doubts)
+        tag = new_tag() if doubts or _has_lost_last_row(start) else self._tag
+        return with_new_rows(start, new, tag, judge, doubts)
 
     def imported(self, after: SnapshotValue) -> SnapshotValue:
         """Give each table of a snapshot that an import made its origins."""
@@ -159,7 +171,7 @@ class Inserts:
             origins = self.of_named_keys(old, new)
             if not new.schema.key:
                 start = self._start(old, new)
-                origins = _tagged_by_content(start, new, origins)
+                origins = tagged_by_content(start, new, origins)
                 origins = self._with_rows_of_other_branches(start, new, origins)
             after = after.with_rows(new.with_origins(origins))
         return after
@@ -187,21 +199,3 @@ class Inserts:
 def _has_lost_last_row(table: TableValue) -> bool:
     latest = table.origins.latest
     return bool(latest and not table.schema.generates_keys and table.rows.get(latest.last) is None)
-
-
-def _tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Origins:
-    """Let the same rows, appended to a keyless table in two places, have the same origins.
-
-    They then stay one set of rows in a merge, even where one side has edited some.
-    """
-    start = old.origins.latest.last + 1 if old.origins.latest else 1
-    if new.schema.key or new.schema.parents or new.rows.size > old.rows.size + _MOST_HASHED:
-        return origins
-    added = list(islice(ordered.between(new.rows, start, MAX_INTEGER), _MOST_HASHED + 1))
-    if not 0 < len(added) <= _MOST_HASHED or added[-1][0] - added[0][0] >= len(added):
-        return origins
-    rows: list[Row] = [row for _, row in added]
-    tag = named(int.from_bytes(blake2b(encode(rows), digest_size=8).digest()) >> 1)
-    if any(tag == used for span in origins.spans() for used, _ in span.sources):
-        return origins
-    return origins.assigned([Span(added[0][0], added[-1][0], ((tag, added[0][0]),))])

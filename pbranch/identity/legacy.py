@@ -7,9 +7,12 @@ finds the same. It costs the table's changes since it was created, until a write
 
 from collections.abc import Iterator, Sequence
 
+from msgspec.structs import replace
+
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import keyed_as, same_key_columns
-from pbranch.identity.new_rows import Verdict, by_number, with_new_rows
+from pbranch.identity.likeness import renamed_last_rows
+from pbranch.identity.new_rows import Verdict, by_number, tagged_by_content, with_new_rows
 from pbranch.identity.pairing import with_moved_origins
 from pbranch.identity.references import holds
 from pbranch.model.commit import CommitInfo, CommitValue, Lookup, ancestry
@@ -91,20 +94,27 @@ class Lineage:
 
         tag = named(int.from_bytes(commit.id[:8]) >> 1)
         start = keyed_as(first, table.schema).with_origins(origins)
-        return with_new_rows(start, table, tag, judge)
+        may_reuse = table.schema.key and not table.schema.generates_keys and not others
+        doubts = renamed_last_rows(start, table) if may_reuse else ()
+        origins = with_new_rows(start, table, tag, judge, doubts)
+        return origins if others else tagged_by_content(start, table, origins)
 
 
-def committed_twin(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
-    """For a loose commit of an older format, find the one under `head` that has the same changes.
+def after_its_twin(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
+    """Let a loose commit of an older format descend from the one under `head` that took its place.
 
     A checkout starts from a loose commit if its import was not committed at once. Its rows must get
     the origins that the branch's have. Any other commit is returned as it is.
     """
     if any(table.origins for table in loose.snapshot.in_order()):
         return loose
-    for commit in ancestry(lookup, head, since=loose.info.generation):
-        if commit.parents == loose.parents and commit.snapshot.equals(loose.snapshot):
-            return commit
+    later = list(ancestry(lookup, head, since=loose.info.generation))
+    twins = [commit for commit in later if commit.parents == loose.parents]
+    for twin in twins:
+        if twin.snapshot.equals(loose.snapshot):
+            return twin
+    if len(twins) == 1 and len(loose.parents) == 1 and not loose.info.renumbered:
+        return replace(loose, parents=(twins[0].id,))
     return loose
 
 

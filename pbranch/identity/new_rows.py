@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from enum import Enum, auto
+from hashlib import blake2b
 from heapq import merge
-from itertools import groupby
+from itertools import groupby, islice
 
-from pbranch.model.origins import BY_NUMBER, MOST_MAYBE, Origins, Span, joined
+from msgspec.msgpack import encode
+
+from pbranch.model.origins import BY_NUMBER, MOST_MAYBE, Origins, Span, joined, named
 from pbranch.model.table import TableValue
 from pbranch.rowmap import ordered, rowdiff
-from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
+from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, Row
+
+_MOST_HASHED = 10_000
 
 
 class Verdict(Enum):
@@ -51,6 +56,24 @@ def by_number(table: TableValue) -> Origins:
     lowest = ordered.at_or_above(table.rows, MIN_INTEGER)
     highest = ordered.at_or_below(table.rows, MAX_INTEGER)
     return Origins(latest=Span(lowest[0], highest[0], BY_NUMBER) if lowest and highest else None)
+
+
+def tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Origins:
+    """Let the same rows, appended to a keyless table in two places, have the same origins.
+
+    They then stay one set of rows in a merge, even where one side has edited some.
+    """
+    start = old.origins.latest.last + 1 if old.origins.latest else 1
+    if new.schema.key or new.schema.parents or new.rows.size > old.rows.size + _MOST_HASHED:
+        return origins
+    added = list(islice(ordered.between(new.rows, start, MAX_INTEGER), _MOST_HASHED + 1))
+    if not 0 < len(added) <= _MOST_HASHED or added[-1][0] - added[0][0] >= len(added):
+        return origins
+    rows: list[Row] = [row for _, row in added]
+    tag = named(int.from_bytes(blake2b(encode(rows), digest_size=8).digest()) >> 1)
+    if any(tag == used for span in origins.spans() for used, _ in span.sources):
+        return origins
+    return origins.assigned([Span(added[0][0], added[-1][0], ((tag, added[0][0]),))])
 
 
 def _spans(

@@ -3,6 +3,7 @@
 A table *owns* the numbers in its key, unless that key is itself a foreign key.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
@@ -100,23 +101,47 @@ def referrers(
     owned: Mapping[Place, int],
     parent: int,
     numbers: Container[int],
-    since: SnapshotValue | None = None,
 ) -> Iterator[tuple[int, TableValue, Key, Row]]:
     """Yield the rows that refer to these numbers of a table: the number, their table, key and row.
 
-    O(rows that could), or with `since` O(those that have changed since that snapshot).
+    O(rows that could).
     """
     for table in snapshot.in_order():
         places = [at for at, id in referring_cells(table.schema, owned) if id == parent]
-        old = counterpart(since, snapshot, table, "") if since and places else None
-        for key, _, row in (
-            rowdiff.changes(old.rows if old else EMPTY, table.rows) if places else ()
-        ):
-            if row is not None:
+        for leaf in bulk.scan(table.rows) if places else ():
+            for key, row in leaf.items():
                 cells = (*key_cells(key), *row)
                 for number in {number_in(cells[at]) for at in places}:
                     if number is not None and number in numbers:
                         yield number, table, key, row
+
+
+def ancestors_of_changes(
+    before: SnapshotValue, after: SnapshotValue, owned: Mapping[Place, int]
+) -> defaultdict[int, set[Cell]]:
+    """Find the keys of the added and changed rows' parents, their parents and so on, by table."""
+    tables = {table.schema.id: table for table in after.in_order()}
+    references = {id: referring_cells(table.schema, owned) for id, table in tables.items()}
+    found: defaultdict[int, set[Cell]] = defaultdict(set)
+
+    def parents(id: int, key: Key, row: Row | None) -> Iterator[tuple[int, Key, Row | None]]:
+        cells = (*key_cells(key), *(row or ()))
+        for at, parent_id in references[id] if row is not None else ():
+            parent, number = tables[parent_id], number_in(cells[at])
+            cell = cells[at] if number is None else number
+            if cell is not None and cell not in found[parent_id]:
+                found[parent_id].add(cell)
+                parent_key = cast(cell, parent.schema.key_columns[0].affinity)
+                yield parent_id, parent_key, parent.rows.get(parent_key)
+
+    for id, table in tables.items():
+        old = counterpart(before, after, table, "")
+        changes = rowdiff.changes(old.rows if old else EMPTY, table.rows) if references[id] else ()
+        for key, _, row in changes:
+            pending = [(id, key, row)]
+            while pending:
+                pending += parents(*pending.pop())
+    return found
 
 
 def moved_cell(cell: Cell, column: Column, numbers: Mapping[int, int | None]) -> Cell:

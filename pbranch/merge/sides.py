@@ -1,6 +1,7 @@
 """The three snapshots that a merge, revert, cherry-pick or sync starts from, with their origins."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 from pbranch.merge.bases import Remembered, combined_base
@@ -45,10 +46,15 @@ def merge_sides(
         return sides
     from pbranch.merge.renumbering.shared_inserts import with_shared_inserts
 
-    def commits() -> list[CommitValue]:
-        return commits_only_in(lookup, [ours.id, theirs.id], [base.id for base in bases])
+    @cache
+    def history() -> list[SnapshotValue]:
+        from pbranch.identity.legacy import Lineage
 
-    older = with_shared_inserts(sides.base.snapshot, sides.ours, sides.theirs, commits)
+        lineage = Lineage(lookup)
+        commits = commits_only_in(lookup, [ours.id, theirs.id], [base.id for base in bases])
+        return [lineage.snapshot(commit, [sides.ours]) for commit in reversed(commits)]
+
+    older = with_shared_inserts(sides.base.snapshot, sides.ours, sides.theirs, history)
     return sides._replace(base=sides.base._replace(snapshot=older))
 
 

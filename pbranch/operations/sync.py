@@ -18,7 +18,7 @@ from pbranch.checkouts.read_and_apply import (
     save_fingerprint,
     with_reading,
 )
-from pbranch.identity.legacy import committed_twin
+from pbranch.identity.legacy import after_its_twin
 from pbranch.merge.conflict import THEIRS
 from pbranch.merge.sides import sides_of
 from pbranch.model.commit import CommitValue, is_ancestor
@@ -58,7 +58,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         link, results = reading.link, []
         state = store.read()
         require_branch(state, link, path)
-        base = committed_twin(state.commit, state.commit(link.base), state.branch(link.branch).head)
+        base = after_its_twin(state.commit, state.commit(link.base), state.branch(link.branch).head)
         if same_contents(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
                 save_fingerprint(store, reading, reading.stored, replace(link, aligned=True))

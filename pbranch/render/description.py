@@ -149,6 +149,7 @@ def rows_involved(conflict: ConflictValue) -> Iterator[InvolvedRow]:
     places = [(conflict.table, conflict.key), *conflict.related]
     for (table, key), rows in zip(places, [own, *conflict.related_rows]):
         columns = list(dict.fromkeys(name for row in rows.values() for name in row or ()))
-        clashing = [name for name in columns if conflict.kind == "row" and name in conflict.columns]
+        is_cell_clash = conflict.kind == "row" and not conflict.related
+        clashing = [name for name in columns if is_cell_clash and name in conflict.columns]
         sides: dict[str, Mapping[str, Cell] | None] = {side: rows.get(side) for side in own}
         yield InvolvedRow(table, key, sides, columns, clashing or columns)

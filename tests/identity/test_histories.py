@@ -369,3 +369,121 @@ def test_history_and_blame_start_where_an_id_was_used_again(db):
     lin = commit(db, "DELETE FROM people;" + add("Lin"))
     assert [(r.commit.id, r.before) for r in db["main"].history("people", 1)] == [(lin, None)]
     assert [line.commit.id for line in db["main"].blame("people")] == [lin]
+
+
+def rebuild(columns, values):
+    return (
+        f"CREATE TABLE new (id INTEGER PRIMARY KEY, name TEXT, pay INTEGER, born INTEGER);"
+        f"INSERT INTO new ({columns}) SELECT {values} FROM people;"
+        "DROP TABLE people; ALTER TABLE new RENAME TO people;"
+    )
+
+
+@pytest.mark.parametrize("whole", ["{}", "BEGIN; {} COMMIT"])
+@pytest.mark.parametrize(
+    "script",
+    [
+        "DELETE FROM people WHERE id = 1;" + rebuild("name, pay", "name, pay"),
+        "UPDATE OR REPLACE people SET id = 2 WHERE name = 'Bob';",
+    ],
+)
+def test_a_write_that_puts_another_row_under_a_key(db, script, whole):
+    commit(db, PEOPLE + add("Ada") + add("Lin") + add("Bob"))
+    sql(db.branch("side"), pay("Lin"))
+    sql(db["main"], whole.format(script))
+    with pytest.raises(pbranch.MergeConflict, match="people:2"):
+        db.merge("side")
+
+
+@pytest.mark.parametrize("values", ["id, upper(name), pay", "id, name || '!', pay"])
+def test_a_migration_that_changes_every_name(db, values):
+    commit(db, PEOPLE + "INSERT INTO people VALUES (1, 'Ada', 5), (2, 'Lin', 6);")
+    sql(db.branch("side"), pay("Lin"))
+    sql(db["main"], rebuild("id, name, pay", values))
+    db.merge("side")
+    assert sql(db["main"], "SELECT id, pay FROM people") == [(1, 5), (2, 100)]
+
+
+def test_a_refill_under_keys_that_sqlite_would_not_draw(db):
+    commit(
+        db,
+        "CREATE TABLE t (year INTEGER PRIMARY KEY, a, b); INSERT INTO t VALUES (2020, 0, 0), (2021, 0, 0)",
+    )
+    sql(db.branch("side"), "UPDATE t SET b = 4")
+    sql(db["main"], "BEGIN; DELETE FROM t; INSERT INTO t VALUES (2020, 1, 0), (2021, 0, 0); COMMIT")
+    db.merge("side")
+    assert sql(db["main"], "SELECT * FROM t") == [(2020, 1, 4), (2021, 0, 4)]
+
+
+def test_a_full_text_row_whose_id_was_used_again(db):
+    commit(
+        db, "CREATE VIRTUAL TABLE t USING fts5(a, b); INSERT INTO t VALUES ('one', ''), ('two', '')"
+    )
+    sql(db.branch("side"), "UPDATE t SET b = 'for two' WHERE a = 'two'")
+    sql(
+        db["main"],
+        "BEGIN; DELETE FROM t WHERE a = 'two'; INSERT INTO t VALUES ('three', ''); COMMIT",
+    )
+    with pytest.raises(pbranch.MergeConflict, match="t:2"):
+        db.merge("side")
+
+
+def test_an_open_transaction_adds_no_child_to_a_row_that_was_replaced(db):
+    sql(db["main"], PEOPLE + PETS + add("Ada"))
+    with closing(db["main"].connect()) as slow:
+        slow.execute(pet_of("Ada"))
+        sql(db["main"], "DELETE FROM people;" + add("Lin"))
+        with pytest.raises(sqlite3.OperationalError, match="try it again"):
+            slow.commit()
+    assert sql(db["main"], OWNERS) == []
+
+
+def test_a_program_that_resets_autoincrement(db, plain, program):
+    commit(db, PEOPLE.replace("KEY", "KEY AUTOINCREMENT") + add("Ada") + add("Lin"))
+    db.checkout(plain)
+    sql(db["main"], pay("Ada"))
+    program("DELETE FROM people; DELETE FROM sqlite_sequence;" + add("Bob") + add("Eve"))
+    with pytest.raises(pbranch.MergeConflict, match="they may have replaced the row"):
+        db.sync(plain)
+
+
+def test_a_program_that_updates_every_row_of_a_table_without_names(db, plain, program):
+    commit(
+        db,
+        "CREATE TABLE t (id INTEGER PRIMARY KEY, a, b); INSERT INTO t VALUES (1, 1, 5), (2, 2, 6)",
+    )
+    db.checkout(plain)
+    sql(db["main"], "UPDATE t SET b = 0")
+    program("UPDATE t SET a = a * 10")
+    db.sync(plain)
+    assert sql(db["main"], "SELECT * FROM t") == [(1, 10, 0), (2, 20, 0)]
+
+
+def test_an_edit_of_a_grandchild_uses_a_row_in_doubt(db, plain, program):
+    toys = "CREATE TABLE toys (pet TEXT REFERENCES pets, colour TEXT);"
+    commit(
+        db,
+        PEOPLE + PETS + toys + add("Ada") + pet_of("Ada") + "INSERT INTO toys VALUES ('Rex', '')",
+    )
+    db.checkout(plain)
+    sql(db["main"], "UPDATE toys SET colour = 'red'")
+    program("DELETE FROM toys; DELETE FROM pets; DELETE FROM people;" + add("Lin"))
+    db.sync(plain, resolve="ours")
+    assert sql(db["main"], OWNERS) == [("Rex", "Ada")]
+
+
+def test_a_grandchild_that_the_checkout_excludes_follows(db, plain, program):
+    program(
+        PEOPLE + "CREATE TABLE logins (id INTEGER PRIMARY KEY REFERENCES people);"
+        "CREATE TABLE visits (login INTEGER REFERENCES logins);"
+    )
+    db["main"].import_file(plain, exclude=["logins", "visits"])
+    db["main"].commit("Start")
+    db.branch("side")
+    program(add("Ada") + "INSERT INTO logins VALUES (1); INSERT INTO visits VALUES (1)")
+    db.sync(plain)
+    commit(db, add("Lin"), "side")
+    db.merge("main", "side", renumber=True)
+    db["main"].reset("side")
+    db.sync(plain)
+    assert program("", "SELECT id, name FROM visits JOIN people ON id = login") == [(2, "Ada")]

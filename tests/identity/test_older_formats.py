@@ -5,6 +5,10 @@ moved Ada and her pet to 2 on the main branch of a.db, which was pushed to hub/.
 her as 1: the checkout app.sqlite, whose import was committed afterwards, and the branch `late`,
 which has given her a pay and a pet Tom without committing. The clone c.db has Bob as an
 uncommitted person 1.
+
+Apart from those, rows.db has Ada and Lin from its checkout rows.sqlite, with an edit between the
+import and its commit. The branch `reused` has Bob under Lin's id. `noted` added the note y to a
+keyless table, and `picked` cherry-picked that.
 """
 
 import os
@@ -27,7 +31,8 @@ def a(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with ZipFile(SAMPLES / "v2-team.zip") as sample:
         sample.extractall()
-    os.utime("app.sqlite", (2**31 - 1,) * 2)  # no older than its import, whatever the clock says
+    for name in ("app.sqlite", "rows.sqlite"):
+        os.utime(name, (2**31 - 1,) * 2)  # no older than its import, whatever the clock says
     with pbranch.open("a.db") as db:
         db.remote("origin", "hub/")
         yield db
@@ -82,3 +87,34 @@ def test_a_push_marks_the_remote_as_too_new_for_the_older_release(a, tmp_path):
     assert newest() == b"pbranch remote 2"
     with pbranch.clone("hub/", "new.db") as clone:
         assert sql(clone["main"], PEOPLE) == [("Ada", 100), ("Lin", None)]
+
+
+@pytest.fixture
+def rows(a):
+    with pbranch.open("rows.db") as db:
+        yield db
+
+
+@pytest.mark.parametrize("reused_before_the_upgrade", [True, False])
+def test_an_id_that_was_used_again(rows, reused_before_the_upgrade):
+    other = "reused" if reused_before_the_upgrade else "noted"
+    if not reused_before_the_upgrade:
+        sql(rows[other], "DELETE FROM people")
+        sql(rows[other], "INSERT INTO people (name) VALUES ('Eve'), ('Bob')")
+    sql(rows["main"], "UPDATE people SET pay = 100 WHERE name = 'Lin'")
+    with pytest.raises(pbranch.MergeConflict, match="people:2"):
+        rows.merge(other)
+
+
+def test_a_keyless_row_that_was_cherry_picked(rows):
+    sql(rows["noted"], "UPDATE notes SET seen = 1 WHERE text = 'y'")
+    rows.merge("noted", "picked")
+    assert sql(rows["picked"], "SELECT * FROM notes ORDER BY text") == [("x", 0), ("y", 1)]
+
+
+def test_a_checkout_whose_import_was_edited_before_its_commit(rows):
+    with closing(sqlite3.connect("rows.sqlite")) as program:
+        program.executescript("INSERT INTO pets VALUES (1, 1, 'Rex')")
+    rows.sync("rows.sqlite")
+    assert sql(rows["main"], OWNERS) == [("Ada", "Rex")]
+    assert sql(rows["main"], PEOPLE) == [("Ada", 1), ("Lin", None)]

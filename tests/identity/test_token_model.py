@@ -203,6 +203,7 @@ class World:
         self.keys_since = defaultdict(set)  # The keys that were live on top of each commit.
         self.traceable: set[str] = set()  # The tokens for `check_histories`.
         self.agreed: list[State] = []  # What the checkout and its branch had after each sync.
+        self.synced: list[State] = []  # What the checkout had before and after each.
         self.plain = str(folder / "app.sqlite")
         # These are set by `set_up`.
         self.checkout: Place
@@ -264,6 +265,7 @@ class World:
         self.checkout.connection.execute("PRAGMA synchronous = OFF")
         self.places.append(self.checkout)
         self.agreed.append(main.rows)
+        self.synced.append(main.rows)
         for place in self.places:
             self.expect(place, self.agreed[0])
         for clone in self.clones:
@@ -455,9 +457,10 @@ class World:
                 raise Skip
         return token, key, {name: cells[name] for name in cells if name not in TABLES[table].key}
 
-    def new_edit(self, token: str) -> dict[str, str]:
+    def new_edit(self, place: Place, token: str) -> dict[str, str]:
         self.serial += 1
-        return {self.random.choice(EDITED_COLUMNS): f"{token}.e{self.serial}"}
+        column = self.random.choice(EDITED_COLUMNS)
+        return {column: f"{getattr(place.rows[token], column) or token}.e{self.serial}"}
 
     def with_descendants(self, place: Place, token: str) -> list[str]:
         """The rows to delete with a row, children first."""
@@ -503,7 +506,7 @@ class World:
 
     def edit(self, place: Place) -> None:
         token = self.pick(place.tokens())
-        row, edit = place.rows[token], self.new_edit(token)
+        row, edit = place.rows[token], self.new_edit(place, token)
         if place.branch and self.chance(0.3):
             self.library_put(place, row.table, row.key, edit)
         elif TABLES[row.table].key and self.chance(0.15):
@@ -603,7 +606,7 @@ class World:
         # An import knows a keyless row only by its content, so it cannot edit one.
         if TABLES[table].key and self.chance(0.7):
             token = self.pick(place.tokens(table))
-            edit = self.new_edit(token)
+            edit = self.new_edit(place, token)
             lines[token] |= edit
             expected[token] = replace(expected[token], **edit)
         if self.chance(0.6):
@@ -633,7 +636,7 @@ class World:
         result = self.attempt(place, verb, options)
         base, theirs = find_sides()
         sides = (base, place.rows, theirs)
-        merged, clashes = oracle.merge(*sides, self.inserted)
+        merged, clashes = oracle.merge(*sides)
         self.totals["merges"] += 1
         self.totals["conflicts"] += result is None
         if (
@@ -660,7 +663,7 @@ class World:
         for moved in result.renumbered:
             self.remark(f"{moved.table} {moved.old} of {moved.side} is now {moved.new}")
         found = self.read(place)
-        oracle.check_merge(sides, self.inserted, found, shown, place.name)
+        oracle.check_merge(sides, found, shown, place.name)
         self.accept(place, found)
         return True
 
@@ -675,7 +678,7 @@ class World:
 
     def base(self, place: Place, theirs: str) -> State:
         read = partial(self.read_commit, place.clone)
-        return self.graph.base([place.head], [theirs], read, self.inserted)
+        return self.graph.base([place.head], [theirs], read)
 
     def merge(self, place: Place) -> None:
         [source] = [other for other in place.clone.branches.values() if other is not place]
@@ -703,12 +706,13 @@ class World:
         except pbranch.InputError as error:
             # A file that is back at the rows of an earlier sync, and was vacuumed, looks just like
             # a restored backup. The manual says that a sync refuses those.
-            if self.checkout.rows == self.agreed[-1] or self.checkout.rows not in self.agreed:
+            if self.checkout.rows == self.agreed[-1] or self.checkout.rows not in self.synced:
                 raise
             self.note_refusal(place.clone, "sync", error)
             return
         if synced:
             self.agreed.append(place.rows)
+            self.synced += self.checkout.rows, place.rows
             self.expect(self.checkout, place.rows)
 
     def recent_commit(self, place: Place, branches: list[str]) -> tuple[str, str]:

@@ -1,8 +1,9 @@
 """What must be true of rows that carry tokens. Nothing here knows pbranch.
 
 A *token* is a text such as "t7", given to one row when it is inserted and to no other. An edit
-writes a value that names the token it was meant for, such as "t7.e12", and a child stores its
-parent's token beside the foreign key. So the rows themselves show an edit or a child that strayed.
+writes a value that names the token it was meant for, such as "t7.e12", and the next edit of that
+cell makes it "t7.e12.e20". A child stores its parent's token beside the foreign key. So the rows
+themselves show an edit or a child that strayed.
 
 A *state* maps tokens to rows. States are merged by token, and keys play no part:
 
@@ -16,6 +17,7 @@ A *clash* is a row for which that gives no answer. The product must report a con
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 EDITED_COLUMNS = ("a", "b")
 CONTENT_COLUMNS = (*EDITED_COLUMNS, "parent_token")
@@ -77,16 +79,17 @@ def check_same(expected: State, found: State, where: str, exempt: Iterable[str] 
         require(row == wanted, f"lost edit: {where} has {token} as {row}, not {wanted}")
 
 
-def merge(base: State, ours: State, theirs: State, inserted: State) -> tuple[State, set[str]]:
+def merge(base: State, ours: State, theirs: State) -> tuple[State, set[str]]:
     """Merge by token, and return the result and the tokens that clash.
 
-    `inserted` has each row as it was first written. It is the base of a row that both sides have
-    and `base` lacks, as after a cherry-pick.
+    A row that both sides have and `base` lacks, as after a cherry-pick, starts from the edits that
+    they have in common.
     """
     merged, clashes = {}, set()
     for token in sorted(ours.keys() | theirs.keys()):
         if token in ours and token in theirs:
-            versions = (base.get(token, inserted[token]), ours[token], theirs[token])
+            start = base.get(token) or common_edits(ours[token], theirs[token])
+            versions = (start, ours[token], theirs[token])
             cells = {
                 column: merge_cell(*(getattr(row, column) for row in versions))
                 for column in EDITED_COLUMNS
@@ -104,6 +107,15 @@ def merge(base: State, ours: State, theirs: State, inserted: State) -> tuple[Sta
     return merged, clashes
 
 
+def common_edits(ours: Row, theirs: Row) -> Row:
+    cells = {}
+    for column in EDITED_COLUMNS:
+        pairs = zip(*((getattr(row, column) or "").split(".") for row in (ours, theirs)))
+        parts = [part for part, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
+        cells[column] = ".".join(parts) if len(parts) > 1 else None
+    return replace(ours, **cells)
+
+
 def merge_cell(base: str | None, ours: str | None, theirs: str | None) -> str | None:
     if ours == theirs:
         return ours
@@ -119,14 +131,14 @@ def has_orphans(state: State) -> bool:
 
 
 def check_merge(
-    sides: tuple[State, State, State], inserted: State, found: State, shown: set[str], where: str
+    sides: tuple[State, State, State], found: State, shown: set[str], where: str
 ) -> None:
     """Check what a merge of `sides`, which are base, ours and theirs, left behind.
 
     `shown` has the tokens in the conflicts that were answered. Each of those rows may be absent, or
     have in each cell any side's value. Every other row has just one right outcome.
     """
-    expected, clashes = merge(*sides, inserted)
+    expected, clashes = merge(*sides)
     silent = sorted(clashes - shown)
     require(not silent, f"no conflict: both sides changed or deleted {silent} in {where}")
     check_same(expected, found, where, exempt=shown)
@@ -160,13 +172,13 @@ class CommitGraph:
             line.append(self.parents[line[-1]][0])
         return line
 
-    def base(self, ours: list[str], theirs: list[str], read: Callable, inserted: State) -> State:
+    def base(self, ours: list[str], theirs: list[str], read: Callable) -> State:
         """The state of the nearest common ancestor. Several are merged into one, as in Git."""
         common = self.ancestors(ours) & self.ancestors(theirs)
         older = {parent for commit in common for parent in self.parents[commit]}
         nearest = [commit for commit in self.parents if commit in common - older]
         state = read(nearest[0])
         for count, commit in enumerate(nearest[1:], 1):
-            deeper = self.base(nearest[:count], [commit], read, inserted)
-            state, _ = merge(deeper, state, read(commit), inserted)
+            deeper = self.base(nearest[:count], [commit], read)
+            state, _ = merge(deeper, state, read(commit))
         return state

@@ -117,5 +117,5 @@ def test_what_version_3_added_still_works(path):
         expected = [(3, "Eve", 3), (4, "Lin", None), (5, "Bob", 4), (6, "Max", 5)]
         assert sql(db["extras"], "SELECT * FROM people WHERE id > 2") == expected
         sql(db["late"], "UPDATE people SET pay = 1 WHERE name = 'Old'")
-        with pytest.raises(pbranch.MergeConflict, match="may have another row"):
+        with pytest.raises(pbranch.MergeConflict, match="may have replaced the row"):
             db.merge("late", "extras")

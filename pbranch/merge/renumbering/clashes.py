@@ -29,7 +29,10 @@ from pbranch.rowmap.cells import same_cell
 from pbranch.schema.sqltext import fold
 
 BOTH_ADDED = "both sides added the row"
-IN_DOUBT = "one side may have another row under this key, and the other changed or used the old one"
+IN_DOUBT = {
+    OURS: "we may have replaced the row with another, and they changed or used the old one",
+    THEIRS: "they may have replaced the row with another, and we changed or used the old one",
+}
 
 
 class Clash(NamedTuple):
@@ -41,13 +44,12 @@ class Clash(NamedTuple):
     theirs: PairedRow
     reason: str
 
-    def shares_text(self) -> bool:
-        """Do the rows have some text in common, as two versions of one row mostly have?"""
+    def may_be_one_row(self) -> bool:
+        """Two versions of one row mostly have some text in common, if they have any."""
         ours, theirs = shown(self.table, self.ours, OURS), shown(self.table, self.theirs, THEIRS)
-        return any(
-            type(cell) is str and cell and cell == (theirs or {})[name]
-            for name, cell in (ours or {}).items()
-        )
+        texts = [(cell, (theirs or {})[name]) for name, cell in (ours or {}).items()]
+        texts = [(a, b) for a, b in texts if a and b and type(a) is type(b) is str]
+        return not texts or any(a == b for a, b in texts)
 
     def only_theirs(self) -> dict[str, object]:
         """Their row's cells in the columns that we lack."""
@@ -63,7 +65,7 @@ class Clash(NamedTuple):
     def conflict(self, advises: bool) -> ConflictValue:
         """Describe the clash, with a pointer to renumbering if it `advises`."""
         older = next((row for row in (self.ours, self.theirs) if BASE in row.numbers), None)
-        base = shown(self.table, older, BASE) if self.reason == IN_DOUBT else None
+        base = shown(self.table, older, BASE) if self.reason != BOTH_ADDED else None
         ours, theirs = shown(self.table, self.ours, OURS), shown(self.table, self.theirs, THEIRS)
         assert ours is not None and theirs is not None
         own, other = (table.schema.value_columns for table in self.table.tables[OURS:])
@@ -110,8 +112,14 @@ def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> It
         for side, other in ((THEIRS, OURS), (OURS, THEIRS)):
             if is_contested(row, side, other) and contents.differ(table, row, side, other):
                 rows = {side: table.pairing.split(row, side), other: row}
-                clash = Clash(table, rows[OURS].numbers[OURS], rows[OURS], rows[THEIRS], IN_DOUBT)
-                if clash.shares_text() or BASE not in row.numbers or not _keeps_both(table, policy):
+                clash = Clash(
+                    table, rows[OURS].numbers[OURS], rows[OURS], rows[THEIRS], IN_DOUBT[side]
+                )
+                if (
+                    clash.may_be_one_row()
+                    or BASE not in row.numbers
+                    or not _keeps_both(table, policy)
+                ):
                     yield clash  # or else the old row counts as deleted, and an answer can keep it
                 break
 

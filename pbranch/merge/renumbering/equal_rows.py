@@ -12,12 +12,12 @@ from typing import NamedTuple
 from pbranch.identity.counterparts import counterparts
 from pbranch.identity.keyless import pair_equal
 from pbranch.identity.pairing import PairedRow
-from pbranch.identity.references import Place, number_in, owners, referrers
+from pbranch.identity.references import Place, ancestors_of_changes, number_in, owners, referrers
 from pbranch.merge.conflict import BASE, OURS, THEIRS
 from pbranch.merge.renumbering.tables import NumberedTable
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import lookup_key
-from pbranch.rowmap.cells import Key, Row, cast, key_cells
+from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
 from pbranch.schema.sqltext import keywords
@@ -42,6 +42,7 @@ class Contents:
         self._catalogs = [side.catalog for side in sides]
         self._by_id = [{t.tables[side].schema.id: t for t in tables} for side in range(3)]
         self._joined: dict[object, object] = {}  # the candidates that still count as one
+        self._used: dict[int, Mapping[int, set[Cell]]] = {}  # by side, then by table
         self._readers: dict[tuple[int, int, int, bool], Callable[[Key, Row], Hashable]] = {}
 
     def owners(self, side: int) -> Mapping[Place, int]:
@@ -106,11 +107,13 @@ class Contents:
             for column, cell in zip(own.schema.value_columns, cells)
         )
 
-    def newly_referred_to(self, table: NumberedTable, side: int) -> set[int]:
-        """The numbers of the paired rows to which a row refers that this side added or changed."""
-        parent, numbers = table.tables[side].schema.id, table.pairing.by_number[side]
-        found = referrers(self.sides[side], self.owners(side), parent, numbers, self.sides[BASE])
-        return {number for number, *_ in found}
+    def newly_referred_to(self, table: NumberedTable, side: int) -> set[Cell]:
+        """The numbers of the rows that have a descendant which this side added or changed."""
+        if side not in self._used:
+            self._used[side] = ancestors_of_changes(
+                self.sides[BASE], self.sides[side], self.owners(side)
+            )
+        return self._used[side][table.tables[side].schema.id]
 
     def join_restored(self) -> None:
         """A row that a side deleted, and inserted again as it was, is the base's row."""

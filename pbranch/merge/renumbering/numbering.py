@@ -192,7 +192,7 @@ class Numbering:
         number, spare = final[rows[winner]], final[rows[loser]]
         parents = [table.schema.id for table in clash.table.tables]
         found = referrers(sides[winner], self._contents.owners(winner), parents[winner], {number})
-        own = {(child.schema.id, key) for _, child, key, _ in found}
+        own = {(child.schema.id, key): row for _, child, key, row in found}
         doubted = {
             (table.tables[winner].schema.id, child)
             for table, numbers in self._final.items()
@@ -203,8 +203,11 @@ class Numbering:
         def place(side: int, child: TableValue, key: Key) -> tuple[int, Key]:
             return (counterpart(sides[winner], sides[side], child, "") or child).schema.id, key
 
-        def is_shared(child: TableValue, _old: Key, new: Key) -> bool:
-            return place(loser, child, new) in own and place(loser, child, new) not in doubted
+        def is_shared(child: TableValue, old: Key, new: Key) -> bool:
+            shared = place(loser, child, new)
+            if old != new and own.get(shared) != child.rows.get(old):
+                own.pop(shared, None)  # a key that holds the parent's is as doubtful as that
+            return shared in own and shared not in doubted
 
         def is_not_shared(child: TableValue, old: Key, _new: Key) -> bool:
             return place(BASE, child, old) not in own

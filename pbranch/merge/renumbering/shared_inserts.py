@@ -11,7 +11,6 @@ from math import inf
 from pbranch.identity.counterparts import counterpart, paired_tables, same_layout
 from pbranch.identity.keys import same_key_columns
 from pbranch.identity.pairing import Stretch, number_of, shifts_by_tag
-from pbranch.model.commit import CommitValue
 from pbranch.model.origins import BY_NUMBER, Origin, Span, differences, joined
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
@@ -23,11 +22,11 @@ def with_shared_inserts(
     base: SnapshotValue,
     ours: SnapshotValue,
     theirs: SnapshotValue,
-    commits: Callable[[], list[CommitValue]],
+    history: Callable[[], list[SnapshotValue]],
 ) -> SnapshotValue:
     """Add to the base the first version of each such row in which the sides differ.
 
-    `commits` gives those since the base, newest first. It is called only if there are such inserts.
+    `history` gives what was committed since the base, oldest first. It is called only if needed.
     """
     for own, other in paired_tables(ours, theirs):
         if not (own and other) or rowdiff.shared(own.rows, other.rows):
@@ -43,7 +42,7 @@ def with_shared_inserts(
         if not tags:
             continue
         shifts = [shifts_by_tag(spans[side] for _, _, spans in stretches) for side in range(3)]
-        versions = (counterpart(commit.snapshot, ours, own, "") for commit in reversed(commits()))
+        versions = (counterpart(snapshot, ours, own, "") for snapshot in history())
         rows, spans = {}, []
         for number, row, span in _first_versions(filter(None, versions), tags, old):
             was, mine, yours = map(number_of, (old, own, other), [span.origins(number)] * 3, shifts)

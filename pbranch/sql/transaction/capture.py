@@ -161,10 +161,11 @@ class Capture:
             )
         if schema.key and schema.is_numbered and not schema.is_virtual:
             name, key = f"{OWN_PREFIX}REKEY_{schema.id}", columns[0]
+            displaced = self._note(schema, "deleted", "NEW")  # by UPDATE OR REPLACE
             yield (
                 name,
                 f"TRIGGER {name} AFTER UPDATE OF {key}, rowid, _rowid_, oid ON main.{table}"
-                f" WHEN OLD.{key} IS NOT NEW.{key} BEGIN {deleted}{inserted} END",
+                f" WHEN OLD.{key} IS NOT NEW.{key} BEGIN {deleted}{displaced}{inserted} END",
             )
 
     def read_result(self, spill: bulk.Spill) -> SnapshotValue:

@@ -65,7 +65,11 @@ def _merged(
 
     def check_for(own: SnapshotValue, other: SnapshotValue) -> Check:
         pinned = ours._replace(snapshot=own)
-        return merge_check(context.checker, pinned, other, foreign_keys=work.foreign_keys)
+        # A child of a row that was replaced meanwhile must not be left with a spare number.
+        has_moved = own is not ours.snapshot or other is not theirs
+        return merge_check(
+            context.checker, pinned, other, foreign_keys=work.foreign_keys or has_moved
+        )
 
     resolver, policy = ConflictResolver(), Policy("exclusive", fixed=OURS)
     try:
@@ -131,17 +135,18 @@ def _origins(
     """`written` is a table as SQLite has it, and `final` the same with its final row numbers."""
     schema = final.schema
     old = counterpart(work.base, work.result, written, "")
-    old = old if old and (old.rows.size or old.origins) else earlier
+    if schema.id in work.fresh and not (old and (old.rows.size or old.origins)):
+        old = earlier
     if schema.id in work.fresh:
         is_migration = old and words(old.schema.sql) != words(schema.sql)
         return (
-            inserts.of_named_keys(old, final)
+            inserts.of_migration(old, final)
             if is_migration
             else inserts.of_sql(old, final, None, None)
         )
-    # A virtual table updates a row by deleting and inserting it.
-    deleted = () if schema.is_virtual else work.deleted.get(schema.id, ())
-    inserted = work.inserted.get(schema.id, ())
+    deleted, inserted = work.deleted.get(schema.id, ()), work.inserted.get(schema.id, ())
+    if schema.is_virtual and deleted:
+        return inserts.of_virtual(old, final)
     is_listed = (
         schema.id not in work.unnoted and final.rows is written.rows and len(inserted) < _FEW
     )
@@ -188,7 +193,7 @@ def _inherit_identities(
     copy = as_copy_of(dropped, copies[-1])
     if not copy.schema.key:
         copy = in_place_of(state, dropped, copy, context.store.spill())
-    return snapshot.with_table(copy.with_origins(inserts.of_named_keys(dropped, copy)))
+    return snapshot.with_table(copy.with_origins(inserts.of_migration(dropped, copy)))
 
 
 def _renumbered(
