@@ -10,7 +10,6 @@ from pbranch.identity.keys import converted_key, keyed_as, same_key_columns, sam
 from pbranch.identity.references import Follower, owners
 from pbranch.model.commit import CommitValue, Lookup, Moves, Walk
 from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Key, Row
 from pbranch.rowmap.trie import RowMap
 
@@ -126,10 +125,7 @@ class _Search:
         if comparison.plain:
             keys = self._changed_keys(before, new.rows)
         else:
-            if comparison.aligned:
-                candidates = rowdiff.changes(before, new.rows)
-            else:
-                candidates = bulk.side_by_side(before, bulk.in_order(new.rows))
+            candidates = comparison.candidates(before, new.rows)
             keys = {key for key, was, now in candidates if not _same(comparison, was, now)}
         if moves := self._to_tip[commit.id]:
             keys = {moved_key(commit, new.schema, key, moves) for key in keys} - {None}
@@ -161,4 +157,4 @@ def _by_ids_of(parent: CommitValue, commit: CommitValue, moves: Moves) -> Moves:
 
 
 def _same(comparison: Comparison, was: Row | None, now: Row | None) -> bool:
-    return was is not None and now is not None and not comparison.differences(was, now)
+    return was is not None and now is not None and not comparison.is_modified(was, now)

@@ -12,9 +12,11 @@ from pbranch.identity.keys import collator, keyed_as, respellings, same_key_colu
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
-from pbranch.rowmap.cells import Cell, Key, Row, key_cells, key_order, same_cell
+from pbranch.rowmap.cells import Cell, Key, Row, key_cells, key_order, same_cell, same_row
 from pbranch.rowmap.json_text import to_json
 from pbranch.rowmap.trie import EMPTY, Change, RowMap
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns
 from pbranch.schema.definitions import Column, Schema
 from pbranch.schema.sqltext import words
 
@@ -34,8 +36,19 @@ class Comparison:
             matched = counterparts(new, old)
             self.pairs = [(matched.get(column.id), column) for column in new]
             self.pairs += [(column, None) for column in old if column not in matched.values()]
-        # Rows can be compared whole, so nodes that the two sides share hold no change.
-        self.aligned = self.plain or self.pairs == list(zip_longest(old, new))
+        self._aligned = self.plain or self.pairs == list(zip_longest(old, new))
+
+    def candidates(self, before: RowMap, after: RowMap) -> Iterable[Change]:
+        """The rows that may differ. O(changes) if columns came or went only at the end."""
+        if self.plain:
+            return rowdiff.changes(before, after)
+        if not self._aligned:
+            return bulk.side_by_side(before, bulk.in_order(after))
+        old, new = len(self.before.value_columns), len(self.after.value_columns)
+        before = widened(before, added_columns.tail(self.before, self.after))
+        after = widened(after, added_columns.tail(self.after, self.before))
+        changes = rowdiff.changes(before, after)
+        return ((key, was and was[:old], now and now[:new]) for key, was, now in changes)
 
     def differences(self, before: Row, after: Row) -> dict[str, tuple[Cell, Cell]]:
         """The cells that differ, by their newest name. A column that a side lacks is NULL there."""
@@ -43,6 +56,20 @@ class Comparison:
             cells = zip(self.after.value_names, before, after)
             return {name: (a, b) for name, a, b in cells if a is not b and not same_cell(a, b)}
         found: dict[str, tuple[Cell, Cell]] = {}
+        for column, a, b, _ in self._differing(before, after):
+            found.setdefault(column.name, (a, b))
+        return found
+
+    def is_modified(self, before: Row, after: Row) -> bool:
+        """Has a cell changed? A column that came or went with its default in it is no change."""
+        if self.plain:
+            return not same_row(before, after)
+        return any(
+            in_both or not same_cell(b if a is None else a, added_columns.added_value(column))
+            for column, a, b, in_both in self._differing(before, after)
+        )
+
+    def _differing(self, before: Row, after: Row) -> Iterator[tuple[Column, Cell, Cell, bool]]:
         for old, new in self.pairs:
             a = before[self.before.places[old.name][0]] if old else None
             b = after[self.after.places[new.name][0]] if new else None
@@ -50,8 +77,7 @@ class Comparison:
                 continue
             column = new or old
             assert column is not None
-            found.setdefault(column.name, (a, b))
-        return found
+            yield column, a, b, bool(old and new)
 
 
 class RowChange:
@@ -158,7 +184,7 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
 
 
 def diff(before: SnapshotValue, after: SnapshotValue) -> DiffValue:
-    """O(changes), except in a table whose columns or key were laid out anew: O(its rows)."""
+    """O(changes), except in a table that was rewritten with other columns or keys: O(its rows)."""
     result = DiffValue([], [], [], [])
     if before.shares(after):
         return result
@@ -209,24 +235,17 @@ def _comparable_tables(
             yield keyed_as(old, new.schema, spill), new
 
 
-def _candidates(comparison: Comparison, before: RowMap, after: RowMap) -> Iterable[Change]:
-    """The rows that may differ."""
-    if comparison.aligned:
-        return rowdiff.changes(before, after)
-    return bulk.side_by_side(before, bulk.in_order(after))
-
-
 def _counts(old: TableValue, new: TableValue) -> list[int]:
     if not (old.rows.size and new.rows.size):
         return [new.rows.size, old.rows.size, 0]
     comparison = Comparison(old.schema, new.schema)
     added = removed = modified = 0
-    for _, was, now in _candidates(comparison, old.rows, new.rows):
+    for _, was, now in comparison.candidates(old.rows, new.rows):
         if was is None:
             added += 1
         elif now is None:
             removed += 1
-        elif comparison.plain or comparison.differences(was, now):
+        elif comparison.plain or comparison.is_modified(was, now):
             modified += 1
     collate = collator(new.schema, old.schema) if added and removed else None
     respelled = len(respellings(collate, old.rows, new.rows))
@@ -240,7 +259,7 @@ def _add_row_changes(result: DiffValue, old: TableValue | None, new: TableValue 
     comparison = Comparison(first.schema, last.schema)
     collate = collator(last.schema, first.schema) if old and new else None
     old_keys = {now: was for was, now in respellings(collate, before, after)}
-    found = list(_candidates(comparison, before, after))
+    found = list(comparison.candidates(before, after))
     if old_keys:
         gone = set(old_keys.values())
         found = [change for change in found if change[0] not in gone]
@@ -256,7 +275,7 @@ def _add_row_changes(result: DiffValue, old: TableValue | None, new: TableValue 
             result.added.append(RowChange(comparison, key, was, now))
         elif now is None:
             result.removed.append(RowChange(comparison, key, was, now))
-        elif comparison.plain or comparison.differences(was, now):
+        elif comparison.plain or comparison.is_modified(was, now):
             result.modified.append(RowChange(comparison, key, was, now))
 
 

@@ -155,5 +155,5 @@ def _change(
         return None if before is after else RowChange(comparison, stored, before, after)
     if collate and was != now and same_key_types(first.schema, last.schema):
         return RowChange(comparison, now, before, after, was)
-    changed = comparison.differences(before, after)
+    changed = comparison.is_modified(before, after)
     return RowChange(comparison, now, before, after) if changed else None

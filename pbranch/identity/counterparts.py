@@ -55,6 +55,13 @@ def same_layout(a: Schema, b: Schema) -> bool:
     return tuple(matched.get(column.id) for column in a.value_columns) == b.value_columns
 
 
+def extends_layout(old: Schema, new: Schema) -> bool:
+    """Do the new rows start with the old ones' columns, whatever they are called?"""
+    matched = counterparts(old.columns, new.columns)
+    places = tuple(matched.get(column.id) for column in old.value_columns)
+    return places == new.value_columns[: len(places)]
+
+
 def only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
     """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
     spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None  # 2.50

@@ -25,7 +25,7 @@ Place: TypeAlias = tuple[int, int]
 """The ids of a table and of one of its columns."""
 
 
-def _links(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
+def links_of(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
     """Each column of a foreign key, with the one that it refers to."""
     tables = {schema.folded: schema for schema in catalog.schemas}
     ids = {(s.id, fold(c.name)): c.id for s in catalog.schemas for c in s.columns}
@@ -50,7 +50,7 @@ def owners(catalog: Catalog, *others: Catalog) -> dict[Place, int]:
     A key of one column holds its own, unless it refers elsewhere. A foreign key that only one of
     the `others` declares counts too, as it will once they are merged.
     """
-    links = dict(_links(catalog))
+    links = dict(links_of(catalog))
     for other in others:
         tables = counterparts(other.schemas, catalog.schemas)
         here = {
@@ -59,7 +59,7 @@ def owners(catalog: Catalog, *others: Catalog) -> dict[Place, int]:
             if schema.id in tables
             for id, column in counterparts(schema.columns, tables[schema.id].columns).items()
         }
-        links = {here[a]: here[b] for a, b in _links(other) if a in here and b in here} | links
+        links = {here[a]: here[b] for a, b in links_of(other) if a in here and b in here} | links
     keys = {(s.id, s.key_columns[0].id) for s in catalog.schemas if len(s.key) < 2}
     found = {}
     for place in keys | links.keys():

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import compress
 from operator import itemgetter
 
-from pbranch.identity.counterparts import counterparts, same_layout
+from pbranch.identity.counterparts import counterparts, extends_layout
 from pbranch.identity.keyless import RowMatcher, copied_in_order
 from pbranch.identity.keys import collator, same_key_columns, same_key_types, spelled_as
 from pbranch.identity.rename_detection import copied_columns
@@ -13,6 +13,9 @@ from pbranch.model.state import State
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Row
+from pbranch.rowmap.trie import RowMap
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns
 from pbranch.schema.definitions import Schema
 from pbranch.schema.sqltext import fold, words
 
@@ -65,7 +68,7 @@ def in_place_of(
         return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
     if old is None or not _may_share(old, schema):
         return new
-    shared = bulk.sharing(old.rows, new.rows, spill)
+    shared = bulk.sharing(_widened(old, schema), new.rows, spill)
     return TableValue(schema, shared, max(old.sequence, new.sequence))
 
 
@@ -73,7 +76,9 @@ def refilled(
     old: TableValue | None, schema: Schema, rows: bulk.Batches, spill: bulk.Spill
 ) -> TableValue:
     """As `in_place_of`, for rows that have their keys and are in no map yet."""
-    start = old if old and _may_share(old, schema) else TableValue(schema)
+    start = TableValue(schema)
+    if old and _may_share(old, schema):
+        start = TableValue(schema, _widened(old, schema), old.sequence)
     return TableValue(schema, bulk.replaced(start.rows, rows, spill), start.sequence).counted()
 
 
@@ -107,7 +112,13 @@ def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
 
 
 def _may_share(old: TableValue, schema: Schema) -> bool:
-    return all(same(old.schema, schema) for same in (same_layout, same_key_columns, same_key_types))
+    return all(
+        same(old.schema, schema) for same in (extends_layout, same_key_columns, same_key_types)
+    )
+
+
+def _widened(old: TableValue, schema: Schema) -> RowMap:
+    return widened(old.rows, added_columns.tail(old.schema, schema))
 
 
 def updated(old: TableValue, rows: bulk.Batches, spill: bulk.Spill) -> TableValue:

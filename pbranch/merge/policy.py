@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pbranch.merge.rows import Rule
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
+from pbranch.rowmap.bulk import Spill, in_memory
 
 
 class Policy(NamedTuple):
@@ -19,6 +20,7 @@ class Policy(NamedTuple):
     by_key: bool = False  # as the line protocol has it: rows that were put under one key are one
     published: Callable[[], Sequence[SnapshotValue]] = tuple  # these rows keep their numbers first
     last_key: Callable[[TableValue], int] = attrgetter("sequence")  # a new number is above this
+    spill: Callable[[], Spill] = lambda: in_memory  # for the rows of a large merge
 
     @property
     def joins_equal_rows(self) -> bool:

@@ -1,6 +1,6 @@
 """Merging the rows of one table, once all three sides have the same columns."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from pbranch.errors import InputError, brief
@@ -24,6 +24,7 @@ class RowMerge:
         self,
         schema: Schema,
         rule: Rule,
+        spill: Callable[[RowMap], RowMap],
         resolver: ConflictResolver,
         collate: Collate | None,
         only_ours: Collection[int] = (),
@@ -31,6 +32,7 @@ class RowMerge:
     ) -> None:
         self._schema = schema
         self._rule = rule
+        self._spill = spill
         self._resolver = resolver
         self._collate = collate
         self._only_ours = only_ours
@@ -80,7 +82,7 @@ class RowMerge:
                 clashes[key] = old, mine, other
             return row
 
-        merged = rowdiff.merge(base, ours, theirs, settle)
+        merged = rowdiff.merge(base, ours, theirs, settle, self._spill)
         if not clashes:
             return merged
         return merged.update(

@@ -1,11 +1,13 @@
 """Merging the definitions and rows of three snapshots, table by table."""
 
 from collections.abc import Container, Hashable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from pbranch.identity.keys import collator
 from pbranch.merge.conflict import ConflictResolver
-from pbranch.merge.rows import RowMerge, Rule
+from pbranch.merge.policy import Policy
+from pbranch.merge.rows import RowMerge
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
@@ -29,13 +31,22 @@ class Merged(NamedTuple):
 
 
 def merge_snapshots(
-    base: Base, ours: SnapshotValue, theirs: SnapshotValue, rule: Rule, resolver: ConflictResolver
+    base: Base,
+    ours: SnapshotValue,
+    theirs: SnapshotValue,
+    policy: Policy,
+    resolver: ConflictResolver,
 ) -> Merged:
     """Merge definitions and rows. Conflicts go to the resolver; constraints are not checked.
 
-    O(changes), except in a table whose columns one side added, dropped or converted.
+    O(changes), except in a table that both sides rewrote.
     """
     sides: dict[str, Sequence[RowMap]] = {}
+    rule, spill = policy.rule, cache(policy.spill)
+
+    def spilled(rows: RowMap) -> RowMap:
+        return spill()(rows)
+
     catalog, older = ours.catalog, base.snapshot.catalog
     if catalog == theirs.catalog and (older == catalog or {*older.schemas} <= {*catalog.schemas}):
         merged = ours
@@ -44,7 +55,7 @@ def merge_snapshots(
             old, other = base.snapshot.tables.get(name), theirs.tables[name]
             sides[name] = old.rows if old else EMPTY, mine.rows, other.rows
             if not rowdiff.shared(sides[name][0], other.rows) or other.sequence > mine.sequence:
-                merger = RowMerge(mine.schema, rule, resolver, collator(mine.schema))
+                merger = RowMerge(mine.schema, rule, spilled, resolver, collator(mine.schema))
                 rows, sides[name] = merger.merge(sides[name])
                 if rows is not mine.rows or other.sequence > mine.sequence:
                     sequence = max(mine.sequence, other.sequence)
@@ -59,6 +70,8 @@ def merge_snapshots(
     for schema, maps, sequence, origins, collate, *only in sorted(
         prepared, key=lambda p: p.schema.name
     ):
-        rows, sides[schema.folded] = RowMerge(schema, rule, resolver, collate, *only).merge(maps)
+        rows, sides[schema.folded] = RowMerge(
+            schema, rule, spilled, resolver, collate, *only
+        ).merge(maps)
         tables[schema.id] = TableValue(schema, rows, sequence, origins)
     return Merged(SnapshotValue.of([tables[p.schema.id] for p in prepared], objects), sides)

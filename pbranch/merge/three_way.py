@@ -49,9 +49,7 @@ def merge(
 
         numbering = Numbering(sides, policy, resolver)
         sides = numbering.renumbered()
-    merged = merge_snapshots(
-        base._replace(snapshot=sides[0]), sides[1], sides[2], policy.rule, resolver
-    )
+    merged = merge_snapshots(base._replace(snapshot=sides[0]), sides[1], sides[2], policy, resolver)
     merged = numbering.settled(merged) if numbering else merged
     result = merged.snapshot
     if check_for and result is not ours and result.catalog.guarded:

@@ -1,7 +1,6 @@
 """A table as a value, and the checking of keys and rows on their way into it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 from msgspec import Struct
 
@@ -60,29 +59,6 @@ class TableValue(Struct, frozen=True):
         if self.schema.generates_keys:
             sequence = max([sequence, *(key for key, row in edits.items() if row is not None)])
         return TableValue(self.schema, rows, sequence, self.origins)
-
-    def projected(
-        self, columns: Sequence[Column], sources: Sequence[Column | Callable[[Key], Cell]]
-    ) -> RowMap:
-        """The rows laid out for other columns, each fed by one of ours or by a function of the key.
-
-        O(rows), unless the layout is ours already.
-        """
-        own = self.schema.value_columns
-        if tuple(sources) == own and all(a.affinity == b.affinity for a, b in zip(own, columns)):
-            return self.rows
-        rows = self.rows.to_dict()
-        cells: list[Any] = []
-        for column, source in zip(columns, sources):
-            if isinstance(source, Column):
-                place = own.index(source)
-                found = [row[place] for row in rows.values()]
-            else:
-                found = list(map(source, rows))
-            if not isinstance(source, Column) or source.affinity != column.affinity:
-                found = [cast(cell, column.affinity) for cell in found]
-            cells.append(found)
-        return build(dict(zip(rows, zip(*cells))) if cells else dict.fromkeys(rows, ()))
 
 
 def fit_key(schema: Schema, key: object) -> Key:

@@ -161,8 +161,9 @@ def run(
     state, resolver = draft.state, ConflictResolver(options.resolve)
     before = PinnedSnapshot(state.branch(dst).snapshot, state.archive)
     try:
+        policy = job.policy._replace(spill=opened.store.spill)
         check_for = partial(_check, opened, state, options)
-        merged, renumbered = merge(*job.sides, job.policy, resolver, check_for)
+        merged, renumbered = merge(*job.sides, policy, resolver, check_for)
         conflicts = resolver.unsettled()
     except MergeStopped as stopped:
         if not options.dry_run:

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from pbranch.errors import CorruptError, InputError, brief
 from pbranch.model.origins import NO_ORIGINS
 from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
 from pbranch.remotes.object_source import ObjectSource
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
-from pbranch.rowmap.trie import LEAF_SIZE, RowMap
-from pbranch.schema import sqltext, virtual
+from pbranch.rowmap.rowdiff import shared
+from pbranch.rowmap.trie import LEAF_SIZE, RowMap, open_all
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns, sqltext, virtual
 from pbranch.schema.definitions import Catalog, Schema
-from pbranch.storage.check import own_problems, require_sound_origins, slots
+from pbranch.storage.check import own_problems, require_sound_origins, shape_of, slots
 from pbranch.storage.node_reader import NodeReader
 from persistence import format
 from persistence.batch import Packed
@@ -53,13 +56,13 @@ class Validator:
         snapshot, olds = self._reader.snapshot(name), list(map(self._reader.snapshot, parents))
         if all(snapshot.catalog is not old.catalog for old in olds):
             self._definitions(snapshot.catalog)
-        earlier: dict[tuple[int, int, int], list[RowMap]] = {}
+        earlier: dict[int, list[TableValue]] = {}
         for table in (table for old in olds for table in old.in_order()):
-            earlier.setdefault(_shape(table.schema), []).append(table.rows)
+            earlier.setdefault(table.schema.id, []).append(table)
         for table in snapshot.in_order():
             if not MIN_INTEGER <= table.sequence <= MAX_INTEGER:
                 raise self.damaged(f"the counter of table {brief(table.schema.name)} overflows")
-            alike = earlier.get(_shape(table.schema), [])
+            alike = _in_shape_of(table.schema, earlier.get(table.schema.id, []))
             self._rows(table.schema, table.rows, alike, MIN_INTEGER, MAX_INTEGER)
             older = olds[0].tables.get(table.schema.folded) if olds else None
             try:
@@ -86,17 +89,18 @@ class Validator:
         self, schema: Schema, node: RowMap, olds: list[RowMap], first: int, last: int
     ) -> None:
         """`olds` are sound nodes whose rows all lie between the two positions."""
-        if not node.size or any((old.name, old.size) == (node.name, node.size) for old in olds):
+        if not node.size or _is_among(node, olds):
             return
-        for problem in own_problems(schema, node, first, last):
+        open_all([node, *olds])
+        if node.view and _is_among(node, olds):
+            return
+        for problem in own_problems(shape_of(schema), node, first, last):
             raise self.damaged(f"in table {brief(schema.name)}, {problem}")
         if node.children is None:
             return
-        for old in olds:
-            old.open()
         below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
         frames = [(old, old.low, _end(old)) for old in olds if old.children is not None]
-        same = {(old.name, old.size, low, high) for old, low, high in below}
+        same = {(old.name, old.size, low, high) for old, low, high in below if old.name}
         changed = [
             (child, start, end)
             for child, start, end in slots(node, first, last)
@@ -109,8 +113,18 @@ class Validator:
             self._rows(schema, child, inside, start, end)
 
 
-def _shape(schema: Schema) -> tuple[int, int, int]:
-    return schema.id, len(schema.key_columns), len(schema.value_columns)
+def _is_among(node: RowMap, olds: list[RowMap]) -> bool:
+    return any(old.size == node.size and shared(old, node) for old in olds)
+
+
+def _in_shape_of(schema: Schema, tables: list[TableValue]) -> list[RowMap]:
+    """The rows of those tables that fit a definition, once its last columns are added to them."""
+    keys, width = shape_of(schema)
+    return [
+        widened(table.rows, added_columns.tail(table.schema, schema))
+        for table in tables
+        if len(table.schema.key_columns) == keys and len(table.schema.value_columns) <= width
+    ]
 
 
 def _end(inner: RowMap) -> int:

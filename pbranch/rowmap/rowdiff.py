@@ -9,7 +9,6 @@ from typing import TypeAlias
 from pbranch.rowmap.cells import Key, Row, same_row
 from pbranch.rowmap.positions import BITS, Frame, enclosing, position
 from pbranch.rowmap.trie import (
-    FITS_IN_MEMORY,
     NO_CHANGES,
     Change,
     RowMap,
@@ -22,6 +21,8 @@ from pbranch.rowmap.trie import (
 )
 
 _SLOTS = range(1 << BITS)[::-1]
+MERGED_IN_MEMORY = 30_000
+"""How many of a merge's new rows may stay in memory at each level of the map."""
 
 Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | None]
 """Given a key that both sides changed and its base, our and their row, returns the merged row."""
@@ -29,22 +30,28 @@ Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | No
 
 def shared(a: RowMap, b: RowMap) -> bool:
     """Are the two known to be equal, without loading either?"""
-    return a is b or (a.name is not None and a.name == b.name)
+    if a is b or (a.name is not None and a.name == b.name):
+        return True
+    left, right = a.view, b.view
+    if left is None or right is None or left.convert is not right.convert:
+        return False
+    return same_row(left.tail, right.tail) and shared(left.base, right.base)
 
 
 def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change]]:
     """The rows that differ, a leaf at a time in order of position. O(changes times depth)."""
-    may_keep = max(before.size, after.size) <= FITS_IN_MEMORY
     pending = [] if shared(before, after) else [(before, after)]
     open_all(chain(*pending))
     while pending:
         a, b = pending.pop()
+        if a.view and shared(a, b):  # a stored view shows itself only once it is open
+            continue
         left, right = a.children, b.children
         if left is None and right is None:
             if (patch := b.patch) is not None and patch[0] is a:
                 yield patch[1].values()
             else:
-                yield _leaf_changes(a, b, may_keep)
+                yield _leaf_changes(a, b)
             continue
         if not (
             left and right and a.low == b.low and a.shift == b.shift and len(left) == len(right)
@@ -54,7 +61,7 @@ def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change
         start = len(pending)
         for slot in compress(_SLOTS[-len(left) :], map(is_not, reversed(left), reversed(right))):
             a, b = pair = left[slot], right[slot]
-            if a.name is None or a.name != b.name:
+            if (a.name is None or a.name != b.name) and not (a.view and shared(a, b)):
                 pending.append(pair)
                 closed = closed or a.closed or b.closed
         if closed:
@@ -81,8 +88,10 @@ def added_integers(before: RowMap, after: RowMap, last: int) -> Iterator[int]:
         if not b.size or shared(a, b):
             continue
         open_all((a, b))
+        if a.view and shared(a, b):
+            continue
         if a.children is None and b.children is None:
-            added = (key for key, was, _ in _leaf_changes(a, b, False) if was is None)
+            added = (key for key, was, _ in _leaf_changes(a, b) if was is None)
             yield from sorted(key for key in added if type(key) is int and key <= last)
             continue
         (low, shift, slots), (left, right) = _align(a, b)
@@ -124,59 +133,85 @@ def share_row(a: RowMap, b: RowMap, key: Key) -> bool:
     return True
 
 
-def merge(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
-    """Bring their changes into ours, adopting each subtree that only one side changed."""
+def merge(
+    base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle, spill: Callable[[RowMap], RowMap]
+) -> RowMap:
+    """Bring their changes into ours, adopting each subtree that only one side changed.
+
+    Where both changed many rows, `spill` moves the finished parts out of memory.
+    """
     if shared(base, theirs):
         return ours
     if shared(base, ours):
         return theirs
-    return _merge_nodes(base, ours, theirs, settle)
+    return _Merge(settle, spill).nodes(base, ours, theirs)
 
 
-def _merge_nodes(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
-    if base.closed or ours.closed or theirs.closed:
-        open_all((base, ours, theirs))
-    if base.children is None and ours.children is None and theirs.children is None:
-        return _merge_leaves(base, ours, theirs, settle)
-    frame, (bases, own, others) = _align(base, ours, theirs)
-    merged, both = list(own), []
-    for slot in compress(range(len(merged)), map(is_not, bases, others)):
-        was, mine, other = bases[slot], own[slot], others[slot]
-        name = was.name
-        if name is not None and name == other.name:
-            continue
-        if was is mine or (name is not None and name == mine.name):
-            merged[slot] = other
-        else:
-            both.append(slot)
-    if both and theirs.name is not None:
-        open_all([side[slot] for slot in both for side in (bases, own, others)])
-    for slot in both:
-        merged[slot] = _merge_nodes(bases[slot], own[slot], others[slot], settle)
-    return ours if merged == own else join(frame, merged)
+class _Merge:
+    def __init__(self, settle: Settle, spill: Callable[[RowMap], RowMap]) -> None:
+        self._settle = settle
+        self._spill = spill
+        self._held = 0  # the new rows that are in memory
+
+    def nodes(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        if base.closed or ours.closed or theirs.closed:
+            open_all((base, ours, theirs))
+        if base.view and shared(base, theirs):
+            return ours
+        if base.view and shared(base, ours):
+            return theirs
+        if base.children is None and ours.children is None and theirs.children is None:
+            return self._leaves(base, ours, theirs)
+        frame, (bases, own, others) = _align(base, ours, theirs)
+        merged, both, held = list(own), [], self._held
+        for slot in compress(range(len(merged)), map(is_not, bases, others)):
+            was, mine, other = bases[slot], own[slot], others[slot]
+            name = was.name
+            if (name is not None and name == other.name) or (was.view and shared(was, other)):
+                continue
+            if (
+                was is mine
+                or (name is not None and name == mine.name)
+                or (was.view and shared(was, mine))
+            ):
+                merged[slot] = other
+            else:
+                both.append(slot)
+        if both and theirs.name is not None:
+            open_all([side[slot] for slot in both for side in (bases, own, others)])
+        for slot in both:
+            merged[slot] = self.nodes(bases[slot], own[slot], others[slot])
+        if merged == own:
+            return ours
+        if self._held - held > MERGED_IN_MEMORY:
+            self._held = held
+            return self._spill(join(frame, merged))
+        return join(frame, merged)
+
+    def _leaves(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        mine, other = ours.patch, theirs.patch
+        if mine and other and mine[0] is base is other[0] and mine[1].keys().isdisjoint(other[1]):
+            self._held += len(other[1])
+            return patch_leaf(ours, other[1].values())
+        theirs_changed = _leaf_changes(base, theirs)
+        ours_changed = {change[0]: change[2] for change in _leaf_changes(base, ours)}
+        taken = []
+        for change in theirs_changed:
+            key, old, new = change
+            if key not in ours_changed:
+                taken.append(change)
+            elif not same_row(own := ours_changed[key], new := self._settle(key, old, own, new)):
+                taken.append((key, own, new))
+        merged = patch_leaf(ours, taken) if taken else ours
+        self._held += len(taken) if merged.rows is None or merged is ours else merged.size
+        return merged
 
 
-def _merge_leaves(base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle) -> RowMap:
-    mine, other = ours.patch, theirs.patch
-    if mine and other and mine[0] is base is other[0] and mine[1].keys().isdisjoint(other[1]):
-        return patch_leaf(ours, other[1].values())
-    theirs_changed = _leaf_changes(base, theirs, True)
-    ours_changed = {change[0]: change[2] for change in _leaf_changes(base, ours, True)}
-    taken = []
-    for change in theirs_changed:
-        key, old, new = change
-        if key not in ours_changed:
-            taken.append(change)
-        elif not same_row(own := ours_changed[key], new := settle(key, old, own, new)):
-            taken.append((key, own, new))
-    return patch_leaf(ours, taken) if taken else ours
-
-
-def _leaf_changes(a: RowMap, b: RowMap, may_keep: bool) -> Collection[Change]:
+def _leaf_changes(a: RowMap, b: RowMap) -> Collection[Change]:
     left, first = a.patch or (a, NO_CHANGES)
     right, second = b.patch or (b, NO_CHANGES)
     if left is not right and not shared(left, right):
-        return _compared(a.entries(may_keep), b.entries(may_keep))
+        return _compared(a.entries(False), b.entries(False))
     if not first:
         return second.values()
     found: list[Change] = []
@@ -195,9 +230,10 @@ def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
     found: list[Change] = []
     old_row = before.get
     # Only a real can be equal to a cell of another type.
-    reals = (
-        float in map(type, chain(*before.values(), *after.values())) if before and after else False
-    )
+    types = [list(map(type, chain(*rows.values()))) for rows in (before, after) if before and after]
+    reals = any(float in found for found in types)
+    if reals and types[0] == types[1] and list(before) == list(after):
+        reals = False
     added = 0
     for key, row in after.items():
         old = old_row(key)

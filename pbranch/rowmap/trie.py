@@ -9,15 +9,18 @@ An edited leaf is a *patch* on a plain one, with each changed row before and aft
 not copy the other rows, and diff and merge do not read them. A patch that grows too long is folded
 into a new plain leaf.
 
+A *view* has the rows of another map with other cells, as after a column was added. It opens a level
+at a time, into views of that map's nodes. See `views.py`.
+
 No node changes its rows once it is shared. A stored node has a name and a source, from which it
 loads when first touched. The source may unload a plain leaf at any time, so `rows` is read once.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
 from operator import attrgetter
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from pbranch.rowmap.cells import Key, Row, key_order, same_row, sorted_keys
 from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, position
@@ -50,15 +53,34 @@ class Source(Protocol):
         """Read a plain leaf in passing. It is kept only if it may be, and was scanned before."""
 
 
+class View(NamedTuple):
+    """The rows of `base` with the cells of `tail` appended, or else as `convert` gives them."""
+
+    base: "RowMap"
+    tail: Row
+    convert: Callable[[Key, Row], Row] | None = None
+
+    def row(self, key: Key, row: Row | None) -> Row | None:
+        if row is None:
+            return None
+        return self.convert(key, row) if self.convert else row + self.tail
+
+    def rows(self, rows: Rows) -> Rows:
+        _, tail, convert = self
+        if convert:
+            return dict(zip(rows, map(convert, rows, rows.values())))
+        return {key: row + tail for key, row in rows.items()}
+
+
 class RowMap:
     """A node, and the map of all rows below it.
 
     A `closed` node must be opened to learn what it is. An open one has `children`, or a `patch`, or
-    else is a plain leaf, whose `rows` may still be with its source.
+    else is a plain leaf, whose `rows` may still be with its source, or come from its `view`.
     """
 
     __slots__ = (
-        *("__weakref__", "size", "rows", "patch", "children"),
+        *("__weakref__", "size", "rows", "patch", "children", "view"),
         *("low", "shift", "name", "source", "closed", "scanned", "committed"),
     )
 
@@ -73,6 +95,7 @@ class RowMap:
         self.rows = rows
         self.children: Sequence[RowMap] | None = None
         self.patch: Patch | None = None
+        self.view: View | None = None
         self.name = name
         self.closed = False
 
@@ -94,6 +117,8 @@ class RowMap:
                 node, changes = patch
                 if key in changes:
                     return changes[key][2]
+            elif (view := node.view) is not None:
+                return view.row(key, view.base.get(key))
             elif node.closed:
                 node.source.open([node])
             elif node.children is None and node.patch is None:  # or another thread opened it
@@ -114,6 +139,8 @@ class RowMap:
             return rows
         if (patch := self.patch) is not None:
             return with_changes(patch[0].entries(may_keep), patch[1].values())
+        if (view := self.view) is not None:
+            return view.rows(view.base.entries(may_keep))
         return self.source.scan(self, may_keep)
 
     def leaves(self) -> Iterator[Rows]:

@@ -16,6 +16,8 @@ from pbranch.storage.disk import Disk
 from persistence.format import TABLE_NAMES
 
 _MOST_LINES = 20
+Shape = tuple[int, int]
+"""How many cells a table's keys and rows have."""
 
 
 def problems(disk: Disk) -> list[str]:
@@ -86,7 +88,7 @@ class _Audit:
             yield f"{where}: {error}"
             return
         for table in tables:
-            for problem in self._rows(table.schema, table.rows, MIN_INTEGER, MAX_INTEGER):
+            for problem in self._rows(shape_of(table.schema), table.rows, MIN_INTEGER, MAX_INTEGER):
                 yield f"{where}, table {table.schema.name}: {problem}"
             try:
                 require_sound_origins(table.origins, self._origins.get(table.schema.id, NO_ORIGINS))
@@ -95,7 +97,7 @@ class _Audit:
                 if self._is_new(str(error)):
                     yield f"{where}, table {table.schema.name}: {error}"
 
-    def _rows(self, schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
+    def _rows(self, shape: Shape, node: RowMap, first: int, last: int) -> Iterator[str]:
         if not node.size or not self._is_new(node.name or node):
             return
         if node.name is not None and node.size > LEAF_SIZE:
@@ -103,12 +105,15 @@ class _Audit:
             node, source = RowMap(node.size, None, node.name), node.source
             node.source, node.closed = source, True
         try:
-            yield from own_problems(schema, node, first, last)
+            yield from own_problems(shape, node, first, last)
         except CorruptError as error:
             yield str(error)
             return
+        if node.children and (view := node.view) and not view.convert:
+            yield from self._rows((shape[0], shape[1] - len(view.tail)), view.base, first, last)
+            return
         for child, start, end in slots(node, first, last):
-            yield from self._rows(schema, child, start, end)
+            yield from self._rows(shape, child, start, end)
 
 
 def require_sound_origins(origins: Origins, sound: Origins) -> None:
@@ -127,7 +132,11 @@ def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, in
         yield child, max(first, start), min(last, stop - 1)
 
 
-def own_problems(schema: Schema, node: RowMap, first: int, last: int) -> Iterator[str]:
+def shape_of(schema: Schema) -> Shape:
+    return len(schema.key_columns), len(schema.value_columns)
+
+
+def own_problems(shape: Shape, node: RowMap, first: int, last: int) -> Iterator[str]:
     """Open a node, which raises if it is malformed, and say what is wrong with a leaf's rows."""
     node.open()
     if node.children is not None:
@@ -137,7 +146,6 @@ def own_problems(schema: Schema, node: RowMap, first: int, last: int) -> Iterato
         if not _lies_over(rows, node.patch[1].values()):
             yield "a patch does not fit its leaf"
         rows = with_changes(rows, node.patch[1].values())
-    shape = len(schema.key_columns), len(schema.value_columns)
     if _plainly_fit(rows, shape, first, last):
         return
     for key, row in rows.items():
@@ -147,7 +155,7 @@ def own_problems(schema: Schema, node: RowMap, first: int, last: int) -> Iterato
             yield f"row {key!r} is out of place"
 
 
-def _plainly_fit(rows: Rows, shape: tuple[int, int], first: int, last: int) -> bool:
+def _plainly_fit(rows: Rows, shape: Shape, first: int, last: int) -> bool:
     """The common case of integer keys, without a step in Python for each row."""
     keys: Any = rows.keys()
     if set(map(type, keys)) != {int} or not first <= min(keys) <= max(keys) <= last:

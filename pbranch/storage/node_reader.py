@@ -3,8 +3,9 @@
 L  leaf      a map from key to row, in key order
 P  patch     a map from key to [row before, row after]; it links to the leaf that it lies over
 B  bundle    nothing: it links to the one-row leaves of a leaf too large to store whole
-I  inner     [low, shift, the size of each slot, a bit for each that may be a patch]; it links to
-             the slots that are not empty
+W  widened   the cells to append to each row of the node that it links to
+I  inner     [low, shift, the size of each slot, a bit for each that may be a patch or widened]; it
+             links to the slots that are not empty
 C  catalog   [schemas, objects]
 S  snapshot  [size, sequence] for each table, followed where it has origins by the number of its
              earlier spans and its latest span; it links to the catalog, then for each table to the
@@ -21,11 +22,14 @@ from msgspec.msgpack import Decoder
 from pyrsistent import pmap
 
 from pbranch.errors import CorruptError
+from pbranch.limits import MAX_COLUMNS
 from pbranch.model.origins import NO_ORIGINS, Origins, Span
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
+from pbranch.rowmap.cells import Row
 from pbranch.rowmap.positions import is_frame
-from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, RowMap, Rows
+from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, RowMap, Rows, View
+from pbranch.rowmap.views import open_as
 from pbranch.schema.definitions import Catalog
 from pbranch.storage.decoding import Malformed, decode, require
 from pbranch.storage.leaf_cache import LeafCache
@@ -53,6 +57,7 @@ _LEAF = Decoder(dict[Any, _Row])
 # Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
 _LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, tuple[int | float | str | None, ...]])
 _PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
+_TAIL = Decoder(_Row)
 INNER = Decoder(_Inner)
 _CATALOG = Decoder(Catalog)
 _SNAPSHOT = Decoder(list[_Table])
@@ -85,6 +90,8 @@ class NodeReader:
             self._cache.add(node, node.rows)
         elif node.children is not None:
             self._inner[name] = node
+        if node.view and node.view.convert:  # its base may now be collected
+            node.view = None
 
     def adopt_snapshot(self, snapshot: SnapshotValue, name: bytes) -> None:
         snapshot.name = name
@@ -117,8 +124,13 @@ class NodeReader:
                     self._open_patch(node, blob)
                 elif kind == b"I":
                     self._open_inner(node, blob)
-                else:
+                elif kind == b"W":
+                    tail, name, _ = self._under_widenings(blob)
+                    open_as(node, View(self.rows(node.size, name), tail))
+                elif len(nodes) <= 2:  # more are opened only by a walk, which keeps no leaves
                     self._keep(node, self._leaf(node, blob))
+                else:
+                    require(node.size <= LEAF_SIZE or kind in (b"L", b"B"))
             except Malformed:
                 raise self._malformed(node) from None
             node.closed = False
@@ -139,6 +151,17 @@ class NodeReader:
                 )
             patches >>= 1
         node.low, node.shift, node.children = found.low, found.shift, children
+
+    def _under_widenings(self, blob: Blob) -> tuple[Row, bytes, Blob]:
+        """Follow widened nodes down to another kind. Return their cells, its name and its blob."""
+        tail: Row = ()
+        while blob.payload[:1] == b"W":
+            cells = decode(_TAIL, blob.payload, b"W")
+            require(len(blob.links) == 1 and cells and _CELL_TYPES.issuperset(map(type, cells)))
+            tail, name = cells + tail, blob.links[0]
+            require(len(tail) <= MAX_COLUMNS)
+            blob = self.blobs.nodes([name])[0]
+        return tail, name, blob
 
     def _open_patch(self, node: RowMap, blob: Blob) -> None:
         changes, size = {}, node.size
@@ -180,6 +203,9 @@ class NodeReader:
             raise self._malformed(leaf) from None
 
     def _leaf(self, leaf: RowMap, blob: Blob) -> Rows:
+        if blob.payload[:1] == b"W":  # under a patch, where it is a plain leaf like any other
+            tail, _, blob = self._under_widenings(blob)
+            return View(EMPTY, tail).rows(self._leaf(leaf, blob))
         if blob.payload == b"B":
             rows: Rows = {}
             for name in blob.links:

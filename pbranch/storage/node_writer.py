@@ -92,12 +92,16 @@ class NodeWriter:
             return name
         name = self._names.get(node)
         if name is None:
-            if node.children is not None:
-                blob = self._inner(node, node.children, earlier)
-            else:
-                blob = self._patch(node, earlier) or self._leaf(node)
-            name = self._names[node] = self._store(blob)
+            name = self._names[node] = self._store(self._blob(node, earlier))
         return name
+
+    def _blob(self, node: RowMap, earlier: Earlier) -> Blob:
+        if (view := node.view) and not view.convert:
+            return Blob([self.rows(view.base, earlier)], b"W" + encode(view.tail))
+        node.open()
+        if node.children is not None:
+            return self._inner(node, node.children, earlier)
+        return self._patch(node, earlier) or self._leaf(node)
 
     def _store(self, blob: Blob) -> bytes:
         if not self._budget:
@@ -109,7 +113,7 @@ class NodeWriter:
         """What was read from a spill is read from the file from now on."""
         if node.name is not None:
             self._names[node] = node.name
-            for below in node.children or (node.patch or ())[:1]:
+            for below in (node.view or ())[:1] or node.children or (node.patch or ())[:1]:
                 if below.size and below.source is node.source:
                     self._take_loaded(below)
 
@@ -118,7 +122,7 @@ class NodeWriter:
         sizes, patches = [child.size for child in children], 0
         for slot, child in enumerate(children):
             if child.size <= LEAF_SIZE and (
-                child.closed or (child.patch and child not in self._folded)
+                child.closed or child.view or (child.patch and child not in self._folded)
             ):
                 patches |= 1 << slot
         head = node.low, node.shift, sizes
@@ -139,9 +143,11 @@ class NodeWriter:
     ) -> bool:
         if hasattr(base, "committed"):
             return True
+        view = base.view
         for rows in earlier():
             leaf = rows.leaf_at(position(key))
-            if shared(base, leaf.patch[0] if leaf.patch and leaf not in self._folded else leaf):
+            leaf = leaf.patch[0] if leaf.patch and leaf not in self._folded else leaf
+            if shared(base, leaf) or (view and not view.convert and shared(view.base, leaf)):
                 base.committed = True
                 return True
         return False

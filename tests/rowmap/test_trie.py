@@ -77,7 +77,9 @@ def test_diff_and_merge_agree_with_dicts(first, left, right):
     assert not any(rowdiff.changes(ours.update(rowdiff.edits(ours, theirs)), theirs))
     assert not any(rowdiff.share_row(ours, theirs, key) for key in list(differing)[:20])
 
-    merged = rowdiff.merge(base[0], ours, theirs, lambda key, old, a, b: ("both",))
+    merged = rowdiff.merge(
+        base[0], ours, theirs, lambda key, old, a, b: ("both",), lambda rows: rows
+    )
     for key in keys:
         old, a, b = (repr(side.get(key)) for side in (base[1], mine, other))
         row = mine.get(key) if b == old else other.get(key) if a == old else ("both",)

@@ -59,7 +59,13 @@ def test_a_sample_opens_whole(path, version):
     for _ in range(2):  # as it is, then from a checkpoint of ours
         with pbranch.open(path) as db:
             assert (list(db), list(db.tags), db.check()) == (
-                sorted([*expected.keys() - {"v1", "v2"}, *["extras", "late"] * (version >= 2)]),
+                sorted(
+                    [
+                        *expected.keys() - {"v1", "v2"},
+                        *["extras", "late"] * (version >= 2),
+                        *["wide"] * (version >= 3),
+                    ]
+                ),
                 ["v1", "v2"],
                 [],
             )
@@ -112,6 +118,8 @@ def test_what_version_2_added_still_works(path):
 def test_what_version_3_added_still_works(path):
     restore(path, 3)
     with pbranch.open(path) as db:
+        widened = [row["n"] for row in db["wide"]["many"].values()]
+        assert widened == [7, 7, 0, *[7] * 99]
         sql(db["late"], "UPDATE people SET pay = id WHERE id > 2")
         db.merge("late", "extras")  # Bob has been renumbered, and Max is only in the journal
         expected = [(3, "Eve", 3), (4, "Lin", None), (5, "Bob", 4), (6, "Max", 5)]

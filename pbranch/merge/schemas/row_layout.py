@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from pbranch.errors import InputError
 from pbranch.history.diff import Comparison
 from pbranch.identity.keys import Collate, collator, keyed_as, keys_fit, respellings
@@ -11,13 +13,21 @@ from pbranch.merge.conflict import BASE, OURS
 from pbranch.merge.schemas.names import TablePlan, Trio
 from pbranch.model.origins import NO_ORIGINS, Origins
 from pbranch.model.table import TableValue
-from pbranch.rowmap import rowdiff
-from pbranch.rowmap.cells import Cell, Key, cast, same_cell
+from pbranch.rowmap import ordered, views
+from pbranch.rowmap.cells import MAX_INTEGER, Affinity, Cell, Key, Row, cast, same_cell
 from pbranch.rowmap.trie import EMPTY, RowMap
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Column, Schema
 
-Source = Column | Callable[[Key], Cell]
+
+class _Constant(Struct, frozen=True, eq=False):
+    cell: Cell
+
+
+Source = Column | _Constant | Callable[[Key], Cell]
+"""Where a side's rows get the cells of one column of the result."""
+_Reader = tuple[int | _Constant | Callable[[Key], Cell], Affinity | None]
+"""A source with its column as a place in the row, and the affinity to cast to, if any."""
 
 
 class Prepared(NamedTuple):
@@ -40,16 +50,17 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     by_id = {column.newest.id: column for column in plan.columns if column.name is not None}
     columns = [by_id[column.id] for column in schema.value_columns]
     sources = [_sources(*pair, plan) for pair in zip(schema.value_columns, columns)]
+    converter = cache(_converter)  # two sides of one layout get one, and so still share nodes
     rows = [
-        table.projected(schema.value_columns, [found[place] for found in sources])
+        _laid_out(table, _readers(table, schema, [found[place] for found in sources]), converter)
         if table
         else EMPTY
         for place, table in enumerate(plan.tables)
     ]
     sequence = 0
     for table in filter(None, plan.tables if schema.generates_keys else ()):
-        uncounted = () if table.schema.generates_keys else table.rows.to_dict()
-        sequence = max(sequence, table.sequence, *(k for k in uncounted if type(k) is int))
+        last = None if table.schema.generates_keys else ordered.at_or_below(table.rows, MAX_INTEGER)
+        sequence = max(sequence, table.sequence, last[0] if last else 0)
     return Prepared(
         schema,
         rows,
@@ -61,22 +72,62 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     )
 
 
+def _readers(table: TableValue, schema: Schema, sources: list[Source]) -> tuple[_Reader, ...]:
+    own = table.schema.value_columns
+    return tuple(
+        (own.index(source), None if source.affinity == column.affinity else column.affinity)
+        if isinstance(source, Column)
+        else (source, None if isinstance(source, _Constant) else column.affinity)
+        for column, source in zip(schema.value_columns, sources)
+    )
+
+
+def _laid_out(
+    table: TableValue,
+    readers: tuple[_Reader, ...],
+    converter: Callable[[tuple[_Reader, ...]], Callable[[Key, Row], Row]],
+) -> RowMap:
+    """O(1): the rows are converted as they are read."""
+    width = len(table.schema.value_columns)
+    tail = tuple(source.cell for source, _ in readers[width:] if isinstance(source, _Constant))
+    is_kept = readers[:width] == tuple((place, None) for place in range(width))
+    if is_kept and width + len(tail) == len(readers):
+        return views.widened(table.rows, tail)
+    return views.converted(table.rows, converter(readers))
+
+
+def _converter(readers: tuple[_Reader, ...]) -> Callable[[Key, Row], Row]:
+    def convert(key: Key, row: Row) -> Row:
+        cells = []
+        for source, affinity in readers:
+            if isinstance(source, int):
+                cell = row[source]
+            else:
+                cell = source.cell if isinstance(source, _Constant) else source(key)
+            cells.append(cell if affinity is None else cast(cell, affinity))
+        return tuple(cells)
+
+    return convert
+
+
 def _sources(target: Column, column: Trio[Column], plan: TablePlan) -> list[Source]:
     """Where each side's rows get a column of the result. Lacking it is no change to its cells."""
     base = plan.tables[BASE]
     default = cache(lambda: ddl.default_of(target))  # once, as the sides must agree on it
+    is_drawn = "(" in (target.default or "")  # such as random(), which each new row draws anew
+    drawn = cache(lambda _key: ddl.default_of(target))
+    constant = cache(lambda: _Constant(default()))
+    older = column.base if base and column.base and not column.base.generated else None
 
     def filler(key: Key) -> Cell:
         row = base.rows.get(key) if base else None
-        if row is None:  # a default such as random() is for each new row to draw
-            return ddl.default_of(target) if "(" in (target.default or "") else default()
-        if base and column.base and not column.base.generated:
-            return row[base.schema.places[column.base.name][0]]
-        return default()
+        if base is None or row is None:
+            return drawn(key) if is_drawn else default()
+        return row[base.schema.places[older.name][0]] if older else default()
 
     def source(table: TableValue | None, own: Column | None) -> Source:
         if table is None or own is None or own.generated:
-            return filler
+            return filler if is_drawn or older else constant()
         if column.base or own.default == target.default:
             return own
         # Both added it, and this side's default lost: cells that only hold it were not written.
@@ -99,10 +150,9 @@ def values_changed(old: TableValue, was: Column, new: TableValue, now: Column) -
     old_keys = {b: a for a, b in respellings(collator(new.schema, old.schema), old.rows, new.rows)}
     a, b = old.schema.places[was.name][0], new.schema.places[now.name][0]
     default = ddl.default_of(now)
-    aligned = Comparison(old.schema, new.schema).aligned
-    for key, _, after in rowdiff.changes(old.rows if aligned else EMPTY, new.rows):
+    for key, before, after in Comparison(old.schema, new.schema).candidates(old.rows, new.rows):
         if after is not None:
-            before = old.rows.get(old_keys.get(key, key))
+            before = old.rows.get(old_keys[key]) if key in old_keys else before
             if before is None and after[b] is None:
                 continue
             if not same_cell(

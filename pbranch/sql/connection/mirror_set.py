@@ -106,6 +106,11 @@ class MirrorSet:
             workspace.note_writes()
         self._counted = self._counters()
 
+    def before_migration(self, overrides: Overrides) -> None:
+        """Before DDL, while the main database has nothing uncommitted."""
+        if not (self._bypassed or overrides.reach(self.main.state.snapshot.catalog)):
+            self._workspaces[0].before_migration()
+
     def leave(self, overrides: Overrides) -> None:
         """Before the connection closes, and outside a transaction."""
         self.notice_bypass()

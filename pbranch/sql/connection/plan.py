@@ -9,8 +9,17 @@ from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple
 
-from pbranch.schema import ddl
-from pbranch.schema.sqltext import TRANSACTION_VERBS, fold, keywords, names, quote, verb
+from pbranch.schema import added_columns, ddl
+from pbranch.schema.sqltext import (
+    TRANSACTION_VERBS,
+    fold,
+    keywords,
+    names,
+    quote,
+    tokens,
+    unquote,
+    verb,
+)
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror
 
@@ -66,7 +75,8 @@ class Planner:
         if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
             return Plan(first, None)
         tables, writes, virtual = self._explain(sql, parameters)
-        if first == "alter":  # it checks rows in ways that the program does not show
+        if first == "alter" and not self._ignores_rows(sql):
+            # It checks rows in ways that the program does not show.
             tables.update(("main", name) for name in names(sql))
         behind = self._behind_virtual_tables(sql) if virtual else set()
         if behind is not None and virtual:
@@ -74,6 +84,15 @@ class Planner:
         configures = bool(virtual) and "main" in writes and "rank" in names(sql)
         needed = None if behind is None else frozenset(tables)
         return Plan(first, needed, frozenset(writes), configures)
+
+    def _ignores_rows(self, alter: str) -> bool:
+        """Does an ALTER TABLE only add a column that suits any rows?"""
+        said = [match for match in tokens(alter) if match[1] != ";"]
+        at = 5 if said[3][1] == "." else 3
+        table = self._mirrors[0].state.snapshot.tables.get(fold(unquote(said[at - 1][1])))
+        if fold(said[at][1]) != "add" or not table or "strict" in keywords(table.schema.sql):
+            return False
+        return added_columns.holds_for_any_rows(alter[said[at].end() :])
 
     def _versioned(self, addresses: set[bytes]) -> set[tuple[str, str]]:
         """A program names a virtual table only by an address, which any reload may change."""

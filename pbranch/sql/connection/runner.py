@@ -232,6 +232,8 @@ class StatementRunner:
             self.overrides.pragma(sql)
             self.mirrors.note_pragma(sql)
             self.forget_plans()
+        if plan.redefines and self.mirrors.kept and self._is_unwritten(in_transaction):
+            self.mirrors.before_migration(self.overrides)
         self._load(plan.tables, "main" in plan.writes and not plan.redefines)
         if plan.verb == "alter" and plan.redefines:
             self._mirror.schema.require_alterable(sql)
@@ -246,6 +248,11 @@ class StatementRunner:
             self._writes.before_statement(sql, bool(plan.writes))
             if self._mirror.state.snapshot.catalog.virtual and _copies_rows(plan, sql):
                 self._writes.before_filling(plan.tables or ())
+
+    def _is_unwritten(self, in_transaction: bool) -> bool:
+        """Has the open transaction, if there is one, neither written nor loaded anything?"""
+        is_pending = self._writes is not None and self._writes.pending
+        return not in_transaction or (not is_pending and self._savepoints.is_at_start())
 
     def _redefine(self, execute: Callable[[], object]) -> None:
         assert self._writes is not None and isinstance(self.source, str)

@@ -1,6 +1,7 @@
 """Finding the constraints that a new snapshot breaks and the old one did not."""
 
 import sqlite3
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from functools import partial
 from itertools import islice
@@ -11,6 +12,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Key
+from pbranch.rowmap.trie import EMPTY, RowMap
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.sql.constraints.table_rules import rules_of
 from pbranch.sql.constraints.violations import Suspects, Violation, orphans, refused
@@ -54,11 +56,22 @@ class Checker:
             )
 
     def violations(
-        self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool
+        self,
+        before: PinnedSnapshot,
+        after: SnapshotValue,
+        foreign_keys: bool,
+        sound: Mapping[str, RowMap] | None = None,
     ) -> list[Violation]:
+        """List what `after` breaks. Every row of a table with new rules is tried, but for those
+        that are given as `sound`."""
         old = before.snapshot
-        start = {name: _unchanged_part(old, after, name) for name in after.tables}
-        needs = _needs(old, start, after, foreign_keys)
+        kept = {n: old.tables[n].rows for n in after.tables if has_same_rules(old, after, n)}
+        kept |= sound or {}
+        start = {n: TableValue(t.schema, kept.get(n, EMPTY)) for n, t in after.tables.items()}
+        redefined = [
+            n for n, t in old.tables.items() if n not in kept and (t.rows.size or n not in start)
+        ]
+        needs = _needs(redefined, start, after, foreign_keys)
         found = [
             violation
             for name in sorted(needs.alone)
@@ -126,10 +139,9 @@ class _WholeTables:
 
 
 def _needs(
-    old: SnapshotValue, start: dict[str, TableValue], after: SnapshotValue, foreign_keys: bool
+    redefined: list[str], start: dict[str, TableValue], after: SnapshotValue, foreign_keys: bool
 ) -> _Needs:
     catalog = after.catalog
-    redefined = (n for n, t in old.tables.items() if n not in start or start[n].rows is not t.rows)
     changed, whole, doubtful = set(), set(), {}
     parents: dict[str, list[Key] | None] = dict.fromkeys(redefined)
     for name in catalog.guarded & start.keys():
@@ -237,13 +249,11 @@ def violations_of_changes(
         return _try(mirror, others, after)
 
 
-def _unchanged_part(old: SnapshotValue, new: SnapshotValue, name: str) -> TableValue:
-    """The old table if its rules are the same. Otherwise an empty one: every row must be tried."""
+def has_same_rules(old: SnapshotValue, new: SnapshotValue, name: str) -> bool:
+    """Do the rows that suit a table in the old snapshot suit it in the new one?"""
     was, schema = old.tables.get(name), new.tables[name].schema
-    rules = [[i.sql for i in side.catalog.indexes(schema) if i.guards] for side in (old, new)]
-    if was and was.schema.sql == schema.sql and set(rules[0]) >= set(rules[1]):
-        return TableValue(schema, was.rows)
-    return TableValue(schema)
+    rules = [{i.sql for i in side.catalog.indexes(schema) if i.guards} for side in (old, new)]
+    return was is not None and was.schema.sql == schema.sql and rules[0] >= rules[1]
 
 
 def without_triggers_and_views(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:

@@ -38,9 +38,14 @@ def merge_check(
         return {orphan_id(v) for v in checker.violations(ours, theirs, True) if v.parent}
 
     def check(snapshot: SnapshotValue, merged: Merged) -> list[ConflictValue]:
+        sound = None
+        if snapshot.catalog != ours.snapshot.catalog:
+            from pbranch.sql.constraints.migrated_tables import sound_rows
+
+            sound = sound_rows(ours.snapshot, theirs, snapshot, merged)
         violations = [
             found
-            for found in checker.violations(ours, snapshot, foreign_keys)
+            for found in checker.violations(ours, snapshot, foreign_keys, sound)
             if not (their_orphans and found.parent and orphan_id(found) in excused())
         ]
         with ExitStack() as stack:

@@ -34,7 +34,7 @@ class Work(NamedTuple):
 
 
 def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
-    """Put a transaction's result on its branch, and return what the branch then has.
+    """Put a transaction's result on its branch, and return it with its final keys and origins.
 
     If the branch has moved, merge with it. A cell that both changed fails the commit.
     """
@@ -43,11 +43,11 @@ def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
         state = draft.state
         current, tag = state.branch(branch).snapshot, draft.insert_tag(branch)
         inserts = Inserts(state, BranchValue(state.branch(branch).head, work.base), tag)
-        result = _with_final_rows(context, state, branch, work, inserts)
+        result = own = _with_final_rows(context, state, branch, work, inserts)
         if not current.shares(work.base):
             result = _merged(context, branch, PinnedSnapshot(current, state.archive), result, work)
         draft.replace(branch, result, 0 if work.deleted or work.fresh else tag)
-        return result
+        return own
 
     return context.store.write(change)
 

@@ -11,7 +11,8 @@ from pbranch.identity.counterparts import same_layout
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.model.table import TableValue
-from pbranch.schema import ddl
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns, ddl
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import fold, is_virtual
 from pbranch.sql.working_copy.mirror import MirrorState
@@ -58,6 +59,9 @@ def redefinition(
         if was is None or table.schema.id != was.schema.id:
             fresh.add(table.schema.id)
             rewritten.add(table.schema.id)
+        elif len(table.schema.value_columns) > len(was.schema.value_columns):
+            rows = widened(was.rows, added_columns.tail(was.schema, table.schema))
+            table = TableValue(table.schema, rows, was.sequence)
         elif not same_layout(was.schema, table.schema):
             rewritten.add(table.schema.id)
         if was is None or was.schema.folded in loaded:

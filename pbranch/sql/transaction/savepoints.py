@@ -37,6 +37,11 @@ class Savepoints:
         undone = list(map(Mirror.roll_back, self._mirrors, self._saved[-1].states))
         return any(undone)
 
+    def is_at_start(self) -> bool:
+        """Are the mirrors as they were when the transaction began?"""
+        first = self._saved[0].states if self._saved else [None]
+        return all(mirror.state is state for mirror, state in zip(self._mirrors, first))
+
     def clear(self) -> None:
         self._saved = []
 

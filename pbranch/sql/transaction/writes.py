@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from itertools import chain, islice
 from typing import Any
 
+from msgspec.structs import replace
+
 from pbranch.errors import ConstraintError
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.sql.context import SqlContext
@@ -107,10 +109,18 @@ class Writes:
         fresh, floors = self._mirror.state.fresh, self._sequences.floors
         work = Work(base, result, *noted, fresh, floors, foreign_keys)
         published = publish(self._context, branch, work)
-        if published.catalog is result.catalog and all(
-            table.rows is result.tables[name].rows for name, table in published.tables.items()
-        ):
-            self._mirror.note_commit(published)  # only origins differ, so nothing is to catch up
+        # A table with a key has the same rows, but may now share nodes with its predecessor.
+        changed = [
+            (result.tables[name], table)
+            for name, table in published.tables.items()
+            if table.rows is not result.tables[name].rows
+        ]
+        if changed or published.catalog is not result.catalog:
+            for own, table in changed:
+                if own.schema.key:
+                    result = result.with_rows(replace(own, rows=table.rows))
+            published = result
+        self._mirror.note_commit(published)
 
     def clear(self) -> None:
         self.pending = False

@@ -9,6 +9,7 @@ So no two use one copy, and one that a crash left taken is never trusted.
 import os
 import re
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from hashlib import sha256
 from io import BufferedWriter, FileIO
@@ -19,7 +20,7 @@ if sys.platform != "win32":
     import fcntl
 
 MAX_BYTES = 8 << 30
-MAX_COPIES = 4  # of one database
+MAX_COPIES = 8  # of one database
 _ROOM = 64 << 20  # what must stay free beside a new copy
 _ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}(\.taken)?")
 
@@ -191,6 +192,20 @@ class Entry:
         except OSError:
             return None
         return found.st_size, found.st_mtime_ns
+
+    def duplicate(self, manifest: Callable[[tuple[int, int]], bytes]) -> None:
+        """Put a second copy at rest, with the manifest for its stamp. Raises OSError."""
+        from shutil import copyfile
+
+        before, twin = self.stamp(), Entry(self._database)
+        try:
+            twin.require_room(self.size())
+            copyfile(self.copy, twin.copy)
+            stamp = twin.stamp()
+            if before and stamp and self.stamp() == before and stamp[0] == before[0]:
+                twin.put_back(manifest(stamp))
+        finally:
+            twin.discard()
 
     def put_back(self, manifest: bytes) -> None:
         """The copy must be closed. Raises OSError, after which the caller discards it."""

@@ -6,6 +6,7 @@ replaced: at worst its nodes are gone, and the table is loaded anew.
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -17,7 +18,7 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.trie import EMPTY
 from pbranch.schema.definitions import Catalog
-from pbranch.sql.working_copy.mirror import MirrorState
+from pbranch.sql.working_copy.mirror import MirrorState, with_added_columns
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.disk import Disk
 from pbranch.storage.node_reader import NodeReader
@@ -29,6 +30,7 @@ from persistence.file import File
 # Another SQLite may order or compute an index differently.
 _MADE_BY = f"{format.VERSION} {sqlite3.sqlite_version}"
 _MAX_BYTES = 32 << 20
+_NEAR = 200  # to change one row in this many takes longer than to duplicate the copy
 
 
 class _Manifest(Struct, array_like=True):
@@ -47,6 +49,7 @@ class CachedCopy(NamedTuple):
     path: str
     stamp: tuple[int, int]
     state: MirrorState
+    is_near: bool = True  # to the snapshot that it was found for
 
 
 def describe(state: MirrorState, stamp: tuple[int, int]) -> bytes:
@@ -92,13 +95,37 @@ def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
     for table in (old.tables[name] for name in sorted(state.loaded)):
         new, schema = wanted.tables.get(table.schema.folded), table.schema
         indexes = [{index.sql for index in side.catalog.indexes(schema)} for side in (old, wanted)]
-        if new is None or new.schema.sql != schema.sql or indexes[0] != indexes[1]:
+        if wider := new and with_added_columns(table, new.schema):
+            table = wider
+            yield _most_changes(state) + 1  # that is quick, but cannot be undone
+        if new is None or new.schema.sql != table.schema.sql or indexes[0] != indexes[1]:
             yield table.rows.size
             continue
         try:
             yield from map(len, rowdiff.changes_by_leaf(table.rows, new.rows))
         except CorruptError:  # they have been collected, or are those of another file
             yield table.rows.size
+
+
+def is_near(state: MirrorState, wanted: SnapshotValue) -> bool:
+    """Would catching up leave the copy much as it is?"""
+    most = _most_changes(state)
+    return all(total <= most for total in accumulate(_work(state, wanted)))
+
+
+def _most_changes(state: MirrorState) -> int:
+    return max([16, *(state.snapshot.tables[name].rows.size // _NEAR for name in state.loaded)])
+
+
+def copies(at_rest: Sequence[tuple[str, bytes]], disk: Disk) -> Iterator[CachedCopy]:
+    """Read the manifests of the copies that this SQLite can use."""
+    for path, text in at_rest:
+        try:
+            found = decode(_MANIFEST, text)
+        except Malformed:
+            continue
+        if found.made_by == _MADE_BY:
+            yield CachedCopy(path, found.stamp, _mirror_state(found, disk))
 
 
 def nearest(
@@ -110,15 +137,9 @@ def nearest(
     more to rule out than the nearest does to count, where counting each in turn can take seconds.
     """
     runners = []
-    for path, text in at_rest:
-        try:
-            found = decode(_MANIFEST, text)
-        except Malformed:
-            continue
-        if found.made_by == _MADE_BY:
-            copy = CachedCopy(path, found.stamp, _mirror_state(found, disk))
-            size = sum(size for size, _ in found.loaded.values())
-            runners.append(_Runner(copy, _work(copy.state, wanted), size))
+    for copy in copies(at_rest, disk):
+        size = sum(table.rows.size for table in copy.state.snapshot.in_order())
+        runners.append(_Runner(copy, _work(copy.state, wanted), size))
     largest = max((runner.size for runner in runners), default=0)
     for runner in runners:  # what it has not loaded may have to be
         runner.cost = largest - runner.size
@@ -126,7 +147,8 @@ def nearest(
         leader = min(runners, key=lambda runner: runner.cost)
         step = next(leader.work, None)
         if step is None:
-            return leader.copy
+            rows = leader.cost - (largest - leader.size)
+            return leader.copy._replace(is_near=rows <= _most_changes(leader.copy.state))
         leader.cost += step
         if leader.cost - (largest - leader.size) > leader.size // 4:
             runners.remove(leader)

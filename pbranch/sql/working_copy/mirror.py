@@ -20,7 +20,8 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Key, Row, key_cells
 from pbranch.rowmap.trie import Change
-from pbranch.schema import ddl, virtual
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns, ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy import derived_indexes
@@ -135,6 +136,7 @@ class Mirror:
         if anew or not snapshot.shares(old):
             with self.internal.unseen():
                 if redefined:
+                    old = self._with_added_columns(old, snapshot, loaded - anew)
                     with self.schema.keeping_temporary_triggers():
                         dropped = self.schema.change(old.catalog, snapshot.catalog, anew)
                     loaded -= dropped
@@ -164,6 +166,17 @@ class Mirror:
                 self._continue_sequences(snapshot)
         self._state = MirrorState(snapshot, loaded, keep, built, exact & built)
         return redefined
+
+    def _with_added_columns(
+        self, old: SnapshotValue, new: SnapshotValue, names: Collection[str]
+    ) -> SnapshotValue:
+        """Add the columns that these tables have gained, and return what the mirror then holds."""
+        for name in () if self.schema.has_stand_ins else new.tables.keys() & names:
+            wider = with_added_columns(old.tables[name], new.tables[name].schema)
+            if wider and self.schema.add_columns(old.tables[name].schema, wider.schema):
+                tables = (wider if t.schema.folded == name else t for t in old.in_order())
+                old = SnapshotValue.of(list(tables), old.catalog.objects)
+        return old
 
     def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
         """The loosened tables that have changed, and so get another try under their own rules."""
@@ -341,6 +354,13 @@ class Mirror:
             if floor > current.get(name, 0):
                 self.internal.run(f"DELETE FROM {table} WHERE name = ?", (name,))
                 self.internal.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
+
+
+def with_added_columns(table: TableValue, schema: Schema) -> TableValue | None:
+    """The table as ADD COLUMN would leave it, if that is all that the definition has had."""
+    if table.schema.sql == schema.sql or not added_columns.added_definitions(table.schema, schema):
+        return None
+    return TableValue(schema, widened(table.rows, added_columns.tail(table.schema, schema)))
 
 
 def by_key(schema: Schema) -> str:

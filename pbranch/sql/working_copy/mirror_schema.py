@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from msgspec.structs import replace
 
 from pbranch.errors import FormatError
-from pbranch.schema import ddl, virtual
+from pbranch.schema import added_columns, ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import create_in, fold, names, quote, words
 from pbranch.sql.working_copy import placeholders
@@ -135,6 +135,16 @@ class MirrorSchema:
             if not _stays(item, kept):
                 self._create(item, new)
         return (before.keys() | old.derived.keys()) - kept
+
+    def add_columns(self, old: Schema, new: Schema) -> bool:
+        """Alter a table in place. If that does not give the new text, it must be made anew."""
+        database = quote(self._database)
+        for column in added_columns.added_definitions(old, new):
+            alter = f"ALTER TABLE {database}.{quote(old.name)} ADD COLUMN {column}"
+            if not self._internal.accepts(self._internal.run, alter):
+                return False
+        text = f"SELECT sql FROM {database}.sqlite_master WHERE type = 'table' AND name = ?"
+        return self._internal.run(text, (old.name,)) == [(new.sql,)]
 
     def loosen(self, schema: Schema, catalog: Catalog, fill: Callable[[], None]) -> None:
         """Make an empty table again, with those of its rules that let `fill` succeed."""

@@ -7,6 +7,8 @@ empty database in memory, which the mirror fills again.
 import gc
 import sqlite3
 from contextlib import closing, suppress
+from functools import partial
+from itertools import islice
 from weakref import WeakSet
 
 from pbranch.errors import Error
@@ -19,6 +21,7 @@ from persistence.connection import uri
 
 MIN_ROWS = 20_000
 """Fewer load so quickly that they are not kept."""
+_MOST_BRANCHES = 64  # to look through for one that needs a copy
 _CACHE_KIB = 64 << 10
 _FAILURES = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_IOERR}
 # Once the copy is open, these are about a file that the user named.
@@ -33,12 +36,13 @@ class Workspace:
     connection closes and `put_back` after."""
 
     def __init__(self, store: Store, wanted: SnapshotValue | None) -> None:
+        self._store = store
         self._disk = disk = store.disk
         self._database = disk.first_commit() if disk else b""
         self.location = ":memory:" if disk is None else ""
         self.damaged = False
         self.is_customized = False  # by a setting that the next user must not inherit
-        self._is_large = self._is_open = False
+        self._is_large = self._is_open = self._has_forked = False
         self._entry: cache_folder.Entry | None = None
         self._reserved: cache_folder.Entry | None = None  # where a new copy is to be saved
         self._stamp = 0, 0
@@ -67,9 +71,30 @@ class Workspace:
                     self._entry, self._stamp, self._resumed = entry, found.stamp, found.state
                     self._committed = found.stamp[0]
                     self.location = uri(entry.copy, "mode=rw&nolock=1")
+                    if not found.is_near:
+                        self._fork(found.state, users=1)
                     return True
                 entry.discard()
         return False
+
+    def before_migration(self) -> None:
+        """To be called when the kept copy has nothing uncommitted, and is about to be redefined."""
+        if self._entry and not self._has_forked and self._is_keepable():
+            self._has_forked = True
+            self._fork(self._mirror.state, users=2)  # one is our own branch
+
+    def _fork(self, state: MirrorState, users: int) -> None:
+        """Leave a duplicate of the kept copy at rest, if it suits this many branches as it is."""
+        assert self._entry is not None and self._disk is not None
+        with suppress(OSError, Error):
+            branches = islice(self._store.read().branches.values(), _MOST_BRANCHES)
+            suited = (b.snapshot for b in branches if manifest.is_near(state, b.snapshot))
+            if len(found := list(islice(suited, users))) < users:
+                return
+            for other in manifest.copies(cache_folder.at_rest(self._database), self._disk):
+                if other.state.loaded >= state.loaded and manifest.is_near(other.state, found[0]):
+                    return
+            self._entry.duplicate(partial(manifest.describe, state))
 
     def start(self, mirror: Mirror) -> None:
         self._mirror, self._name = mirror, quote(mirror.database)
@@ -157,22 +182,31 @@ class Workspace:
 
     def leave(self) -> None:
         """Prepare to keep the rows, which the caller knows to be those that the mirror reflects."""
-        if self.is_customized or not (self._entry or self._reserved) or not self.is_sound():
+        if not (self._entry or self._reserved) or self.is_customized or not self.is_sound():
             return
-        mirror = self._mirror
-        if _loaded_rows(mirror.state) < MIN_ROWS or mirror.schema.has_stand_ins:
-            return
-        with suppress(OSError, sqlite3.Error), mirror.internal.own():
-            found, catalog = mirror.schema.listed(), mirror.state.snapshot.catalog
-            for table in found & _STATISTICS:  # they belong to the connection
-                mirror.internal.run(f"DROP TABLE {self._name}.{table}")
+        with suppress(OSError, sqlite3.Error), self._mirror.internal.own():
+            for table in self._mirror.schema.listed() & _STATISTICS:  # the connection's own
+                self._mirror.internal.run(f"DROP TABLE {self._name}.{table}")
                 self.note_writes()
-            declared = {schema.name for schema in catalog.schemas}
-            declared.update(o.name for o in catalog.objects if o.kind not in ("pragma", "setting"))
-            if found - _STATISTICS - {"sqlite_sequence"} == declared:
+            if self._is_keepable():
                 if self._reserved is not None:
                     self._save(self._reserved)
-                self._leaving = mirror.state, self._stamp
+                self._leaving = self._mirror.state, self._stamp
+
+    def _is_keepable(self) -> bool:
+        """Does the database hold enough rows, and nothing but what its mirror's state says?"""
+        mirror = self._mirror
+        if (
+            self.is_customized
+            or mirror.schema.has_stand_ins
+            or _loaded_rows(mirror.state) < MIN_ROWS
+        ):
+            return False
+        catalog = mirror.state.snapshot.catalog
+        declared = {schema.name for schema in catalog.schemas}
+        declared.update(o.name for o in catalog.objects if o.kind not in ("pragma", "setting"))
+        with mirror.internal.own():
+            return mirror.schema.listed() - {"sqlite_sequence"} == declared
 
     def _save(self, entry: cache_folder.Entry) -> None:
         internal = self._mirror.internal

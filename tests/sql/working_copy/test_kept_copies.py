@@ -99,8 +99,10 @@ def test_connections_at_once_each_have_their_own(kept):
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(work, range(4)))
-    connections = [kept.connect() for _ in range(6)]
-    assert [c.execute(SUM).fetchall() for c in connections] == [[(TOTAL + 12_000,)]] * 6
+    connections = [kept.connect() for _ in range(cache_folder.MAX_COPIES + 2)]
+    assert [c.execute(SUM).fetchall() for c in connections] == [[(TOTAL + 12_000,)]] * len(
+        connections
+    )
     for number, connection in enumerate(connections):
         with connection:
             connection.execute("UPDATE t SET pad = ? WHERE id = 1", (number,))
@@ -367,7 +369,7 @@ def test_no_descriptor_is_left_open(kept):
 
 
 def test_a_copy_that_comes_back_unchanged_counts_against_the_limit(kept):
-    reader, *writers = connections = [kept.connect() for _ in range(6)]
+    reader, *writers = connections = [kept.connect() for _ in range(cache_folder.MAX_COPIES + 2)]
     assert {connection.execute(SUM).fetchall()[0] for connection in connections} == {(TOTAL,)}
     for number, connection in enumerate(writers):
         with connection:

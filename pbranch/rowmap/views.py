@@ -1,0 +1,79 @@
+"""Row maps that show another one's rows with other cells, and cost nothing until they are read.
+
+Adding a column makes a `widened` map, which is stored as one small node over the old map. A merge
+reads each side through a `converted` one, which is stored as ordinary rows if it is stored at all.
+
+Like views of one node count as shared. So a walk over two views skips what their bases share.
+"""
+
+from collections.abc import Callable, Sequence
+
+from pbranch.rowmap.cells import Key, Row, same_row
+from pbranch.rowmap.trie import Change, RowMap, Rows, View, open_all
+
+
+def widened(rows: RowMap, tail: Row) -> RowMap:
+    """The rows with these cells appended to each. O(1)."""
+    return _viewed(View(rows, tail)) if tail else rows
+
+
+def converted(rows: RowMap, convert: Callable[[Key, Row], Row]) -> RowMap:
+    """The rows as a function gives them, which must answer alike every time. O(1)."""
+    return _viewed(View(rows, (), convert))
+
+
+def _viewed(view: View, closed: bool = True) -> RowMap:
+    if not view.base.size:
+        return view.base
+    node = RowMap(view.base.size)
+    node.view, node.source, node.closed = _flattened(view), _OPENER, closed
+    return node
+
+
+def _flattened(view: View) -> View:
+    below = view.base.view
+    if below is None or view.convert or below.convert:
+        return view
+    return View(below.base, below.tail + view.tail)
+
+
+def open_as(node: RowMap, view: View) -> None:
+    """Give a closed node the shape of a view's base, one level deep."""
+    view.base.open()
+    view = _flattened(view)
+    base, tail, convert = view
+    base.open()
+    if base.children is not None:
+        node.low, node.shift = base.low, base.shift
+        node.children = [_viewed(View(child, tail, convert)) for child in base.children]
+    elif (patch := base.patch) is not None:
+        changes: dict[Key, Change] = {}
+        for key, old, new in patch[1].values():
+            if not same_row(old := view.row(key, old), new := view.row(key, new)):
+                changes[key] = key, old, new
+        if changes:
+            under = _viewed(View(patch[0], tail, convert), closed=False)
+            if not convert and hasattr(patch[0], "committed"):
+                under.committed = True
+            node.patch = under, changes
+    node.view = view
+    node.closed = False
+
+
+class _Opener:
+    """The `Source` of views that are not stored."""
+
+    def open(self, nodes: Sequence[RowMap]) -> None:
+        views = [(node, view) for node in nodes if (view := node.view) is not None]
+        open_all(view.base for _, view in views)
+        for node, view in views:
+            open_as(node, view)
+
+    def load(self, leaf: RowMap) -> Rows:
+        return leaf.entries()
+
+    def scan(self, leaf: RowMap, may_keep: bool) -> Rows:
+        return leaf.entries(may_keep)
+
+
+_OPENER = _Opener()
