@@ -304,7 +304,11 @@ class Mirror:
     def insert_sql(self, schema: Schema, rows: int = 1) -> str:
         columns = ddl.stored_sql(schema)
         values = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
-        return f"INSERT OR ABORT INTO {self.name(schema)} ({', '.join(columns)}) VALUES {values}"
+        # ABORT would journal the pages of each statement of many rows, in memory. The caller of
+        # `insert_all` undoes a failure with its own savepoint.
+        on_conflict = "FAIL" if rows > 1 else "ABORT"
+        target = f"{self.name(schema)} ({', '.join(columns)})"
+        return f"INSERT OR {on_conflict} INTO {target} VALUES {values}"
 
     def _insert(self, table: TableValue, insert: Callable[[], None]) -> bool:
         """Insert all or none. CHECKs give way: an imported row may be older than its table's."""
