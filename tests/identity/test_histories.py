@@ -487,3 +487,12 @@ def test_a_grandchild_that_the_checkout_excludes_follows(db, plain, program):
     db["main"].reset("side")
     db.sync(plain)
     assert program("", "SELECT id, name FROM visits JOIN people ON id = login") == [(2, "Ada")]
+
+
+def test_the_hint_counts_no_row_that_an_answer_keeps(cli):
+    with pbranch.open("a.db") as db:
+        commit(db, PEOPLE + add("Ada"))
+        sql(db.branch("side"), "DELETE FROM people;" + add("Lin"))
+        sql(db["main"], pay("Ada"))
+    printed = "".join(cli("merge", "a.db", "side", status=1))
+    assert "--resolve ours\n" in printed and "--resolve theirs  # drops 1 row" in printed

@@ -3,6 +3,7 @@
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import click
@@ -82,6 +83,11 @@ def hints(
 
 
 def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
-    involved = (row for conflict in conflicts for row in rows_involved(conflict))
+    # The answer to a row conflict leaves alone the row that has taken its key.
+    involved = (
+        row
+        for conflict in conflicts
+        for row in islice(rows_involved(conflict), 1 if conflict.kind == "row" else None)
+    )
     lost = {(row.table, row.key) for row in involved if row.sides[side] is None}
     return f"{lead} drops {counted(len(lost), 'row')}" if lost else ""
