@@ -17,7 +17,7 @@ from pbranch.model.state import State
 from pbranch.model.table import TableValue, lookup_key, with_cells
 from pbranch.operations.open_database import OpenDatabase
 from pbranch.operations.rewrite import rewrite
-from pbranch.rowmap.cells import Key, Row, cast, key_cells
+from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
 from pbranch.schema import ddl
 from pbranch.schema.broken_definitions import broken_definitions
 from pbranch.schema.definitions import SchemaObject, check_name
@@ -64,15 +64,16 @@ def _require_same_parents(
         """Has a snapshot this row, perhaps edited, with the same reference?"""
         twin = counterpart(side, result, child, "")
         there = twin.rows.get(key) if twin else None
-        if twin is None or there is None or there == row:
-            return there is not None
-        is_same = twin.schema == child.schema and owns_numbers(child.schema, result.catalog)
-        cells = [(*key_cells(key), *found) for found in (row, there)]
-        places = [at for at, id in referring_cells(child.schema, owned) if id == parent]
-        return (
-            is_same
+        if twin is None or there is None:
+            return False
+        own, other = _by_column(child, key, row), _by_column(twin, key, there)
+        differing = {id for id in own.keys() & other.keys() if own[id] != other[id]}
+        ids = list(own)
+        referring = {ids[at] for at, id in referring_cells(child.schema, owned) if id == parent}
+        return not differing or (
+            owns_numbers(child.schema, result.catalog)
             and key not in unlike[side].get(child.schema.id, ())
-            and all(cells[0][at] == cells[1][at] for at in places)
+            and differing.isdisjoint(referring)
         )
 
     for side, other in ((before, source), (source, before)):
@@ -84,6 +85,11 @@ def _require_same_parents(
                         f" refers to key {number}, which may then name another row. Delete or"
                         " change that row first, or revert the commit instead"
                     )
+
+
+def _by_column(table: TableValue, key: Key, row: Row) -> dict[int, Cell]:
+    columns = (*table.schema.key_columns, *table.schema.value_columns)
+    return {column.id: cell for column, cell in zip(columns, (*key_cells(key), *row))}
 
 
 def _versions(

@@ -496,3 +496,10 @@ def test_the_hint_counts_no_row_that_an_answer_keeps(cli):
         sql(db["main"], pay("Ada"))
     printed = "".join(cli("merge", "a.db", "side", status=1))
     assert "--resolve ours\n" in printed and "--resolve theirs  # drops 1 row" in printed
+
+
+def test_restore_gives_no_child_another_parent_across_a_migration(db):
+    before = commit(db, PEOPLE + PETS + add("Ada") + pet_of("Ada"))
+    commit(db, "DELETE FROM pets; DELETE FROM people; ALTER TABLE pets ADD legs;" + add("Lin"))
+    with pytest.raises(pbranch.ConstraintError, match="may then name another row"):
+        db["main"].restore(before, "pets", ["Rex"])
