@@ -6,7 +6,14 @@ from itertools import groupby
 
 from pbranch.errors import not_found
 from pbranch.history.diff import Comparison, RowChange
-from pbranch.history.row_numbers import RowNumbers, inverse, is_new, moved_key
+from pbranch.history.row_numbers import (
+    RowNumbers,
+    drawn_origins,
+    inverse,
+    is_another,
+    is_new,
+    moved_key,
+)
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import (
     collator,
@@ -17,6 +24,7 @@ from pbranch.identity.keys import (
 )
 from pbranch.identity.legacy import as_commit
 from pbranch.model.commit import CommitValue, Lookup, Walk, ancestry
+from pbranch.model.origins import Origin
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue
 from pbranch.model.table import TableValue, lookup_key
@@ -42,6 +50,7 @@ def row_history(
     # By commit to visit, the table as its nearest descendant knew it, and the row's key there.
     # Until some descendant has had the table, it goes by its name.
     known: dict[bytes, tuple[TableValue | None, object]] = {head: (named, key)}
+    origins: set[Origin] = set()  # of the versions so far, for gaps in which the row was absent
     newest = named  # the one that `key` is meant for
     walk, numbers = Walk(lookup, [head]), RowNumbers(lookup)
     for commit in walk:
@@ -50,6 +59,7 @@ def row_history(
         newest = newest or now
         if not _comparable(now, later):
             continue
+        origins |= drawn_origins(now, key)
         olds = []
         for parent in map(lookup, commit.parents):
             old = counterpart(parent.snapshot, commit.snapshot, now or later, table)
@@ -63,7 +73,7 @@ def row_history(
                     )
                 if old and now and is_new(old, now, lookup_key(now.schema, key)) and older == key:
                     older = None
-                olds.append((parent, old, older))
+                olds.append((parent, old, None if is_another(old, older, origins) else older))
         changes: list[RowChange] = []
         for version in olds or [(commit, None, key)]:  # under a new key, every row is new
             _, old, older = version

@@ -6,6 +6,7 @@ from pbranch.identity.legacy import Lineage
 from pbranch.identity.pairing import moved_rows
 from pbranch.identity.references import Follower, owners
 from pbranch.model.commit import CommitValue, Lookup, Moves
+from pbranch.model.origins import Origin, Span
 from pbranch.model.table import TableValue
 from pbranch.rowmap.cells import Key
 from pbranch.schema.definitions import Schema
@@ -84,6 +85,26 @@ def is_new(old: TableValue, new: TableValue, key: Key) -> bool:
     """Has a table a row under a number that its older version had never used?"""
     is_covered = type(key) is not int or not old.origins or old.origins.at(key)
     return not is_covered and old.rows.get(key) is None and new.rows.get(key) is not None
+
+
+def drawn_origins(table: TableValue | None, key: object) -> set[Origin]:
+    """The inserts that a row may come from. Empty unless SQLite drew its key."""
+    span = _span_of_row(table, key)
+    if span is None or span.is_named or not isinstance(key, int):
+        return set()
+    return span.possible_origins(key)
+
+
+def is_another(table: TableValue | None, key: object, origins: set[Origin]) -> bool:
+    """Does a table have under this key a row that comes from none of these inserts?"""
+    span = _span_of_row(table, key) if origins else None
+    return span is not None and isinstance(key, int) and origins.isdisjoint(span.origins(key))
+
+
+def _span_of_row(table: TableValue | None, key: object) -> Span | None:
+    if table is None or type(key) is not int or table.rows.get(key) is None:
+        return None
+    return table.origins.at(key)
 
 
 def moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Key:

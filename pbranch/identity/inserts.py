@@ -148,6 +148,20 @@ class Inserts:
         is_first_fill = not start.origins and not self._last_committed(start)
         return tagged_by_content(start, new, origins) if is_first_fill else origins
 
+    def after_evictions(
+        self, old: TableValue, new: TableValue, inserted: Collection[int], deleted: Collection[int]
+    ) -> Origins:
+        """Add to the origins from `of_sql` the doubts that REPLACE leaves.
+
+        No delete is noted for a row that it evicts through a UNIQUE column. A later insert that
+        draws that row's id then looks like a REPLACE that names the id.
+        """
+        schema = new.schema
+        if not (old.schema.is_numbered and schema.is_numbered) or schema.generates_keys:
+            return new.origins
+        doubts = [n for n in Likeness(old, new).replaceable() if n in inserted and n not in deleted]
+        return self.with_doubts(new, new, doubts) if doubts else new.origins
+
     def with_doubts(
         self, old: TableValue | None, new: TableValue, doubts: Collection[int]
     ) -> Origins:

@@ -52,6 +52,11 @@ class Span(NamedTuple):
     sources: tuple[Source, ...]  # several, where a merge found equal rows to be one
     maybe: tuple[Source, ...] = ()  # rows that these took the place of, and may be edits of
 
+    @property
+    def is_named(self) -> bool:
+        """Did the user give these rows their keys, in a put or an import?"""
+        return any(tag == named(tag) for tag, _ in self.sources)
+
     def origins(self, number: int) -> set[Origin]:
         return {(tag, number - shift) for tag, shift in self.sources}
 

@@ -220,6 +220,11 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     def indexes(self, schema: Schema) -> list[SchemaObject]:
         return [o for o in self.objects if o.kind == "index" and o.table == schema.folded]
 
+    def has_unique_rule(self, schema: Schema) -> bool:
+        """Has a table a UNIQUE constraint or index, beside its primary key?"""
+        rules = [schema.sql, *(index.sql for index in self.indexes(schema))]
+        return any("unique" in keywords(sql) for sql in rules)
+
     def texts(self) -> Iterator[str]:
         yield from (schema.sql for schema in self.schemas)
         yield from (item.sql for item in self.objects)

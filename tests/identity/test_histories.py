@@ -503,3 +503,53 @@ def test_restore_gives_no_child_another_parent_across_a_migration(db):
     commit(db, "DELETE FROM pets; DELETE FROM people; ALTER TABLE pets ADD legs;" + add("Lin"))
     with pytest.raises(pbranch.ConstraintError, match="may then name another row"):
         db["main"].restore(before, "pets", ["Rex"])
+
+
+@pytest.mark.parametrize("renumber", [False, True])
+def test_each_side_moved_one_row_to_a_key_and_lacks_the_other(db, renumber):
+    commit(db, PEOPLE)
+    db.branch("ada")
+    db.branch("lin")
+    commit(db, add("Ada"), "ada")
+    commit(db, add("Lin"), "lin")
+    db.branch("ada2", "ada")
+    db.merge("lin", "ada", resolve="ours")
+    db.merge("ada2", "lin", resolve="ours")
+    commit(db, pay("Ada"), "ada")
+    (conflict,) = db.merge("lin", "ada", renumber=renumber, dry_run=True).conflicts
+    assert (conflict.ours["name"], conflict.theirs["name"]) == ("Ada", "Lin")
+    db.merge("lin", "ada", renumber=renumber, resolve="ours")
+    assert sql(db["ada"], PAY) == [("Ada", 100)]
+
+
+def names_in_history(branch, key):
+    revisions = branch.history("people", key)
+    return {row["name"] for each in revisions for row in (each.before, each.after) if row}
+
+
+def test_the_history_of_a_restored_row_lacks_the_one_that_had_its_key(db):
+    ada = commit(db, PEOPLE + add("Ada"))
+    commit(db, "DELETE FROM people")
+    db["main"]["people"].put(1, {"name": "Lin"})
+    db["main"].commit("Lin")
+    db["main"].restore(ada, "people")
+    db["main"].commit("Ada again")
+    assert names_in_history(db["main"], 1) == {"Ada"}
+
+
+def test_history_finds_no_other_row_beyond_a_table_that_was_made_again(db):
+    ada = commit(db, PEOPLE + add("Ada"))
+    commit(db, "DELETE FROM people;" + add("Lin"))
+    commit(db, "DROP TABLE people")
+    db["main"].restore(ada, "people")
+    db["main"].commit("Ada again")
+    assert names_in_history(db["main"], 1) == {"Ada"}
+
+
+def test_a_row_that_replace_evicts_and_whose_id_is_drawn_again(db):
+    commit(db, PEOPLE.replace("TEXT", "TEXT UNIQUE") + add("Ada") + add("Bob"))
+    db.branch("side")
+    commit(db, pay("Bob"), "side")
+    commit(db, "BEGIN; REPLACE INTO people VALUES (1, 'Bob', 5);" + add("Lin") + "COMMIT")
+    (conflict,) = db.merge("side", dry_run=True).conflicts
+    assert (conflict.ours["name"], conflict.theirs["name"]) == ("Lin", "Bob")

@@ -20,7 +20,6 @@ from pbranch.merge.conflict import (
     ConflictValue,
 )
 from pbranch.merge.policy import Policy
-from pbranch.merge.renumbering import named_keys
 from pbranch.merge.renumbering.equal_rows import Contents
 from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
 from pbranch.merge.renumbering.translation import shown
@@ -29,6 +28,7 @@ from pbranch.rowmap.cells import same_cell
 from pbranch.schema.sqltext import fold
 
 BOTH_ADDED = "both sides added the row"
+EACH_KEPT_ONE = "each side has under this key a row that the other deleted"
 IN_DOUBT = {
     OURS: "we may have replaced the row with another, and they changed or used the old one",
     THEIRS: "they may have replaced the row with another, and we changed or used the old one",
@@ -97,7 +97,7 @@ def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> It
     referred = cache(partial(contents.newly_referred_to, table))
 
     def is_contested(row: PairedRow, side: int, other: int) -> bool:
-        if policy.by_key and named_keys.is_named(row.spans[side]):
+        if policy.by_key and row.spans[side].is_named:
             return False
         if BASE not in row.numbers:
             return is_doubtful(row, side, other)
@@ -134,10 +134,11 @@ def added_rows(table: NumberedTable, policy: Policy, known: Sequence[Clash]) -> 
             continue
         if ours in asked or theirs in asked or (BASE in ours.numbers) != (BASE in theirs.numbers):
             continue
-        # A base that combines two has both rows. Each side may have settled their clash its way.
-        for row in (ours, theirs) if BASE in ours.numbers else ():
-            table.pairing.split(row, BASE)
-        if not _keeps_both(table, policy):
+        if BASE in ours.numbers:  # as after two merges that settled one clash in opposite ways
+            for row in (ours, theirs):
+                table.pairing.split(row, BASE)
+            yield Clash(table, number, ours, theirs, EACH_KEPT_ONE)
+        elif not _keeps_both(table, policy):
             yield Clash(table, number, ours, theirs, BOTH_ADDED)
 
 

@@ -20,7 +20,6 @@ from pbranch.model.table import lookup_key
 from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
-from pbranch.schema.sqltext import keywords
 
 
 class _Candidate(NamedTuple):
@@ -172,9 +171,7 @@ class Contents:
 
     def told_apart_by_children(self, table: NumberedTable) -> bool:
         """Could a table hold two equal rows? With a UNIQUE rule it may not."""
-        indexes = self._catalogs[OURS].indexes(table.schema)
-        rules = [table.schema.sql, *(index.sql for index in indexes)]
-        return bool(table.schema.key) and not any("unique" in keywords(sql) for sql in rules)
+        return bool(table.schema.key) and not self._catalogs[OURS].has_unique_rule(table.schema)
 
     def _children(
         self, table: NumberedTable, side: int, numbers: Mapping[int, object]

@@ -3,11 +3,7 @@
 from pbranch.identity.pairing import PairedRow
 from pbranch.merge.conflict import BASE, OURS, THEIRS
 from pbranch.merge.renumbering.tables import NumberedTable
-from pbranch.model.origins import Span, named
-
-
-def is_named(span: Span) -> bool:
-    return any(tag == named(tag) for tag, _ in span.sources)
+from pbranch.model.origins import Span
 
 
 def _spans_if_unmoved(table: NumberedTable, rows: list[PairedRow]) -> list[Span]:
@@ -20,7 +16,7 @@ def join(table: NumberedTable) -> None:
     pairing = table.pairing
     for number in sorted({number for rows in pairing.by_number for number in rows}):
         rows = list(dict.fromkeys(rows[number] for rows in pairing.by_number if number in rows))
-        if any(map(is_named, _spans_if_unmoved(table, rows))):
+        if any(span.is_named for span in _spans_if_unmoved(table, rows)):
             for other in rows[1:]:
                 pairing.join(rows[0], other)
 
@@ -36,7 +32,7 @@ def doubt_replacements(table: NumberedTable) -> None:
             old = pairing.by_number[BASE].get(number)
             if old and old.numbers.keys() == {BASE, other} and len(new.numbers) == 1:
                 spans = _spans_if_unmoved(table, [old, new])
-                if spans and all(map(is_named, spans)):
+                if spans and all(span.is_named for span in spans):
                     span = new.spans[side]
                     new.spans[side] = span._replace(maybe=old.spans[BASE].sources + span.maybe)
                     pairing.join(old, new)

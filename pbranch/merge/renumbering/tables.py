@@ -158,6 +158,8 @@ def _span_of(row: PairedRow, number: int) -> Span:
     maybe = [
         (tag, shift + number - row.numbers[side])
         for side, span in sorted(row.spans.items(), reverse=True)
+        # A row that was put back does not stem from the one that had taken its place.
+        if sure & row.origins(side) or not sure & row.possible_origins(side)
         for tag, shift in span.sources + span.maybe
     ]
     return _united(

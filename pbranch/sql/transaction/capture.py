@@ -242,6 +242,11 @@ class Capture:
             edits.update(split_row(schema, cells) for cells in found)
             yield edits.items()
 
+    def may_have_evicted(self) -> set[int]:
+        """The tables in which REPLACE may have evicted a row before a later insert."""
+        tables = self._evictable & self.inserted.keys() if self.replaces else ()
+        return {id for id in tables if len(self.inserted[id]) + len(self.touched.get(id, ())) > 1}
+
     def _has_evicted(self, schema: Schema, size: int) -> bool:
         """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
         if not (self.replaces and schema.id in self._evictable):

@@ -28,6 +28,7 @@ class Work(NamedTuple):
     inserted: Mapping[int, Collection[Key]]
     deleted: Mapping[int, Collection[Key]]
     unnoted: Collection[int]  # these may have had more inserts
+    evicting: Collection[int]  # these may have had more deletes, by REPLACE
     fresh: Collection[int]  # made anew, so their row numbers say nothing
     floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
     foreign_keys: bool
@@ -150,7 +151,10 @@ def _origins(
     is_listed = (
         schema.id not in work.unnoted and final.rows is written.rows and len(inserted) < _FEW
     )
-    return inserts.of_sql(old, final, deleted, inserted if is_listed else None)
+    origins = inserts.of_sql(old, final, deleted, inserted if is_listed else None)
+    if old and schema.id in work.evicting and work.result.catalog.has_unique_rule(schema):
+        return inserts.after_evictions(old, final.with_origins(origins), inserted, deleted)
+    return origins
 
 
 def _renamed_copy(work: Work, original: TableValue) -> TableValue | None:

@@ -107,7 +107,8 @@ class Writes:
                 ) from error
         noted = self._capture.inserted, self._capture.deleted, self._capture.unnoted
         fresh, floors = self._mirror.state.fresh, self._sequences.floors
-        work = Work(base, result, *noted, fresh, floors, foreign_keys)
+        evicting = self._capture.may_have_evicted()
+        work = Work(base, result, *noted, evicting, fresh, floors, foreign_keys)
         published = publish(self._context, branch, work)
         # A table with a key has the same rows, but may now share nodes with its predecessor.
         changed = [
