@@ -36,7 +36,7 @@ def paired_tables(
 ) -> list[tuple[TableValue | None, TableValue | None]]:
     """Each table with its counterpart, in order of their newest names."""
     if before.catalog is after.catalog:
-        return [(before.tables[t.schema.folded], t) for t in after.by_name()]
+        return list(zip(before.by_name(), after.by_name()))
     matched = counterparts(after.catalog.schemas, before.catalog.schemas)
     left = {table.schema.id: table for table in before.in_order()}
     pairs: list[tuple[str, TableValue | None, TableValue | None]] = []

@@ -66,7 +66,7 @@ def in_place_of(
             return _continuing(old, refilled(old, schema, batched(numbered), spill))
         recognition = found or RowMatcher(new.rows.size)
         return renumbered(state, old, schema, rows, recognition, spill, imported=bool(found))
-    if old is None or not _may_share(old, schema):
+    if old is None or not may_share(old, schema):
         return new
     shared = bulk.sharing(_widened(old, schema), new.rows, spill)
     return TableValue(schema, shared, max(old.sequence, new.sequence))
@@ -77,7 +77,7 @@ def refilled(
 ) -> TableValue:
     """As `in_place_of`, for rows that have their keys and are in no map yet."""
     start = TableValue(schema)
-    if old and _may_share(old, schema):
+    if old and may_share(old, schema):
         start = TableValue(schema, _widened(old, schema), old.sequence)
     return TableValue(schema, bulk.replaced(start.rows, rows, spill), start.sequence).counted()
 
@@ -111,7 +111,8 @@ def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
     return max(state.last_key(table) for table in (old, TableValue(schema)) if table)
 
 
-def _may_share(old: TableValue, schema: Schema) -> bool:
+def may_share(old: TableValue, schema: Schema) -> bool:
+    """Would the rows that a new table copies unchanged from an old one be stored alike?"""
     return all(
         same(old.schema, schema) for same in (extends_layout, same_key_columns, same_key_types)
     )

@@ -17,7 +17,7 @@ _NAMED_AS_TABLES = "index", "view", "virtual table"
 class SnapshotValue:
     """Immutable. Like a node, a stored snapshot has a name and loads when first touched."""
 
-    __slots__ = ("__weakref__", "contents", "loader", "name")
+    __slots__ = ("__weakref__", "_ordered", "contents", "loader", "name")
 
     loader: Callable[["SnapshotValue"], None]
 
@@ -26,6 +26,7 @@ class SnapshotValue:
     ) -> None:
         self.contents = contents
         self.name = name
+        self._ordered: list[TableValue] | None = None
 
     @classmethod
     def of(
@@ -33,7 +34,9 @@ class SnapshotValue:
     ) -> "SnapshotValue":
         by_name = {table.schema.folded: table for table in tables}
         catalog = Catalog(tuple(table.schema for table in by_name.values()), tuple(objects))
-        return cls((catalog, pmap(by_name)))
+        snapshot = cls((catalog, pmap(by_name)))
+        snapshot._ordered = list(by_name.values())
+        return snapshot
 
     def _loaded(self) -> "tuple[Catalog, PMap[str, TableValue]]":
         while self.contents is None:
@@ -51,8 +54,11 @@ class SnapshotValue:
 
     def in_order(self) -> list[TableValue]:
         """The tables in the order of their creation."""
-        catalog, tables = self._loaded()
-        return [tables[schema.folded] for schema in catalog.schemas]
+        if self._ordered is None:
+            catalog, tables = self._loaded()
+            by_name = dict(tables.items())
+            self._ordered = [by_name[schema.folded] for schema in catalog.schemas]
+        return self._ordered.copy()
 
     def by_name(self) -> list[TableValue]:
         return sorted(self.in_order(), key=lambda table: table.schema.name)

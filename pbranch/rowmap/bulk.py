@@ -4,11 +4,14 @@ Rows come in batches, in order of position, so that each part of the map is fini
 begins. A `Spill` then moves the finished nodes out of memory.
 """
 
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
-from itertools import chain, pairwise, starmap
+from itertools import chain, islice, pairwise, starmap
 from math import inf
 from operator import lt
 from typing import Any, TypeAlias
+
+from msgspec.msgpack import encode
 
 from pbranch.memory.external_sort import sort
 from pbranch.memory.footprint import footprint
@@ -32,7 +35,7 @@ def in_memory(rows: RowMap) -> RowMap:
 
 def scan(rows: RowMap) -> Iterator[Rows]:
     """The rows of each leaf. However often it is done, it keeps none."""
-    return (leaf.entries(False) for leaf in rows._leaf_nodes())
+    return (leaf.entries(False) for leaf in rows._leaf_nodes(to_read=True))
 
 
 def in_order(rows: RowMap) -> Chunked[tuple[Key, Row]]:
@@ -132,10 +135,33 @@ def replaced(old: RowMap, rows: Batches, spill: Spill) -> RowMap:
     """These rows and no others, in the old map's nodes wherever they stayed."""
     if not old.size:
         return built(rows, spill)
-    pairs = side_by_side(old, chain.from_iterable(rows))
-    return updated(
-        old, batched((key, now) for key, was, now in pairs if not same_row(was, now)), spill
-    )
+    items = chain.from_iterable(rows)
+    if (first := next(items, None)) is None:
+        return EMPTY
+    return updated(old, batched(_edits_towards(old, chain([first], items))), spill)
+
+
+def _edits_towards(
+    old: RowMap, new: Iterator[tuple[Key, Row | None]]
+) -> Iterator[tuple[Key, Row | None]]:
+    """Yield the edits that turn a map into these rows, which are in order of position."""
+    ahead: deque[tuple[Key, Row | None]] = deque()
+    for leaf in scan(old):
+        ahead += islice(new, max(len(leaf) - len(ahead), 0))
+        rows = dict(ahead)
+        # 1 equals 1.0, but their encodings differ.
+        if rows == leaf and encode([*rows.values()]) == encode([*map(leaf.get, rows)]):
+            ahead.clear()
+            continue
+        unmet, end = dict(leaf), max(map(position, leaf))
+        while item := ahead.popleft() if ahead else next(new, None):
+            if item[0] not in unmet and position(item[0]) > end:
+                ahead.appendleft(item)
+                break
+            if not same_row(unmet.pop(item[0], None), item[1]):
+                yield item
+        yield from ((key, None) for key in unmet)
+    yield from chain(ahead, new)
 
 
 def sharing(old: RowMap, new: RowMap, spill: Spill) -> RowMap:

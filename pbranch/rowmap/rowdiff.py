@@ -9,6 +9,7 @@ from typing import TypeAlias
 from pbranch.rowmap.cells import Key, Row, same_row
 from pbranch.rowmap.positions import BITS, Frame, enclosing, position
 from pbranch.rowmap.trie import (
+    LEAF_SIZE,
     NO_CHANGES,
     Change,
     RowMap,
@@ -17,10 +18,12 @@ from pbranch.rowmap.trie import (
     join,
     open_all,
     patch_leaf,
+    read_ahead,
     span,
 )
 
 _SLOTS = range(1 << BITS)[::-1]
+_FEW = 4
 MERGED_IN_MEMORY = 30_000
 """How many of a merge's new rows may stay in memory at each level of the map."""
 
@@ -57,7 +60,7 @@ def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change
             left and right and a.low == b.low and a.shift == b.shift and len(left) == len(right)
         ):
             _, (left, right) = _align(a, b)
-        closed = False
+        closed, is_stored = False, a.name is not None and b.name is not None
         start = len(pending)
         for slot in compress(_SLOTS[-len(left) :], map(is_not, reversed(left), reversed(right))):
             a, b = pair = left[slot], right[slot]
@@ -66,6 +69,35 @@ def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change
                 closed = closed or a.closed or b.closed
         if closed:
             open_all(chain(*pending[start:]))
+        if is_stored and len(pending) - start > _FEW:
+            read_ahead([node for pair in pending[start:] if _bases_differ(*pair) for node in pair])
+
+
+def _bases_differ(a: RowMap, b: RowMap) -> bool:
+    """Must two open leaves be read to compare them? Not if they are patches on one leaf."""
+    return not shared(a.patch[0] if a.patch else a, b.patch[0] if b.patch else b)
+
+
+def estimated_changes(before: RowMap, after: RowMap) -> Iterator[int]:
+    """Yield numbers whose sum is roughly the count of rows that differ.
+
+    Where many sibling leaves differ, one is read and stands for all.
+    """
+    if not shared(before, after):
+        open_all((before, after))
+    if shared(before, after):
+        return
+    if before.children is None and after.children is None:
+        yield len(_leaf_changes(before, after))
+    elif not (before.size and after.size):
+        yield before.size + after.size
+    else:
+        pairs = [pair for pair in zip(*_align(before, after)[1]) if not shared(*pair)]
+        if len(pairs) > _FEW and all(node.size <= LEAF_SIZE for node in chain(*pairs)):
+            yield len(pairs) * sum(estimated_changes(*pairs[len(pairs) // 2]))
+        else:
+            for pair in pairs:
+                yield from estimated_changes(*pair)
 
 
 def changes(before: RowMap, after: RowMap) -> Iterator[Change]:

@@ -27,6 +27,7 @@ from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, positi
 
 LEAF_SIZE = 64
 _PATCH_SIZE = 16
+_FEW_EDITS = 4
 FITS_IN_MEMORY = 1_500_000
 """A walk over a map of more rows than this never keeps what it reads."""
 
@@ -43,8 +44,13 @@ NO_CHANGES: dict[Key, Change] = {}
 
 
 class Source(Protocol):
+    is_spill: bool  # its nodes are those of a large write, and not yet in the database's file
+
     def open(self, nodes: Sequence["RowMap"]) -> None:
         """Load closed nodes, in one read."""
+
+    def expect(self, leaves: Sequence["RowMap"]) -> None:
+        """Fetch in one read the plain leaves that will be loaded or scanned next."""
 
     def load(self, leaf: "RowMap") -> Rows:
         """Read a plain leaf, and keep its rows in it for a while."""
@@ -146,15 +152,15 @@ class RowMap:
     def leaves(self) -> Iterator[Rows]:
         """The `entries` of each leaf, in order of position."""
         may_keep = self.size <= FITS_IN_MEMORY
-        return (leaf.entries(may_keep) for leaf in self._leaf_nodes())
+        return (leaf.entries(may_keep) for leaf in self._leaf_nodes(to_read=True))
 
-    def _leaf_nodes(self) -> Iterator["RowMap"]:
+    def _leaf_nodes(self, to_read: bool = False) -> Iterator["RowMap"]:
         pending = [self]
         while pending:
             node = pending.pop()
             node.open()
             if node.children is not None:
-                open_all(node.children)
+                (read_ahead if to_read else open_all)(node.children)
                 pending += reversed(node.children)
             elif node.size:
                 yield node
@@ -224,6 +230,9 @@ class RowMap:
             low, shift, _ = frame
             before = children_in(node, frame)
             after = list(before)
+            if stop - start > _FEW_EDITS and node.name is not None:
+                slots = {(at - low) >> shift for at in positions[start:stop]}
+                read_ahead([before[slot] for slot in slots])
             while start < stop:
                 slot = (positions[start] - low) >> shift
                 end = bisect_left(positions, low + ((slot + 1) << shift), start, stop)
@@ -284,6 +293,21 @@ def open_all(nodes: Iterable[RowMap]) -> None:
         source = closed[0].source
         source.open([node for node in closed if node.source is source])
         closed = [node for node in closed if node.closed]
+
+
+def read_ahead(nodes: Sequence[RowMap]) -> None:
+    """Open sibling nodes, and have the rows of the leaves among them fetched together."""
+    open_all(nodes)
+    unread: dict[Source, list[RowMap]] = {}
+    for node in nodes:
+        if node.children is None:
+            while below := node.patch or node.view:
+                node = below[0]
+            # A leaf of one row is the only kind that may be very large.
+            if node.rows is None and node.name is not None and node.size > 1:
+                unread.setdefault(node.source, []).append(node)
+    for source, leaves in unread.items():
+        source.expect(leaves)
 
 
 def _sorted_items(rows: Rows) -> Iterable[tuple[Key, Row]]:

@@ -9,7 +9,7 @@ Like views of one node count as shared. So a walk over two views skips what thei
 from collections.abc import Callable, Sequence
 
 from pbranch.rowmap.cells import Key, Row, same_row
-from pbranch.rowmap.trie import Change, RowMap, Rows, View, open_all
+from pbranch.rowmap.trie import Change, RowMap, Rows, View, open_all, read_ahead
 
 
 def widened(rows: RowMap, tail: Row) -> RowMap:
@@ -63,11 +63,16 @@ def open_as(node: RowMap, view: View) -> None:
 class _Opener:
     """The `Source` of views that are not stored."""
 
+    is_spill = False
+
     def open(self, nodes: Sequence[RowMap]) -> None:
         views = [(node, view) for node in nodes if (view := node.view) is not None]
         open_all(view.base for _, view in views)
         for node, view in views:
             open_as(node, view)
+
+    def expect(self, leaves: Sequence[RowMap]) -> None:
+        read_ahead(leaves)
 
     def load(self, leaf: RowMap) -> Rows:
         return leaf.entries()

@@ -3,7 +3,7 @@
 import builtins
 import os
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Literal, TypeVar
 
 from msgspec import Struct
@@ -185,8 +185,13 @@ class SchemaObject(Struct, frozen=True, array_like=True):
         """May it refuse or follow up a write? An indexed expression can fail, as on bad JSON."""
         if self.kind != "index":
             return self.kind == "trigger"
-        said = keywords(self.sql)
-        return said[1] == "unique" or said.count("(") > 1 or ">" in said
+        return _index_guards(self.sql)
+
+
+@lru_cache(maxsize=4096)
+def _index_guards(sql: str) -> bool:
+    said = keywords(sql)
+    return said[1] == "unique" or said.count("(") > 1 or ">" in said
 
 
 class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):

@@ -203,6 +203,11 @@ class Disk:
                 return self._checkpoint(state, budget)
             return True
 
+    def empty_long_journal(self) -> None:
+        if self._upgraded and self._position.weight > _MANY_ROWS:
+            with suppress(StorageError), self.file.connection.impatient():
+                self._empty_journal()
+
     def write_whole(self, change: Callable[[Draft], T]) -> T:
         """Make a change that may store nodes and commits itself, or needs all of them stored.
 

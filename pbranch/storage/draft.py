@@ -1,6 +1,7 @@
 """A state on its way to being stored, with the effects that lead to it."""
 
 from collections.abc import Collection
+from itertools import zip_longest
 from typing import TypeAlias
 
 from pbranch.model.commit import CommitValue, new_commit
@@ -128,25 +129,31 @@ class Draft:
             return
         if snapshot.catalog != old.snapshot.catalog:
             self.weight = journal.MAX_WEIGHT + 1  # the journal holds no definitions
-        self.removed += sum(table.rows.size for table in old.snapshot.in_order())
+        befores, afters = old.snapshot.in_order(), snapshot.in_order()
+        removed = sum(t.rows.size for t in befores) - sum(t.rows.size for t in afters)
+        # Rows that the last commit has do not become garbage.
+        if removed <= 0 or not self.state.commit(old.head).snapshot.shares(old.snapshot):
+            self.removed += removed
         replaced = BranchValue(old.head, snapshot, old.authors, insert_tag)
         state = self.state.with_branch(branch, replaced)
-        for table in snapshot.in_order():
-            state = state.with_sequence(table)
-            self.removed -= table.rows.size
-            if self.weight <= journal.MAX_WEIGHT:
-                before = old.snapshot.tables[table.schema.folded]
-                if abs(table.rows.size - before.rows.size) > journal.MAX_WEIGHT:
-                    self.weight = journal.MAX_WEIGHT + 1
-                elif before is not table:
-                    edits = rowdiff.edits(before.rows, table.rows, journal.MAX_WEIGHT)
-                    change = journal.origin_edits(before.origins, table.origins)
-                    effect = journal.Rows(
-                        branch, table.schema.folded, edits, table.sequence, change
-                    )
-                    self._record(effect, effect.weight)
+        for before, table in zip_longest(befores, afters):
+            if table is not None and table is not before:
+                state = state.with_sequence(table)
+                if self.weight <= journal.MAX_WEIGHT:
+                    self._record_difference(branch, before, table)
         self.state = state
         self._sign(branch, old)
+
+    def _record_difference(self, branch: str, before: TableValue, table: TableValue) -> None:
+        rows = table.rows
+        is_spilled = rows.name is not None and rows.source.is_spill
+        if is_spilled or abs(rows.size - before.rows.size) > journal.MAX_WEIGHT:
+            self.weight = journal.MAX_WEIGHT + 1
+            return
+        edits = rowdiff.edits(before.rows, rows, journal.MAX_WEIGHT)
+        change = journal.origin_edits(before.origins, table.origins)
+        effect = journal.Rows(branch, table.schema.folded, edits, table.sequence, change)
+        self._record(effect, effect.weight)
 
     def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
         """The caller labels the operation that this is a part of."""

@@ -13,6 +13,7 @@ S  snapshot  [size, sequence] for each table, followed where it has origins by t
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Annotated, Any, Protocol
 from weakref import WeakValueDictionary
@@ -75,13 +76,15 @@ class NodeReader:
     """The `Source` of stored nodes. What is loaded under one name is shared, so a reopen keeps
     the sharing between branches."""
 
-    def __init__(self, blobs: Blobs, *, keeps_scans: bool = True) -> None:
+    def __init__(self, blobs: Blobs, *, keeps_scans: bool = True, is_spill: bool = False) -> None:
+        self.is_spill = is_spill
         self._keeps_scans = keeps_scans
         self.blobs = blobs
         self._snapshots: WeakValueDictionary[bytes, SnapshotValue] = WeakValueDictionary()
         self._inner: WeakValueDictionary[bytes, RowMap] = WeakValueDictionary()
         self._catalogs: dict[bytes, Catalog] = {}
         self._cache = LeafCache()
+        self._expected: dict[bytes, Blob] = {}
 
     def adopt(self, node: RowMap, name: bytes) -> None:
         """Take a node that is now stored, once that has committed."""
@@ -177,6 +180,11 @@ class NodeReader:
         base.committed = True
         node.patch = base, changes
 
+    def expect(self, leaves: Sequence[RowMap]) -> None:
+        names = [leaf.name for leaf in leaves if leaf.name and not self._cache.get(leaf.name)]
+        with suppress(CorruptError):  # it is reported if that leaf is read
+            self._expected = dict(zip(names, self.blobs.nodes(names)))
+
     def load(self, leaf: RowMap) -> Rows:
         rows = self._read(leaf)
         self._keep(leaf, rows)
@@ -198,7 +206,8 @@ class NodeReader:
         if rows is not None and len(rows) == leaf.size:
             return rows
         try:
-            return self._leaf(leaf, self.blobs.nodes([leaf.name])[0])
+            blob = self._expected.pop(leaf.name, None) or self.blobs.nodes([leaf.name])[0]
+            return self._leaf(leaf, blob)
         except Malformed:
             raise self._malformed(leaf) from None
 

@@ -1,5 +1,8 @@
 """Moving the rows of a large write out of memory before it commits."""
 
+from collections.abc import Callable, Sequence
+from functools import cache
+
 from pbranch.rowmap.trie import RowMap
 from pbranch.storage.node_reader import NodeReader
 from pbranch.storage.node_writer import NodeWriter
@@ -9,9 +12,13 @@ from persistence.spill import SpillFile
 
 
 class FileSpill:
-    """A `Spill`. Its file is made when first needed, and goes with the last map that reads it."""
+    """A `Spill`. Its file is made when first needed, and goes with the last map that reads it.
 
-    def __init__(self, file: File) -> None:
+    Patches stay patches over the leaves of the `committed` maps. See `NodeWriter`.
+    """
+
+    def __init__(self, file: File, committed: Callable[[], Sequence[RowMap]] = tuple) -> None:
+        self._committed = committed
         self._file = file
         self._spill: SpillFile | None = None
 
@@ -20,7 +27,7 @@ class FileSpill:
             return rows
         spill = self._spill = self._spill or SpillFile(self._file)
         batch = NodeBatch(spill.store)
-        name = NodeWriter(batch, own=spill).rows(rows, lambda: ())
+        name = NodeWriter(batch, own=spill).rows(rows, cache(self._committed))
         batch.flush()
         # Checking and counting a large write scan it several times.
-        return NodeReader(spill, keeps_scans=False).rows(rows.size, name)
+        return NodeReader(spill, keeps_scans=False, is_spill=True).rows(rows.size, name)

@@ -1,7 +1,7 @@
 """The one mutable pointer, and the one path by which it moves: compute, store, swap."""
 
 from _thread import RLock, _local, get_ident
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import finalize, ref
@@ -20,6 +20,7 @@ from persistence import forks
 
 if TYPE_CHECKING:
     from pbranch.rowmap.bulk import Spill
+    from pbranch.rowmap.trie import RowMap
 
 T = TypeVar("T")
 # A fork waits this long for a write to end: one that it cut short could leave SQLite stuck.
@@ -147,12 +148,24 @@ class Store:
             raise
         return result
 
-    def spill(self) -> "Spill":
-        """For one large write. A database in memory has nowhere else for its rows."""
+    def spill(self, committed: "Callable[[], Sequence[RowMap]]" = tuple) -> "Spill":
+        """Make the spill for one large write. A database in memory has nowhere else for its rows.
+
+        `committed` gives the written table's rows in the last commit, for patches to lie over.
+        """
         from pbranch.storage.spill import FileSpill
 
         disk = self.disk
-        return (lambda rows: rows) if disk is None else FileSpill(disk.file)
+        return (lambda rows: rows) if disk is None else FileSpill(disk.file, committed)
+
+    def empty_long_journal(self) -> None:
+        """Make a checkpoint now if the journal is long, unless that would mean waiting."""
+        disk = self.disk
+        if disk and not (self.readonly or self._writer) and self._write_lock.acquire(False):
+            try:
+                disk.empty_long_journal()
+            finally:
+                self._write_lock.release()
 
     def begin(self) -> Draft:
         """Open a transaction. If this fails, the caller rolls back."""

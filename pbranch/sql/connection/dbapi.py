@@ -277,6 +277,10 @@ class Connection(sqlite3.Connection):
         raise sqlite3.NotSupportedError("use `pbranch import` to bring in a whole database")
 
     def close(self) -> None:
+        self._runner.before_close()
+        self._close()
+
+    def _close(self) -> None:
         with suppress(sqlite3.Error):
             self._runner.leave()
         super().close()
@@ -286,7 +290,7 @@ class Connection(sqlite3.Connection):
         """Most scripts never close their connection, and its copy is worth keeping."""
         if "_runner" in vars(self):
             with suppress(sqlite3.Error):
-                self.close()
+                self._close()
             self._runner.release()
 
 

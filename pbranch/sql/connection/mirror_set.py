@@ -62,6 +62,11 @@ class MirrorSet:
                 workspace.note_size()
         return loaded
 
+    @property
+    def will_keep(self) -> bool:
+        """Is the main database large enough to be kept once the connection closes?"""
+        return self._workspaces[0].is_kept or self._workspaces[0].is_to_be_saved
+
     def note_size(self) -> None:
         self._workspaces[0].note_size()
 

@@ -39,6 +39,10 @@ class Plan(NamedTuple):
     configures: bool = False  # it may change a setting of an FTS5 table
 
     @property
+    def may_draw_keys(self) -> bool:
+        return bool(self.writes) and self.verb != "create"
+
+    @property
     def redefines(self) -> bool:
         return "main" in self.writes and self.verb in (*_DDL, "pragma")
 

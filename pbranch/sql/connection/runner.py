@@ -65,6 +65,14 @@ class StatementRunner:
         if branch != self.source:
             self.source, self._branches = branch, None
 
+    def before_close(self) -> None:
+        """Store the rows that are only in the journal, or a kept copy's manifest must list them.
+
+        This writes to the database, so a finalizer must not call it.
+        """
+        if self._writes and self._writes.has_published and self.mirrors.will_keep:
+            self._context.store.empty_long_journal()
+
     def leave(self) -> None:
         """Before the connection closes: have large tables kept for the next one."""
         if self._connection.in_transaction:
@@ -245,8 +253,8 @@ class StatementRunner:
                 self.load_related()  # they cannot be turned off once inside
             self._savepoints.begin()
         if self._writes:
-            self._writes.before_statement(sql, bool(plan.writes))
-            if self._mirror.state.snapshot.catalog.virtual and _copies_rows(plan, sql):
+            self._writes.before_statement(sql, bool(plan.writes), plan.may_draw_keys)
+            if _copies_rows(plan, sql):
                 self._writes.before_filling(plan.tables or ())
 
     def _is_unwritten(self, in_transaction: bool) -> bool:
@@ -276,7 +284,7 @@ class StatementRunner:
             self.forget_plans()
             if plan.verb == "drop" or "temp_store" in sql.lower():  # that pragma empties temp
                 self._watch()
-        if plan.writes and self._writes:
+        if plan.may_draw_keys and self._writes:
             self._writes.after_write()
 
     def _roll_back_to(self, name: str | None) -> None:
@@ -298,7 +306,7 @@ class StatementRunner:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
         assert isinstance(self.source, str)
         self._lost, self._branches = True, None
-        result = writes.read_result()
+        result = writes.read_result(self.source, self._base)
         if not self.mirrors.survived_commit():
             raise CopyDamaged(_DAMAGED)
         self._mirror.note_commit(result)

@@ -1,11 +1,16 @@
 """Finding out what SQL did to the working copy, as a new snapshot."""
 
 from array import array
-from collections.abc import Collection, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from contextlib import nullcontext
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import NamedTuple
 
+from pbranch.identity.counterparts import counterpart
+from pbranch.identity.table_replacement import refilled
+from pbranch.memory.cycle_collector import paused_gc
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk
@@ -21,10 +26,10 @@ from pbranch.sql.working_copy.mirror import (
     by_key,
     read_batches,
     split_row,
-    table_of,
 )
 
 MANY = 20_000
+_MOST_UPDATES = 400_000  # a table that has had more is read whole
 _AT_ONCE = 500
 
 
@@ -53,7 +58,7 @@ class _Topic(NamedTuple):
     """What a note is about. A note is the topic's number, then the cells of a key."""
 
     table: int
-    event: str  # "touched", "inserted" or "deleted"
+    event: str  # "updated" (in a table with a composite key), "inserted" or "deleted"
     width: int
 
 
@@ -68,7 +73,9 @@ class Capture:
         self._mirror = mirror
         self._numbers: dict[_Topic, int] = {}
         self._topics: list[_Topic] = []
-        self.touched: dict[int, Keys] = {}  # by table id
+        self._definitions: dict[Schema, dict[str, str]] = {}  # of each table's triggers, by name
+        self._updates: dict[int, deque[Key]] = {}  # by table id, where a key is one cell
+        self.updated: dict[int, Keys] = {}  # by table id
         self.inserted: dict[int, Keys] = {}
         self.deleted: dict[int, Keys] = {}  # a row whose key changes is deleted and inserted
         self.unnoted: set[int] = set()  # the tables that may have had more inserts than those
@@ -81,7 +88,13 @@ class Capture:
 
     def clear(self) -> None:
         del self._internal.notes[:], self._internal.integer_notes[:]
-        self.touched, self.inserted, self.deleted, self.unnoted = {}, {}, {}, set()
+        self.updated, self.inserted, self.deleted, self.unnoted = {}, {}, {}, set()
+        self.forget_updates()
+
+    def forget_updates(self) -> None:
+        """Drop the notes of updates, which a catch-up of the working copy leaves too."""
+        for keys in filter(None, self._updates.values()):
+            keys.clear()
 
     def _keys(self, number: int) -> Keys:
         topic = self._topics[number]
@@ -105,25 +118,40 @@ class Capture:
                 self._keys(number).others.append(parts if width > 1 else parts[0])
         del notes[:], integers[:]
 
-    def watch(self, catalog: Catalog) -> None:
-        """Give every table its triggers, and drop any that no longer fit."""
+    def watch(self, catalog: Catalog, before: Catalog | None = None) -> None:
+        """Give every table its triggers, and drop any that no longer fit.
+
+        Give the catalog from `before` a statement that started with all triggers in place. If that
+        only created something, the other tables are then left alone.
+        """
+        is_extended = before and catalog.schemas[: len(before.schemas)] == before.schemas
+        added = catalog.schemas[len(before.schemas) :] if before and is_extended else None
         self.replaces = self.replaces or any("replace" in sql.lower() for sql in catalog.texts())
         self._evictable.update(
             s.id for s in catalog.schemas if s.folded in catalog.guarded or not s.integer_key
         )
+        if added is not None and not catalog.virtual:
+            for _, sql in chain.from_iterable(map(self._triggers, added)):
+                self._create(sql)
+            return
         unusable = self._mirror.schema.unusable() if catalog.virtual else {}
         watched = [s for s in catalog.schemas if not (s.is_virtual and s.folded in unusable)]
-        wanted = dict(trigger for schema in watched for trigger in self._triggers(schema))
+        known = self._definitions
+        self._definitions = {s: known.get(s) or dict(self._triggers(s)) for s in watched}
+        wanted = dict(chain.from_iterable(map(dict.items, self._definitions.values())))
         listed = self._internal.run(
             "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
         )
-        present = {name: sql for name, sql in listed if name.startswith(OWN_PREFIX)}
-        for name, sql in present.items():
-            if sql != "CREATE " + wanted.get(name, ""):
+        present = dict(listed)
+        for name, _ in present.items() - wanted.items():
+            if name.startswith(OWN_PREFIX):
                 self._internal.run(f"DROP TRIGGER temp.{name}")
         for name, sql in wanted.items():
-            if present.get(name) != "CREATE " + sql:
-                self._internal.run(f"CREATE TEMP {sql}")
+            if present.get(name) != sql:
+                self._create(sql)
+
+    def _create(self, trigger: str) -> None:
+        self._internal.run("CREATE TEMP " + trigger.removeprefix("CREATE "))
 
     def _note(self, schema: Schema, event: str, row: str) -> str:
         columns = ["rowid"] if schema.is_virtual else ddl.key_sql(schema)
@@ -135,74 +163,94 @@ class Capture:
         cells = [self._numbers[topic], *(f"{row}.{column}" for column in columns)]
         return f"SELECT {', '.join(f'{function}({cell})' for cell in cells)};"
 
+    def _update_notes(self, schema: Schema) -> str:
+        if len(schema.key) > 1:
+            return self._note(schema, "updated", "OLD") + self._note(schema, "updated", "NEW")
+        function = f"updated_{schema.id}"
+        if schema.id not in self._updates:
+            keys = deque[Key](maxlen=_MOST_UPDATES)
+            self._internal.define(function, 1, keys.append)
+            self._updates[schema.id] = keys
+        key, call = "rowid" if schema.is_virtual else ddl.key_sql(schema)[0], OWN_PREFIX + function
+        changed = f"NEW.{key} IS NOT OLD.{key} COLLATE BINARY"
+        return f"SELECT {call}(OLD.{key}), CASE WHEN {changed} THEN {call}(NEW.{key}) END;"
+
     def _triggers(self, schema: Schema) -> Iterator[tuple[str, str]]:
-        columns = ddl.key_sql(schema)
-        old, new = (self._note(schema, "touched", row) for row in ("OLD", "NEW"))
-        refuse_null = ""
-        if not schema.integer_key:  # SQLite lets most primary keys be NULL, but NULL names no row
-            for column, sql in zip(schema.key_columns, columns):
-                message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace(
-                    "'", "''"
-                )
-                refuse_null += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
+        refuse_null = _refusal_of_null_keys(schema)
         inserted = self._note(schema, "inserted", "NEW")
         deleted = self._note(schema, "deleted", "OLD")
-        bodies = {
-            "INSERT": refuse_null + inserted,
-            "UPDATE": refuse_null + old + new,
-            "DELETE": deleted,
-        }
-        table = quote(virtual.row_table(schema))  # a virtual table can have no trigger itself
-        for event, body in bodies.items():
-            name = f"{OWN_PREFIX}{event}_{schema.id}"
-            yield (
-                name,
-                f"TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END",
-            )
+        yield _trigger(schema, "INSERT", refuse_null + inserted)
+        yield _trigger(schema, "UPDATE", refuse_null + self._update_notes(schema))
+        yield _trigger(schema, "DELETE", deleted)
         if schema.key and schema.is_numbered and not schema.is_virtual:
-            name, key = f"{OWN_PREFIX}REKEY_{schema.id}", columns[0]
+            name, key = f"{OWN_PREFIX}REKEY_{schema.id}", ddl.key_sql(schema)[0]
             displaced = self._note(schema, "deleted", "NEW")  # by UPDATE OR REPLACE
             yield (
                 name,
-                f"TRIGGER {name} AFTER UPDATE OF {key}, rowid, _rowid_, oid ON main.{table}"
-                f" WHEN OLD.{key} IS NOT NEW.{key} BEGIN {deleted}{displaced}{inserted} END",
+                f"CREATE TRIGGER {name} AFTER UPDATE OF {key}, rowid, _rowid_, oid"
+                f" ON main.{quote(schema.name)} WHEN OLD.{key} IS NOT NEW.{key}"
+                f" BEGIN {deleted}{displaced}{inserted} END",
             )
 
-    def read_result(self, spill: bulk.Spill) -> SnapshotValue:
-        """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten)."""
+    def read_result(
+        self, base: SnapshotValue, spill_for: Callable[[TableValue], bulk.Spill]
+    ) -> SnapshotValue:
+        """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten).
+
+        `base` is where the transaction began.
+        """
         self.read_notes()
-        snapshot, loaded, *_ = self._mirror.state
-        rewritten = self._mirror.state.rewritten
-        ids = self.touched.keys() | self.inserted.keys() | self.deleted.keys() | rewritten
+        snapshot, loaded, *_ = state = self._mirror.state
+        ids = self.updated.keys() | self.inserted.keys() | self.deleted.keys() | state.rewritten
+        ids |= self.unnoted
+        ids.update(compress(self._updates, self._updates.values()))
         for schema in snapshot.catalog.schemas:
             if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
-                table = snapshot.tables[schema.folded]
-                if schema.id in rewritten:
-                    now = self._read_whole(table, spill)
+                table = state.snapshot.tables[schema.folded]
+                if schema.id in state.rewritten:
+                    is_fresh = schema.id in state.fresh and schema.key
+                    old = counterpart(base, state.snapshot, table, "") if is_fresh else None
+                    now = self._read_whole(table, old, spill_for(table))
                 else:
-                    now = self._edited(table, spill)
+                    now = self._edited(table, spill_for(table))
                 snapshot = snapshot if now is table else snapshot.with_rows(now)
         return snapshot
 
-    def _read_whole(self, table: TableValue, spill: bulk.Spill) -> TableValue:
-        rows = read_batches(self._internal, table.schema)
-        return table_of(table.schema, rows, table.sequence, spill)
+    def _read_whole(
+        self, table: TableValue, old: TableValue | None, spill: bulk.Spill
+    ) -> TableValue:
+        """Read all rows of a table, into the nodes of an `old` one wherever they have stayed."""
+        schema, rows = table.schema, read_batches(self._internal, table.schema)
+        with paused_gc():
+            ordered = rows if schema.integer_key else bulk.in_position_order(rows)
+            found = refilled(old, schema, ordered, spill)
+        return TableValue(schema, found.rows, max(table.sequence, found.sequence))
+
+    def _updated(self, table: int) -> Collection[Key]:
+        return self._updates.get(table) or self.updated.get(table, ())
 
     def _noted(self, schema: Schema) -> list[Collection[Key]]:
-        return [found.get(schema.id, ()) for found in (self.touched, self.inserted, self.deleted)]
+        id = schema.id
+        return [self._updated(id), self.inserted.get(id, ()), self.deleted.get(id, ())]
 
     def _is_read_whole(self, table: TableValue) -> bool:
-        return sum(map(len, self._noted(table.schema))) > max(MANY, table.rows.size // 3)
+        noted = self._noted(table.schema)
+        return (
+            sum(map(len, noted)) > max(MANY, table.rows.size // 3)
+            or len(noted[0]) >= _MOST_UPDATES
+            or table.schema.id in self.unnoted
+        )
 
     def stop_noting_inserts(self) -> None:
-        """A trigger adds a third to an insert, and a table that will be read whole needs none,
-        unless it is to refuse a NULL key or tell which keys were drawn. `watch` puts it back."""
+        """Stop noting the inserts into tables that will be read whole anyway.
+
+        A note adds a third to an insert. Only a table that draws its keys cannot do without.
+        """
         self.read_notes()
         tables = [
             table.schema
             for table in self._mirror.state.snapshot.in_order()
-            if table.schema.integer_key and not table.schema.generates_keys
-            if self._is_read_whole(table)
+            if not table.schema.generates_keys and self._is_read_whole(table)
         ]
         if not tables or self._internal.is_reading():
             return
@@ -210,20 +258,23 @@ class Capture:
             self.stop_noting(schema)
 
     def stop_noting(self, schema: Schema) -> None:
-        """Of inserts, until the next `watch`. The caller must have the table read whole."""
+        """Note no inserts into a table until the next `watch`, and read it whole at commit."""
         self.unnoted.add(schema.id)
+        name, refusal = _trigger(schema, "INSERT", _refusal_of_null_keys(schema))
         with self._internal.own():
-            self._internal.run(f"DROP TRIGGER IF EXISTS temp.{OWN_PREFIX}INSERT_{schema.id}")
+            self._internal.run(f"DROP TRIGGER IF EXISTS temp.{name}")
+            if not schema.integer_key:
+                self._create(refusal)
 
     def _edited(self, table: TableValue, spill: bulk.Spill) -> TableValue:
         schema = table.schema
         rows = None
         if not self._is_read_whole(table):
-            rows = bulk.updated(
-                table.rows, self._edits(schema, set(chain(*self._noted(schema)))), spill
-            )
+            keys = set(chain(*self._noted(schema)))
+            with paused_gc() if len(keys) > _AT_ONCE else nullcontext():
+                rows = bulk.updated(table.rows, self._edits(schema, keys), spill)
         if rows is None or self._has_evicted(schema, rows.size):
-            rows = bulk.sharing(table.rows, self._read_whole(table, spill).rows, spill)
+            rows = self._read_whole(table, table, spill).rows
         return table if rows is table.rows else TableValue(schema, rows, table.sequence).counted()
 
     def _edits(self, schema: Schema, noted: set[Key]) -> bulk.Batches:
@@ -245,7 +296,7 @@ class Capture:
     def may_have_evicted(self) -> set[int]:
         """The tables in which REPLACE may have evicted a row before a later insert."""
         tables = self._evictable & self.inserted.keys() if self.replaces else ()
-        return {id for id in tables if len(self.inserted[id]) + len(self.touched.get(id, ())) > 1}
+        return {id for id in tables if len(self.inserted[id]) + len(self._updated(id)) > 1}
 
     def _has_evicted(self, schema: Schema, size: int) -> bool:
         """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
@@ -254,3 +305,19 @@ class Capture:
         return bool(
             self._internal.value(f"SELECT count(*) FROM {self._mirror.name(schema)}") != size
         )
+
+
+def _trigger(schema: Schema, event: str, body: str) -> tuple[str, str]:
+    """A trigger's name, and its text as SQLite keeps it."""
+    name = f"{OWN_PREFIX}{event}_{schema.id}"
+    table = quote(virtual.row_table(schema))  # a virtual table can have no trigger itself
+    return name, f"CREATE TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END"
+
+
+def _refusal_of_null_keys(schema: Schema) -> str:
+    """SQLite lets most primary keys be NULL, but NULL names no row."""
+    refusal = ""
+    for column, sql in () if schema.integer_key else zip(schema.key_columns, ddl.key_sql(schema)):
+        message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace("'", "''")
+        refusal += f"SELECT RAISE(ABORT, '{message}') WHERE NEW.{sql} IS NULL; "
+    return refusal

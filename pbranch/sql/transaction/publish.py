@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.inserts import Inserts
-from pbranch.identity.table_replacement import as_copy_of, in_place_of, kept_names
+from pbranch.identity.table_replacement import as_copy_of, in_place_of, kept_names, may_share
 from pbranch.model.origins import Origins
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
@@ -115,7 +115,8 @@ def _with_final_rows(
             earlier = (earlier and not old and _renamed_copy(work, earlier)) or earlier
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
-        if schema.id in work.fresh or (refilled and not schema.key):
+        is_shared = schema.key and old and may_share(old, schema)  # since it was read that way
+        if (schema.id in work.fresh and not is_shared) or (refilled and not schema.key):
             table = in_place_of(state, old if schema.key else earlier, table, context.store.spill())
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))

@@ -39,11 +39,12 @@ def redefinition(
     """
     old, loaded, *_ = before
     texts, objects = declared
+    by_name = {table.schema.folded: table for table in old.in_order()}
     gone = [table for table in old.in_order() if table.schema.name not in texts]
     taken = {schema.id for schema in old.catalog.schemas if schema.name in texts}
     tables, now_loaded, rewritten, fresh = [], set(), set(), set()
     for name, sql in texts.items():
-        was = old.tables.get(fold(name)) or (gone[0] if gone else None)
+        was = by_name.get(fold(name)) or (gone[0] if gone else None)
         if was is None:
             table = TableValue(_with_inherited_id(state, branch, _described(sql), taken))
         else:
@@ -67,7 +68,8 @@ def redefinition(
         if was is None or was.schema.folded in loaded:
             now_loaded.add(table.schema.folded)
         tables.append(table)
-    _require_portable(tables, [item for item in objects if item not in old.catalog.objects])
+    known = set(old.catalog.objects)
+    _require_portable(tables, [item for item in objects if item not in known])
     table_places = {schema.id: place for place, schema in enumerate(old.catalog.schemas)}
     tables.sort(key=lambda table: table_places.get(table.schema.id, len(table_places)))
     places = {item.id: place for place, item in enumerate(old.catalog.objects)}

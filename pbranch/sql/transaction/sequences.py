@@ -22,10 +22,12 @@ class Sequences:
         self.floors: dict[int, int] = {}  # the last key in use elsewhere, at the first write
         self._raised: dict[int, int] = {}  # where we put the counter: only above it are keys ours
         self._drawn: dict[int, int] = {}  # for the database's other connections to skip
+        self._has_written = False
         everyone[id(self)] = self
 
     def clear(self) -> None:
         self.floors, self._raised, self._drawn = {}, {}, {}
+        self._has_written = False
 
     def _counters(self) -> list[tuple[Schema, int]]:
         schemas = [s for s in self._mirror.state.snapshot.catalog.schemas if s.autoincrement]
@@ -34,6 +36,7 @@ class Sequences:
 
     def before_write(self) -> None:
         """Pass every key that any branch or open transaction has drawn."""
+        self._has_written = True
         counters = self._counters()
         if not counters:
             return
@@ -61,7 +64,7 @@ class Sequences:
 
     def counted(self, snapshot: SnapshotValue) -> SnapshotValue:
         """Keys drawn for rows that are gone again count too, as they do in SQLite."""
-        for schema, key in self._own():
+        for schema, key in self._own() if self._has_written else ():
             table = snapshot.tables[schema.folded]
             if key > table.sequence:
                 snapshot = snapshot.with_rows(replace(table, sequence=key))

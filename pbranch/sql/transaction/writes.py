@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -9,6 +10,8 @@ from msgspec.structs import replace
 
 from pbranch.errors import ConstraintError
 from pbranch.model.snapshot import SnapshotValue
+from pbranch.model.table import TableValue
+from pbranch.rowmap.trie import RowMap
 from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
 from pbranch.sql.transaction.capture import Capture
@@ -25,7 +28,7 @@ class Writes:
         self._internal = mirror.internal
         self._capture = Capture(mirror.internal, mirror)
         self._sequences = Sequences(context.store, context.sequences, mirror)
-        self.pending = False
+        self.pending = self.has_published = False
         self.unwatched = False  # some of our triggers are off
         self._filled: set[str] = set()  # once a transaction, as taking a trigger off costs too
 
@@ -45,26 +48,36 @@ class Writes:
 
         return chain(islice(rows, capture.MANY + 1), interlude(), rows)
 
-    def before_statement(self, sql: str, writes: bool) -> None:
+    def before_statement(self, sql: str, writes: bool, may_draw_keys: bool) -> None:
         self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
         if writes:
+            if not self.pending:
+                self._capture.forget_updates()
             self.pending = True
             self._capture.read_notes()
+        if may_draw_keys:
             self._sequences.before_write()
 
     def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
-        """Before INSERT ... SELECT. Our trigger makes a full-text table write its index out for
-        each row, at ten times the cost, so one that was empty is read whole instead."""
-        snapshot = self._mirror.state.snapshot
-        for name in snapshot.catalog.virtual - self._filled:
-            table = snapshot.tables.get(name)
-            if table and not table.rows.size and ("main", name) in tables:
-                if self._internal.is_reading():
-                    return
-                self._filled.add(name)
-                self._mirror.note_rewritten(table.schema.id)
+        """Before INSERT ... SELECT among these tables, have the empty ones read whole at commit.
+
+        That spares a note for each row of a large copy. And our trigger would make a full-text
+        table write its index out for each row, at ten times the cost.
+        """
+        state = self._mirror.state
+        used = [state.snapshot.tables.get(name) for database, name in tables if database == "main"]
+        is_large = any(table and table.rows.size > capture.MANY for table in used)
+        for table in used:
+            if table is None or table.rows.size or table.schema.folded in self._filled:
+                continue
+            schema = table.schema
+            needs_no_notes = schema.id in state.fresh or not schema.generates_keys
+            if (
+                schema.is_virtual or (is_large and needs_no_notes)
+            ) and not self._internal.is_reading():
+                self._filled.add(schema.folded)
                 self.unwatched = True
-                self._capture.stop_noting(table.schema)
+                self._capture.stop_noting(schema)
 
     def after_write(self) -> None:
         self._sequences.after_write()
@@ -79,14 +92,22 @@ class Writes:
             with self._internal.own():
                 declared = self._mirror.schema.declared()
                 after = redefinition(declared, before, self._context.store.read(), branch)
-                self._capture.watch((after or before).snapshot.catalog)
+                self._capture.watch((after or before).snapshot.catalog, before.snapshot.catalog)
         if after:
             self._mirror.note_definitions(*after)
 
-    def read_result(self) -> SnapshotValue:
-        """The snapshot that the mirror holds, once SQLite has committed."""
+    def read_result(self, branch: str, base: SnapshotValue) -> SnapshotValue:
+        """The snapshot that the mirror holds, once SQLite has committed what began at `base`."""
+        store = self._context.store
+
+        def committed(table: TableValue) -> list[RowMap]:
+            state = store.read()
+            at = state.branches.get(branch)
+            tables = state.commit(at.head).snapshot.in_order() if at else []
+            return [other.rows for other in tables if other.schema.id == table.schema.id]
+
         with self._internal.own():
-            found = self._capture.read_result(self._context.store.spill())
+            found = self._capture.read_result(base, lambda t: store.spill(partial(committed, t)))
             return self._sequences.counted(found)
 
     def publish(
@@ -110,12 +131,10 @@ class Writes:
         evicting = self._capture.may_have_evicted()
         work = Work(base, result, *noted, evicting, fresh, floors, foreign_keys)
         published = publish(self._context, branch, work)
+        self.has_published = True
         # A table with a key has the same rows, but may now share nodes with its predecessor.
-        changed = [
-            (result.tables[name], table)
-            for name, table in published.tables.items()
-            if table.rows is not result.tables[name].rows
-        ]
+        pairs = zip(result.in_order(), published.in_order())
+        changed = [(own, table) for own, table in pairs if table.rows is not own.rows]
         if changed or published.catalog is not result.catalog:
             for own, table in changed:
                 if own.schema.key:

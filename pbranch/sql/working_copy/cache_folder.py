@@ -210,6 +210,8 @@ class Entry:
     def put_back(self, manifest: bytes) -> None:
         """The copy must be closed. Raises OSError, after which the caller discards it."""
         self._close_reader()
+        with suppress(FileNotFoundError):
+            os.remove(f"{self.copy}-journal")
         target = os.path.join(self._folder, _name(self._database, manifest))
         if target != self._resting:
             _sync(self.copy)

@@ -90,7 +90,7 @@ def _mirror_state(found: _Manifest, disk: Disk) -> MirrorState:
 
 
 def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
-    """The rows that catching up would change or throw away, a few at a time."""
+    """Roughly the rows that catching up would change or throw away, a few at a time."""
     old = state.snapshot
     for table in (old.tables[name] for name in sorted(state.loaded)):
         new, schema = wanted.tables.get(table.schema.folded), table.schema
@@ -102,7 +102,7 @@ def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
             yield table.rows.size
             continue
         try:
-            yield from map(len, rowdiff.changes_by_leaf(table.rows, new.rows))
+            yield from rowdiff.estimated_changes(table.rows, new.rows)
         except CorruptError:  # they have been collected, or are those of another file
             yield table.rows.size
 

@@ -9,16 +9,17 @@ that state: whoever changes the database by other means tells it, through `resum
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from math import nan
 from typing import NamedTuple
 
 from pbranch.errors import CorruptError, FormatError
 from pbranch.memory.cycle_collector import paused_gc
+from pbranch.memory.spool import batched
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
-from pbranch.rowmap.cells import Key, Row, key_cells
+from pbranch.rowmap.cells import Key, Row, key_cells, same_row
 from pbranch.rowmap.trie import Change
 from pbranch.rowmap.views import widened
 from pbranch.schema import added_columns, ddl, virtual
@@ -30,7 +31,7 @@ from pbranch.sql.working_copy.mirror_schema import MirrorSchema
 
 _CELLS_AT_ONCE = 900
 _LARGE = 5000
-_LISTED = 50_000  # more changes than these are walked again, not held
+_LISTED = 500  # more changes than these are not held in memory
 
 
 class MirrorState(NamedTuple):
@@ -109,10 +110,6 @@ class Mirror:
             fresh=old.fresh.union(fresh),
         )
 
-    def note_rewritten(self, table: int) -> None:
-        """Have a table read whole at commit, as the keys that are written there go unnoted."""
-        self._state = self._state._replace(rewritten=self._state.rewritten | {table})
-
     def note_commit(self, snapshot: SnapshotValue) -> None:
         """Take the rows that the user's transaction has left in the database."""
         self._state = self._state._replace(snapshot=snapshot)
@@ -184,28 +181,53 @@ class Mirror:
         return set() if changed and self.internal.is_reading() else changed
 
     def _update(self, before: TableValue, after: TableValue) -> bool:
-        """False if the table must be loaded anew."""
-        most = max(after.rows.size // 4, _LARGE)
+        """Bring a loaded table up to date. False if it must be loaded anew."""
+        schema, changes = after.schema, partial(rowdiff.changes, before.rows, after.rows)
         try:
-            found = rowdiff.changes(before.rows, after.rows)
-            few = list(islice(found, _LISTED))
-            count = len(few) + sum(1 for _ in islice(found, most))
+            few = list(islice(changes(), _LISTED))
+            if len(few) < _LISTED:
+                return self._replace_rows(after, lambda: few)
+            totals = accumulate(rowdiff.estimated_changes(before.rows, after.rows))
+            most = max(after.rows.size // 4, _LARGE)
+            if any(total > most for total in totals) and not self.internal.is_reading():
+                return False
+            with paused_gc():
+                may_edit = not (schema.is_virtual or self._finds_suspects)
+                if may_edit and self.internal.accepts(self._edit_rows, schema, changes()):
+                    return True
+                return self._replace_rows(after, changes)
         except CorruptError:  # a kept copy holds no lease, so its rows may have been collected
             return False
-        if count > most and not self.internal.is_reading():
-            return False
 
-        def changes() -> Iterable[Change]:
-            return few if count == len(few) else rowdiff.changes(before.rows, after.rows)
-
-        # All go before any comes, as two rows may have swapped a UNIQUE value.
-        self.delete(after.schema, (key for key, was, _ in changes() if was is not None))
+    def _replace_rows(self, table: TableValue, changes: Callable[[], Iterable[Change]]) -> bool:
+        """Delete all old rows before inserting any, as two may have swapped a UNIQUE value."""
+        self.delete(table.schema, (key for key, was, _ in changes() if was is not None))
         return self._insert(
-            after,
+            table,
             lambda: self.insert_all(
-                after.schema, ((key, now) for key, _, now in changes() if now is not None)
+                table.schema, ((key, now) for key, _, now in changes() if now is not None)
             ),
         )
+
+    def _edit_rows(self, schema: Schema, changes: Iterable[Change]) -> None:
+        """Apply changes in one pass. Setting only the columns that differ spares most indexes."""
+        for batch in batched(changes):
+            self.delete(schema, [key for key, _, now in batch if now is None])
+            self.insert_all(
+                schema, [(key, now) for key, was, now in batch if was is None and now is not None]
+            )
+            if edits := [change for change in batch if None not in change]:
+                keys, before, after = zip(*edits)
+                columns = {
+                    f"{quote(name)} = ?": now
+                    for name, was, now in zip(schema.value_names, zip(*before), zip(*after))
+                    if not same_row(was, now)
+                }
+                self.internal.cursor.executemany(
+                    f"UPDATE OR ABORT {self.name(schema)} SET {', '.join(columns)}"
+                    f" WHERE {by_key(schema)}",
+                    zip(*columns.values(), *zip(*map(key_cells, keys))),
+                )
 
     def load(self, names: Collection[str]) -> bool:
         """Fill the tables of these folded names. A rollback empties them again.

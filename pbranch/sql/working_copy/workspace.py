@@ -42,7 +42,7 @@ class Workspace:
         self.location = ":memory:" if disk is None else ""
         self.damaged = False
         self.is_customized = False  # by a setting that the next user must not inherit
-        self._is_large = self._is_open = self._has_forked = False
+        self._is_large = self._is_open = self._has_forked = self._journals_on_disk = False
         self._entry: cache_folder.Entry | None = None
         self._reserved: cache_folder.Entry | None = None  # where a new copy is to be saved
         self._stamp = 0, 0
@@ -99,6 +99,7 @@ class Workspace:
     def start(self, mirror: Mirror) -> None:
         self._mirror, self._name = mirror, quote(mirror.database)
         if self._disk is not None:
+            self._journals_on_disk = True
             prepare_temporary(mirror)
         if self._resumed is not None:
             mirror.resume(self._resumed)
@@ -119,9 +120,18 @@ class Workspace:
 
     def is_sound(self) -> bool:
         """Has nobody else touched the file? One that was deleted can no longer be touched."""
-        if self._entry is not None and self._entry.stamp() not in (self._stamp, None):
+        stamp = self._stamp if self._entry is None else self._entry.stamp()
+        if stamp is None and self._journals_on_disk:
+            self._keep_journal_in_memory()
+        elif stamp not in (self._stamp, None):
             self.damaged = True
         return not self.damaged
+
+    def _keep_journal_in_memory(self) -> None:
+        """SQLite opens no journal beside a file that was deleted."""
+        with self._mirror.internal.own(), suppress(sqlite3.OperationalError):
+            mode = self._mirror.internal.value(f"PRAGMA {self._name}.journal_mode = MEMORY")
+            self._journals_on_disk = mode != "memory"
 
     def is_cut_short(self) -> bool:
         """The part of `is_sound` that is quick enough to ask for each row."""
@@ -232,10 +242,13 @@ class Workspace:
 
 
 def prepare_temporary(mirror: Mirror) -> None:
-    """For a database on disk that nobody else uses, and that need not survive a crash."""
+    """Set up a database on disk that nobody else uses, and that need not survive a crash.
+
+    Its journal is on disk too, as a migration makes that as large as the table.
+    """
     for setting in (
-        *("locking_mode = EXCLUSIVE", "journal_mode = MEMORY", "synchronous = OFF"),
-        *("secure_delete = OFF", f"cache_size = -{_CACHE_KIB}"),
+        *("locking_mode = EXCLUSIVE", "journal_mode = PERSIST", "synchronous = OFF"),
+        *("secure_delete = OFF", "journal_size_limit = 1000000", f"cache_size = -{_CACHE_KIB}"),
     ):
         mirror.internal.run(f"PRAGMA {quote(mirror.database)}.{setting}")
 
