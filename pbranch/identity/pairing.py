@@ -137,20 +137,33 @@ class Pairing:
 def moved_rows(old: TableValue, new: TableValue, strict: bool = False) -> dict[int, int | None]:
     """Give the new number of each row that moved, and None for a number that another row took.
 
-    A row that may be an edit of the old one counts as that, unless `strict`.
+    Unless `strict`, a row that may be an edit of the old one counts as that, if neither has a surer
+    match.
     """
-    origins = Span.origins if strict else Span.possible_origins
     stretches = differences([old.origins, new.origins]) if old.origins and new.origins else []
-    shifts = shifts_by_tag(now for _, _, (_, now) in stretches)
+    shifts = shifts_by_tag(span for *_, spans in stretches for span in spans)
+
+    def successor(was: Span, number: int) -> int | None:
+        found = number_of(new, was.origins(number), shifts)
+        if found is not None or strict:
+            return found
+        found = number_of(new, was.possible_origins(number), shifts, Span.possible_origins)
+        if found is None:
+            return None
+        origins = span_or_default(new.origins.at(found), found, found).origins(found)
+        return found if number_of(old, origins, shifts) is None else None
+
+    new_tags = shifts_by_tag(now for _, _, (_, now) in stretches).keys()
     moves: dict[int, int | None] = {}
     for first, last, (was, now) in stretches:
-        if was is None or (now and origins(was, first) & origins(now, first)):
+        if was is None or (now and was.origins(first) & now.origins(first)):
             continue
-        if now:
+        if now and (strict or was.possible_origins(first).isdisjoint(now.possible_origins(first))):
             moves |= dict.fromkeys(numbers_between(new, first, last))
-        if any(tag in shifts for tag, _ in was.sources + was.maybe):
+        if any(tag in new_tags for tag, _ in was.sources + was.maybe):
             for number in numbers_between(old, first, last):
-                if (found := number_of(new, origins(was, number), shifts, origins)) is not None:
+                found = successor(was, number)
+                if found != number and (found is not None or holds(new, number)):
                     moves[number] = found
     return moves
 

@@ -553,3 +553,13 @@ def test_a_row_that_replace_evicts_and_whose_id_is_drawn_again(db):
     commit(db, "BEGIN; REPLACE INTO people VALUES (1, 'Bob', 5);" + add("Lin") + "COMMIT")
     (conflict,) = db.merge("side", dry_run=True).conflicts
     assert (conflict.ours["name"], conflict.theirs["name"]) == ("Lin", "Bob")
+
+
+def test_restore_prefers_the_row_itself_to_one_that_may_be_it(db, plain, program):
+    before = commit(db, PEOPLE + PETS + add("Ada"))
+    db.checkout(plain)
+    program("DELETE FROM people;" + add("Lin"))
+    commit(db, pet_of("Ada") + pay("Ada"))
+    db.sync(plain, renumber=True, resolve="ours")
+    db["main"].restore(before, "people", [2])
+    assert sql(db["main"], PAY) == [("Ada", None), ("Lin", None)]
