@@ -1,36 +1,22 @@
-"""Finding out what SQL did to the working copy, as a new snapshot."""
+"""Noting the keys that SQL touches in the working copy. `result.py` reads their rows at commit."""
 
 from array import array
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
-from contextlib import nullcontext
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from itertools import chain, compress, islice
 from typing import NamedTuple
 
-from pbranch.identity.counterparts import counterpart
-from pbranch.identity.table_replacement import refilled
-from pbranch.memory.cycle_collector import paused_gc
-from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk
-from pbranch.rowmap.cells import Key, Row, key_cells
-from pbranch.rowmap.positions import by_position
+from pbranch.rowmap.cells import Key
 from pbranch.schema import ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.schema.sqltext import quote
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
-from pbranch.sql.working_copy.mirror import (
-    Mirror,
-    as_stored,
-    by_key,
-    read_batches,
-    split_row,
-)
+from pbranch.sql.working_copy.mirror import Mirror
 
 MANY = 20_000
 _MOST_UPDATES = 400_000  # a table that has had more is read whole
-_AT_ONCE = 500
 
 
 class Keys:
@@ -192,49 +178,23 @@ class Capture:
                 f" BEGIN {deleted}{displaced}{inserted} END",
             )
 
-    def read_result(
-        self, base: SnapshotValue, spill_for: Callable[[TableValue], bulk.Spill]
-    ) -> SnapshotValue:
-        """The snapshot that the working copy now holds. O(rows touched, plus tables rewritten).
-
-        `base` is where the transaction began.
-        """
-        self.read_notes()
-        snapshot, loaded, *_ = state = self._mirror.state
-        ids = self.updated.keys() | self.inserted.keys() | self.deleted.keys() | state.rewritten
-        ids |= self.unnoted
-        ids.update(compress(self._updates, self._updates.values()))
-        for schema in snapshot.catalog.schemas:
-            if schema.id in ids and schema.folded in loaded:  # a rollback may have unloaded it
-                table = state.snapshot.tables[schema.folded]
-                if schema.id in state.rewritten:
-                    is_fresh = schema.id in state.fresh and schema.key
-                    old = counterpart(base, state.snapshot, table, "") if is_fresh else None
-                    now = self._read_whole(table, old, spill_for(table))
-                else:
-                    now = self._edited(table, spill_for(table))
-                snapshot = snapshot if now is table else snapshot.with_rows(now)
-        return snapshot
-
-    def _read_whole(
-        self, table: TableValue, old: TableValue | None, spill: bulk.Spill
-    ) -> TableValue:
-        """Read all rows of a table, into the nodes of an `old` one wherever they have stayed."""
-        schema, rows = table.schema, read_batches(self._internal, table.schema)
-        with paused_gc():
-            ordered = rows if schema.integer_key else bulk.in_position_order(rows)
-            found = refilled(old, schema, ordered, spill)
-        return TableValue(schema, found.rows, max(table.sequence, found.sequence))
-
     def _updated(self, table: int) -> Collection[Key]:
         return self._updates.get(table) or self.updated.get(table, ())
 
-    def _noted(self, schema: Schema) -> list[Collection[Key]]:
+    def written_tables(self) -> set[int]:
+        """The ids of the tables that statements have written to."""
+        self.read_notes()
+        updated = compress(self._updates, self._updates.values())
+        return self.unnoted.union(updated, self.updated, self.inserted, self.deleted)
+
+    def noted(self, schema: Schema) -> list[Collection[Key]]:
+        """A table's updated, inserted and deleted keys."""
         id = schema.id
         return [self._updated(id), self.inserted.get(id, ()), self.deleted.get(id, ())]
 
-    def _is_read_whole(self, table: TableValue) -> bool:
-        noted = self._noted(table.schema)
+    def is_read_whole(self, table: TableValue) -> bool:
+        """Are a table's notes incomplete, or so many that reading all its rows is quicker?"""
+        noted = self.noted(table.schema)
         return (
             sum(map(len, noted)) > max(MANY, table.rows.size // 3)
             or len(noted[0]) >= _MOST_UPDATES
@@ -250,7 +210,7 @@ class Capture:
         tables = [
             table.schema
             for table in self._mirror.state.snapshot.in_order()
-            if not table.schema.generates_keys and self._is_read_whole(table)
+            if not table.schema.generates_keys and self.is_read_whole(table)
         ]
         if not tables or self._internal.is_reading():
             return
@@ -266,45 +226,14 @@ class Capture:
             if not schema.integer_key:
                 self._create(refusal)
 
-    def _edited(self, table: TableValue, spill: bulk.Spill) -> TableValue:
-        schema = table.schema
-        rows = None
-        if not self._is_read_whole(table):
-            keys = set(chain(*self._noted(schema)))
-            with paused_gc() if len(keys) > _AT_ONCE else nullcontext():
-                rows = bulk.updated(table.rows, self._edits(schema, keys), spill)
-        if rows is None or self._has_evicted(schema, rows.size):
-            rows = self._read_whole(table, table, spill).rows
-        return table if rows is table.rows else TableValue(schema, rows, table.sequence).counted()
-
-    def _edits(self, schema: Schema, noted: set[Key]) -> bulk.Batches:
-        select = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM {self._mirror.name(schema)} AS t"
-        keys, _ = by_position(noted)
-        for start in range(0, len(keys), _AT_ONCE):
-            some = keys[start : start + _AT_ONCE]
-            if schema.integer_key:
-                among = f"t.{ddl.key_sql(schema)[0]} IN ({', '.join('?' * len(some))})"
-                found = self._internal.run(f"{select} WHERE {among}", some)
-            else:
-                sql = f"{select} WHERE {by_key(schema)}"
-                found = [cells for key in some for cells in self._internal.run(sql, key_cells(key))]
-            edits: dict[Key, Row | None] = dict.fromkeys(some)
-            # Under a collation a row may have another key than the one it was looked for by.
-            edits.update(split_row(schema, cells) for cells in found)
-            yield edits.items()
+    def is_evictable(self, schema: Schema) -> bool:
+        """May REPLACE have evicted a row from this table? That fires no trigger."""
+        return self.replaces and schema.id in self._evictable
 
     def may_have_evicted(self) -> set[int]:
         """The tables in which REPLACE may have evicted a row before a later insert."""
         tables = self._evictable & self.inserted.keys() if self.replaces else ()
         return {id for id in tables if len(self.inserted[id]) + len(self._updated(id)) > 1}
-
-    def _has_evicted(self, schema: Schema, size: int) -> bool:
-        """A row that REPLACE evicts fires no trigger, so it shows only in the count."""
-        if not (self.replaces and schema.id in self._evictable):
-            return False
-        return bool(
-            self._internal.value(f"SELECT count(*) FROM {self._mirror.name(schema)}") != size
-        )
 
 
 def _trigger(schema: Schema, event: str, body: str) -> tuple[str, str]:

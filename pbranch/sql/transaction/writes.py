@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from pbranch.errors import ConstraintError
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
+from pbranch.rowmap.bulk import Spill
 from pbranch.rowmap.trie import RowMap
 from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
@@ -98,6 +99,8 @@ class Writes:
 
     def read_result(self, branch: str, base: SnapshotValue) -> SnapshotValue:
         """The snapshot that the mirror holds, once SQLite has committed what began at `base`."""
+        from pbranch.sql.transaction.result import read_result  # most processes only query
+
         store = self._context.store
 
         def committed(table: TableValue) -> list[RowMap]:
@@ -106,8 +109,11 @@ class Writes:
             tables = state.commit(at.head).snapshot.in_order() if at else []
             return [other.rows for other in tables if other.schema.id == table.schema.id]
 
+        def spill_for(table: TableValue) -> Spill:
+            return store.spill(partial(committed, table))
+
         with self._internal.own():
-            found = self._capture.read_result(base, lambda t: store.spill(partial(committed, t)))
+            found = read_result(self._mirror, self._capture, base, spill_for)
             return self._sequences.counted(found)
 
     def publish(
