@@ -123,6 +123,10 @@ def updated(rows: RowMap, edits: Batches, spill: Spill) -> RowMap:
             rows = rows if edited is rows else spill(edited)
             pending, size = {}, 0
             del edited
+    if len(pending) <= 2 and rows is start:  # as after most transactions
+        for key, row in pending.items():
+            rows = rows.set(key, row)
+        return rows
     edited = rows.update(pending)
     return edited if rows is start else spill(edited)
 

@@ -3,7 +3,8 @@
 Adding a column makes a `widened` map, which is stored as one small node over the old map. A merge
 reads each side through a `converted` one, which is stored as ordinary rows if it is stored at all.
 
-Like views of one node count as shared. So a walk over two views skips what their bases share.
+Two views count as shared if they change the same node in the same way. So a walk over two such
+views skips whatever their bases share.
 """
 
 from collections.abc import Callable, Sequence

@@ -7,7 +7,7 @@ from pbranch.errors import InputError
 from pbranch.rowmap.cells import Cell, Row
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Column, Schema
-from pbranch.schema.sqltext import keywords, tokens
+from pbranch.schema.sqltext import keywords, table_pieces
 
 _READ_ROWS = {"check", "as", "references", "unique", "primary"}
 _NOT_CONSTANT = {"(", "current_date", "current_time", "current_timestamp"}
@@ -46,20 +46,8 @@ def holds_for_any_rows(definition: str) -> bool:
 
 def added_definitions(old: Schema, new: Schema) -> list[str]:
     """List the columns that, added in turn, make the old table's text exactly the new one's."""
-    before, after, count = _pieces(old.sql), _pieces(new.sql), len(old.columns) + 1
+    before, after, count = table_pieces(old.sql), table_pieces(new.sql), len(old.columns) + 1
     end = count + len(after) - len(before)
     if old.is_virtual or end != len(new.columns) + 1 or after[:count] + after[end:] != before:
         return []
     return after[count:end]
-
-
-def _pieces(sql: str) -> list[str]:
-    """Cut CREATE TABLE at its outer brackets, and at the commas between them."""
-    pieces, depth, start = [], 0, 0
-    for match in tokens(sql):
-        depth -= match[1] == ")"
-        if (depth, match[1]) in ((0, "("), (0, ")"), (1, ",")):
-            pieces.append(sql[start : match.start()])
-            start = match.end()
-        depth += match[1] == "("
-    return [*pieces, sql[start:]]

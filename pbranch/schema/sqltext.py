@@ -93,20 +93,31 @@ def create_in(database: str, sql: str) -> str:
     return f"{head[0]} {quote(database)}.{sql[head.end() :]}"
 
 
+def table_pieces(sql: str) -> list[str]:
+    """Cut CREATE TABLE at its outer brackets, and at the commas between them."""
+    pieces, depth, start = [], 0, 0
+    for match in tokens(sql):
+        depth -= match[1] == ")"
+        if (depth, match[1]) in ((0, "("), (0, ")"), (1, ",")):
+            pieces.append(sql[start : match.start()])
+            start = match.end()
+        depth += match[1] == "("
+    return [*pieces, sql[start:]]
+
+
 def split_table(sql: str) -> tuple[list[str], str]:
     """Split CREATE TABLE into its columns then constraints, and its options. Comments go."""
-    parts = [""]
-    depth = end = 0
-    for match in tokens(sql):
-        token = match[1]
-        depth -= token == ")"
-        if (depth == 0 and token in ("(", ")")) or (depth == 1 and token == ","):
-            parts.append("")
-        else:
-            parts[-1] += " " * (bool(parts[-1]) and match.start() > end) + token
-        depth += token == "("
-        end = match.end()
+    parts = list(map(_without_comments, table_pieces(sql)))
     return parts[1:-1], parts[-1]
+
+
+def _without_comments(sql: str) -> str:
+    """The tokens of a text, with one space wherever anything stood between two."""
+    text, end = "", 0
+    for match in tokens(sql):
+        text += " " * (bool(text) and match.start() > end) + match[1]
+        end = match.end()
+    return text
 
 
 def join_table(name: str, parts: list[str], options: str = "") -> str:

@@ -45,7 +45,7 @@ def _harmless(plan: Plan, sql: str) -> str:
     if plan.verb == "vacuum" and "into" not in keywords(sql):
         return ""  # nothing to reclaim, and it would renumber the rows of tables without a key
     if plan.verb == "pragma" and "journal_mode" in names(sql):
-        return "PRAGMA journal_mode"  # it stays in memory: without one, a refused row would stay
+        return "PRAGMA journal_mode"  # it must not change: without one, a refused row would stay
     return sql
 
 

@@ -1,7 +1,11 @@
-"""The rows of a merge that need no check, though their table's rules are not ours.
+"""Sparing a merge the check of every row, where the other side migrated a table.
 
-A row that the merge took as both sides have it holds under the rules that they gave the table, and
-under the foreign keys that we had already. So only the other rows need trying.
+A constraint check tries the rows that differ from a version that is known to be sound. Usually that
+is our side. But if their side gave the table new rules, our rows have never met those. Their rows
+have, so only the rows that the merge took from us or combined need trying.
+
+Foreign keys tie a table to others, which they may not have as the result does. A row is then known
+to be sound only if both sides have it: they vouch for the new rules, and we for the foreign keys.
 """
 
 from pbranch.identity.counterparts import counterpart, counterparts
@@ -22,14 +26,14 @@ from pbranch.sql.constraints.checker import has_same_rules
 def sound_rows(
     ours: SnapshotValue, theirs: SnapshotValue, result: SnapshotValue, merged: Merged
 ) -> dict[str, RowMap]:
-    """For the tables whose rules came from them, give by folded name the rows to check against."""
+    """Give by folded name the rows that need no check, for each table that has their rules."""
     found = {}
     for name in result.catalog.guarded.intersection(result.tables):
         table = result.tables[name]
         if has_same_rules(ours, result, name):
             continue
         own, other = (counterpart(side, result, table, "") for side in (ours, theirs))
-        if not (own and other and own.rows.size and _vouches(theirs, other, result, table)):
+        if not (own and other and own.rows.size and _has_rules_of(theirs, other, result, table)):
             continue
         _, our_rows, their_rows = merged.sides[name]
         links = {
@@ -46,10 +50,10 @@ def sound_rows(
     return found
 
 
-def _vouches(
+def _has_rules_of(
     side: SnapshotValue, own: TableValue, result: SnapshotValue, table: TableValue
 ) -> bool:
-    """Has a side all the rules of the result's table, but for columns that any rows suit?"""
+    """Does a side's table enforce every rule of the result's? A plain new column adds no rule."""
     guards = [
         {words(index.sql) for index in snapshot.catalog.indexes(version.schema) if index.guards}
         for snapshot, version in ((side, own), (result, table))
