@@ -1,16 +1,14 @@
 """Syncing a checkout of the shop's million orders, each command in a new process."""
 
-import os
 import sqlite3
 from contextlib import closing
 
 import pytest
 
-from benchmarks.bench_new_process import MEMORY, TOTALS
-from benchmarks.measuring import MILLION
+from benchmarks.bench_new_process import TOTALS
+from benchmarks.measuring import MEMORY, ORDERS
 from benchmarks.processes import Side, median, run
 
-ORDERS = int(os.environ.get("PBRANCH_ORDERS", MILLION))
 SCAN = "import sqlite3, sys; print(sqlite3.connect(sys.argv[1]).execute(sys.argv[2]).fetchall())"
 TEN = f"UPDATE orders SET total = {{}} WHERE id % {ORDERS // 10} = 7"
 

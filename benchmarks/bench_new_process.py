@@ -1,13 +1,13 @@
-"""The headline: the shop's million orders, each step in a new process, beside doltlite."""
+"""Single operations on the shop's million orders, repeated in new processes, beside doltlite."""
 
 import shutil
 from itertools import count
 
 import pytest
 
+from benchmarks.measuring import MEMORY
 from benchmarks.processes import median, on_each, run
 
-MEMORY = 200e6
 TOTALS = "SELECT status, count(*), round(sum(total)) FROM orders GROUP BY status"
 # About one order in a hundred, scattered. No two values of the bound pick the same order.
 SCATTERED = "UPDATE orders SET total = total + 1 WHERE id * 7919 % 10007 / 100 = {}"
@@ -23,10 +23,6 @@ def compare(report):
         report(f"{work}: memory", ours.peak, MEMORY, "limit", 1, "bytes")
 
     return compare
-
-
-def test_filling(filled, compare):
-    compare("fill the tables through SQL", [filled[1]], 1.3)
 
 
 def test_one_row(filled, compare):

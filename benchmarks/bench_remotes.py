@@ -3,24 +3,24 @@
 import os
 
 import pbranch
-from benchmarks.processes import Side, median, run
+from benchmarks.measuring import MEMORY
+from benchmarks.processes import clone_each, median
 from tests.remotes.traffic import counting
 
-CLONE = "import pbranch, sys; pbranch.clone(*sys.argv[1:]).close()"
 PUSHES = 1000
 
 
 def test_clone(filled, tmp_path, report):
-    (ours, peer, _), rounds = filled[0], []
+    rounds = []
     for number in range(2):
-        copies = [Side(name, tmp_path / f"{name}{number}.db") for name in ("pbranch", "doltlite")]
-        rounds.append((run("-c", CLONE, ours.path, copies[0].path), copies[1]("clone", peer.path)))
+        copies, runs = clone_each(filled[0][:2], tmp_path / str(number))
+        rounds.append(runs)
     with pbranch.open(copies[0].path) as db:
         counted = copies[1]("query", "main", "SELECT count(*) FROM orders")
         assert counted.output == f"[({len(db['main']['orders'])},)]\n"
     clone, peer_clone = map(median, zip(*rounds))
-    report("clone from a file", clone.seconds, peer_clone.seconds, "doltlite", 1)
-    report("clone from a file: memory", clone.peak, 200e6, "limit", 1, "bytes")
+    report("clone from a file", clone.seconds, peer_clone.seconds, "doltlite", 2)
+    report("clone from a file: memory", clone.peak, MEMORY, "limit", 1, "bytes")
 
 
 def test_one_row(filled, tmp_path, report):

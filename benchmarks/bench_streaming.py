@@ -1,15 +1,10 @@
 """Work on a whole table, each step a new process: ten times the rows, in the same memory."""
 
-import os
-
 import pytest
 
-from benchmarks.measuring import MILLION
+from benchmarks.measuring import LARGE, LARGE_MEMORY, SMALL
 from benchmarks.processes import run
 
-LARGE = int(os.environ.get("PBRANCH_BENCH_ROWS", 10 * MILLION))
-SMALL = LARGE // 10
-MEMORY = 400e6
 KEYS = {"integer": str, "text": lambda number: f"k{number * 2654435761 % 2**32:x}"}
 SCAN = """
 import sys, pbranch
@@ -42,4 +37,4 @@ def test_streaming(tmp_path, report, kind):
     for step, found in large.items():
         work = f"{step} {LARGE:,} rows, {kind} keys"
         report(work, found.seconds, small[step].seconds, f"{SMALL:,} rows", 12)
-        report(f"{work}: memory", found.peak, MEMORY, "limit", 1, "bytes")
+        report(f"{work}: memory", found.peak, LARGE_MEMORY, "limit", 1, "bytes")

@@ -1,36 +1,51 @@
-"""Draw the last run's ratios to doltlite: `python -m benchmarks.chart > docs/doltlite.svg`."""
+"""Draw the last run of bench_day.py: `python -m benchmarks.chart > docs/doltlite.svg`."""
 
 import json
+import sys
+from html import escape
 from math import log10
 
-from benchmarks.measuring import ROOT
+from benchmarks.measuring import RATIOS
 
-AXIS, PER_DECADE, ROW = 520, 130, 22
+WIDTH, ROW, TOP = 800, 22, 58
+LEFT, RIGHT = 310, 690  # the bars lie between the names of the steps and the figures
 
 
-def bar(result, y):
+def scale(results):
+    """A function from a ratio to its x, on which every ratio and target fits. Faster is right."""
+    ratios = [1, *(result[key] for result in results for key in ("ratio", "target"))]
+    slowest, fastest = max(ratios), min(ratios)
+    return lambda ratio: LEFT + (RIGHT - LEFT) * log10(slowest / ratio) / log10(slowest / fastest)
+
+
+def bar(result, x_of, y):
     ratio = result["ratio"]
-    length = abs(log10(ratio)) * PER_DECADE
-    faster = ratio < 1
-    x, colour = (AXIS, "#2a7ab0") if faster else (AXIS - length, "#c8622d")
-    label = f"{max(ratio, 1 / ratio):.1f}\N{MULTIPLICATION SIGN} {'faster' if faster else 'slower'}"
+    colour, word = ("#2a7ab0", "faster") if ratio < 1 else ("#c8622d", "slower")
+    start, end = sorted([x_of(1), x_of(ratio)])
+    label = f"{max(ratio, 1 / ratio):.1f}\N{MULTIPLICATION SIGN} {word}"
     return (
-        f'<text x="10" y="{y + 12}">{result["work"]}</text>'
-        f'<rect x="{x:.0f}" y="{y}" width="{max(length, 1):.0f}" height="16" fill="{colour}"/>'
-        f'<text x="{AXIS + 6 + length * faster:.0f}" y="{y + 12}">{label}</text>'
+        f'<text x="10" y="{y + 12}">{escape(result["work"], quote=False)}</text>'
+        f'<rect x="{start:.0f}" y="{y}" width="{max(end - start, 1):.0f}" height="16"'
+        f' fill="{colour}"/>'
+        f'<circle cx="{x_of(result["target"]):.0f}" cy="{y + 8}" r="3" fill="white" stroke="#444"/>'
+        f'<text x="{WIDTH - 10}" y="{y + 12}" text-anchor="end">{label}</text>'
     )
 
 
 if __name__ == "__main__":
-    results = json.loads((ROOT / ".benchmarks" / "ratios.json").read_text())
-    results = [r for r in results if r["against"] == "doltlite" and r["work"][:5] != "warm "]
-    height = 50 + ROW * len(results)
+    saved = RATIOS / "bench_day.json"
+    if not saved.exists():
+        sys.exit("Nothing to draw: run `python -m pytest benchmarks/bench_day.py` first.")
+    results = [r for r in json.loads(saved.read_text()) if r["against"] == "doltlite"]
+    x_of, height = scale(results), TOP + 10 + ROW * len(results)
     print(
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="800" height="{height}"'
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}"'
         ' font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>',
         '<text x="10" y="22" font-weight="bold">'
-        "pbranch against doltlite, each step in a new process (logarithmic scale)</text>",
-        *(bar(result, 40 + ROW * place) for place, result in enumerate(results)),
-        f'<path d="M{AXIS} 34V{height - 8}" stroke="#444"/></svg>',
+        "A day's work: pbranch against doltlite, each step in a new process</text>",
+        '<text x="10" y="42">The scale is logarithmic. A circle marks the target.</text>',
+        f'<path d="M{x_of(1):.0f} {TOP - 6}V{height - 8}" stroke="#444"/>',
+        *(bar(result, x_of, TOP + ROW * place) for place, result in enumerate(results)),
+        "</svg>",
         sep="\n",
     )

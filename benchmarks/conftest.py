@@ -7,10 +7,10 @@ import shutil
 import pytest
 
 import pbranch
-from benchmarks.measuring import MILLION, ROOT, fill
+from benchmarks.measuring import MILLION, RATIOS, ROOT, fill
 from benchmarks.processes import Side, on_each
 
-RESULTS = []
+RESULTS = {}  # by the name of the benchmark's file
 UNITS = {
     "time": [(1, "s"), (1e-3, "ms"), (1e-6, "µs")],
     "bytes": [(1e9, "GB"), (1e6, "MB"), (1e3, "KB"), (1, "B")],
@@ -23,8 +23,8 @@ def shown(value, unit):
     return f"{value / scale:.3g} {name}".rstrip()
 
 
-@pytest.fixture(scope="session")
-def report():
+@pytest.fixture
+def report(request):
     def report(work, ours, other, against, at_most=None, unit="time"):
         ratio = ours / other
         verdict = "" if at_most is None else f"≤ {at_most:.2g}" + " **missed**" * (ratio > at_most)
@@ -35,7 +35,8 @@ def report():
             f"{ratio:.{2 if ratio >= 0.01 else 4}f}",
             verdict,
         ]
-        RESULTS.append({"work": work, "against": against, "ratio": ratio, "row": row})
+        result = {"work": work, "against": against, "ratio": ratio, "target": at_most, "row": row}
+        RESULTS.setdefault(request.path.stem, []).append(result)
 
     return report
 
@@ -55,6 +56,12 @@ def cache(tmp_path_factory):
         patch.setenv("PBRANCH_CACHE", str(folder))
         yield folder
     shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    """An empty folder for kept copies, so that other benchmarks' copies neither help nor crowd."""
+    monkeypatch.setenv("PBRANCH_CACHE", str(tmp_path / "cache"))
 
 
 @pytest.fixture(scope="session")
@@ -94,7 +101,8 @@ def pytest_terminal_summary(terminalreporter):
     if RESULTS:
         terminalreporter.section("ratios (lower is better)")
         head = [["Work", "pbranch", "Against", "Ratio", "Target"], ["---"] * 5]
-        for row in [*head, *(result["row"] for result in RESULTS)]:
+        for row in [*head, *(result["row"] for part in RESULTS.values() for result in part)]:
             terminalreporter.line(f"| {' | '.join(row)} |")
-        (ROOT / ".benchmarks").mkdir(exist_ok=True)
-        (ROOT / ".benchmarks" / "ratios.json").write_text(json.dumps(RESULTS))
+        RATIOS.mkdir(exist_ok=True)
+        for name, part in RESULTS.items():
+            (RATIOS / f"{name}.json").write_text(json.dumps(part))

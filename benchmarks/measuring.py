@@ -1,6 +1,7 @@
 """The rows, clocks and gauges that the benchmarks share."""
 
 import json
+import os
 import random
 import re
 import statistics
@@ -13,6 +14,14 @@ MILLION = 1_000_000
 COLUMNS = {"id": "INTEGER", "name": "TEXT", "n": "INTEGER"}
 CREATE = "CREATE TABLE t (id {} PRIMARY KEY, name TEXT, n INTEGER)"
 ROOT = Path(__file__).parents[1]
+RATIOS = ROOT / ".benchmarks"  # holds the last results of each bench_*.py
+
+# The sizes that a trial can lower, each with the bytes that a process may use at full size.
+ORDERS = int(os.environ.get("PBRANCH_ORDERS", MILLION))
+MEMORY = 200e6
+LARGE = int(os.environ.get("PBRANCH_BENCH_ROWS", 10 * MILLION))
+SMALL = LARGE // 10
+LARGE_MEMORY = 400e6
 
 
 def make_rows(count, key=int):

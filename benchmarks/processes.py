@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from benchmarks.measuring import ROOT
 
+CLONE = "import pbranch, sys; pbranch.clone(*sys.argv[1:], durability='full').close()"
+
 
 class Run(NamedTuple):
     seconds: float
@@ -45,5 +47,13 @@ class Side:
 def on_each(sides, *step):
     """Take a step on each side. The first two hold the same rows, and must answer alike."""
     runs = [side(*step) for side in sides]
-    assert runs[0].output == runs[1].output, step
+    assert runs[0].output == runs[1].output, (step, runs[0].output, runs[1].output)
     return runs
+
+
+def clone_each(sides, folder):
+    """Clone our file and doltlite's into a new folder. Returns the two clones and the two runs."""
+    folder.mkdir()
+    ours, peer = sides
+    clones = [Side(name, folder / f"{name}.db") for name in ("pbranch", "doltlite")]
+    return clones, [run("-c", CLONE, ours.path, clones[0].path), clones[1]("clone", peer.path)]

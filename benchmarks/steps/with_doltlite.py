@@ -29,19 +29,39 @@ def put(connection, branch, key, total):
 
 
 def commit(connection, branch):
-    query(connection, branch, "SELECT dolt_commit('-Am', 'Work')")
+    commit_current(on(connection, branch))
+
+
+def commit_current(connection):
+    connection.execute("SELECT dolt_commit('-A', '--allow-empty', '-m', 'Work')").fetchall()
 
 
 def fork(connection, branch):
     connection.execute("SELECT dolt_branch(?)", (branch,)).fetchall()
 
 
+def edit(connection, branch, script):
+    on(connection, branch).executescript(script)
+    commit_current(connection)
+
+
+def fork_and_edit(connection, branch, script):
+    fork(connection, branch)
+    edit(connection, branch, script)
+
+
+def job(connection, name, orders):
+    from benchmarks import jobs
+
+    getattr(jobs, name)(connection, int(orders), lambda: commit_current(connection))
+
+
 def diff(connection, a, b):
     names = ("total", "customer_id", "placed", "status", "note")
     columns = ", ".join(f"from_{name}, to_{name}" for name in names)
     rows = connection.execute(f"SELECT to_id, {columns} FROM dolt_diff_orders(?, ?)", (a, b))
-    rows = rows.fetchall()
-    return len(rows), round(sum(key + new - old for key, old, new, *_ in rows))
+    sums = [key + new - old for key, old, new, *_ in rows]
+    return len(sums), round(sum(sums))
 
 
 def merge(connection, branch):
@@ -58,6 +78,17 @@ def commit_each_line(connection, script):
             for sql in line.split(";"):
                 query(connection, "main", sql)
             query(connection, "main", f"SELECT dolt_commit('-Am', '{number}')")
+
+
+def log(connection):
+    commits = query(connection, "main", "SELECT message, * FROM dolt_log")
+    return sum(message == "Work" for message, *_ in commits)
+
+
+def history(connection, key):
+    sql = "SELECT to_total, * FROM dolt_diff_orders WHERE to_id = ?"
+    # The diff table gives a whole REAL as an integer.
+    return sorted({float(total) for total, *_ in connection.execute(sql, (int(key),))})
 
 
 def blame(connection, table):

@@ -18,7 +18,7 @@ def fill(db, count):
     connection = db["main"].connect(isolation_level=None)
     shop.fill(connection, int(count))
     connection.close()
-    db["main"].commit("Fill")
+    db["main"].commit("Work")
 
 
 def put(db, branch, key, total):
@@ -33,9 +33,30 @@ def fork(db, branch):
     db.branch(branch)
 
 
+def edit(db, branch, script):
+    connection = db[branch].connect(isolation_level=None)
+    connection.executescript(script)
+    commit(db, branch)
+    connection.close()
+
+
+def fork_and_edit(db, branch, script):
+    fork(db, branch)
+    edit(db, branch, script)
+
+
+def job(db, name, orders):
+    from benchmarks import jobs
+
+    connection = db["main"].connect(isolation_level=None)
+    getattr(jobs, name)(connection, int(orders), lambda: commit(db, "main"))
+    connection.close()
+
+
 def diff(db, a, b):
-    rows = [(row.key, row.before, row.after) for row in db.diff(a, b).modified]
-    return len(rows), round(sum(key + new["total"] - old["total"] for key, old, new in rows))
+    rows = db.diff(a, b).modified
+    sums = [row.key + row.after["total"] - row.before["total"] for row in rows]
+    return len(sums), round(sum(sums))
 
 
 def merge(db, branch):
@@ -49,6 +70,14 @@ def commit_each_line(db, script):
             connection.executescript(line)
             db["main"].commit(str(number))
     connection.close()
+
+
+def log(db):
+    return sum(found.message == "Work" for found in db["main"].log())
+
+
+def history(db, key):
+    return sorted({found.after["total"] for found in db["main"].history("orders", int(key))})
 
 
 def blame(db, table):
