@@ -151,3 +151,24 @@ def test_a_dry_run_shows_rows(shop, cli):
 def test_the_command_suggested_after_a_review_runs(clash, cli):
     suggested = cli("merge s.db b --dry-run --format csv", status=1).err.splitlines()[-1]
     assert "modified" in cli(suggested.strip().removeprefix("pbranch")).out
+
+
+def test_conflicts_that_differ_only_far_into_a_key_are_each_asked(shop, ask):
+    keys = ["k" * 85 + end for end in "abc"]
+    table = shop["main"].create_table("long", {"k": "TEXT", "n": "INTEGER"})
+    table.put_many([(key, {"n": 0}) for key in keys])
+    shop.branch("c")
+    sql(shop["main"], "UPDATE long SET n = 1")
+    sql(shop["c"], "UPDATE long SET n = 2")
+    ask("d", "o", "t", command="merge s.db c")
+    assert rows(shop["main"])["long"] == {keys[1]: {"n": 1}, keys[2]: {"n": 2}}
+
+
+def test_a_long_cell_that_changes_at_its_end_meanwhile_is_asked_again(shop, ask):
+    def write(branch, end):
+        return lambda: shop[branch]["t"].put(1, {"u": "x" * 500 + end})
+
+    write("main", "ours")()
+    write("b", "theirs")()
+    ask(write("b", "unseen"), "t", "o")
+    assert shop["main"]["t"][1]["u"].endswith("ours")

@@ -7,6 +7,8 @@ answer is filed under all that its conflict says, and so fits no other state of 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from msgspec.msgpack import encode
+
 import pbranch
 from pbranch.frontends.cli import conflict_options, conflict_prompt
 from pbranch.frontends.cli.output import note
@@ -48,6 +50,11 @@ def asking(
                     raise
 
 
+def _contents(conflict: pbranch.Conflict) -> bytes:
+    """All that a conflict says, to the last byte of each cell. It tells 1 from 1.0."""
+    return encode(conflict)
+
+
 def _place(conflict: pbranch.Conflict) -> Hashable:
     """What stays the same when a conflict's rows change."""
     details: dict[str, Any] = {
@@ -60,15 +67,15 @@ def _place(conflict: pbranch.Conflict) -> Hashable:
 class _Answers:
     def __init__(self, fills: Sequence[str]) -> None:
         self._fills = fills
-        self._answers: dict[str, Answer] = {}  # by repr, which tells 1 from 1.0
+        self._answers: dict[bytes, Answer] = {}  # by contents
         self._remarks: dict[Hashable, str] = {}  # by place, for when it is asked again
         self._rest: dict[Hashable, Answer] = {}  # by kind, or by table and needed columns
-        self._open: dict[str, pbranch.Conflict] = {}
+        self._open: dict[bytes, pbranch.Conflict] = {}
         self._used: dict[Hashable, pbranch.Conflict] = {}
         self._last: pbranch.Conflict | None = None
 
     def given(self, conflict: pbranch.Conflict) -> Answer:
-        if repr(conflict) not in self._answers:
+        if _contents(conflict) not in self._answers:
             if _place(conflict) in self._remarks:
                 raise _Unanswered
             filled = conflict_options.fill_values(conflict, self._fills)
@@ -78,24 +85,24 @@ class _Answers:
             if group not in self._rest:
                 raise _Unanswered
             self._file(conflict, self._rest[group])
-        return self._answers[repr(conflict)]
+        return self._answers[_contents(conflict)]
 
     def _file(self, conflict: pbranch.Conflict, answer: Answer) -> None:
-        self._answers[repr(conflict)] = answer
+        self._answers[_contents(conflict)] = answer
         self._remarks[_place(conflict)] = "This has changed since you answered."
 
     def _withdraw(self, conflict: pbranch.Conflict, why: str) -> None:
-        self._answers.pop(repr(conflict), None)
+        self._answers.pop(_contents(conflict), None)
         self._rest.pop((conflict.table, conflict.needs), None)
         self._remarks[_place(conflict)] = why
-        self._open[repr(conflict)] = conflict
+        self._open[_contents(conflict)] = conflict
 
     def _given_or_ours(self, conflict: pbranch.Conflict) -> Answer:
         self._last = None
         try:
             answer = self.given(conflict)
         except _Unanswered:
-            self._open[repr(conflict)] = conflict
+            self._open[_contents(conflict)] = conflict
             return "ours"
         self._used[_place(conflict)] = conflict
         self._last = conflict if isinstance(answer, dict) else None
