@@ -1,6 +1,8 @@
 """A pbranch file: append to the journal, write a checkpoint, read blobs back."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -78,6 +80,9 @@ class File:
         """Runs before the switch to WAL, so that the mark is in the file's own header."""
         self.begin()
         if not self.connection.value("PRAGMA application_id"):  # or another process won the race
+            # A deleted file of this name may still be open, and its log's index is not ours.
+            with suppress(OSError):
+                os.remove(f"{self.connection.real_path}-shm")
             self.connection.run(f"PRAGMA application_id = {format.APPLICATION_ID}")
             self.connection.run(f"PRAGMA user_version = {format.VERSION}")
             for definition in format.DEFINITIONS:

@@ -141,7 +141,9 @@ class LiveFile:
 @contextmanager
 def opened(path: str, timeout: float) -> Iterator[LiveFile]:
     try:
-        connection = sqlite3.connect(uri(path, "mode=rw"), timeout, isolation_level=None, uri=True)
+        connection = sqlite3.connect(
+            uri(path, "mode=rw"), timeout=timeout, isolation_level=None, uri=True
+        )
         with closing(connection):
             connection.execute("PRAGMA main.synchronous = FULL")
             connection.execute("PRAGMA main.cache_size = -16384")

@@ -94,7 +94,9 @@ class Dialect(SQLiteDialect_pysqlite):
 
     def connect(self, *arguments: Any, **options: Any) -> Any:
         for name in options:
-            _require_known(name, [*_OPTIONS, "attach", "autocommit"], " in connect_args")
+            _require_known(
+                name, [*_OPTIONS, "attach", "autocommit", "cached_statements"], " in connect_args"
+            )
         try:
             return self._connect(*arguments, **options)
         except pbranch.Error as error:
@@ -110,7 +112,6 @@ class Dialect(SQLiteDialect_pysqlite):
         timeout: float = 5.0,
         durability: Any = "normal",
         check_same_thread: bool = False,
-        autocommit: bool | None = None,
         **options: Any,
     ) -> Any:
         if path and branch != "main" and not os.path.exists(path):
@@ -127,8 +128,6 @@ class Dialect(SQLiteDialect_pysqlite):
             connection: Any = source.connect(
                 timeout=timeout, check_same_thread=check_same_thread, **options
             )
-            if autocommit is not None:
-                connection.autocommit = autocommit
             if path:
                 connection._opened_by = os.getpid()
             connection._close_file = closing.pop_all().close

@@ -126,6 +126,8 @@ class _Tables(Mapping[str, Table]):
         detect_types: int = 0,
         check_same_thread: bool = True,
         timeout: float | None = None,
+        cached_statements: int = 128,
+        autocommit: bool | int = -1,
     ) -> sqlite3.Connection:
         """Open an SQL connection. What it commits is on the branch; a snapshot's is read-only.
 
@@ -141,8 +143,10 @@ class _Tables(Mapping[str, Table]):
         if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
             raise InputError(f"timeout must be a number of seconds, not {brief(timeout)}")
         others = {name: Snapshot(self._opened, r)._pinned() for name, r in (attach or {}).items()}
-        options = isolation_level, detect_types, check_same_thread, timeout
-        return connect(self._opened.sql, self._source, others, *options)
+        options = isolation_level, detect_types, check_same_thread, timeout, cached_statements
+        connection = connect(self._opened.sql, self._source, others, *options)
+        connection.autocommit = autocommit
+        return connection
 
     def export(
         self,

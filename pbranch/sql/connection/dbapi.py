@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from itertools import chain, islice
 from typing import Any, Literal, Self
@@ -14,7 +14,6 @@ from pbranch.sql.connection.fetching import CheckedFetching, CopyDamaged, replay
 from pbranch.sql.connection.plan import Plan
 from pbranch.sql.connection.runner import StatementRunner
 from pbranch.sql.context import SqlContext
-from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 from persistence import forks
@@ -88,16 +87,12 @@ class Cursor(sqlite3.Cursor):
         if not isinstance(script, str):
             return super().executescript(script)  # raises
         connection._implicit_commit()
-        level = connection.isolation_level
-        _BASE.isolation_level.__set__(connection, level if connection.in_transaction else None)
         mode, connection._autocommit = connection._autocommit, True
         try:
             for sql in statements(script):
                 self.execute(sql).fetchall()
         finally:
             connection._autocommit = mode
-            if level is not None:
-                _BASE.isolation_level.__set__(connection, level)
         return self
 
     def _run(
@@ -116,6 +111,7 @@ class Cursor(sqlite3.Cursor):
                 # With RETURNING, a write is not over until its rows have been fetched.
                 replay(self, iter(sqlite3.Cursor.fetchall(self)))
 
+        self.connection._apply_transaction_control()
         self.connection._begin_if_always_open()
         with _as_sqlite_errors():
             self.connection._runner.run(sql, parameters, run, repeatable)
@@ -128,8 +124,7 @@ class _KeptCursor(CheckedFetching, Cursor):
 
 @cache
 def _led_through_copy(factory: Any, own: type[Cursor]) -> type[Cursor]:
-    if not (isinstance(factory, type) and issubclass(factory, sqlite3.Cursor)):
-        raise sqlite3.NotSupportedError("a cursor factory must be a subclass of sqlite3.Cursor")
+    """A class with the behaviour of both a user's cursor class and ours."""
     if issubclass(own, factory):
         return own
     return factory if issubclass(factory, own) else type(factory.__name__, (factory, own), {})
@@ -140,10 +135,21 @@ class Connection(sqlite3.Connection):
 
     _runner: StatementRunner
     _autocommit: bool | int = _LEGACY
+    _isolation_level: str | None
     _cursor_class: type[Cursor] = Cursor
 
     def cursor(self, factory: Any = Cursor) -> Any:
-        return super().cursor(_led_through_copy(factory, self._cursor_class))
+        own = self._cursor_class
+        if isinstance(factory, type) and issubclass(factory, sqlite3.Cursor):
+            factory = _led_through_copy(factory, own)  # type: ignore[arg-type]
+            return super().cursor(factory)
+        made = super().cursor(factory)
+        if type(made) is not sqlite3.Cursor:
+            made.__class__ = _led_through_copy(type(made), own)
+            return made
+        cursor = super().cursor(own)  # one of the built-in class cannot change its class
+        cursor.row_factory, cursor.arraysize = made.row_factory, made.arraysize
+        return cursor
 
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
         cursor: Cursor = _BASE.cursor(self, self._cursor_class)
@@ -190,13 +196,16 @@ class Connection(sqlite3.Connection):
 
     @property
     def isolation_level(self) -> Any:
-        return _BASE.isolation_level.__get__(self)
+        return self._isolation_level
 
     @isolation_level.setter
     def isolation_level(self, level: str | None) -> None:
-        if level is None:  # sqlite3 would commit behind our back
-            self._end("COMMIT")
-        _BASE.isolation_level.__set__(self, level)
+        if level is None:  # as sqlite3 does
+            self.commit()
+        with closing(sqlite3.connect(":memory:")) as plain:  # to check and spell it
+            plain.isolation_level = level  # type: ignore[assignment]
+            self._isolation_level = plain.isolation_level
+        self._apply_transaction_control()
 
     @property
     def autocommit(self) -> bool | int:
@@ -208,10 +217,15 @@ class Connection(sqlite3.Connection):
         if mode is not True and mode is not False and mode != _LEGACY:
             raise ValueError("autocommit must be True, False or LEGACY_TRANSACTION_CONTROL")
         if mode is True:
-            self.isolation_level = None
-        elif self._autocommit is True:
-            self.isolation_level = ""
+            self._end("COMMIT")
         self._autocommit = mode
+        self._apply_transaction_control()
+
+    def _apply_transaction_control(self) -> None:
+        """Have sqlite3 open transactions before writes only where the two attributes ask for it."""
+        level = None if self._autocommit is True else self._isolation_level
+        if level is not None or not self.in_transaction:  # or sqlite3 commits behind our back
+            _BASE.isolation_level.__set__(self, level)
 
     @property
     def total_changes(self) -> int:
@@ -226,16 +240,17 @@ class Connection(sqlite3.Connection):
         self._runner.overrides.collation(name)
 
     def set_authorizer(self, authorizer_callback: Callable[..., int] | None) -> None:
-        """It has no say in loading and storing rows, where a column that it hid would be lost."""
-        internal, ask = self._runner.internal, authorizer_callback
+        """Have a function judge the user's statements. It sees none that load or store rows."""
+        runner, ask = self._runner, authorizer_callback
 
         def authorize(*request: Any) -> int:
             assert ask is not None
-            ours = internal.busy or (request[-1] or "").startswith(OWN_PREFIX)
+            ours = runner.internal.busy or runner.is_own_trigger(request[-1])
             return sqlite3.SQLITE_OK if ours else ask(*request)
 
+        runner.internal.mark_statements()
         super().set_authorizer(None if ask is None else authorize)
-        self._runner.forget_plans()
+        runner.forget_plans()
 
     if hasattr(_BASE, "enable_load_extension"):
 
@@ -253,7 +268,8 @@ class Connection(sqlite3.Connection):
             if enable and op in _REFUSED:
                 raise sqlite3.NotSupportedError(f"{_REFUSED[op]} cannot be used on a branch")
             if enable and op == _ENABLE_FKEY and self.in_transaction:
-                self._runner.load_related()  # unlike the pragma, this works inside a transaction
+                with self._runner.internal.own():
+                    self._runner.load_related()  # unlike the pragma, it works in a transaction
             _BASE.setconfig(self, op, enable)
             self._runner.forget_plans()
 
@@ -281,7 +297,7 @@ class Connection(sqlite3.Connection):
         self._close()
 
     def _close(self) -> None:
-        with suppress(sqlite3.Error):
+        with suppress(sqlite3.Error), self._runner.internal.own():
             self._runner.leave()
         super().close()
         self._runner.release()
@@ -325,6 +341,7 @@ def connect(
     detect_types: int = 0,
     check_same_thread: bool = False,
     timeout: float | None = None,
+    cached_statements: int = 128,
     *,
     may_resume: bool = True,
 ) -> Connection:
@@ -348,13 +365,15 @@ def connect(
                 isolation_level=isolation_level,
                 detect_types=detect_types,
                 check_same_thread=check_same_thread,
+                cached_statements=cached_statements,
             )
+            connection._isolation_level = _BASE.isolation_level.__get__(connection)
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
             connection._runner = kind(connection, context, source, attached, workspaces)
         except sqlite3.DatabaseError as error:
             if not any(workspace.is_to_blame(error) for workspace in workspaces):
                 raise
-            options = isolation_level, detect_types, check_same_thread, timeout
+            options = isolation_level, detect_types, check_same_thread, timeout, cached_statements
             return connect(context, source, attached, *options, may_resume=False)
         undo.pop_all()
     if connection._runner.mirrors.kept:

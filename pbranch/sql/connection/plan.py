@@ -4,7 +4,8 @@ That covers views, triggers and foreign keys exactly, and leaves the authorizer 
 """
 
 import sqlite3
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Sequence, Sized
 from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple
@@ -47,6 +48,13 @@ class Plan(NamedTuple):
         return "main" in self.writes and self.verb in (*_DDL, "pragma")
 
 
+def _blank(parameters: Any) -> Any:
+    """Parameters of the same shape, all NULL. Binding the real ones would run their adapters."""
+    if isinstance(parameters, dict):
+        return defaultdict(type(None))
+    return [None] * len(parameters) if isinstance(parameters, Sized) else parameters
+
+
 class Planner:
     def __init__(self, internal: InternalCursor, mirrors: Sequence[Mirror]) -> None:
         self._internal = internal
@@ -78,7 +86,7 @@ class Planner:
             return self._pragma(sql)
         if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
             return Plan(first, None)
-        tables, writes, virtual = self._explain(sql, parameters)
+        tables, writes, virtual = self._explain(sql, _blank(parameters))
         if first == "alter" and not self._ignores_rows(sql):
             # It checks rows in ways that the program does not show.
             tables.update(("main", name) for name in names(sql))

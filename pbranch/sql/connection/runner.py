@@ -13,6 +13,7 @@ from typing import Any
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema import geometry
 from pbranch.schema.sqltext import keywords, last_name
+from pbranch.sql.connection.attaching import refuse_attached_database
 from pbranch.sql.connection.fetching import CopyDamaged, end_readers
 from pbranch.sql.connection.mirror_set import MirrorSet
 from pbranch.sql.connection.plan import DML, Plan, Planner
@@ -20,7 +21,7 @@ from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction.overrides import Overrides
 from pbranch.sql.transaction.savepoints import Savepoints
 from pbranch.sql.transaction.writes import Writes
-from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 
@@ -107,15 +108,30 @@ class StatementRunner:
         self, sql: str, parameters: Any, execute: Callable[[Plan], object], repeatable: bool = True
     ) -> None:
         """Run one statement through `execute`. `parameters` is any one set that suits it."""
-        self.attempt(lambda: self._run(sql, parameters, execute), repeatable)
+
+        def as_user(plan: Plan) -> None:
+            self.internal.busy = False
+            try:
+                execute(plan)
+            finally:
+                self.internal.busy = True
+
+        self.attempt(lambda: self._run(sql, parameters, as_user), repeatable)
+
+    def is_own_trigger(self, name: str | None) -> bool:
+        """Is this the name of a trigger by which we note the writes to a table?"""
+        if name is None or not name.startswith(OWN_PREFIX):
+            return False
+        return name.rpartition("_")[2] in map(str, self._mirror.state.snapshot.catalog.ids)
 
     def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
         return self._writes.without_insert_tracking(rows) if self._writes else rows
 
     def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
         """If a kept copy fails, go on without it. Only an open transaction goes with it."""
-        was_open = self._connection.in_transaction
+        was_open, was_busy = self._connection.in_transaction, self.internal.busy
         try:
+            self.internal.busy = True
             if self.mirrors.kept and not self.mirrors.is_sound():
                 self._replace_damaged()
                 if was_open:
@@ -130,8 +146,12 @@ class StatementRunner:
                 raise CopyDamaged(_DAMAGED) from None
             work()
         finally:
-            with suppress(sqlite3.Error):  # it is closed, or the next statement will find out
+            try:
                 self.mirrors.note_own_work()
+            except sqlite3.Error:
+                pass  # it is closed, or the next statement will find out
+            finally:
+                self.internal.busy = was_busy
 
     def _replace_damaged(self) -> None:
         end_readers(self._connection)
@@ -160,6 +180,8 @@ class StatementRunner:
                 self._redefine(lambda: execute(plan))
             else:
                 execute(plan)
+            if plan.verb == "attach":
+                refuse_attached_database(self.internal, self._context.store)
             if plan.configures:
                 self._redefine(lambda: None)
             self._track(plan, sql)

@@ -1,19 +1,31 @@
 """Running statements of our own on a connection that may be the user's."""
 
+import os
 import sqlite3
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, Self
 
 OWN_PREFIX = "pbranch_"
 _BATCH = 1024
+_MARK = f"/* {os.urandom(8).hex()} */ "
 
 
 def is_refusal(error: sqlite3.Error) -> bool:
     """Is it about a definition or rows, and not an interrupt, a lock or a lack of room?"""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     return code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+
+
+class _MarkedCursor(sqlite3.Cursor):
+    """Starts each statement with a comment that nobody can guess."""
+
+    def execute(self, sql: str, parameters: Any = (), /) -> Self:
+        return super().execute(_MARK + sql, parameters)
+
+    def executemany(self, sql: str, rows: Iterable[Any], /) -> Self:
+        return super().executemany(_MARK + sql, rows)
 
 
 class InternalCursor:
@@ -28,12 +40,19 @@ class InternalCursor:
         self.integer_notes = array("q")
         self.own_changes = 0
 
+    def mark_statements(self) -> None:
+        """Keep our statements apart from the user's in the statement cache.
+
+        An authorizer is not asked about a cached statement, and was not asked about ours.
+        """
+        self.cursor = _MarkedCursor(self.connection)
+
     def run(self, sql: str, parameters: Any = (), text: type = str) -> list[Any]:
         return self._fetching(text, lambda: self.cursor.execute(sql, parameters).fetchall())
 
     def batches(self, sql: str) -> Iterator[list[Any]]:
         """The rows of a query that may be large, while other statements can run."""
-        with closing(sqlite3.Cursor(self.connection)) as cursor:
+        with closing(type(self.cursor)(self.connection)) as cursor:
             cursor.execute(sql)
             while batch := self._fetching(str, lambda: cursor.fetchmany(_BATCH)):
                 yield batch
