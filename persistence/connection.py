@@ -178,8 +178,7 @@ class Connection:
             if locks.AVAILABLE and self._presence is None:
                 self._presence = Presence(self.real_path)
                 finalize(self, self._presence.leave)
-            self.run(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
-            self.run(f"PRAGMA fullfsync = {self._durable}")
+            self._sync_commits(self._durable)
             self.run("PRAGMA checkpoint_fullfsync = ON")  # for macOS, against power cuts
             self.run(f"PRAGMA query_only = {self._readonly}")
             self.run(f"PRAGMA cache_size = -{8 << 10}")  # room for the index of names
@@ -190,6 +189,19 @@ class Connection:
             self.close()
             raise
         self._frozen_as = outline if "immutable" in options else None
+
+    def _sync_commits(self, durable: bool) -> None:
+        self.run(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        self.run(f"PRAGMA fullfsync = {durable}")
+
+    @contextmanager
+    def durably(self) -> Iterator[None]:
+        """Sync every commit meanwhile. It starts and ends outside a transaction."""
+        try:
+            self._sync_commits(True)
+            yield
+        finally:
+            self._sync_commits(self._durable)
 
     def announce(self) -> None:
         """Back SQLite's locks with our own, if the last read found the file in WAL mode."""

@@ -1,8 +1,9 @@
 """What is remembered of a plain file: its branch, and the commit that the two last agreed on.
 
-Two files cannot commit together. So a sync first records where it is taking the plain file, and
-raises that file's schema counter by `STEP` in the transaction that takes it there. After a crash
-the counter tells which happened. It also gives away a file that was replaced or restored.
+Two files cannot commit together. So a sync raises the plain file's schema counter in the
+transaction that changes that file. Before committing it, the sync records durably where it is
+taking the file, and what the counter will then be. After a crash the counter tells whether the file
+committed. It also gives away a file that was replaced or restored.
 """
 
 import os
@@ -18,11 +19,12 @@ from pbranch.storage import journal
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
 
-STEP = 4096
+STEP = 1 << 18
 """More than the definitions that a program changes between two syncs."""
 COUNTERS = 1 << 31
 PREFIX = "checkout/"
 _EARLIER = 8
+_STEP_IN_FORMAT_2 = 4096
 
 
 class Step(Struct, frozen=True, array_like=True):
@@ -31,6 +33,7 @@ class Step(Struct, frozen=True, array_like=True):
     branch: str
     commit: bytes
     aligned: bool
+    counter: int | None = None  # the file's once it is there
 
 
 class Link(Struct, frozen=True, array_like=True):
@@ -42,7 +45,7 @@ class Link(Struct, frozen=True, array_like=True):
     fingerprint: tuple[int, ...] = ()  # if the file still has this one, it is untouched
     earlier: tuple[bytes, ...] = ()  # the last few bases
     pending: Step | None = None
-    age: tuple[int, ...] = ()  # of an imported file, until a sync has raised its counter
+    age: tuple[int, ...] = ()  # of a new or imported file, until a sync has raised its counter
 
     def at(self, commit: bytes) -> "Link":
         earlier = self.earlier if commit == self.base else (self.base, *self.earlier)[:_EARLIER]
@@ -51,19 +54,19 @@ class Link(Struct, frozen=True, array_like=True):
     def landed(self) -> "Link":
         assert self.pending is not None
         branch, commit, aligned = self.pending.branch, self.pending.commit, self.pending.aligned
-        counter = (self.counter + STEP) % COUNTERS
+        counter = self.pending.counter
+        if counter is None:
+            counter = (self.counter + _STEP_IN_FORMAT_2) % COUNTERS
         return replace(
             self.at(commit), branch=branch, counter=counter, aligned=aligned, pending=None, age=()
         )
 
     def for_counter(self, counter: int, path: str) -> "Link":
         """What holds for a file with this counter, with nothing pending."""
-        ahead = (counter - self.counter) % COUNTERS
-        if ahead < STEP:
-            link = replace(self, pending=None)
-        elif self.pending is not None and ahead < 2 * STEP:
+        link = replace(self, pending=None)
+        if self.pending is not None and (counter - self.landed().counter) % COUNTERS < STEP:
             link = self.landed()
-        else:
+        if (counter - link.counter) % COUNTERS >= STEP:
             raise replaced_file_error(path)
         # VACUUM counts too, and may number rows anew.
         return link if link.counter == counter else replace(link, counter=counter, aligned=False)
@@ -109,6 +112,16 @@ def save(draft: Draft, name: str, link: Link) -> None:
     commits = (link.base, link.pending.commit) if link.pending else (link.base,)
     if find(draft.state, name) != link:
         draft.apply(journal.RecordSet(name, Record(commits, encode(link))))
+
+
+def of_branch(state: State, branch: str, database: str) -> dict[str, Link]:
+    """The checkouts of a branch, by their paths."""
+    found = {rest: find(state, PREFIX + rest) for rest in sorted(state.records_under(PREFIX))}
+    return {
+        os.path.join(os.path.dirname(database), rest): link
+        for rest, link in found.items()
+        if link and link.branch == branch
+    }
 
 
 def follow_rename(draft: Draft, old: str, new: str) -> None:

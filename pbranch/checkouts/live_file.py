@@ -2,21 +2,25 @@
 
 import os
 import sqlite3
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
-from pbranch.checkouts.links import COUNTERS, STEP
+from pbranch.checkouts.links import COUNTERS, STEP, Link
 from pbranch.errors import BusyError, Error, InputError, StorageError
+from pbranch.formats.sqlite_file import age_of
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.schema.foreign_keys import read_foreign_keys
 from pbranch.schema.sqltext import create_in, fold
-from pbranch.sql.working_copy.internal_cursor import InternalCursor
+from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 from persistence.connection import uri
 
 _TICK = 0.02  # seconds, and longer than any step of a clock that stamps files to the nanosecond
+_VIEWS = 256
+_DEFENSIVE = 1010  # SQLITE_DBCONFIG_DEFENSIVE
 
 
 def fingerprint(path: str) -> tuple[int, ...]:
@@ -30,9 +34,20 @@ def fingerprint(path: str) -> tuple[int, ...]:
     return tuple(found)
 
 
+def may_have_changed(path: str, link: Link) -> bool:
+    """Is there a file that may hold more than its link says? This reads no table."""
+    if not os.path.isfile(path):
+        return False
+    if link.fingerprint:
+        return link.fingerprint != fingerprint(path)
+    return link.age != age_of(path)
+
+
 class LiveFile:
     def __init__(self, path: str, connection: sqlite3.Connection) -> None:
         self.path = path
+        if sys.version_info >= (3, 12):  # it is on by default on macOS
+            connection.setconfig(_DEFENSIVE, False)
         self.internal = InternalCursor(connection).create_temp_table()
         self.is_locked = False
         self._version = 0
@@ -114,9 +129,17 @@ class LiveFile:
                         f" {parent!r}, which the branch renamed or dropped: do the same there first"
                     )
 
-    def commit(self, counter: int) -> None:
-        """`counter` is the file's own, from before our changes."""
-        self.internal.run(f"PRAGMA main.schema_version = {(counter + STEP) % COUNTERS}")
+    def raise_counter(self, start: int) -> int:
+        """Raise the schema counter far above `start`, and return what it then is."""
+        wanted = (start + STEP) % COUNTERS
+        self.internal.run(f"PRAGMA main.schema_version = {wanted}")
+        if self.counter() != wanted:  # SQLite's defensive mode ignores that, but counts definitions
+            for _ in range(_VIEWS):
+                self.internal.run(f"CREATE VIEW main.{OWN_PREFIX}mark AS SELECT 1")
+                self.internal.run(f"DROP VIEW main.{OWN_PREFIX}mark")
+        return self.counter()
+
+    def commit(self) -> None:
         self.internal.run("COMMIT")
         self.is_locked = False
 

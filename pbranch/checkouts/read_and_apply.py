@@ -178,12 +178,13 @@ def apply_sync(
             follow_parents(file.internal, file.path, reading.held, state.commit, commits)
             file.write(reading.held, new, state)
         aligned = same_contents(reading.held, link.shared(state.commit(held).snapshot))
-        pending = replace(link.at(held), aligned=aligned, pending=Step(branch, target, True))
+        step = Step(branch, target, True, file.raise_counter(counter))
+        pending = replace(link.at(held), aligned=aligned, pending=step)
         _replace(draft, reading.name, reading.stored, pending)
         return pending
 
-    pending = store.write(change)
-    file.commit(counter)
+    pending = store.write_durably(change)
+    file.commit()
     save_fingerprint(store, reading, pending, pending.landed())
 
 

@@ -111,7 +111,8 @@ def read(
                 raise not_found("table", name, names)
         catalog = definitions(internal, only, exclude, note)
         _try_defaults(catalog, note)
-        _name_loose_rowids(catalog, note)
+        for warning in virtual.rowid_warnings(catalog):
+            note(warning)
         counts = [internal.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
         drawn, tables = counters(internal, catalog), []
         for place, schema in enumerate(catalog.schemas):
@@ -207,18 +208,6 @@ def _try_defaults(catalog: Catalog, note: Callable[[str], None]) -> None:
                     f"kept the default of {column.name!r} in table {schema.name!r}, but an insert"
                     f" that needs it will fail here: {error}"
                 )
-
-
-def _name_loose_rowids(catalog: Catalog, note: Callable[[str], None]) -> None:
-    fed = virtual.fed_keys(catalog)
-    loose = {
-        (a.name, b.name) for a, b, key in fed if key == "rowid" and not (b.key and b.integer_key)
-    }
-    for index, table in sorted(loose):
-        note(
-            f"kept table {index!r}, but it goes by the hidden rowids of {table!r}, which may"
-            " change: give that an INTEGER PRIMARY KEY, or index it with content="
-        )
 
 
 def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:

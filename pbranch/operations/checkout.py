@@ -22,6 +22,7 @@ from pbranch.checkouts.read_and_apply import (
 from pbranch.errors import InputError
 from pbranch.formats import sqlite_file
 from pbranch.model.commit import CommitValue
+from pbranch.schema import virtual
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
 
@@ -50,6 +51,8 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
         with_reading(store, path, name, lambda state, link: True, switch, note)
     else:
         _create(store, path, name, branch, settled)
+    for warning in virtual.rowid_warnings(store.read().branch(branch).snapshot.catalog):
+        note(warning)
 
 
 def _create(
@@ -66,12 +69,14 @@ def _create(
         state.kept(commit.id)
         sqlite_file.write(temporary, commit.snapshot, lambda done, total: None)
         # Drawn at random, so that no other file is taken for this one.
-        counter = random.SystemRandom().randrange(1 << 20, links.COUNTERS // 2)
+        start = random.SystemRandom().randrange(1 << 20, links.COUNTERS // 2)
         with closing(sqlite3.connect(temporary, isolation_level=None)) as connection:
             file = LiveFile(path, connection)
             file.write(commit.snapshot, commit.snapshot, state)
-            connection.execute(f"PRAGMA schema_version = {counter}")
-        link = Link(branch, commit.id, counter, True)
-        store.write(lambda draft: links.save(draft, name, link))
+            connection.execute("BEGIN")
+            counter = file.raise_counter(start)
+            file.commit()
+        link = Link(branch, commit.id, counter, True, age=sqlite_file.age_of(temporary))
+        store.write_durably(lambda draft: links.save(draft, name, link))
     # Until the file was in its place, `gc` took it for one that is gone.
     store.write(lambda draft: links.save(draft, name, links.find(draft.state, name) or link))

@@ -4,6 +4,7 @@ Each verb describes its merge as a `Job`, with three snapshots from `merge/sides
 those to the entry point in `merge/three_way.py`, and commits the result.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Literal, NamedTuple
@@ -27,6 +28,7 @@ from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import TRACKING, State
 from pbranch.operations.open_database import OpenDatabase, check_text
+from pbranch.schema import virtual
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
@@ -83,6 +85,7 @@ class Job(NamedTuple):
     label: str
     merged: CommitValue | None = None  # the second parent
     is_news: bool = False  # the branch lacks that commit, so it is recorded even with no change
+    author: str | None = None  # of the commit, if not the one who merges
 
 
 def merge_branch(
@@ -133,7 +136,8 @@ def apply_commit(
         if undo:
             subject = commit.info.message.strip().partition("\n")[0]
             return Job(sides, policy, f'Revert "{subject}"', f"revert {ref} on {dst}")
-        return Job(sides, policy, commit.info.message, f"cherry-pick {ref} onto {dst}")
+        label = f"cherry-pick {ref} onto {dst}"
+        return Job(sides, policy, commit.info.message, label, author=commit.info.author)
 
     return _write(opened, dst, job, options)
 
@@ -151,7 +155,11 @@ def _write(
     if options.dry_run:
         return change(Draft(opened.store.read(), 0, opened.author))
     with paused_gc():
-        return opened.store.write(change)
+        outcome = opened.store.write(change)
+    if outcome.after.catalog.virtual:
+        for text in virtual.rowid_warnings(outcome.after.catalog, outcome.before.snapshot.catalog):
+            warnings.warn(text, stacklevel=1)
+    return outcome
 
 
 def run(
@@ -180,7 +188,9 @@ def run(
     draft.labels.append(job.label)
     draft.replace(dst, merged)
     parents = [job.merged] if job.merged else []
-    commit = draft.commit(dst, options.message or job.message, opened.author, *parents)
+    commit = draft.commit(
+        dst, options.message or job.message, job.author or opened.author, *parents
+    )
     return MergeOutcome(before, merged, commit, [], renumbered)
 
 

@@ -27,6 +27,7 @@ from pbranch.model.state import State
 from pbranch.operations import merge
 from pbranch.operations.merge import MergeOptions, MergeOutcome
 from pbranch.operations.open_database import OpenDatabase
+from pbranch.schema import virtual
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
@@ -83,6 +84,9 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
                 store.rollback(0)
         else:
             apply_sync(store, reading, plan)
+        before, after = results[0].merged.before.snapshot, results[0].merged.after
+        for warning in virtual.rowid_warnings(after.catalog, before.catalog):
+            note(warning)
         return results[0]
 
     state = store.read()

@@ -12,13 +12,11 @@ def reverse(store: Store, *, redo: bool) -> tuple[undo_log.Entry, list[str]]:
         raise InputError(f"cannot {'redo' if redo else 'undo'} inside a transaction")
 
     def change(draft: Draft) -> tuple[undo_log.Entry, list[str]]:
-        before = set(draft.state.branches)
         done = undo_log.reverse(draft, redo=redo)
-        gone, came = before - set(draft.state.branches), set(draft.state.branches) - before
-        if len(gone) == len(came) == 1:
+        for old, new in draft.renamed:
             from pbranch.checkouts.links import follow_rename
 
-            follow_rename(draft, gone.pop(), came.pop())
+            follow_rename(draft, old, new)
         return done
 
     return store.write(change)

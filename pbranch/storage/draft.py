@@ -14,7 +14,7 @@ from pbranch.rowmap.cells import Key, Row
 from pbranch.storage import journal
 from pbranch.storage.journal import Effect
 
-Mark: TypeAlias = tuple[State, int, int, int]
+Mark: TypeAlias = tuple[State, int, int, int, int]
 
 
 class Draft:
@@ -24,23 +24,28 @@ class Draft:
     checkpoint and effects are no longer kept. A database in memory starts there.
     """
 
-    __slots__ = ("author", "effects", "labels", "refs", "removed", "start", "state", "weight")
+    __slots__ = (
+        *("author", "effects", "labels", "refs", "removed"),
+        *("renamed", "start", "state", "weight"),
+    )
 
     def __init__(self, state: State, weight: int, author: str) -> None:
         self.start = self.state = state
         self.author = author
         self.labels: list[str] = []  # with any, it is an operation, and they say what it does
         self.refs: set[str] = set()  # the branches and tags that may have changed
+        self.renamed: tuple[tuple[str, str], ...] = ()  # branches, by old and new name
         self.weight = weight
         self.removed = 0  # roughly how many rows went, as a hint that there is garbage
         self.effects: list[Effect] = []
 
     def mark(self) -> Mark:
         """O(1): with immutable state, a savepoint is a pointer."""
-        return self.state, self.weight, len(self.effects), len(self.labels)
+        return self.state, self.weight, len(self.effects), len(self.labels), len(self.renamed)
 
     def restore(self, mark: Mark) -> None:
-        self.state, self.weight, effects, labels = mark
+        self.state, self.weight, effects, labels, renamed = mark
+        self.renamed = self.renamed[:renamed]
         del self.effects[effects:], self.labels[labels:]
 
     def _record(self, effect: Effect, weight: int) -> None:
@@ -59,6 +64,7 @@ class Draft:
         self.labels.append(label)
         if isinstance(effect, journal.BranchRenamed):
             self.refs.update((effect.old, effect.new))
+            self.renamed += ((effect.old, effect.new),)
         else:
             self.refs.add(effect.tag if isinstance(effect, journal.TagSet) else effect.branch)
         self.apply(effect)

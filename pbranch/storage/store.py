@@ -2,7 +2,7 @@
 
 from _thread import RLock, _local, get_ident
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import finalize, ref
 
@@ -111,6 +111,16 @@ class Store:
             self.rollback(depth)
             raise
         return result
+
+    def write_durably(self, change: Callable[[Draft], T]) -> T:
+        """As `write`, outside any transaction, and safe from a power cut at any durability."""
+        if not self._write_lock.acquire(timeout=self.timeout):
+            raise BusyError(f"another thread kept the database for over {self.timeout:g} s")
+        try:
+            with self.disk.file.connection.durably() if self.disk else nullcontext():
+                return self.write(change)
+        finally:
+            self._write_lock.release()
 
     def try_write(self, change: Callable[[Draft], object]) -> bool:
         """A quicker way to make a change that touches only its draft. If False, use `write`."""

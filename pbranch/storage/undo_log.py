@@ -5,6 +5,7 @@ after, with uncommitted rows in loose commits. Entries are records, so the colle
 name. Undo is one more operation, which sets refs back, and the others need no code for it.
 """
 
+import re
 import time
 from collections.abc import Iterator
 from typing import TypeVar
@@ -49,6 +50,7 @@ class Entry(Struct, frozen=True, array_like=True):
     undoes: int
     redoes: int
     below: int
+    renamed: tuple[tuple[str, str], ...] = ()  # branches, by old and new name, in order
 
 
 _ENTRY = Decoder(Entry)
@@ -113,11 +115,20 @@ def reverse(draft: Draft, *, redo: bool) -> tuple[Entry, list[str]]:
         elif before is not None:
             draft.move(journal.BranchSet(name, before.head, before.rows, before.authors), "")
     draft.labels.clear()
+    draft.renamed = tuple((new, old) for old, new in reversed(_renames(target)))
     label = target.label.removeprefix("undo: ").removeprefix("redo: ")
     refs = _changed_refs(draft)
     if redo:
         return _append(draft, f"redo: {label}", refs, number, target.below, last.undoes), later
     return _append(draft, f"undo: {label}", refs, target.below, number, last.redoes), later
+
+
+def _renames(done: Entry) -> tuple[tuple[str, str], ...]:
+    """The branches that an operation renamed. Format 2 says that only in the label."""
+    found = re.fullmatch(r"(undo: |redo: )?rename branch (\S+) to (\S+)", done.label)
+    if done.renamed or not found or done.refs.keys() != {found[2], found[3]}:
+        return done.renamed
+    return ((found[3], found[2]),) if found[1] == "undo: " else ((found[2], found[3]),)
 
 
 def forget(draft: Draft) -> None:
@@ -139,7 +150,7 @@ def _append(
     below: int,
 ) -> Entry:
     numbers, now = _numbers(draft.state), time.time_ns() // 1000
-    new = Entry(numbers.stop, now, draft.author, label, refs, undoes, redoes, below)
+    new = Entry(numbers.stop, now, draft.author, label, refs, undoes, redoes, below, draft.renamed)
     commits = {position.shown for pair in refs.values() for position in pair if position}
     draft.apply(journal.RecordSet(f"operation/{new.number}", Record(tuple(commits), encode(new))))
     first, oldest = numbers.start, now - KEPT_DAYS * 86_400_000_000

@@ -168,3 +168,26 @@ def test_a_removed_file_can_be_checked_out_again(app):
     app.db.checkout(app.path)
     app.open()
     assert len(app.agreed()["users"]) == 2
+
+
+def test_undoing_a_delete_beside_a_create_is_no_rename(db, users, tmp_path):
+    db.branch("release")
+    with db.transaction():
+        db.delete_branch("release")
+        db.branch("scratch")
+    db.checkout(plain := tmp_path / "scratch.sqlite", "scratch")
+    db.undo()
+    with pytest.raises(pbranch.NotFoundError, match="'scratch', which was deleted"):
+        db.sync(plain)
+
+
+def test_a_checkout_follows_the_undo_and_redo_of_swapped_names(db, users, tmp_path):
+    db.branch("a")["users"].put(1, {"age": 1})
+    db.branch("b")
+    db.checkout(plain := tmp_path / "a.sqlite", "a")
+    with db.transaction():
+        for old, new in [("a", "spare"), ("b", "a"), ("spare", "b")]:
+            db.rename_branch(old, new)
+    for step, branch in [(db.undo, "a"), (db.redo, "b"), (db.undo, "a")]:
+        step()
+        assert db.sync(plain).branch == branch

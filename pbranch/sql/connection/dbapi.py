@@ -141,11 +141,11 @@ class Connection(sqlite3.Connection):
     def cursor(self, factory: Any = Cursor) -> Any:
         own = self._cursor_class
         if isinstance(factory, type) and issubclass(factory, sqlite3.Cursor):
-            factory = _led_through_copy(factory, own)  # type: ignore[arg-type]
-            return super().cursor(factory)
+            return super().cursor(_led_through_copy(factory, own))
         made = super().cursor(factory)
-        if type(made) is not sqlite3.Cursor:
-            made.__class__ = _led_through_copy(type(made), own)
+        kind: Any = type(made)
+        if kind is not sqlite3.Cursor:
+            made.__class__ = _led_through_copy(kind, own)
             return made
         cursor = super().cursor(own)  # one of the built-in class cannot change its class
         cursor.row_factory, cursor.arraysize = made.row_factory, made.arraysize

@@ -1,6 +1,7 @@
 """What a connection's open transaction has written, from the first note to the branch."""
 
 import sqlite3
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from itertools import chain, islice
@@ -13,6 +14,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap.bulk import Spill
 from pbranch.rowmap.trie import RowMap
+from pbranch.schema import virtual
 from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
 from pbranch.sql.transaction.capture import Capture
@@ -96,6 +98,8 @@ class Writes:
                 self._capture.watch((after or before).snapshot.catalog, before.snapshot.catalog)
         if after:
             self._mirror.note_definitions(*after)
+            for text in virtual.rowid_warnings(after.snapshot.catalog, before.snapshot.catalog):
+                warnings.warn(text, stacklevel=1)
 
     def read_result(self, branch: str, base: SnapshotValue) -> SnapshotValue:
         """The snapshot that the mirror holds, once SQLite has committed what began at `base`."""
