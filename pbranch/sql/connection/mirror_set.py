@@ -113,14 +113,14 @@ class MirrorSet:
 
     def before_migration(self, overrides: Overrides) -> None:
         """Before DDL, while the main database has nothing uncommitted."""
-        if not (self._bypassed or overrides.reach(self.main.state.snapshot.catalog)):
+        if not (self._bypassed or overrides.reach_copy(self.main.state.snapshot.catalog)):
             self._workspaces[0].before_migration()
 
     def leave(self, overrides: Overrides) -> None:
         """Before the connection closes, and outside a transaction."""
         self.notice_bypass()
         for mirror, workspace in zip(self.all, self._workspaces):
-            if not (self._bypassed or overrides.reach(mirror.state.snapshot.catalog)):
+            if not (self._bypassed or overrides.reach_copy(mirror.state.snapshot.catalog)):
                 workspace.leave()
 
     def release(self) -> None:

@@ -20,16 +20,19 @@ class Overrides:
 
     def __init__(self) -> None:
         self._tokens: set[str] = set()
+        self._functions: set[str] = set()  # the user's own functions and collations
         self._verdict: tuple[Catalog | None, int, bool] = None, 0, False
 
     def pragma(self, sql: str) -> None:
         self._tokens.update(_PRAGMAS[name] for name in names(sql) & _PRAGMAS.keys())
 
     def function(self, name: str) -> None:
+        self._functions.add(fold(name))
         if fold(name) in _stock_functions():  # a definition can use no other
             self._tokens.add(_OPERATORS.get(name, fold(name)))
 
     def collation(self, name: str) -> None:
+        self._functions.add(fold(name))
         if fold(name) in ("binary", "nocase", "rtrim"):
             self._tokens.add(_ANY if fold(name) == "binary" else fold(name))
 
@@ -46,6 +49,15 @@ class Overrides:
             found = any(names(sql) & self._tokens for sql in texts)
             self._verdict = catalog, len(self._tokens), found
         return self._verdict[2]
+
+    def reach_copy(self, catalog: Catalog) -> bool:
+        """Might a working copy hold something here that it would not hold elsewhere?
+
+        Beside the tables and indexes, a full-text index may have been built from a view.
+        """
+        views = [item.sql for item in catalog.objects if catalog.derived and item.kind == "view"]
+        changed = self._tokens | self._functions
+        return self.reach(catalog) or any(names(sql) & changed for sql in views)
 
 
 @cache

@@ -49,7 +49,8 @@ def _read_whole(
     mirror: Mirror, table: TableValue, old: TableValue | None, spill: bulk.Spill
 ) -> TableValue:
     """Read all rows of a table, into the nodes of an `old` one wherever they have stayed."""
-    schema, rows = table.schema, read_batches(mirror.internal, table.schema)
+    schema = table.schema
+    rows = (mirror.note_rows(schema, batch) for batch in read_batches(mirror.internal, schema))
     with paused_gc():
         ordered = rows if schema.integer_key else bulk.in_position_order(rows)
         found = refilled(old, schema, ordered, spill)
@@ -86,5 +87,6 @@ def _edits(mirror: Mirror, schema: Schema, noted: set[Key]) -> bulk.Batches:
             found = [cells for key in some for cells in run(sql, key_cells(key))]
         edits: dict[Key, Row | None] = dict.fromkeys(some)
         # Under a collation a row may have another key than the one it was looked for by.
-        edits.update(split_row(schema, cells) for cells in found)
+        mirror.note_rows(schema, edits.items())
+        edits.update(mirror.note_rows(schema, [split_row(schema, cells) for cells in found]))
         yield edits.items()

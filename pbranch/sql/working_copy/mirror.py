@@ -11,7 +11,7 @@ from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate, chain, islice
 from math import nan
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pbranch.errors import CorruptError, FormatError
 from pbranch.memory.cycle_collector import paused_gc
@@ -32,6 +32,9 @@ from pbranch.sql.working_copy.mirror_schema import MirrorSchema
 _CELLS_AT_ONCE = 900
 _LARGE = 5000
 _LISTED = 500  # more changes than these are not held in memory
+
+
+_Rows = TypeVar("_Rows", bound=Collection[tuple[Key, Row | None]])
 
 
 class MirrorState(NamedTuple):
@@ -68,6 +71,7 @@ class Mirror:
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
         self._state = _BLANK
+        self.is_exact = True  # no cell of it may differ from the snapshot's, even as 1 from 1.0
         self._finds_suspects = (
             finds_suspects  # among large tables too, whose rows break only a CHECK
         )
@@ -342,6 +346,7 @@ class Mirror:
 
     def insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
         """Many rows a statement: that costs half of what one each does."""
+        rows = self._noting_loose_keys(schema, rows)
         width = len(schema.key_columns) + len(schema.value_columns)
         count = max(_CELLS_AT_ONCE // width, 1)
         if len(schema.key) > 1:
@@ -354,6 +359,27 @@ class Mirror:
             self.internal.cursor.execute(many, [nan if cell is None else cell for cell in batch])
         rest = (batch[at : at + width] for at in range(0, len(batch), width))
         self.internal.cursor.executemany(self.insert_sql(schema), rest)
+
+    def _noting_loose_keys(
+        self, schema: Schema, rows: Iterable[tuple[Key, Row]]
+    ) -> Iterable[tuple[Key, Row]]:
+        if all(column.affinity != "BLOB" for column in schema.key_columns):
+            return rows
+        return chain.from_iterable(self.note_rows(schema, batch) for batch in batched(rows))
+
+    def note_rows(self, schema: Schema, rows: _Rows) -> _Rows:
+        """Look for cells that SQLite tells apart and a snapshot does not, and return the rows.
+
+        A column without a type can hold the key 1.0 in place of 1, or -0.0 in place of 0.0.
+        """
+        for at, column in enumerate(schema.key_columns):
+            if column.affinity == "BLOB":
+                cells = (key_cells(key)[at] for key, _ in rows)
+                self.is_exact &= not any(type(c) is float and c.is_integer() for c in cells)
+        for at, column in enumerate(schema.value_columns):
+            if column.affinity == "BLOB":
+                self.is_exact &= not any(r and r[at] == 0 and type(r[at]) is float for _, r in rows)
+        return rows
 
     def sequences(self) -> dict[str, int]:
         sql = f"SELECT name, CAST(seq AS INTEGER) FROM {quote(self.database)}.sqlite_sequence"

@@ -209,6 +209,7 @@ class Workspace:
         if (
             self.is_customized
             or mirror.schema.has_stand_ins
+            or not mirror.is_exact
             or _loaded_rows(mirror.state) < MIN_ROWS
         ):
             return False

@@ -377,3 +377,42 @@ def test_a_copy_that_comes_back_unchanged_counts_against_the_limit(kept):
         connection.close()
     reader.close()
     assert len(copies()) == cache_folder.MAX_COPIES
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "UPDATE loose SET k = 1.0 WHERE k = 1",
+        "UPDATE loose SET k = 2 WHERE k = 2.0",
+        "REPLACE INTO loose VALUES (1.0, 'other')",
+        "BEGIN; DELETE FROM loose WHERE k = 1; INSERT INTO loose VALUES (1.0, 0.0); COMMIT",
+        "UPDATE loose SET v = -0.0 WHERE k = 1",
+    ],
+)
+def test_a_copy_keeps_no_change_that_its_snapshot_lacks(kept, db, monkeypatch, change):
+    key = 2.0 if "2.0" in change else 2
+    sql(
+        kept,
+        f"{SUM}; CREATE TABLE loose (k PRIMARY KEY, v); INSERT INTO loose VALUES (1, 0.0), ({key}, 5)",
+    )
+    db.tag("old")
+    sql(kept, f"{SUM}; SELECT * FROM loose")
+    sql(kept, f"{SUM}; {change}")
+
+    def seen():
+        return repr([sql(db.at(ref), f"{SUM}; SELECT * FROM loose") for ref in ("old", "main")])
+
+    found = seen()
+    monkeypatch.setenv("PBRANCH_CACHE", "off")
+    assert found == seen()
+
+
+def test_a_full_text_index_built_under_another_rule_is_not_kept(kept):
+    sql(
+        kept,
+        """CREATE VIEW shown AS SELECT id, 'word' AS body FROM t WHERE 'A' LIKE 'a';
+        CREATE VIRTUAL TABLE search USING fts5 (body, content=shown, content_rowid=id)""",
+    )
+    count = "SELECT count(*) FROM search WHERE search MATCH 'word'"
+    assert sql(kept, f"PRAGMA case_sensitive_like = ON; {count}") == [(0,)]
+    assert sql(kept, count) == [(200,)]
