@@ -64,3 +64,24 @@ def checkout_branch(db: Database, plain: str) -> str:
     from pbranch.checkouts.read_and_apply import branch_of
 
     return branch_of(db._store, plain)
+
+
+def uncommitted_heads(db: Database) -> dict[str, str]:
+    """The id of the head of each branch that has been written to since. O(branches)."""
+    state = db._store.read()
+    return {
+        name: at.head.hex()
+        for name, at in state.branches.items()
+        if not state.commit(at.head).snapshot.shares(at.snapshot)
+    }
+
+
+def touched_checkouts(db: Database, branch: str) -> list[str]:
+    """The paths of a branch's checkouts that may have changed since they were last synced."""
+    state, disk = db._store.read(), db._store.disk
+    if disk is None or not state.records_under("checkout/"):
+        return []
+    from pbranch.checkouts import links, live_file
+
+    found = links.of_branch(state, branch, disk.file.connection.real_path)
+    return [path for path, link in found.items() if live_file.may_have_changed(path, link)]

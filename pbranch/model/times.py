@@ -7,7 +7,7 @@ from pbranch.errors import InputError, brief
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_AGO = r"(\d{1,6})[ .]?(second|minute|hour|day|week)s?[ .]ago"
+_AGO = r"(\d{1,6})[ .]?(second|minute|hour|day|week|month|year)s?[ .]ago"
 # By the pattern of its end, how long a time lasts. The first that matches counts.
 _PRECISIONS = {r"[.,]\d": _MICROSECOND, r"[T ]\d\d:?\d\d:?\d\d": timedelta(seconds=1)}
 _PRECISIONS |= {r"[T ]\d\d:?\d\d": timedelta(minutes=1), r"[T ]\d": timedelta(hours=1)}
@@ -44,7 +44,18 @@ def _span(time: object) -> tuple[datetime, timedelta]:
     if text in ("today", "yesterday"):
         return _span(date.today() - timedelta(days=text == "yesterday"))
     if ago := re.fullmatch(_AGO, text):
-        return datetime.now(UTC) - timedelta(**{f"{ago[2]}s": int(ago[1])}), _MICROSECOND
+        return _ago(int(ago[1]), ago[2]), _MICROSECOND
     text = text.upper()
     found = (length for pattern, length in _PRECISIONS.items() if re.search(pattern, text))
     return datetime.fromisoformat(text), next(found, timedelta(days=1))
+
+
+def _ago(count: int, unit: str) -> datetime:
+    """Months and years go by the calendar: a month before 31 March is the end of February."""
+    if unit not in ("month", "year"):
+        return datetime.now(UTC) - timedelta(**{f"{unit}s": count})
+    from calendar import monthrange
+
+    now = datetime.now()
+    year, month = divmod(now.year * 12 + now.month - 1 - count * (12 if unit == "year" else 1), 12)
+    return now.replace(year, month + 1, min(now.day, monthrange(year, month + 1)[1]))

@@ -239,7 +239,6 @@ def test_a_closed_pipe_and_ctrl_c_give_no_traceback(shop):
         ("switch fix", "--branch"),
         ("shop.db log", "pbranch log shop.db"),
         ("diff shop.db HEAD~1", "main~1"),
-        ("history shop.db users 1 -b fix", "--ref"),
         ("import shop.db users.csv --key id,name", "once for each"),
         ("import shop.db users.csv --header-line 99", "no line 99"),
         ("kv new.db --branch x", "no branch"),

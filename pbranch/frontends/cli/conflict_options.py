@@ -58,9 +58,15 @@ def filling(
 
 
 def hints(
-    conflicts: Sequence[pbranch.Conflict], taken: str | None, stays_dry: bool
+    conflicts: Sequence[pbranch.Conflict],
+    taken: str | None,
+    stays_dry: bool,
+    settles: Callable[[str], bool],
 ) -> Iterator[str]:
-    """What to try next. A command that would delete rows says so."""
+    """Say what to try next. A command that would delete rows says so.
+
+    Taking a side is suggested only if `settles` finds that it works.
+    """
     needed = dict.fromkeys(f"{c.table}.{column}" for c in conflicts for column in c.needs)
     words = ["pbranch", *(word for word in sys.argv[1:] if stays_dry or word != "--dry-run")]
     command = shlex.join([*words, *(w for name in needed for w in ("--fill", f"{name}=VALUE"))])
@@ -73,12 +79,16 @@ def hints(
         yield f"  {command} --renumber"
     if taken == "ask":
         yield "No answer settles it: edit a side, and try again."
-    elif others and taken:
-        loss = _loss(others, "theirs" if taken == "ours" else "ours", ", which")
-        yield f"Taking {taken} does not settle it: edit a side, or take the other{loss}."
+        return
+    sides = [side for side in SIDES if others and side != taken and settles(side)]
+    if others and taken:
+        way_out = "".join(f", or take the other{_loss(others, s, ', which')}" for s in sides)
+        yield f"Taking {taken} does not settle it: edit a side{way_out}."
+    elif others and not sides:
+        yield "Taking a side does not settle it: edit one, and try again."
     elif others:
         yield "Edit a side and try again, decide each with --resolve ask, or choose one for all:"
-        for side in SIDES:
+        for side in sides:
             yield f"  {command} --resolve {side}{_loss(others, side, '  #')}"
 
 

@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import sys
+import warnings
 from copy import copy
 from difflib import get_close_matches
 from io import TextIOWrapper
@@ -42,6 +43,13 @@ _SQL_VERBS = {
         "vacuum",
         *sqltext.TRANSACTION_VERBS,
     ),
+}
+_CREATING = "`pbranch import FILE SOURCE` makes a file from a table, a workbook or a database"
+_INSTEAD = {  # of verbs that people know from Git and Dolt
+    **dict.fromkeys(("init", "create", "new"), _CREATING),
+    "switch": "there is no current branch, so give --branch or --ref",
+    "add": "nothing is staged, so `pbranch commit` takes all changes and `pbranch import` new rows",
+    "sql": 'give the file and the statement, as in `pbranch FILE "SELECT 1"`',
 }
 _DOT_COMMANDS = (".tables", ".schema", ".dbinfo")
 
@@ -178,8 +186,7 @@ class _Verbs(click.Group):
         if not (os.path.exists(first) or "." in first or os.sep in first):
             close = get_close_matches(first, VERBS, 1)
             hint = f"; did you mean {close[0]!r}?" if close else ""
-            if first == "switch":
-                hint = ": there is no current branch, so give --branch or --ref"
+            hint = f": {_INSTEAD[first]}" if first in _INSTEAD else hint
             raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
         if len(args) > 1 and args[1] in VERBS:
             raise click.UsageError(f"the command comes first: pbranch {args[1]} {first} ...", ctx)
@@ -221,7 +228,9 @@ def status() -> int:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace", newline="\n")
     try:
         # On Windows, click would expand $X, %X%, ~ and * in every argument, SQL included.
-        found = cli.main(prog_name="pbranch", standalone_mode=False, windows_expand_args=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            found = cli.main(prog_name="pbranch", standalone_mode=False, windows_expand_args=False)
         sys.stdout.flush()
         return found if isinstance(found, int) else 0
     except click.ClickException as error:

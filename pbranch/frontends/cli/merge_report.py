@@ -63,6 +63,15 @@ def _run(
     return conflict_options.filling(action, fill, settings) if fill else action(**settings)
 
 
+def _settles(action: Action, settings: dict[str, Any], side: str) -> bool:
+    """Would taking a side leave no conflict, but for those that --fill settles?"""
+    try:
+        left = action(**settings | {"resolve": side, "dry_run": True}).conflicts
+    except pbranch.Error:
+        return False
+    return all(conflict.needs for conflict in left)
+
+
 def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str]) -> None:
     for row in moved[:_LISTED]:
         say(f"Renumbered {row.table} {row.old} of {names[row.side]} to {row.new}")
@@ -145,8 +154,7 @@ def report(
     if conflicts:
         sys.stdout.flush()
         note(f"{counted(len(conflicts), 'conflict')}; nothing was changed.")
-        for line in conflict_options.hints(
-            conflicts, settings["resolve"], format in review.FORMATS
-        ):
+        settles, stays_dry = partial(_settles, action, settings), format in review.FORMATS
+        for line in conflict_options.hints(conflicts, settings["resolve"], stays_dry, settles):
             note(line)
     return int(bool(conflicts))

@@ -10,6 +10,8 @@ import click
 
 import pbranch
 from pbranch.errors import Error, FormatError, StorageError
+from pbranch.frontends.cli.output import note
+from pbranch.library.for_frontends import uncommitted_heads
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -28,7 +30,23 @@ def existing(path: str, *, write: bool = False) -> pbranch.Database:
     require_file(path)
     if os.path.isfile(path) and not os.path.getsize(path):
         raise StorageError(f"{path} is empty: fill it with `pbranch import`")
-    return click.get_current_context().with_resource(_open(path, readonly=not write))
+    ctx = click.get_current_context()
+    db = ctx.with_resource(_open(path, readonly=not write))
+    if write:
+        ctx.with_resource(_telling_automatic_commits(db))
+    return db
+
+
+@contextmanager
+def _telling_automatic_commits(db: pbranch.Database) -> Iterator[None]:
+    """Say so if a command commits what was uncommitted, as a merge or a new branch must."""
+    heads = uncommitted_heads(db)
+    yield
+    with suppress(StorageError):  # the command has closed the file itself
+        for name, head in heads.items():
+            for commit in db[name].log(3) if name in db else ():
+                if commit.parents == (head,) and commit.message.startswith("Automatic commit"):
+                    note(f"committed the uncommitted changes on {name} first, as {commit.id[:8]}")
 
 
 def _open(path: str, readonly: bool = False) -> pbranch.Database:
@@ -81,6 +99,9 @@ branch: Decorator = click.option(
 ref: Decorator = click.option(
     "--ref",
     "-r",
+    "--branch",
+    "-b",
+    "ref",
     default="main",
     metavar="REF",
     shell_complete=refs,

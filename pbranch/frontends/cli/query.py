@@ -16,7 +16,8 @@ from pbranch.render.cell_text import safe_json
 from pbranch.rowmap.cells import Cell
 from pbranch.rowmap.json_text import to_json
 from pbranch.schema.ddl import NOT_INTERNAL
-from pbranch.schema.sqltext import fold, statements, verb
+from pbranch.schema.sqltext import fold, statements, tokens, unquote, verb
+from pbranch.sql.connection.plan import DML, QUERIES
 from pbranch.sql.read_only import only_reads
 
 Result = tuple[list[str], Iterable[Sequence[Cell]]]
@@ -88,8 +89,25 @@ def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) 
 def _run(connection: sqlite3.Connection, script: list[str]) -> Iterator[Result]:
     for sql in script:
         cursor = connection.execute(sql)
+        _warn_of_quoted_text(connection, sql)
         if cursor.description:
             yield [column[0] for column in cursor.description], cursor
+
+
+def _warn_of_quoted_text(connection: sqlite3.Connection, sql: str) -> None:
+    """Tell of a "name" that SQLite took for text. In backticks, that name is an error."""
+    quoted = [match for match in tokens(sql) if match[1].startswith('"')]
+    if not quoted or verb(sql) not in (*QUERIES, *DML, "with"):
+        return
+    for match in reversed(quoted):
+        name = unquote(match[1]).replace("`", "``")
+        sql = f"{sql[: match.start()]}`{name}`{sql[match.end() :]}"
+    try:
+        sqlite3.Cursor(connection).execute("EXPLAIN " + sql.lstrip("; \t\r\n")).close()
+    except sqlite3.OperationalError as error:
+        cause, _, name = str(error).partition(": ")
+        if cause == "no such column":
+            note(f'there is no column "{name}" here, so SQLite took that for the text {name!r}')
 
 
 def _explained(

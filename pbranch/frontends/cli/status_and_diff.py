@@ -1,7 +1,10 @@
 """The commands that only look: status and diff."""
 
+import os
+import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 import click
 
@@ -16,6 +19,7 @@ from pbranch.library.for_frontends import (
     count_uncommitted,
     diff_sides,
     diverged,
+    touched_checkouts,
 )
 from pbranch.render import description
 from pbranch.render.cell_text import safe_json
@@ -37,9 +41,11 @@ def status(file: str, branch: str, as_json: bool) -> None:
     current = db[branch]
     counts = description.report(*count_uncommitted(current))
     found, head, unversioned = any(counts.values()), current.head, db.unversioned_tables
+    touched = list(map(_shortest, touched_checkouts(db, branch)))
     if as_json:
         state = {"branch": branch, "head": commits.as_json(head), "clean": not found}
         state |= ahead_behind.as_json(current)
+        state |= {"checkouts": touched} if touched else {}
         print_json(state | counts | maintenance.unversioned_as_json(unversioned))
         return
     say(f"On branch {branch}, at {head.id[: commits.SHORT]} {commits.subject(head)}")
@@ -47,7 +53,15 @@ def status(file: str, branch: str, as_json: bool) -> None:
         say(f"Compared with {phrase}")
     say("Uncommitted changes:" if found else "Nothing is uncommitted.")
     changes.show_stat(counts)
+    for path in touched:
+        say(f"The checkout {path} may have changed: {shlex.join(['pbranch', 'sync', file, path])}")
     maintenance.say_unversioned(unversioned)
+
+
+def _shortest(path: str) -> str:
+    with suppress(ValueError):  # it is on another drive
+        return min(os.path.relpath(path), os.path.normpath(path), key=len)
+    return path
 
 
 @click.command()
