@@ -148,7 +148,7 @@ MODES = ["kept copies", "no kept copies", "kept copies", "usual thresholds"]
 BULK_THRESHOLDS = {
     "pbranch.sql.working_copy.mirror._LISTED": 25,
     "pbranch.sql.working_copy.internal_cursor._BATCH": 16,
-    "pbranch.sql.transaction.capture._AT_ONCE": 7,
+    "pbranch.sql.transaction.result._AT_ONCE": 7,
     "pbranch.sql.transaction.publish._FEW": 5,
     "pbranch.sql.constraints.checker._AT_ONCE": 11,
     "pbranch.rowmap.rowdiff.MERGED_IN_MEMORY": 5,
