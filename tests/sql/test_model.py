@@ -146,7 +146,8 @@ SEEDS = int(os.environ.get("PBRANCH_SEEDS", "20"))
 MODES = ["kept copies", "no kept copies", "kept copies", "usual thresholds"]
 # With those of the `cache` fixture and of `small_memory`, a tenth of 200 rows is a bulk write.
 BULK_THRESHOLDS = {
-    "pbranch.sql.working_copy.mirror._LISTED": 25,
+    "pbranch.sql.working_copy.mirror._LISTED": 6,
+    "pbranch.sql.transaction.capture._MOST_UPDATES": 45,
     "pbranch.sql.working_copy.internal_cursor._BATCH": 16,
     "pbranch.sql.transaction.result._AT_ONCE": 7,
     "pbranch.sql.transaction.publish._FEW": 5,
