@@ -182,15 +182,14 @@ class File:
         """Those of a few nodes that are there, as they are stored and unchecked."""
         return self.connection.run(select_nodes(len(names)), names) if names else []
 
-    def links(self, names: Sequence[bytes]) -> Iterator[bytes]:
-        """What these nodes link to, unchecked."""
+    def links(self, names: Sequence[bytes]) -> Iterator[tuple[bytes, list[bytes]]]:
+        """Yield those of these nodes that are there, each with what it links to, unchecked."""
         for start in range(0, len(names), _AT_ONCE):
             part = names[start : start + _AT_ONCE]
-            sql = (
-                f"SELECT CAST(links AS BLOB) FROM node WHERE name IN ({', '.join('?' * len(part))})"
-            )
-            for (links,) in self.connection.run(sql, part):
-                yield from format.split_links(links)
+            marks = ", ".join("?" * len(part))
+            sql = f"SELECT name, CAST(links AS BLOB) FROM node WHERE name IN ({marks})"
+            for name, links in self.connection.run(sql, part):
+                yield name, format.split_links(links)
 
     def has_commit(self, name: bytes) -> bool:
         """If so, it has all that the commit needs."""

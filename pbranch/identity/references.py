@@ -10,14 +10,15 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
-from pbranch.identity.counterparts import counterpart, counterparts
+from pbranch.identity.counterparts import counterpart, counterparts, extends_layout
 from pbranch.model.commit import Moves
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue, lookup_key
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row, cast, key_cells
 from pbranch.rowmap.trie import EMPTY
-from pbranch.schema import ddl, virtual
+from pbranch.rowmap.views import widened
+from pbranch.schema import added_columns, ddl, virtual
 from pbranch.schema.definitions import Catalog, Column, Schema
 from pbranch.schema.sqltext import fold
 
@@ -135,9 +136,11 @@ def ancestors_of_changes(
                 yield parent_id, parent_key, parent.rows.get(parent_key)
 
     for id, table in tables.items():
-        old = counterpart(before, after, table, "")
-        changes = rowdiff.changes(old.rows if old else EMPTY, table.rows) if references[id] else ()
-        for key, _, row in changes:
+        old = counterpart(before, after, table, "") if references[id] else table
+        rows = old.rows if old else EMPTY
+        if old and extends_layout(old.schema, table.schema):  # a new column changes no row
+            rows = widened(rows, added_columns.tail(old.schema, table.schema))
+        for key, _, row in rowdiff.changes(rows, table.rows):
             pending = [(id, key, row)]
             while pending:
                 pending += parents(*pending.pop())

@@ -4,10 +4,12 @@ import os
 import random
 import sqlite3
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
+
+from msgspec.structs import replace
 
 from pbranch.atomic_file import replacing
-from pbranch.checkouts import links
+from pbranch.checkouts import links, live_file
 from pbranch.checkouts.identities import with_base_identities
 from pbranch.checkouts.links import Link
 from pbranch.checkouts.live_file import LiveFile
@@ -19,7 +21,7 @@ from pbranch.checkouts.read_and_apply import (
     require_branch,
     with_reading,
 )
-from pbranch.errors import InputError
+from pbranch.errors import Error, InputError
 from pbranch.formats import sqlite_file
 from pbranch.model.commit import CommitValue
 from pbranch.schema import virtual
@@ -76,7 +78,26 @@ def _create(
             connection.execute("BEGIN")
             counter = file.raise_counter(start)
             file.commit()
+        with live_file.opened(temporary, store.timeout) as file:
+            file.begin(lock=False)
+            made = file.quiet_fingerprint()
         link = Link(branch, commit.id, counter, True, age=sqlite_file.age_of(temporary))
         store.write_durably(lambda draft: links.save(draft, name, link))
-    # Until the file was in its place, `gc` took it for one that is gone.
-    store.write(lambda draft: links.save(draft, name, links.find(draft.state, name) or link))
+    placed = _with_fingerprint(link, path, made)
+
+    def save(draft: Draft) -> None:
+        # Until the file was in its place, `gc` took it for one that is gone.
+        if links.find(draft.state, name) in (None, link):
+            links.save(draft, name, placed)
+
+    store.write(save)
+
+
+def _with_fingerprint(link: Link, path: str, made: tuple[int, ...]) -> Link:
+    """Let the first sync skip a new file, if that is as it was `made` but for its move."""
+    with suppress(Error), live_file.opened(path, 0) as file:
+        file.begin(lock=False)
+        found = file.quiet_fingerprint()
+        if made and found[:-1] == made[:-1]:  # the last number is the time of that move
+            return replace(link, fingerprint=found)
+    return link

@@ -123,16 +123,31 @@ class ObjectSource:
     ) -> Iterator[Packed]:
         """The nodes of a snapshot that are neither in these `bases` nor `sent`, to which it adds.
 
-        Both go down a level at a time, and leave what they share. O(changes times depth).
+        Both go down a level at a time, and leave what they share. O(changes times depth). A node
+        with one link, as a widened one or a patch, counts as being on the level of its target.
         """
         new, old = [snapshot], set(bases)
         had = set(old)
-        while new:
-            wanted = [name for name in dict.fromkeys(new) if name not in had and name not in sent]
-            sent.update(wanted)
-            old = set(theirs.links(list(old.difference(new)))) - had if wanted else set()
-            had |= old
+        while wanted := [name for name in dict.fromkeys(new) if not (name in had or name in sent)]:
+            reached, old_nodes = set(new), _with_targets(theirs, old.difference(new))
+            had.update(old_nodes)
             new = []
-            for node, blob in self.checked(wanted):
-                new += blob.links
-                yield node
+            while wanted := [name for name in wanted if not (name in had or name in sent)]:
+                sent.update(wanted)
+                targets: list[bytes] = []
+                for node, blob in self.checked(wanted):
+                    (targets if len(blob.links) == 1 else new).extend(blob.links)
+                    yield node
+                reached.update(wanted := list(dict.fromkeys(targets)))
+            old = {link for name in old_nodes.keys() - reached for link in old_nodes[name]} - had
+            had |= old
+
+
+def _with_targets(file: File, names: set[bytes]) -> dict[bytes, list[bytes]]:
+    """The links of these nodes, and of each that one of them has for its only link."""
+    found: dict[bytes, list[bytes]] = {}
+    while names:
+        more = dict(file.links(list(names)))
+        found |= {name: more.get(name, []) for name in names}
+        names = {links[0] for links in more.values() if len(links) == 1} - found.keys()
+    return found

@@ -1,11 +1,13 @@
 """Library writes to tables with constraints, defaults or triggers, which SQLite must apply."""
 
 import sqlite3
+from _thread import allocate_lock
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pbranch.errors import ConstraintError, Error
+from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.write_batch import Write
 from pbranch.rowmap.cells import Cell, Key, Row, key_cells
 from pbranch.schema import ddl
@@ -22,12 +24,16 @@ _EMPTY_TABLES = 16
 
 
 class GuardedWriter:
-    """A write that concerns only its own rows is tried in an empty table. Any other runs in a
-    working copy. One serves all branches: moving it to another costs their difference."""
+    """Applies library writes through SQLite.
+
+    A write that concerns only its own rows is tried in an empty table. Any other runs in a working
+    copy, which follows from branch to branch for as long as they differ little.
+    """
 
     def __init__(self, context: Callable[[], "SqlContext"]) -> None:
         self._context = context
         self._connection: Connection | None = None
+        self._in_use = allocate_lock()  # held while that connection is
         self._empty: dict[tuple[object, ...], sqlite3.Connection] = {}
 
     def close(self) -> None:
@@ -44,7 +50,9 @@ class GuardedWriter:
     ) -> None:
         try:
             if not self._write_alone(draft, branch, schema, writes, whole):
-                self._write_in_copy(branch, schema, writes, whole)
+                with self._in_use:
+                    connection = self._connection_to(branch, draft.state.branch(branch).snapshot)
+                    _write_in_copy(connection, schema, writes, whole)
         except sqlite3.Error as error:
             if isinstance(error.__cause__, Error):
                 raise error.__cause__ from None
@@ -94,33 +102,51 @@ class GuardedWriter:
             self._empty[items] = connection
         return self._empty[items]
 
-    def _write_in_copy(
-        self, branch: str, schema: Schema, writes: Sequence[Write], whole: bool
-    ) -> None:
-        """Runs inside the caller's transaction of the store."""
+    def _connection_to(self, branch: str, snapshot: SnapshotValue) -> "Connection":
+        if self._connection and self._connection._runner.mirrors.own.is_worth_exchanging(snapshot):
+            self._close_connection()
         if self._connection is None:
             from pbranch.sql.connection.dbapi import connect
 
             made = connect(self._context(), branch, {}, isolation_level=None)
             made.execute("PRAGMA foreign_keys = ON")
+            made._runner.mirrors.own.lend_through(self._close_if_idle)
             self._connection = made
-        connection = self._connection
-        connection._runner.move_to(branch)
-        for last_try in (False, True):
-            kept = len(connection._runner.mirrors.kept)
+        self._connection._runner.move_to(branch)
+        return self._connection
+
+    def _close_connection(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close()
+
+    def _close_if_idle(self) -> None:
+        if self._in_use.acquire(blocking=False):
             try:
-                connection.rollback()  # left open only if an interrupt struck the clean-up below
-                with connection:
-                    if len(writes) > 1:
-                        connection.execute("BEGIN")
-                        connection.execute("PRAGMA defer_foreign_keys = ON")  # any order will do
-                    for key, cells in writes:
-                        _write_row(connection.execute, schema, key, cells, whole)
-                return
-            except sqlite3.OperationalError:
-                # If it has given up its kept copy, that was at fault.
-                if last_try or kept == len(connection._runner.mirrors.kept):
-                    raise
+                self._close_connection()
+            finally:
+                self._in_use.release()
+
+
+def _write_in_copy(
+    connection: "Connection", schema: Schema, writes: Sequence[Write], whole: bool
+) -> None:
+    """Apply writes in a working copy, inside the caller's transaction of the store."""
+    for last_try in (False, True):
+        kept = len(connection._runner.mirrors.kept)
+        try:
+            connection.rollback()  # left open only if an interrupt struck the clean-up below
+            with connection:
+                if len(writes) > 1:
+                    connection.execute("BEGIN")
+                    connection.execute("PRAGMA defer_foreign_keys = ON")  # any order will do
+                for key, cells in writes:
+                    _write_row(connection.execute, schema, key, cells, whole)
+            return
+        except sqlite3.OperationalError:
+            # If it has given up its kept copy, that was at fault.
+            if last_try or kept == len(connection._runner.mirrors.kept):
+                raise
 
 
 def _put_in(connection: sqlite3.Connection, schema: Schema, key: Key, row: Row | None) -> bool:

@@ -146,12 +146,12 @@ class Numbering:
         contents = self._contents
         if not homeless or self._resolver.resolves or self._is_parent(table, in_key=True):
             return homeless
-        referred = {side: contents.newly_referred_to(table, side) for side in (OURS, THEIRS)}
         for row in homeless:
             if BASE not in row.numbers or len(row.numbers) == 3:
                 return homeless
             for side in row.numbers.keys() - {BASE}:
-                if row.numbers[side] in referred[side] or contents.changed(table, row, side):
+                referred = contents.newly_referred_to(table, side)
+                if row.numbers[side] in referred or contents.changed(table, row, side):
                     return homeless
         self._dropped += [(table, s, n) for row in homeless for s, n in row.numbers.items()]
         return []

@@ -33,6 +33,7 @@ class MirrorSet:
         """The workspaces are the connection's own, then one for each attached snapshot."""
         self._internal = internal
         self._workspaces = workspaces
+        self.own = workspaces[0]  # that of the main database
         self.main = Mirror(internal, lenient=True)
         self.all = [self.main]
         workspaces[0].start(self.main)
@@ -65,10 +66,10 @@ class MirrorSet:
     @property
     def will_keep(self) -> bool:
         """Is the main database large enough to be kept once the connection closes?"""
-        return self._workspaces[0].is_kept or self._workspaces[0].is_to_be_saved
+        return self.own.is_kept or self.own.is_to_be_saved
 
     def note_size(self) -> None:
-        self._workspaces[0].note_size()
+        self.own.note_size()
 
     def note_pragma(self, sql: str) -> None:
         said = names(sql)
@@ -84,8 +85,8 @@ class MirrorSet:
 
     def survived_commit(self) -> bool:
         """Can the rows that were just read from the main database be trusted?"""
-        self._workspaces[0].note_writes()
-        return not self._workspaces[0].damaged
+        self.own.note_writes()
+        return not self.own.damaged
 
     def replace_damaged(self) -> None:
         for mirror, workspace in zip(self.all, self._workspaces):
@@ -98,7 +99,7 @@ class MirrorSet:
         unless the copy is kept already."""
         internal = self._internal
         changes = _total_changes(internal.connection)
-        if internal.connection.in_transaction or not self._workspaces[0].is_to_be_saved:
+        if internal.connection.in_transaction or not self.own.is_to_be_saved:
             return changes, self._counted[1]
         with internal.own():
             return changes, internal.value("PRAGMA schema_version")
@@ -114,7 +115,7 @@ class MirrorSet:
     def before_migration(self, overrides: Overrides) -> None:
         """Before DDL, while the main database has nothing uncommitted."""
         if not (self._bypassed or overrides.reach_copy(self.main.state.snapshot.catalog)):
-            self._workspaces[0].before_migration()
+            self.own.before_migration()
 
     def leave(self, overrides: Overrides) -> None:
         """Before the connection closes, and outside a transaction."""

@@ -96,7 +96,12 @@ class Checker:
             tables = None
             with suppress(IndexError):
                 tables = self._idle.pop()
-            tables = tables or _WholeTables(self._store, wanted)
+            if tables and wanted and tables.workspace.is_worth_exchanging(wanted):
+                tables.close()
+                tables = None
+            if tables is None:
+                tables = _WholeTables(self._store, wanted)
+                tables.workspace.lend_through(self.forget)
             try:
                 if tables.workspace.is_sound():
                     found = _with_all_rows(tables.start(), before, start, after, needs)

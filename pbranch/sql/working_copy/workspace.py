@@ -6,10 +6,11 @@ empty database in memory, which the mirror fills again.
 
 import gc
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 from itertools import islice
-from weakref import WeakSet
+from weakref import WeakMethod, WeakSet
 
 from pbranch.errors import Error
 from pbranch.model.snapshot import SnapshotValue
@@ -49,9 +50,37 @@ class Workspace:
         self._committed = 0  # the file's size outside a transaction, which nothing of ours lowers
         self._resumed: MirrorState | None = None
         self._leaving: tuple[MirrorState, tuple[int, int]] | None = None  # with its stamp
+        self._give_up: WeakMethod[Callable[[], None]] | None = None
         if wanted is not None and _rows(wanted) >= MIN_ROWS and not self._take(wanted) and _large:
             gc.collect()  # a connection that was dropped gives its copy back only then
-            self._take(wanted)
+            if not self._take(wanted):
+                self._borrow(wanted)
+
+    def lend_through(self, give_up: Callable[[], None]) -> None:
+        """Let others duplicate this copy. The method `give_up` puts it back, unless in use."""
+        self._give_up = WeakMethod(give_up)
+
+    def _borrow(self, wanted: SnapshotValue) -> None:
+        """Take a copy that is held idle in this process, and leave a duplicate for its holder."""
+        for other in list(_large):
+            give_up = other._give_up and other._give_up()
+            if give_up and other._store is self._store and other._is_near(wanted):
+                give_up()
+                if self._take(wanted):
+                    assert self._entry is not None and self._resumed is not None
+                    with suppress(OSError, Error):
+                        self._entry.duplicate(partial(manifest.describe, self._resumed))
+                    return
+
+    def _is_near(self, wanted: SnapshotValue) -> bool:
+        state = self._mirror.state
+        return state.snapshot.shares(wanted) or manifest.is_near(state, wanted)
+
+    def is_worth_exchanging(self, wanted: SnapshotValue) -> bool:
+        """Should this copy be put back for the nearest one, rather than catch up with `wanted`?"""
+        if not (self._entry or self._reserved) or self._is_near(wanted):
+            return False
+        return self.is_sound() and self._is_keepable()
 
     @property
     def is_kept(self) -> bool:
