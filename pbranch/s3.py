@@ -1,126 +1,165 @@
 """Reaching an s3:// URL with the usual AWS settings, and saying why that failed.
 
-botocore finds the settings, as it does for AWS's own tools. obstore makes the requests.
+boto3 makes the requests. So credentials are found and refreshed, requests are retried and given
+checksums, and a bucket is followed to its region, all as in AWS's own tools.
 """
 
 import os
 import re
-from datetime import timedelta
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ipaddress import ip_address
 from typing import Any
 
 from pbranch import extras
-from pbranch.errors import StorageError, brief
+from pbranch.errors import Error, StorageError, brief
 
-_RETRIES = {"max_retries": 3, "retry_timeout": timedelta(seconds=10)}
 _DENIED = "access is denied: check the credentials, and that they may read, write and list there"
 _REGION = "the bucket is in another region: set AWS_REGION"
-# The first pattern that an error's text matches gives the cause.
-_CAUSES = {
-    r"NoSuchBucket": "there is no such bucket",
-    r"InvalidAccessKeyId": "access is denied: the store does not know the access key",
-    r"SignatureDoesNotMatch": "access is denied: the secret key is wrong",
-    r"ExpiredToken|InvalidToken": "access is denied: the session token is expired or wrong",
-    r"RequestTimeTooSkewed": "access is denied: this machine's clock is wrong",
-    r"PermanentRedirect|AuthorizationHeaderMalformed|redirect without LOCATION": _REGION,
-    r"status code: 40[13]": _DENIED,
-    r"status code: 501": "the store lacks a feature: writing needs If-None-Match",
-    r"status code: (\d+)": r"the store answered with HTTP status \1",
-    r"(?i)certificate": "its certificate is not trusted: AWS_CA_BUNDLE names one to trust",
-    r"(?i)timed ?out": "the store is unreachable: it did not answer in time",
-    r"(?i)dns error": "the store is unreachable: its host name is not known",
-    r"(?i)connection ?refused": "the store is unreachable: the connection was refused",
-    r"HTTP error": "the store is unreachable: the connection failed",
+_BAD_TOKEN = "access is denied: the session token is expired or wrong"
+_TOO_SLOW = "the store is unreachable: it did not answer in time"
+_BROKE = "the connection broke, try again"
+# By S3's error code, or failing that by the HTTP status.
+_REFUSALS: dict[str | int, str] = {
+    "NoSuchBucket": "there is no such bucket",
+    "InvalidAccessKeyId": "access is denied: the store does not know the access key",
+    "SignatureDoesNotMatch": "access is denied: the secret key is wrong",
+    "ExpiredToken": _BAD_TOKEN,
+    "InvalidToken": _BAD_TOKEN,
+    "RequestTimeTooSkewed": "access is denied: this machine's clock is wrong",
+    "RequestTimeout": "the store gave up waiting for the upload, try again",
+    "BadDigest": "the upload was changed on its way, try again",
+    "AuthorizationHeaderMalformed": _REGION,
+    "IllegalLocationConstraintException": _REGION,
+    "InvalidRegion": _REGION,
+    301: _REGION,
+    401: _DENIED,
+    403: _DENIED,
+    501: "the store lacks a feature: writing needs If-None-Match, and checksums unless"
+    " AWS_REQUEST_CHECKSUM_CALCULATION=when_required",
 }
+# By the class of an exception, or of one that led to it. The first that is found gives the cause.
+_FAILURES = {
+    "NoCredentialsError": "no credentials were found: set AWS_ACCESS_KEY_ID and"
+    " AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or for a public bucket AWS_SKIP_SIGNATURE=true",
+    "SSLCertVerificationError": "its certificate is not trusted: AWS_CA_BUNDLE names one to trust",
+    "gaierror": "the store is unreachable: its host name is not known",
+    "ConnectionRefusedError": "the store is unreachable: the connection was refused",
+    "ConnectTimeoutError": _TOO_SLOW,
+    "ReadTimeoutError": _TOO_SLOW,
+    "EndpointConnectionError": "the store is unreachable: the connection failed",
+    "ConnectionClosedError": _BROKE,
+    "ResponseStreamingError": _BROKE,
+    "IncompleteReadError": _BROKE,
+    "RecursionError": _REGION,  # botocore keeps asking for the region if a redirect names none
+    "FlexibleChecksumError": "the reply does not match its checksum",
+}
+# The text of these names a setting, and never a secret.
+_BAD_SETTINGS = "ProfileNotFound", "PartialCredentialsError", "ConfigParseError"
 
 
-def library(module: str = "obstore") -> Any:
+class Refused(StorageError):
+    """Raised when the store answers with an error. Carries the HTTP status and S3's code."""
+
+    def __init__(self, message: str, status: int = 0, code: str = "") -> None:
+        super().__init__(message)
+        self.status, self.code = status, code
+
+    @property
+    def is_missing_object(self) -> bool:
+        return self.status == 404 and self.code != "NoSuchBucket"
+
+
+def library(module: str) -> Any:
     return extras.require(module, "s3", "an s3:// URL")
 
 
-@cache
-def _first_process() -> int:
-    return os.getpid()
-
-
-def store_at(url: str, patience: int = 15) -> Any:
-    """An obstore store for all under a URL. It waits `patience` seconds for a reply to go on."""
-    stores = library("obstore.store")
-    bucket, _, prefix = url.removeprefix("s3://").partition("/")
+def split(url: str) -> tuple[str, str]:
+    """The bucket and the key of a URL."""
+    bucket, _, key = url.removeprefix("s3://").partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII):
         raise StorageError(f"cannot use {url}: {brief(bucket)} is not a bucket's name")
-    if _first_process() != os.getpid():  # obstore would wait for threads that a fork leaves behind
-        raise StorageError(
-            f"cannot use {url} in the fork of a process that has used S3: start it with `spawn`"
+    return bucket, key.lstrip("/")
+
+
+def client(url: str) -> Any:
+    """Make a boto3 client from the settings as they are now. The URL is for messages."""
+    boto3, botocore = library("boto3"), library("botocore")
+    with reaching(url):
+        session = library("botocore.session").Session()
+        is_public = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1")
+        try:
+            place = _place(session)
+            if not is_public:
+                _require_credentials(session)
+        except StorageError as error:
+            raise StorageError(f"cannot use {url}: {error}") from None
+        config = library("botocore.config").Config(
+            connect_timeout=15, signature_version=botocore.UNSIGNED if is_public else None
         )
-    settings = _settings(url)
-    settings["client_options"] |= {"timeout": "1h", "read_timeout": f"{patience}s"}
+        return boto3.Session(botocore_session=session).client("s3", config=config, **place)
+
+
+@contextmanager
+def reaching(url: str) -> Iterator[None]:
+    """Turn boto3's errors into ours, without their text: a server may repeat a credential."""
     try:
-        return stores.S3Store(
-            bucket, prefix=prefix.strip("/") or None, retry_config=_RETRIES, **settings
-        )
-    except (library("obstore.exceptions").BaseError, ValueError):
-        raise StorageError(f"cannot use {url}: the URL or an AWS setting is malformed") from None
+        yield
+    except Error:
+        raise
+    except Exception as error:  # to get credentials, a profile may run any program
+        raise _failure(url, error) from None
 
 
-def failure(url: str, error: Exception) -> StorageError:
-    """None of the error's own text is passed on: a server may repeat a credential in it."""
-    text = re.sub(r"https?://\S+", "", str(error))
-    for pattern, cause in _CAUSES.items():
-        if found := re.search(pattern, text):
-            return StorageError(f"cannot use {url}: {found.expand(cause)}")
-    return StorageError(f"cannot use {url}: the request failed ({type(error).__name__})")
+def _failure(url: str, error: Exception) -> StorageError:
+    chain: list[BaseException] = [error]
+    while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
+        chain.append(earlier)
+    for link in chain[:2]:  # an upload wraps the refusal
+        if isinstance(link, library("botocore.exceptions").ClientError):
+            return _refusal(url, link.response, link.operation_name)
+    names = {type(link).__name__ for link in chain}
+    cause = next((cause for name, cause in _FAILURES.items() if name in names), None)
+    if type(error).__name__ in _BAD_SETTINGS:
+        cause = str(error)
+    elif cause is None and isinstance(error, OSError):  # such as a full disk here
+        cause = error.strerror
+    cause = cause or f"the request or the AWS settings failed ({type(error).__name__})"
+    return StorageError(f"cannot use {url}: {cause}")
 
 
-def _settings(url: str) -> dict[str, Any]:
-    errors, session = library("botocore.exceptions"), library("botocore.session").Session()
-    try:
-        return _place(session) | _credentials(session)
-    except errors.NoCredentialsError:
-        cause = (
-            "no credentials were found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or"
-            " AWS_PROFILE, or for a public bucket AWS_SKIP_SIGNATURE=true"
-        )
-    except (
-        errors.ProfileNotFound,
-        errors.PartialCredentialsError,
-        errors.ConfigParseError,
-        StorageError,
-    ) as error:
-        cause = str(error)  # these name a setting, and never its value
-    except Exception as error:  # a profile may run any program, or ask any service
-        cause = f"the AWS settings gave no credentials ({type(error).__name__})"
-    raise StorageError(f"cannot use {url}: {cause}")
+def _refusal(url: str, reply: dict[str, Any], operation: str) -> StorageError:
+    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    code = reply.get("Error", {}).get("Code") or ""
+    named = f" ({code})" if re.fullmatch(r"([A-Z][a-z]+){1,8}", code) else ""
+    if operation.startswith(("AssumeRole", "GetRoleCredentials", "CreateToken")):
+        return StorageError(f"cannot use {url}: the profile's role was refused{named}")
+    otherwise = f"the store answered with HTTP status {status}{named}"
+    cause = _REFUSALS.get(code) or _REFUSALS.get(status, otherwise)
+    return Refused(f"cannot use {url}: {cause}", status, code)
 
 
 def _place(session: Any) -> dict[str, Any]:
+    """The region and the endpoint, checked here so that an error can name the setting."""
     configured = library("botocore.configprovider").ConfiguredEndpointProvider
     endpoint = configured(session.full_config, session.get_scoped_config(), "s3").provide()
-    endpoint = endpoint or os.environ.get("AWS_ENDPOINT")
+    endpoint = endpoint or os.environ.get("AWS_ENDPOINT") or None
     region = os.environ.get("AWS_REGION") or session.get_config_variable("region") or "us-east-1"
     if not re.fullmatch(r"[\w-]+", region, re.ASCII):
         raise StorageError("AWS_REGION, or the profile's region, is not a region's name")
-    options: dict[str, Any] = {}
-    settings = {"region": region, "client_options": options}
-    if endpoint:
-        if not _is_endpoint(endpoint):
-            raise StorageError(
-                "AWS_ENDPOINT_URL, or the profile's endpoint_url, must be like https://host:port"
-            )
-        settings["endpoint"] = endpoint.rstrip("/")
-        options["allow_http"] = endpoint.startswith("http://")
-    if (bundle := session.get_config_variable("ca_bundle")) and not options.get("allow_http"):
-        try:
-            with open(os.path.expanduser(bundle), "rb") as file:
-                options["root_certificate"] = file.read()
-        except OSError as error:
-            raise StorageError(f"cannot read the CA bundle {bundle}: {error.strerror}") from None
-    return settings
+    if endpoint and not _is_endpoint(endpoint):
+        raise StorageError(
+            "AWS_ENDPOINT_URL, or the profile's endpoint_url, must be like https://host:port"
+        )
+    bundle = session.get_config_variable("ca_bundle")
+    if not bundle or (endpoint or "").startswith("http://"):
+        bundle = None
+    elif not os.access(bundle := os.path.expanduser(bundle), os.R_OK):
+        raise StorageError(f"cannot read the CA bundle {bundle}")
+    return {"region_name": region, "endpoint_url": endpoint, "verify": bundle}
 
 
 def _is_endpoint(text: str) -> bool:
-    """obstore panics at an address that it cannot parse."""
     found = re.fullmatch(r"https?://([\w.-]+|\[.+\])(?::(\d{1,5}))?(/[\w./-]*)?", text, re.ASCII)
     if found is None or int(found[2] or 0) > 65535:
         return False
@@ -132,15 +171,10 @@ def _is_endpoint(text: str) -> bool:
     return True
 
 
-def _credentials(session: Any) -> dict[str, Any]:
-    """obstore is always told, so it never goes looking for them itself."""
-    if os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1"):
-        return {"skip_signature": True}
+def _require_credentials(session: Any) -> None:
     found = session.get_credentials()
     if found is None:
         raise library("botocore.exceptions").NoCredentialsError
-    key, secret, token = found.get_frozen_credentials()[:3]
+    key, _, token = found.get_frozen_credentials()[:3]
     if not re.fullmatch(r"[ -~]+", key + (token or "")):  # they go into headers
         raise StorageError("the access key or session token has a line break or odd character")
-    given = {"access_key_id": key, "secret_access_key": secret, "token": token, "expires_at": None}
-    return {"credential_provider": lambda: given}

@@ -1,1 +1,1 @@
-from tests.remotes.stores import new_pair, s3_server  # noqa: F401
+from tests.remotes.stores import new_pair, s3_server, store  # noqa: F401

@@ -8,6 +8,7 @@ import time
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
+from urllib.parse import parse_qsl, urlsplit
 
 KEY, SECRET = "dummy-key", "dummy-secret"
 
@@ -27,20 +28,30 @@ def point_aws_at(patch, endpoint):
 
 @contextmanager
 def serving(answer):
-    """Gives a URL. `answer(request)` gives a status, a body and maybe headers, or None to hang up."""
+    """Gives a URL. `answer(request)` gives a status, a body and maybe headers, or None to hang up.
+
+    A header whose value is None is left out.
+    """
 
     class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # so that it answers `Expect: 100-continue`
+        disable_nagle_algorithm = True
+
         def do_GET(self):
+            self.close_connection = True
             self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             if (reply := answer(self)) is not None:
                 status, body, *more = reply
                 self.send_response(status)
-                for header in {"Content-Length": len(body), "ETag": '"1"', **dict(*more)}.items():
-                    self.send_header(*header)
+                usual = {"Content-Length": len(body), "ETag": '"1"', "Connection": "close"}
+                for name, value in (usual | dict(*more)).items():
+                    if value is not None:
+                        self.send_header(name, value)
                 self.end_headers()
-                self.wfile.write(body)
+                if self.command != "HEAD":
+                    self.wfile.write(body)
 
-        do_PUT = do_GET
+        do_PUT = do_HEAD = do_GET
 
         def log_message(self, *arguments):
             pass
@@ -51,6 +62,46 @@ def serving(answer):
             yield f"http://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
+
+
+class TinyS3:
+    """The least that an S3 server does. It serves the same objects as a plain web server would.
+
+    `reply` is given to every request. `intercept(request)` may give a reply in place of the usual.
+    """
+
+    def __init__(self):
+        self.objects, self.requests = {}, []
+        self.reply, self.intercept, self.overwrites = None, lambda request: None, False
+
+    def answer(self, request):
+        self.requests.append(request)
+        if reply := self.reply or self.intercept(request):
+            return reply
+        if "list-type=2" in request.path:
+            return 200, self._listing(urlsplit(request.path))
+        found = self.objects.get(request.path)
+        if request.command != "PUT":
+            return (404, b"") if found is None else (200, found)
+        if found is not None and request.headers["If-None-Match"] == "*" and not self.overwrites:
+            return 412, b""
+        self.objects[request.path] = request.body
+        return 200, b""
+
+    def _listing(self, url):
+        """Two keys to a page."""
+        query = dict(parse_qsl(url.query))
+        after = query.get("continuation-token", query["start-after"])
+        keys = sorted(path.removeprefix(f"{url.path}/") for path in self.objects)
+        keys = [key for key in keys if key.startswith(query["prefix"]) and key > after]
+        text = "".join(f"<Contents><Key>{key}</Key></Contents>" for key in keys[:2])
+        if keys[2:]:
+            text += f"<IsTruncated>true</IsTruncated><NextContinuationToken>{keys[1]}</NextContinuationToken>"
+        return f"<ListBucketResult>{text}</ListBucketResult>".encode()
+
+
+def s3_error(status, code, more="", headers=()):
+    return status, f"<Error><Code>{code}</Code>{more}</Error>".encode(), headers
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from itertools import count
 import pytest
 
 import pbranch
-from tests.remotes.servers import moto, point_aws_at
+from tests.remotes.servers import TinyS3, moto, point_aws_at, serving
 
 S3 = os.environ.get("PBRANCH_S3")
 BUCKETS = ["s3"] if S3 else ["folder"]
@@ -32,6 +32,16 @@ def s3_server():
             )
             client.create_bucket(Bucket=bucket)
         yield endpoint, bucket
+
+
+@pytest.fixture
+def store(monkeypatch):
+    """A `TinyS3` that the AWS settings lead to. Retries do not wait."""
+    store = TinyS3()
+    with serving(store.answer) as store.url:
+        point_aws_at(monkeypatch, store.url)
+        monkeypatch.setattr("time.sleep", lambda seconds: None)
+        yield store
 
 
 @pytest.fixture

@@ -17,21 +17,23 @@ from tests.remotes.servers import serving
 from tests.remotes.stores import BUCKETS, KINDS, S3, add, keys, keys_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
-# obstore's threads do not survive a fork.
-PROCESSES = multiprocessing.get_context("forkserver" if S3 else "fork")
-if S3:
-    PROCESSES.set_forkserver_preload([__name__, "botocore.session", "pbranch.operations.remotes"])
-STEPS = [(os, "link"), (S3Bucket, "create"), (File, "commit")]
+PROCESSES = multiprocessing.get_context("fork")
+STEPS = [
+    (os, "link"),
+    (os, "replace"),
+    (S3Bucket, "create"),
+    (S3Bucket, "replace"),
+    (File, "commit"),
+]
 
 
 def start(work, *arguments):
-    process = PROCESSES.Process(target=child, args=(dict(os.environ), work, *arguments))
+    process = PROCESSES.Process(target=child, args=(work, *arguments))
     process.start()
     return process
 
 
-def child(environment, work, *arguments):
-    os.environ.update(environment)
+def child(work, *arguments):
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(120)
     work(*arguments)

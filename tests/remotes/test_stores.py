@@ -3,40 +3,16 @@
 import socket
 import sys
 import traceback
-from types import SimpleNamespace
 
 import pytest
 
 import pbranch
 from pbranch import s3
 from tests.forking import Child
-from tests.remotes.servers import KEY, SECRET, point_aws_at, serving
+from tests.remotes.servers import KEY, SECRET
 from tests.remotes.traffic import counting
 
 URL = "s3://bucket/shop"
-
-
-@pytest.fixture
-def store(monkeypatch):
-    """The least that an S3 server does. It serves the same objects as a plain web server would."""
-    store = SimpleNamespace(objects={}, requests=[], reply=None, overwrites=False)
-
-    def answer(request):
-        store.requests.append(request)
-        if store.reply is not None:
-            return store.reply
-        found = store.objects.get(request.path)
-        if request.command == "GET":
-            return (404, b"") if found is None else (200, found)
-        if found is not None and request.headers["If-None-Match"] == "*" and not store.overwrites:
-            return 412, b""
-        store.objects[request.path] = request.body
-        return 200, b""
-
-    with serving(answer) as store.url:
-        point_aws_at(monkeypatch, store.url)
-        monkeypatch.setitem(s3._RETRIES, "max_retries", 0)
-        yield store
 
 
 def refusal(action, *arguments):
@@ -55,9 +31,8 @@ def test_a_push_to_s3_is_cloned_from_there_and_from_a_web_server(store, db, user
         store.requests.clear()
         with pbranch.clone(source, tmp_path / f"{number}.db") as copy:
             assert dict(copy["main"]["users"].items()) == dict(users.items())
-        assert not [
-            r for r in store.requests if r.path[-1] == "/" or "?" in r.path or r.headers["Range"]
-        ]
+        assert not [r for r in store.requests if r.path[-1] == "/" or r.headers["Range"]]
+        assert sum("?" in r.path for r in store.requests) == (source == URL)  # S3's one listing
     db.close()
     assert b"dummy" not in b"".join([path.read_bytes(), *store.objects.values()])
 
@@ -81,7 +56,7 @@ def test_a_profile_gives_the_keys_the_region_and_the_endpoint(store, db, tmp_pat
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "keys"))
     monkeypatch.setenv("AWS_PROFILE", "work")
-    assert s3._settings(URL)["endpoint"] == store.url  # before any request can go elsewhere
+    assert s3.client(URL).meta.endpoint_url == store.url  # before any request can go elsewhere
     db.push(URL)
     headers = store.requests[-1].headers
     assert (
@@ -105,7 +80,7 @@ def test_a_profile_gives_the_keys_the_region_and_the_endpoint(store, db, tmp_pat
     ],
 )
 def test_bad_settings_are_named_before_there_is_a_client(store, db, monkeypatch, settings, cause):
-    monkeypatch.setattr("obstore.store.S3Store", None)
+    monkeypatch.setattr("boto3.Session", None)
     for name, value in settings.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     assert cause in refusal(db.fetch, URL)
@@ -136,9 +111,10 @@ def test_a_refusal_by_s3_is_named(store, db, status, code, cause):
     assert cause in refusal(db.push, URL)
 
 
-def test_a_fork_is_refused_and_does_not_hang(store, db, tmp_path):
+def test_a_fork_can_use_s3_too(store, db, tmp_path):
     def work(child):
-        assert "in the fork" in refusal(pbranch.clone, URL, tmp_path / "copy.db")
+        with pbranch.clone(URL, tmp_path / "copy.db") as copy:
+            assert copy.remotes == {"origin": f"{URL}/"}
 
     db.push(URL)
     Child(work).join()
@@ -153,7 +129,7 @@ def test_a_server_that_is_not_there(store, db, monkeypatch):
         assert "cannot reach" in refusal(db.fetch, endpoint)
 
 
-@pytest.mark.parametrize("module", ["obstore.exceptions", "botocore.session"])
+@pytest.mark.parametrize("module", ["boto3", "botocore.session"])
 def test_a_missing_extra_is_named(store, db, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert "pip install 'pbranch[s3]'" in refusal(db.fetch, URL)
