@@ -2,14 +2,21 @@
 
     packs/<SHA-256 in hex>   some commits and nodes
     log/<number>             all refs, and the packs since the last entry of a round number
+    newest                   a number that the log has reached
 
 Entries are numbered from 1 without gaps, and each is created only if its number is free. So of
-pushers who race, one wins. Nothing needs a listing or a range, and nothing is ever deleted.
+pushers who race, one wins. Nothing is ever deleted, and only `newest` is ever replaced.
+
+Something else may delete entries, though. Of 1, 4 and 5, a reader must not take 1 for the last: it
+would see old rows, and a push would land in the gap. A listing shows such a gap. `newest` shows it
+where nothing can be listed, and also shows that the last entries are gone.
 """
 
 import os
+import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from hashlib import sha256
 from typing import Annotated, TypeVar
 
@@ -31,6 +38,7 @@ PACK_BYTES = 16 << 20
 MAX_PACK = 128 << 20
 MAX_ENTRY = 32 << 20
 _CREATE_TRIES = 8
+_LOOK_AHEAD = 32
 _MARK = b"pbranch remote "
 # Version 2 may hold origins, which a release that reads only version 1 would misread.
 _HEAD, _OLDER_HEAD = _MARK + b"2\n", _MARK + b"1\n"
@@ -56,6 +64,26 @@ class _Contents(Struct, array_like=True):
 
 _ENTRY = Decoder(Entry)
 _CONTENTS = Decoder(_Contents)
+_NUMBER = Decoder(int)
+
+
+def _entry_name(number: int) -> str:
+    return f"log/{number:010}"
+
+
+def _number(entry: Entry | None) -> int:
+    return entry.number if entry else 0
+
+
+def _matches_digest(name: str, data: bytes) -> bool:
+    if name.startswith("packs/"):
+        return name == f"packs/{sha256(data).hexdigest()}"
+    return not name.startswith("log/") or data[-32:] == sha256(data[:-32]).digest()
+
+
+def may_be_cut_short(name: str, data: bytes) -> bool:
+    """Do these bytes start as one of our objects does, and yet fail the object's digest?"""
+    return _MARK.startswith(data[: len(_MARK)]) and not _matches_digest(name, data)
 
 
 class Log:
@@ -75,11 +103,11 @@ class Log:
             raise self._damaged(f"{name} is malformed") from None
 
     def entry(self, number: int) -> Entry | None:
-        name = f"log/{number:010}"
+        name = _entry_name(number)
         data = self._bucket.get(name, MAX_ENTRY)
         if data is None:
             return None
-        if data[-32:] != sha256(data[:-32]).digest():
+        if not _matches_digest(name, data):
             raise self._damaged(f"{name} does not match its digest, or is not pbranch's")
         found = self._decoded(_ENTRY, data[:-32], name)
         if found.number != number:
@@ -87,26 +115,64 @@ class Log:
         found.refs.require_sound(self._location)
         return found
 
-    def newest(self, known: Entry | None) -> Entry | None:
-        """Probe forward from an entry, in steps that double and then halve."""
+    def newest(self, known: Entry | None, once_seen: int) -> Entry | None:
+        """Find the last entry, from a known one. Raises `Incomplete` rather than stop at a gap.
+
+        `once_seen` is the highest number that the caller has ever read at this location.
+        """
+        noted = self._noted_number()  # first, so that a push meanwhile cannot put it ahead
+        names = self._bucket.names_after(_entry_name(_number(known)))
+        found = self._probe(known, noted) if names is None else self._last_of(names, known)
+        if noted is None and found is not None:
+            # With a note, a log that is shorter than it was has been restored or filled anew.
+            noted = once_seen
+        while _number(found) < (noted or 0):
+            found = self._required(_number(found) + 1)
+        return found
+
+    def _noted_number(self) -> int | None:
+        """Read `newest`. An older release wrote none, and a killed push leaves it behind."""
+        try:
+            return decode(_NUMBER, self._bucket.get("newest", MAX_ENTRY) or b"", _HEAD)
+        except Malformed:
+            return None
+
+    def _last_of(self, names: list[str], known: Entry | None) -> Entry | None:
+        listed = {int(name[4:]) for name in names if re.fullmatch(r"log/[0-9]{10}", name)}
+        if not listed:
+            return known
+        for number in range(_number(known) + 1, max(listed)):
+            if number not in listed:
+                self._required(number)  # a listing may miss what is created while it runs
+        return self._required(max(listed))
+
+    def _probe(self, known: Entry | None, noted: int | None) -> Entry | None:
+        """Without a listing, go forward in steps that double and then halve."""
         found, step, doubling, absent = known, 1, True, set()
         while step:
-            number = (found.number if found else 0) + step
+            number = _number(found) + step
             later = None if number in absent else self.entry(number)
             if later is None:
                 absent.add(number)
             found, doubling = later or found, doubling and later is not None
             step = step * 2 if doubling else step // 2
-        # A push into the gap of a lost entry would be hidden by the entries after it.
-        gap = (found.number if found else 0) + 1
-        if gap + 1 in absent or (later := self.entry(gap + 1)) is None:
-            return found
-        if self.entry(gap) is None:
-            raise self._lacks(gap)
-        return self.newest(later)
+        end = _number(found)
+        reach = 2 if noted is not None and noted >= end else _LOOK_AHEAD
+        for number in range(end + 2, end + reach + 1):
+            if number not in absent and (later := self.entry(number)):
+                for skipped in range(end + 1, number):
+                    self._required(skipped)  # it is there if it was pushed meanwhile
+                return self._probe(later, noted)
+        return found
 
-    def _lacks(self, number: int) -> Incomplete:
-        return Incomplete(f"{self._location} is incomplete: log/{number:010} is missing")
+    def _required(self, number: int) -> Entry:
+        found = self.entry(number)
+        if found is None:
+            raise Incomplete(
+                f"{self._location} is incomplete: {_entry_name(number)} is missing. Restore it, or"
+                " push an up-to-date copy to a new location. No expiry rule may cover a remote"
+            )
+        return found
 
     def packs(self, newest: Entry, after: int) -> list[Pack]:
         """Those that the entries after a number published."""
@@ -116,10 +182,7 @@ class Log:
             number = (entry.number - 1) // ROUND * ROUND
             if number <= after:
                 return found
-            earlier = self.entry(number)
-            if earlier is None:
-                raise self._lacks(number)
-            entry = earlier
+            entry = self._required(number)
 
     def download(self, pack: Pack, source: ObjectSource) -> None:
         name = f"packs/{pack.digest.hex()}"
@@ -128,8 +191,11 @@ class Log:
         data = self._bucket.get(name, pack.size)
         if data is None:
             raise CorruptError(f"{self._location} is incomplete: {name} is missing")
-        if sha256(data).digest() != pack.digest:
-            raise self._damaged(f"{name} does not match its digest")
+        if not _matches_digest(name, data):
+            short = f": it is cut short, at {len(data):,} of {pack.size:,} bytes"
+            raise self._damaged(
+                f"{name} does not match its digest{short * (len(data) < pack.size)}"
+            )
         contents = self._decoded(_CONTENTS, data, name)
         del data
         source.put(contents.nodes)
@@ -162,11 +228,15 @@ class Log:
 
     def publish(self, after: Entry | None, refs: Refs, packs: list[Pack]) -> Entry | None:
         """Create the next entry. None if another pusher did."""
-        number = after.number + 1 if after else 1
+        number = _number(after) + 1
         earlier = after.packs if after and after.number % ROUND else []
         entry = Entry(number, os.urandom(16), refs, earlier + packs)
         data = _HEAD + encode(entry)
-        return entry if self._create(f"log/{number:010}", data + sha256(data).digest()) else None
+        if not self._create(_entry_name(number), data + sha256(data).digest()):
+            return None
+        with suppress(StorageError):  # the push has landed, and the note may lag
+            self._bucket.replace("newest", _HEAD + encode(number))
+        return entry
 
     def _create(self, name: str, data: bytes) -> bool:
         """Is the object now this data? A write may land and its reply be lost."""
@@ -189,7 +259,8 @@ class Log:
 
     def require_safe(self) -> None:
         """A store that lets a second create through would let one push overwrite another."""
-        if all(self._bucket.create("pbranch", _HEAD) for _ in range(2)):
+        self._create("pbranch", _HEAD)  # a refusal proves nothing until the object is there
+        if self._bucket.create("pbranch", _HEAD):
             raise StorageError(
                 f"{self._location} overwrote an object that it was told only to create, so"
                 " pushes could be lost: use a store that supports If-None-Match"

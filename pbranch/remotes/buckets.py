@@ -1,4 +1,4 @@
-"""Storage that holds immutable objects by name. We choose every name, and never delete one."""
+"""Storage that holds objects by name. We choose every name, and never delete one."""
 
 import os
 import stat
@@ -20,6 +20,12 @@ class Bucket(Protocol):
 
         After False or an error, it may still be this very write that landed.
         """
+
+    def replace(self, name: str, data: bytes) -> None:
+        """Store an object whole, over any that has the name."""
+
+    def names_after(self, name: str) -> list[str] | None:
+        """List the objects in this name's folder that sort after it. None if it cannot list."""
 
 
 def oversized(location: str, name: str, limit: int) -> CorruptError:
@@ -54,7 +60,25 @@ class Folder:
             raise oversized(self._path, name, limit)
         return data
 
+    def names_after(self, name: str) -> list[str] | None:
+        folder, _, last = name.rpartition("/")
+        path = self._inside(folder)
+        try:
+            return [f"{folder}/{found}" for found in os.listdir(path) if found > last]
+        except FileNotFoundError:
+            return []
+        except PermissionError:  # its files may still be readable
+            return None
+        except OSError as error:
+            raise StorageError(f"cannot read {path}: {error.strerror}") from None
+
     def create(self, name: str, data: bytes) -> bool:
+        return self._write(name, data, overwrite=False)
+
+    def replace(self, name: str, data: bytes) -> None:
+        self._write(name, data, overwrite=True)
+
+    def _write(self, name: str, data: bytes, *, overwrite: bool) -> bool:
         path = self._inside(name)
         folder = os.path.dirname(path)
         try:
@@ -62,7 +86,7 @@ class Folder:
             with temporary_beside(path) as temporary:
                 with open(temporary, "xb") as file:
                     file.write(data)
-                is_new = publish(temporary, path, overwrite=False, may_race=False)
+                is_new = publish(temporary, path, overwrite=overwrite, may_race=False)
             _sync_folder(folder)  # also for whoever was first, who may have been killed
         except NoHardLinks:
             cause = "its file system has no hard links: push to a pbranch file there instead"

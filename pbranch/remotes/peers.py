@@ -143,6 +143,7 @@ class LogPeer:
         self._fetched = seen.number  # the packs of the entries up to this one are not needed
 
     def look(self) -> Refs | None:
+        once_seen = self.seen.number
         if self._newest is not None:
             self._fetched = self._newest.number
         elif self.seen.number:
@@ -150,7 +151,7 @@ class LogPeer:
             if self._newest is None or self._newest.write_id != self.seen.write_id:
                 self._newest, self._fetched = None, 0  # it has been emptied or replaced
                 self.seen = FetchCursor(self.seen.location)
-        self._move_to(self._log.newest(self._newest))
+        self._move_to(self._log.newest(self._newest, once_seen))
         return self._newest.refs if self._newest else None
 
     def _move_to(self, entry: Entry | None) -> None:

@@ -1,15 +1,39 @@
 """A remote's folder on a plain web server, which can only be read."""
 
-from http.client import HTTPException, InvalidURL
+import socket
+import ssl
+import time
+import zlib
+from http.client import HTTPException, HTTPResponse, IncompleteRead, InvalidURL
 from typing import Any
-from urllib.error import HTTPError
+from urllib.error import HTTPError, URLError
 from urllib.parse import quote
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from pbranch.errors import CorruptError, ReadOnlyError, StorageError
+from pbranch.remotes.bucket_log import may_be_cut_short
 from pbranch.remotes.buckets import oversized
 
 _TIMEOUT = 15
+_PAUSES = 0.25, 0.5, 1, 2  # in seconds, between the tries of one request
+_LONGEST_PAUSE = 30
+_HEADERS = {
+    "User-Agent": "pbranch",  # some hosts block urllib's
+    "Accept-Encoding": "identity",
+    "Cache-Control": "no-cache",  # a cache may remember that the next entry was not there
+}
+_PASSING_STATUSES = {408, 429, 500, 502, 503, 504, *range(520, 525)}  # the last are Cloudflare's
+_UNREADABLE_ENCODINGS = "br", "compress", "deflate", "zstd"
+_GZIP = b"\x1f\x8b"  # none of our objects starts so
+_BROKE = "the connection broke, try again"
+
+
+class _Transient(Exception):
+    """Raised for a failure that another try may not meet. Carries the seconds to wait at least."""
+
+    def __init__(self, message: str, wait: int = 0) -> None:
+        super().__init__(message)
+        self.wait = wait
 
 
 class _NoRedirects(HTTPRedirectHandler):
@@ -23,35 +47,94 @@ class WebFolder:
         self._opener = build_opener(_NoRedirects)
 
     def get(self, name: str, limit: int) -> bytes | None:
-        # A cache may remember that the next entry was not there.
-        headers = {"Cache-Control": "no-cache"}
+        pauses = iter(_PAUSES)
+        while True:
+            try:
+                return self._get_once(name, limit)
+            except _Transient as failure:
+                if (pause := next(pauses, None)) is None:
+                    raise StorageError(str(failure)) from None
+                time.sleep(min(max(pause, failure.wait), _LONGEST_PAUSE))
+
+    def _get_once(self, name: str, limit: int) -> bytes | None:
         try:
-            request = Request(quote(self._url + name, safe="%/:[]"), headers=headers)
+            request = Request(quote(self._url + name, safe="%/:[]"), headers=_HEADERS)
             with self._opener.open(request, timeout=_TIMEOUT) as reply:
-                data: bytes = reply.read(limit + 1)
-                is_cut_short = bool(reply.length)  # what is left of its Content-Length
+                return self._body(reply, name, limit)
         except HTTPError as error:
             error.close()
             if error.code in (404, 410):
                 return None
-            if 300 <= error.code < 400:
-                raise CorruptError(
-                    f"{self._url} redirects {name} to somewhere else: give the final address"
-                ) from None
-            cause: object = f"HTTP status {error.code}"
-            if error.code in (401, 403):
-                cause = f"access is denied ({cause}). A file that is not there must give 404"
-            raise StorageError(f"cannot read {self._url}{name}: {cause}") from None
+            raise self._refusal(error, name) from None
+        except StorageError:  # which is an OSError too
+            raise
+        except (IncompleteRead, ConnectionError, ssl.SSLError):
+            raise _Transient(self._cannot_read(name, _BROKE)) from None
         except (OSError, InvalidURL, ValueError) as error:
-            cause = getattr(error, "reason", error)
-            raise StorageError(f"cannot reach {self._url}: {cause}") from None
+            cause = error.reason if isinstance(error, URLError) else error
+            lasting = ssl.SSLCertVerificationError, socket.gaierror, InvalidURL, ValueError
+            kind = StorageError if isinstance(cause, lasting) else _Transient
+            raise kind(f"cannot reach {self._url}: {cause}") from None
         except HTTPException:  # its text is the server's
-            raise StorageError(f"cannot read {self._url}{name}: the reply is broken") from None
+            raise _Transient(self._cannot_read(name, "the reply is broken")) from None
+
+    def _cannot_read(self, name: str, cause: str) -> str:
+        return f"cannot read {self._url}{name}: {cause}"
+
+    def _refusal(self, error: HTTPError, name: str) -> Exception:
+        if 300 <= error.code < 400:
+            return CorruptError(
+                f"{self._url} redirects {name} to somewhere else: give the final address"
+            )
+        cause = f"HTTP status {error.code}"
+        if error.code in _PASSING_STATUSES:
+            wait = error.headers.get("Retry-After", "")[:9]
+            return _Transient(self._cannot_read(name, cause), int(wait) if wait.isdecimal() else 0)
+        if error.code in (401, 403):
+            cause = f"access is denied ({cause}). A file that is not there must give 404"
+        return StorageError(self._cannot_read(name, cause))
+
+    def _body(self, reply: HTTPResponse, name: str, limit: int) -> bytes:
+        """Read the whole object, and undo gzip, which some servers apply unasked."""
+        encoding = reply.headers.get("Content-Encoding", "").lower()
+        if encoding in _UNREADABLE_ENCODINGS:
+            cause = f"the server compressed it with {encoding}: have it use gzip, or nothing"
+            raise StorageError(self._cannot_read(name, cause))
+        has_known_end = reply.length is not None or reply.chunked
+        room = limit + limit // 8 + 1024  # gzip makes what is compressed already a little larger
+        data = reply.read(room)
+        if len(data) == room:
+            raise oversized(self._url, name, limit)
+        if reply.length:  # what is left of its Content-Length
+            raise _Transient(self._cannot_read(name, _BROKE))
+        if data.startswith(_GZIP):
+            data = self._gunzipped(data, name, limit)
+        elif not has_known_end and may_be_cut_short(name, data):
+            cause = "the reply was cut short, or the file is not whole: the server gives no length"
+            raise _Transient(self._cannot_read(name, cause))
         if len(data) > limit:
             raise oversized(self._url, name, limit)
-        if is_cut_short:
-            raise StorageError(f"cannot read {self._url}{name}: the connection broke, try again")
         return data
 
+    def _gunzipped(self, data: bytes, name: str, limit: int) -> bytes:
+        """Stops one byte past the limit."""
+        stream = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        try:
+            data = stream.decompress(data, limit + 1)
+        except zlib.error:
+            raise _Transient(self._cannot_read(name, "the gzipped reply is broken")) from None
+        if not stream.eof and len(data) <= limit:
+            raise _Transient(self._cannot_read(name, "the gzipped reply was cut short"))
+        return data
+
+    def names_after(self, name: str) -> None:
+        return None
+
     def create(self, name: str, data: bytes) -> bool:
-        raise ReadOnlyError(f"{self._url} can only be read: push to the folder that it serves")
+        raise self._read_only()
+
+    def replace(self, name: str, data: bytes) -> None:
+        raise self._read_only()
+
+    def _read_only(self) -> ReadOnlyError:
+        return ReadOnlyError(f"{self._url} can only be read: push to the folder that it serves")

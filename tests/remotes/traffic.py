@@ -9,16 +9,22 @@ from pbranch.remotes.buckets import Folder
 @contextmanager
 def counting():
     """Gives a list, which gets the bytes of each request."""
-    sizes, get, create = [], Folder.get, Folder.create
+    sizes = []
 
-    def counted_get(folder, name, limit):
-        data = get(folder, name, limit)
-        sizes.append(len(data or b""))
-        return data
+    def counted(name, size):
+        method = getattr(Folder, name)
 
-    def counted_create(folder, name, data):
-        sizes.append(len(data))
-        return create(folder, name, data)
+        def call(folder, *arguments):
+            result = method(folder, *arguments)
+            sizes.append(size(arguments, result))
+            return result
 
-    with patch.object(Folder, "get", counted_get), patch.object(Folder, "create", counted_create):
+        return patch.object(Folder, name, call)
+
+    with (
+        counted("get", lambda _, data: len(data or b"")),
+        counted("names_after", lambda _, names: len("".join(names))),
+        counted("create", lambda arguments, _: len(arguments[1])),
+        counted("replace", lambda arguments, _: len(arguments[1])),
+    ):
         yield sizes
