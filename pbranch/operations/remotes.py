@@ -14,7 +14,7 @@ from pbranch.model.state import State
 from pbranch.operations import merge
 from pbranch.operations.merge import MergeOptions, MergeOutcome
 from pbranch.operations.open_database import OpenDatabase
-from pbranch.remotes import tracking, transfer
+from pbranch.remotes import rewrites, tracking, transfer
 from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.remotes.refs import Refs
 from pbranch.remotes.transfer import Listener, Moved
@@ -42,7 +42,11 @@ def delete(store: Store, name: str) -> None:
 
 
 def fetch(store: Store, remote: object, listener: Listener) -> Moved:
-    return transfer.fetch(store, tracking.target(store.read(), remote), listener)
+    target = tracking.target(store.read(), remote)
+    moved = transfer.fetch(store, target, listener)
+    for notice in rewrites.notices(store.read(), target, moved.rewritten):
+        listener.note(notice)
+    return moved
 
 
 def push(store: Store, remote: object, branch: str, force: bool, listener: Listener) -> Moved:
@@ -61,7 +65,9 @@ def pull(
     options.check(base)
     store = opened.store
     target = tracking.target(store.read(), remote)
-    transfer.fetch(store, target, listener)
+    rewritten = transfer.fetch(store, target, listener).rewritten
+    for notice in rewrites.notices(store.read(), target, rewritten, but=branch):
+        listener.note(notice)
     ref = f"{target.name}/{branch}"
 
     def change(draft: Draft) -> MergeOutcome:
@@ -73,6 +79,7 @@ def pull(
             raise InputError(
                 f"{branch if branch in state.tags else ref!r} is in the way: delete it"
             )
+        rewrites.require_followed(state, target, branch)
         theirs, ours = state.commit(known[branch]), state.branches.get(branch)
         before = PinnedSnapshot(ours.snapshot if ours else SnapshotValue.of(), state.archive)
         if ours and is_ancestor(state.commit, theirs, ours.head):

@@ -26,7 +26,7 @@ from msgspec.msgpack import Decoder, encode
 from pbranch.errors import BusyError, CorruptError, FormatError, StorageError
 from pbranch.remotes.buckets import Bucket
 from pbranch.remotes.object_source import Incomplete, ObjectSource, StoredCommit
-from pbranch.remotes.refs import Name, Refs
+from pbranch.remotes.refs import Name, Refs, Removal
 from pbranch.storage.decoding import Malformed, decode
 from persistence import format
 from persistence.batch import Packed
@@ -55,6 +55,8 @@ class Entry(Struct, frozen=True, array_like=True):
     write_id: bytes  # random, so that a pusher knows its own entry
     refs: Refs
     packs: list[Pack]
+    removal: Removal | None = None  # if this push was forced
+    earlier_removal: int = 0  # the number of the last entry before this one that has a removal
 
 
 class _Contents(Struct, array_like=True):
@@ -184,6 +186,16 @@ class Log:
                 return found
             entry = self._required(number)
 
+    def removals(self, newest: Entry, after: int) -> Iterator[Removal]:
+        """What the forced pushes after a number dropped. One request for each."""
+        entry = newest
+        while entry.number > after:
+            if entry.removal is not None:
+                yield entry.removal
+            if not after < entry.earlier_removal < entry.number:
+                return
+            entry = self._required(entry.earlier_removal)
+
     def download(self, pack: Pack, source: ObjectSource) -> None:
         name = f"packs/{pack.digest.hex()}"
         if pack.size > MAX_PACK:
@@ -226,11 +238,14 @@ class Log:
             raise self._damaged(f"{name} is there, and does not match its name: remove it")
         return pack
 
-    def publish(self, after: Entry | None, refs: Refs, packs: list[Pack]) -> Entry | None:
+    def publish(
+        self, after: Entry | None, refs: Refs, packs: list[Pack], removal: Removal | None
+    ) -> Entry | None:
         """Create the next entry. None if another pusher did."""
         number = _number(after) + 1
         earlier = after.packs if after and after.number % ROUND else []
-        entry = Entry(number, os.urandom(16), refs, earlier + packs)
+        forced = 0 if after is None else after.number if after.removal else after.earlier_removal
+        entry = Entry(number, os.urandom(16), refs, earlier + packs, removal, forced)
         data = _HEAD + encode(entry)
         if not self._create(_entry_name(number), data + sha256(data).digest()):
             return None

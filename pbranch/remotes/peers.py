@@ -4,19 +4,20 @@ import os
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, TypeAlias
 
-from msgspec.msgpack import encode
+from msgspec.msgpack import Decoder, encode
 from msgspec.structs import replace
 
-from pbranch.errors import InputError, ReadOnlyError
+from pbranch.errors import CorruptError, InputError, ReadOnlyError
 from pbranch.model.commit import commits_only_in
-from pbranch.model.state import State
+from pbranch.model.state import Record, State
 from pbranch.remotes.bucket_log import Entry, Log
 from pbranch.remotes.buckets import Bucket
 from pbranch.remotes.object_source import ObjectSource, StoredCommit
 from pbranch.remotes.receiving import receive
-from pbranch.remotes.refs import Refs
+from pbranch.remotes.refs import Refs, Removal
 from pbranch.remotes.tracking import FetchCursor
 from pbranch.storage import journal
+from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.disk import Disk
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
@@ -24,6 +25,9 @@ from persistence.batch import Packed
 from persistence.file import File
 
 Progress: TypeAlias = Callable[[int, int], None]
+
+_FORCED = "forced/"  # starts the names of a file's records of the forced pushes into it
+_REMOVAL = Decoder(Removal)
 
 
 class Sender(NamedTuple):
@@ -43,13 +47,18 @@ class Peer(Protocol):
     def uncommitted(self) -> list[str]:
         """Its branches with changes that cannot travel yet."""
 
+    def removals(self) -> list[Removal]:
+        """What forced pushes dropped, between the look before and the last one."""
+
     def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
         """What leads to the refs that it last showed, for this file to take."""
 
     def require_open(self, branch: str) -> None:
         """Refuse now what it would refuse of any push to this branch."""
 
-    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+    def accept(
+        self, sender: Sender, old: Refs, new: Refs, removal: Removal | None, progress: Progress
+    ) -> bool:
         """Move its refs. False if someone else has moved them since `look`."""
 
     def close(self) -> None: ...
@@ -83,7 +92,16 @@ class FilePeer:
         heads = {name: branch.head for name, branch in state.branches.items()}
         refs = refs_of(self._source, self._disk.first_commit(), heads, dict(state.tags.items()))
         refs.require_sound(self._path)
+        self._fetched, forced = self.seen.number, len(state.records_under(_FORCED))
+        self.seen = replace(self.seen, number=forced)
         return refs
+
+    def removals(self) -> list[Removal]:
+        numbers = range(self._fetched + 1, self.seen.number + 1)
+        try:
+            return [decode(_REMOVAL, self._state.records[f"{_FORCED}{n}"].data) for n in numbers]
+        except (KeyError, Malformed):
+            raise CorruptError(f"{self._path} is damaged: a forced push is malformed") from None
 
     def uncommitted(self) -> list[str]:
         return sorted(name for name in self._state.branches if not self._state.is_clean(name))
@@ -103,12 +121,16 @@ class FilePeer:
                 " drop: commit them there, then pull"
             )
 
-    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+    def accept(
+        self, sender: Sender, old: Refs, new: Refs, removal: Removal | None, progress: Progress
+    ) -> bool:
         branches = {n: id for n, id in new.branches.items() if old.branches.get(n) != id}
         tags = {name: id for name, id in new.tags.items() if name not in old.tags}
 
         def change(disk: Disk, draft: Draft) -> bool:
             state = draft.state
+            if len(state.records_under(_FORCED)) != self.seen.number:
+                return False
             for name in (*branches, *tags):
                 found = state.branches.get(name)
                 if name in state.tags or (found and found.head) != old.branches.get(name):
@@ -120,6 +142,9 @@ class FilePeer:
                 draft.move(journal.BranchSet(name, id), "")
             for name, id in tags.items():
                 draft.move(journal.TagSet(name, id), "")
+            if removal is not None:
+                record = Record((), encode(removal))
+                draft.apply(journal.RecordSet(f"{_FORCED}{self.seen.number + 1}", record))
             draft.labels[:] = [f"push of {', '.join([*branches, *tags])}"]
             return True
 
@@ -127,9 +152,12 @@ class FilePeer:
             self._open(readonly=False), self._own.author, readonly=False, timeout=self._own.timeout
         )
         try:
-            return store.write_whole(change)
+            is_accepted = store.write_whole(change)
         finally:
             store.close(lambda: None)
+        if is_accepted and removal is not None:
+            self.seen = replace(self.seen, number=self.seen.number + 1)
+        return is_accepted
 
     def close(self) -> None:
         self._disk.close()
@@ -162,6 +190,9 @@ class LogPeer:
     def uncommitted(self) -> list[str]:
         return []
 
+    def removals(self) -> list[Removal]:
+        return list(self._log.removals(self._newest, self._fetched)) if self._newest else []
+
     def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
         assert self._newest is not None
         source = ObjectSource(file, self.seen.location)
@@ -181,11 +212,13 @@ class LogPeer:
             self._log.require_safe()
             self.seen = replace(self.seen, is_safe=True)
 
-    def accept(self, sender: Sender, old: Refs, new: Refs, progress: Progress) -> bool:
+    def accept(
+        self, sender: Sender, old: Refs, new: Refs, removal: Removal | None, progress: Progress
+    ) -> bool:
         self._require_safe()
         number = self._newest.number + 1 if self._newest else 1
         packs = list(self._log.upload(number, _lacking(sender, old, new, progress)))
-        entry = self._log.publish(self._newest, new, packs)
+        entry = self._log.publish(self._newest, new, packs, removal)
         if entry is not None:
             self._move_to(entry)
         return entry is not None

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Annotated, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 from msgspec import Meta, Struct
 
@@ -31,6 +31,13 @@ class Refs(Struct, frozen=True, array_like=True):
                 raise CorruptError(f"{origin} is damaged: it has a ref {brief(name)}")
         for name in self.branches.keys() & self.tags.keys():
             raise CorruptError(f"{origin} is damaged: {name} is both a branch and a tag")
+
+
+class Removal(NamedTuple):
+    """The commits that one rewrite of history took off a remote's branch."""
+
+    branch: str
+    commits: list[Name]
 
 
 def pushed(

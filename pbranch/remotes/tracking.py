@@ -3,12 +3,14 @@
 remote/<name>             its location
 seen/<name>               how far its log has been fetched
 tracking/<name>/<branch>  the commit that its branch was at, which is the ref <name>/<branch>
+removed/<name>/<branch>   the ids of commits that others removed from that branch
+dropped/<name>/<branch>   the ids of commits that this file's own forced pushes removed from it
 """
 
 import os
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
 from msgspec.msgpack import Decoder, encode
@@ -19,10 +21,14 @@ from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.storage import journal
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
+from persistence.format import NAME_SIZE
 
 UNNAMED = "fetched"
 """The name under which the last remote that was given by its location is tracked."""
 _NAME = re.compile(r"\w[\w.-]{0,63}")
+
+Gone: TypeAlias = Literal["removed", "dropped"]
+"""Which record lists a commit that is gone from a remote's branch."""
 
 
 class Target(NamedTuple):
@@ -32,7 +38,7 @@ class Target(NamedTuple):
 
 class FetchCursor(Struct, frozen=True, array_like=True):
     location: str = ""
-    number: int = 0
+    number: int = 0  # of a log's entry, or of a file's forced push
     write_id: bytes = b""
     is_safe: bool = False  # the store is known to refuse a second create
 
@@ -92,14 +98,39 @@ def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
         if (id := branches.get(branch)) != old.get(branch):
             record = None if id is None else Record((id,), b"")
             draft.apply(journal.RecordSet(f"{TRACKING}{name}/{branch}", record))
+            if id is None:
+                set_gone(draft, "removed", name, branch, set())
+                set_gone(draft, "dropped", name, branch, set())
+
+
+def gone(state: State, how: Gone, name: str, branch: str) -> set[bytes]:
+    record = state.records.get(f"{how}/{name}/{branch}")
+    data = record.data if record else b""
+    return {data[start : start + NAME_SIZE] for start in range(0, len(data), NAME_SIZE)}
+
+
+def set_gone(draft: Draft, how: Gone, name: str, branch: str, ids: set[bytes]) -> None:
+    """The ids are only data, so that the collector may still take their commits."""
+    if ids != gone(draft.state, how, name, branch):
+        record = Record((), b"".join(sorted(ids))) if ids else None
+        draft.apply(journal.RecordSet(f"{how}/{name}/{branch}", record))
+
+
+def is_last_fetched(state: State, remote: Target) -> bool:
+    """Are the refs under the remote's name from this location? `UNNAMED` serves many in turn."""
+    return _stored_cursor(state, remote.name).location == remote.location
+
+
+def _stored_cursor(state: State, name: str) -> FetchCursor:
+    record = state.records.get(f"seen/{name}")
+    try:
+        return decode(_SEEN, record.data) if record else FetchCursor()
+    except Malformed:
+        return FetchCursor()
 
 
 def load_cursor(state: State, remote: Target) -> FetchCursor:
-    record = state.records.get(f"seen/{remote.name}")
-    try:
-        found = decode(_SEEN, record.data) if record else FetchCursor()
-    except Malformed:
-        found = FetchCursor()
+    found = _stored_cursor(state, remote.name)
     return found if found.location == remote.location else FetchCursor(remote.location)
 
 

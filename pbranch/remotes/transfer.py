@@ -12,12 +12,12 @@ from msgspec.structs import replace
 from pbranch.errors import BusyError, InputError, NotFoundError, StorageError
 from pbranch.model.commit import CommitValue, commits_only_in
 from pbranch.model.state import State
-from pbranch.remotes import tracking
+from pbranch.remotes import rewrites, tracking
 from pbranch.remotes.locations import bucket_at
 from pbranch.remotes.object_source import Incomplete, ObjectSource
 from pbranch.remotes.peers import FilePeer, LogPeer, Peer, Progress, Sender, refs_of
 from pbranch.remotes.receiving import receive, require_related
-from pbranch.remotes.refs import Refs, pushed
+from pbranch.remotes.refs import Refs, Removal, pushed
 from pbranch.remotes.tracking import Target
 from pbranch.storage import journal
 from pbranch.storage.disk import Disk
@@ -38,6 +38,7 @@ class Moved(NamedTuple):
     refs: dict[str, tuple[bytes | None, bytes | None]]
     commits: int
     dropped: Sequence[CommitValue] = ()  # by a forced push, newest first
+    rewritten: Sequence[str] = ()  # the remote's branches that a fetch saw lose commits
 
 
 def _disk(store: Store) -> Disk:
@@ -76,7 +77,13 @@ def fetch(store: Store, remote: Target, listener: Listener) -> Moved:
 
 
 def fetch_from_peer(
-    store: Store, remote: Target, peer: Peer, refs: Refs, listener: Listener
+    store: Store,
+    remote: Target,
+    peer: Peer,
+    refs: Refs,
+    listener: Listener,
+    *,
+    is_own_push: bool = False,
 ) -> Moved:
     """Bring in all that the remote has, and note where its refs are. Wholly or not at all."""
     disk, state = _disk(store), store.read()
@@ -85,10 +92,14 @@ def fetch_from_peer(
     for name, id in sorted(refs.tags.items()):
         if _is_other_ref(state, remote, name) or state.tags.get(name, id) != id:
             listener.note(f"tag {name} is not fetched: here that name is for something else")
+    told = [] if is_own_push else [r for r in peer.removals() if r.branch in refs.branches]
 
     def change(disk: Disk, draft: Draft, source: ObjectSource | None) -> Moved:
         count = 0 if source is None else receive(disk, draft, source, tips)
-        return Moved(_note_refs(draft, remote, peer, refs), count)
+        seen = rewrites.seen_removals(draft.state, remote, refs.branches)
+        moved = Moved(_note_refs(draft, remote, peer, refs), count)
+        rewrites.remember(draft, remote, seen + told, "dropped" if is_own_push else "removed")
+        return moved._replace(rewritten=[removal.branch for removal in seen])
 
     own = ObjectSource(disk.file, remote.location)
     if all(disk.file.has_commit(id) and own.commit(id).digest == tips[id] for id in tips):
@@ -122,6 +133,8 @@ def _note_refs(
         for name in sorted(old.keys() | refs.branches.keys())
         if old.get(name) != refs.branches.get(name)
     }
+    if not tracking.is_last_fetched(state, remote):
+        tracking.track(draft, remote.name, {})  # forgets what was removed at the other location
     tracking.track(draft, remote.name, refs.branches)
     tracking.save_cursor(draft, remote.name, peer.seen)
     tags = [
@@ -137,19 +150,24 @@ def _note_refs(
 
 def push(store: Store, remote: Target, branch: str, force: bool, listener: Listener) -> Moved:
     """It fetches first, and so knows exactly what the remote lacks and what it would lose."""
-    disk = _disk(store)
+    _disk(store)
     store.read().branch(branch)
     with closing(connect(store, remote)) as peer:
         for attempt in range(_PUSH_TRIES):
             quiet = listener._replace(note=lambda notice: None)
             old = peer.look()
             if old is not None:
-                fetch_from_peer(store, remote, peer, old, quiet)
-            moved = _try_push(store, disk, peer, old, branch, force, quiet if attempt else listener)
+                rewritten = fetch_from_peer(store, remote, peer, old, quiet).rewritten
+                for notice in rewrites.notices(store.read(), remote, rewritten, but=branch):
+                    listener.note(notice)
+            heard = quiet if attempt else listener
+            moved = _try_push(store, remote, peer, old, branch, force, heard)
             if moved is not None:
                 new, result = moved
+                if old and (back := rewrites.returned(store.read(), remote, branch, old, new)):
+                    listener.note(back)
                 try:
-                    fetch_from_peer(store, remote, peer, new, quiet)
+                    fetch_from_peer(store, remote, peer, new, quiet, is_own_push=True)
                 except StorageError as error:
                     listener.note(f"the push landed, but could not be noted here: {error}")
                 return result
@@ -159,18 +177,21 @@ def push(store: Store, remote: Target, branch: str, force: bool, listener: Liste
 
 def _try_push(
     store: Store,
-    disk: Disk,
+    remote: Target,
     peer: Peer,
     old: Refs | None,
     branch: str,
     force: bool,
     listener: Listener,
 ) -> tuple[Refs, Moved] | None:
+    disk = _disk(store)
     source, first = ObjectSource(disk.file, disk.file.connection.path), disk.first_commit()
     old = old or refs_of(source, first, {}, {})
 
     def settle(_: Disk, draft: Draft) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """A push that is refused here commits nothing."""
+        if branch in old.branches and not force:
+            rewrites.require_followed(draft.state, remote, branch)
         if not draft.state.is_clean(branch):
             draft.labels.append(f"commit on {branch} before pushing")
             draft.settle(branch, f"Automatic commit before pushing {branch}")
@@ -188,10 +209,12 @@ def _try_push(
         state.kept(id)
     new = refs_of(source, first, branches, tags)
     new = replace(new, digests={id: old.digests.get(id, own) for id, own in new.digests.items()})
-    if not peer.accept(Sender(source, state, disk.file), old, new, listener.progress):
+    was = [old.branches[branch]] if branch in old.branches else []
+    dropped = commits_only_in(state.commit, was, [branches[branch]])
+    removal = Removal(branch, [commit.id for commit in dropped]) if dropped else None
+    if not peer.accept(Sender(source, state, disk.file), old, new, removal, listener.progress):
         return None
     before = old.branches | old.tags
     refs = {n: (before.get(n), id) for n, id in (branches | tags).items() if before.get(n) != id}
     count = len(commits_only_in(state.commit, new.tips().keys() - old.tips().keys(), old.tips()))
-    was = [old.branches[branch]] if branch in old.branches else []
-    return new, Moved(dict(refs), count, commits_only_in(state.commit, was, [branches[branch]]))
+    return new, Moved(dict(refs), count, dropped)

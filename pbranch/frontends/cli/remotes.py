@@ -189,7 +189,11 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
 @options.file
 @_remote
 @options.branch
-@click.option("--force", is_flag=True, help="Drop the commits that only the remote's branch has.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Drop the commits that only the remote's branch has, or put back removed ones.",
+)
 @options.as_json
 def push(file: str, remote: str, branch: str, force: bool, as_json: bool) -> None:
     """Send a branch and its tags to a remote.
