@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from ipaddress import ip_address
 from typing import Any
 
@@ -87,6 +88,7 @@ def client(url: str) -> Any:
     boto3, botocore = library("boto3"), library("botocore")
     with reaching(url):
         session = library("botocore.session").Session()
+        session.register_component("data_loader", _loader())
         is_public = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1")
         try:
             place = _place(session)
@@ -98,6 +100,12 @@ def client(url: str) -> Any:
             connect_timeout=15, signature_version=botocore.UNSIGNED if is_public else None
         )
         return boto3.Session(botocore_session=session).client("s3", config=config, **place)
+
+
+@cache
+def _loader() -> Any:
+    """One for all clients, so that botocore parses its description of S3 only once."""
+    return library("botocore.loaders").create_loader()
 
 
 @contextmanager
