@@ -52,6 +52,7 @@ _FAILURES = {
     "ConnectionClosedError": _BROKE,
     "ResponseStreamingError": _BROKE,
     "IncompleteReadError": _BROKE,
+    "RetriesExceededError": _BROKE,
     "RecursionError": _REGION,  # botocore keeps asking for the region if a redirect names none
     "FlexibleChecksumError": "the reply does not match its checksum",
 }

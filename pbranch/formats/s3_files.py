@@ -27,9 +27,10 @@ def _place(url: str) -> Iterator[tuple[Any, str, str, str]]:
 def downloaded(url: str) -> Iterator[str]:
     with _place(url) as (client, bucket, key, path):
         try:
-            with open(path, "wb") as file, s3.reaching(url):
-                body = client.get_object(Bucket=bucket, Key=key)["Body"]
-                file.writelines(body.iter_chunks(1 << 20))
+            with s3.reaching(url):
+                # The download starts with a HEAD, whose refusal would not say why.
+                client.get_object(Bucket=bucket, Key=key)["Body"].close()
+                client.download_file(bucket, key, path)
         except s3.Refused as refusal:
             if refusal.is_missing_object:
                 raise StorageError(f"no file {url!r}") from None

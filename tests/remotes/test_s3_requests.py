@@ -141,7 +141,16 @@ def test_an_object_over_its_size_is_refused(store, db, users, tmp_path):
         pbranch.clone(URL, tmp_path / "copy.db")
 
 
-def test_a_refused_export_names_the_cause(store, db, users):
+def test_an_import_that_breaks_is_tried_again(store, db):
+    store.objects["/bucket/shop/t.csv"] = data = b"id\n1\n2\n"
+    left = iter([(200, data[:-2], {"Content-Length": len(data)})] * 2)
+    store.intercept = lambda request: request.command == "GET" and next(left, None)
+    db["main"].import_file(f"{URL}/t.csv")
+    assert list(db["main"]["t"]) == [1, 2]
+
+
+@pytest.mark.parametrize("verb", ["import_file", "export"])
+def test_a_refused_import_or_export_names_the_cause(store, db, users, verb):
     store.reply = s3_error(404, "NoSuchBucket")
     with pytest.raises(pbranch.StorageError, match="no such bucket"):
-        db["main"].export(f"{URL}/users.csv")
+        getattr(db["main"], verb)(f"{URL}/users.csv")
