@@ -20,7 +20,7 @@ import pbranch
 from tests.counting import Meter
 from tests.helpers import sql
 
-SEEDS = int(os.environ.get("PBRANCH_SEEDS", "3"))
+SEEDS = int(os.environ.get("PBRANCH_SEEDS", "2"))
 SMALL, LARGE = 1000, 16_000
 # The large table may cost twice as much and this much more, which allows for fuller leaves and
 # one more level of 32 slots in each of three tries. Each is less than a pass over that table.

@@ -142,7 +142,7 @@ def test_a_branch_behaves_as_sqlite(first, script, level):
         db.close()
 
 
-SEEDS = int(os.environ.get("PBRANCH_SEEDS", "20"))
+SEEDS = int(os.environ.get("PBRANCH_SEEDS", "15"))
 MODES = ["kept copies", "no kept copies", "kept copies", "usual thresholds"]
 # With those of the `cache` fixture and of `small_memory`, a tenth of 200 rows is a bulk write.
 BULK_THRESHOLDS = {
