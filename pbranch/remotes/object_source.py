@@ -1,11 +1,13 @@
 """Commits and nodes that can be taken from somewhere, and which of them another side lacks."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.msgpack import Decoder
 
 from pbranch.errors import CorruptError
+from pbranch.limits import MAX_COLUMNS
 from pbranch.model.commit import CommitInfo
 from pbranch.model.state import State
 from pbranch.storage import checkpoint
@@ -123,28 +125,50 @@ class ObjectSource:
     ) -> Iterator[Packed]:
         """The nodes of a snapshot that are neither in these `bases` nor `sent`, to which it adds.
 
-        Both go down a level at a time, and leave what they share. O(changes times depth). A node
-        with one link, as a widened one or a patch, counts as being on the level of its target.
+        It goes down a level at a time, and compares each node with the old ones in its place.
+        O(changes times depth). `theirs` is the file that has the bases.
         """
-        new, old = [snapshot], set(bases)
-        had = set(old)
-        while wanted := [name for name in dict.fromkeys(new) if not (name in had or name in sent)]:
-            reached, old_nodes = set(new), _with_targets(theirs, old.difference(new))
-            had.update(old_nodes)
-            new = []
-            while wanted := [name for name in wanted if not (name in had or name in sent)]:
-                sent.update(wanted)
-                targets: list[bytes] = []
-                for node, blob in self.checked(wanted):
-                    (targets if len(blob.links) == 1 else new).extend(blob.links)
-                    yield node
-                reached.update(wanted := list(dict.fromkeys(targets)))
-            old = {link for name in old_nodes.keys() - reached for link in old_nodes[name]} - had
-            had |= old
+        had = set(bases)
+        level = {snapshot: set(had)}  # each node, with the old ones that may stand in its place
+        while level := {name: olds for name, olds in level.items() if name not in sent}:
+            old_links = _with_targets(theirs, set().union(*level.values()))
+            had.update(old_links)
+            wanted = [name for name in level if name not in had]
+            sent.update(wanted)
+            below: dict[bytes, set[bytes]] = defaultdict(set)
+            for node, blob in self.checked(wanted):
+                yield node
+                olds = level[node[0]]
+                if len(blob.links) == 1:  # it is widened or a patch, and so not a level
+                    below[blob.links[0]] |= olds
+                    continue
+                for link in blob.links:
+                    below.setdefault(link, set())
+                for old in olds if blob.links else ():
+                    for _ in range(MAX_COLUMNS):  # the links are unchecked, and might form a loop
+                        if len(old_links[old]) != 1:
+                            break
+                        old = old_links[old][0]
+                    had.update(old_links[old])
+                    _pair_children(blob, old, old_links[old], below)
+            level = {name: olds for name, olds in below.items() if name not in had}
+
+
+def _pair_children(
+    new: Blob, old: bytes, old_links: list[bytes], places: dict[bytes, set[bytes]]
+) -> None:
+    """Add to `places` the old nodes that each child of a new node may have replaced."""
+    gone = set(old_links).difference(new.links)
+    if new.payload[:1] == b"I" and len(old_links) == len(new.links) and len(gone) > 2:
+        for link, old_link in zip(new.links, old_links):
+            places[link].add(old_link)
+    else:  # slots or tables have come or gone, or the map has grown by a level
+        for link in set(new.links).difference(old_links):
+            places[link] |= gone if len(old_links) == len(new.links) else gone | {old}
 
 
 def _with_targets(file: File, names: set[bytes]) -> dict[bytes, list[bytes]]:
-    """The links of these nodes, and of each that one of them has for its only link."""
+    """Read the links of these nodes, and follow each link that is its node's only one."""
     found: dict[bytes, list[bytes]] = {}
     while names:
         more = dict(file.links(list(names)))
