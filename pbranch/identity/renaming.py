@@ -55,7 +55,7 @@ def with_renamed_columns(
             raise InputError(f"table {schema.name!r} has a column {column.name!r} already")
     names = [(column.name, renames.get(column.name)) for column in schema.columns]
     alter = f"ALTER TABLE {quote(schema.name)} RENAME COLUMN"
-    return _after(snapshot, [f"{alter} {a} TO {b}" for a, b in renaming_steps(names)])
+    return after_renames(snapshot, [f"{alter} {a} TO {b}" for a, b in renaming_steps(names)])
 
 
 def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> SnapshotValue:
@@ -69,11 +69,11 @@ def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> Snap
             steps += [f"{alter} {a} TO {b}" for a, b in renaming_steps(columns)]
     tables = [(s.name, models[s.id].name if s.id in models else None) for s in schemas]
     steps += [f"ALTER TABLE {a} RENAME TO {b}" for a, b in renaming_steps(tables)]
-    return _after(snapshot, steps) if steps else snapshot
+    return after_renames(snapshot, steps) if steps else snapshot
 
 
-def _after(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
-    """Renaming keeps the tables in their order."""
+def after_renames(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
+    """The snapshot after these ALTER TABLE ... RENAME statements. Tables keep their order."""
     texts, objects = altered(snapshot.catalog, steps)
     tables = [
         replace(table, schema=_with_new_names(table.schema, sql))

@@ -6,7 +6,7 @@ replaced: at worst its nodes are gone, and the table is loaded anew.
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -18,7 +18,8 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.trie import EMPTY
 from pbranch.schema.definitions import Catalog
-from pbranch.sql.working_copy.mirror import MirrorState, with_added_columns
+from pbranch.sql.working_copy.alterations import renames, with_added_columns
+from pbranch.sql.working_copy.mirror import MirrorState
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.disk import Disk
 from pbranch.storage.node_reader import NodeReader
@@ -30,6 +31,7 @@ from persistence.file import File
 # Another SQLite may order or compute an index differently.
 _MADE_BY = f"{format.VERSION} {sqlite3.sqlite_version}"
 _MAX_BYTES = 32 << 20
+_COUNTED_LEAVES = 40
 _NEAR = 200  # to change one row in this many takes longer than to duplicate the copy
 
 
@@ -91,8 +93,11 @@ def _mirror_state(found: _Manifest, disk: Disk) -> MirrorState:
 
 def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
     """Roughly the rows that catching up would change or throw away, a few at a time."""
-    old = state.snapshot
-    for table in (old.tables[name] for name in sorted(state.loaded)):
+    old, loaded = state.snapshot, sorted(state.loaded)
+    if found := renames(old, wanted.catalog):
+        old, loaded = found.snapshot, [found.names[name] for name in loaded]
+        yield _most_changes(state) + 1  # that is quick, but another branch may need the old names
+    for table in (old.tables[name] for name in loaded):
         new, schema = wanted.tables.get(table.schema.folded), table.schema
         indexes = [{index.sql for index in side.catalog.indexes(schema)} for side in (old, wanted)]
         if wider := new and with_added_columns(table, new.schema):
@@ -102,7 +107,11 @@ def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
             yield table.rows.size
             continue
         try:
-            yield from rowdiff.estimated_changes(table.rows, new.rows)
+            # A small difference is read whole, which shows whether this file has all its nodes.
+            leaves = rowdiff.changes_by_leaf(table.rows, new.rows)
+            yield from map(len, islice(leaves, _COUNTED_LEAVES))
+            if next(leaves, None) is not None:
+                yield from rowdiff.estimated_changes(table.rows, new.rows)
         except CorruptError:  # they have been collected, or are those of another file
             yield table.rows.size
 

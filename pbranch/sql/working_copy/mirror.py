@@ -21,11 +21,11 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
 from pbranch.rowmap.cells import Key, Row, key_cells, same_row
 from pbranch.rowmap.trie import Change
-from pbranch.rowmap.views import widened
-from pbranch.schema import added_columns, ddl, virtual
+from pbranch.schema import ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy import derived_indexes
+from pbranch.sql.working_copy.alterations import renames, with_added_columns
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror_schema import MirrorSchema
 
@@ -137,6 +137,11 @@ class Mirror:
         if anew or not snapshot.shares(old):
             with self.internal.unseen():
                 if redefined:
+                    if (found := renames(old, snapshot.catalog)) and self.schema.rename(found):
+                        old, loaded = (
+                            found.snapshot,
+                            frozenset(map(found.names.__getitem__, loaded)),
+                        )
                     old = self._with_added_columns(old, snapshot, loaded - anew)
                     with self.schema.keeping_temporary_triggers():
                         dropped = self.schema.change(old.catalog, snapshot.catalog, anew)
@@ -406,13 +411,6 @@ class Mirror:
             if floor > current.get(name, 0):
                 self.internal.run(f"DELETE FROM {table} WHERE name = ?", (name,))
                 self.internal.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
-
-
-def with_added_columns(table: TableValue, schema: Schema) -> TableValue | None:
-    """The table as ADD COLUMN would leave it, if that is all that the definition has had."""
-    if table.schema.sql == schema.sql or not added_columns.added_definitions(table.schema, schema):
-        return None
-    return TableValue(schema, widened(table.rows, added_columns.tail(table.schema, schema)))
 
 
 def by_key(schema: Schema) -> str:

@@ -11,9 +11,14 @@ from pbranch.schema import added_columns, ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import create_in, fold, names, quote, words
 from pbranch.sql.working_copy import placeholders
+from pbranch.sql.working_copy.alterations import Renames
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor, is_refusal
 
 Definition = Schema | SchemaObject
+
+
+class _RenamedOtherwise(Exception):
+    """Raised to undo renames that a setting such as `legacy_alter_table` has changed."""
 
 
 class MirrorSchema:
@@ -135,6 +140,24 @@ class MirrorSchema:
             if not _stays(item, kept):
                 self._create(item, new)
         return (before.keys() | old.derived.keys()) - kept
+
+    def rename(self, renames: Renames) -> bool:
+        """Rename in place, wholly or not at all, and tell which."""
+        database = quote(self._database)
+
+        def alter() -> None:
+            for table, step in renames.steps:
+                self._internal.run(f"ALTER TABLE {database}.{quote(table)} {step}")
+            texts = {
+                sql for (sql,) in self._internal.run(f"SELECT sql FROM {database}.sqlite_master")
+            }
+            catalog = renames.snapshot.catalog
+            if any(sql.startswith("CREATE") and sql not in texts for sql in catalog.texts()):
+                raise _RenamedOtherwise
+
+        with suppress(_RenamedOtherwise):
+            return not self._stand_ins and self._internal.accepts(alter)
+        return False
 
     def add_columns(self, old: Schema, new: Schema) -> bool:
         """Alter a table in place. If that does not give the new text, it must be made anew."""
