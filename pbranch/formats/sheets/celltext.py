@@ -13,6 +13,7 @@ from pbranch.rowmap.json_text import real_text
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _BLOB = re.compile(r"x'((?:[0-9a-f]{2})*+)'")
+_MOST_DIGITS = 60  # that a double is taken to be printed with
 _NUMBER = {
     mark: re.compile(
         rf"(-?)(0|[1-9][0-9]*+|[1-9][0-9]{{0,2}}(?P<g>[{group} \xa0\u202f'])[0-9]{{3}}"
@@ -66,8 +67,21 @@ def to_number(text: str, mark: str) -> int | float | None:
         return None
     plain = f"{sign}{whole}.{fraction or 0}{exponent}"
     real = float(plain)
-    exact = (len(whole) + len(fraction) <= 15 and not exponent) or (
-        Decimal(plain) == Decimal(repr(real))
-        or (len(fraction) <= 40 and Decimal(plain) == Decimal(f"{real:.17g}"))  # as C prints it
-    )
+    if len(whole) + len(fraction) <= 15 and not exponent:
+        return real
+    # Programs print a double with as few digits as identify it, or with a fixed number of them.
+    digits = min(len((whole + fraction).strip("0")) or 1, _MOST_DIGITS)
+    written = Decimal(plain)
+    exact = written == Decimal(repr(real)) or written == Decimal(f"{real:.{digits}g}")
     return real if exact else None
+
+
+def as_integer(number: int | float | None) -> int | float | None:
+    """Turn a whole real into the integer that it prints as, if that fits in 64 bits.
+
+    1.23456789012346e18 gives 1234567890123460000, where int() would end it in 096.
+    """
+    if not (isinstance(number, float) and number.is_integer()):
+        return number
+    whole = int(number) if abs(number) < 1e15 else int(Decimal(repr(number)))
+    return whole if MIN_INTEGER <= whole <= MAX_INTEGER else number
