@@ -1,10 +1,11 @@
 """CSV and TSV, as people really save them."""
 
-import csv
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec, module_from_spec
 from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
@@ -40,6 +41,19 @@ _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 _NEEDS_QUOTES = re.compile(r'[,;\t|"\r\n\x1a]|\A[\s\ufeff]|\s\Z|\A\Z|\Asep=', re.IGNORECASE)
 
 
+@cache
+def _private_csv() -> Any:
+    """Load another instance of the csv module's parser, with a field size limit of its own.
+
+    The limit belongs to the instance, so raising it here leaves the program's `csv` as it is.
+    """
+    spec: Any = find_spec("_csv")
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(MAX_VALUE)
+    return module
+
+
 def _lines(text: TextIOWrapper) -> Iterator[str]:
     number = 0
     while line := text.readline(MAX_LINE + 1):
@@ -62,8 +76,8 @@ def _records(
             pending.append(line)
             yield line
 
-    csv.field_size_limit(MAX_VALUE)
-    quoting: Any = csv.QUOTE_NONE if reading.no_quotes else csv.QUOTE_MINIMAL
+    csv = _private_csv()
+    quoting = csv.QUOTE_NONE if reading.no_quotes else csv.QUOTE_MINIMAL
     reader = csv.reader(
         kept(), delimiter=delimiter, quoting=quoting, strict=True, skipinitialspace=spaced
     )
