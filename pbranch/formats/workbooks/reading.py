@@ -41,7 +41,7 @@ def read(
             pages = xls.pages(file, note)
         else:
             zipped = archive.opened(file)
-            pages = ods.pages(zipped) if format == "ods" else xlsx.pages(file, zipped, note)
+            pages = ods.pages(zipped) if format == "ods" else xlsx.pages(zipped, note)
     chosen, grids = _chosen(pages, options), {}
     for page in chosen:
         with on_sheet(page.name, len(chosen) > 1), unreadable(damaged):

@@ -2,11 +2,20 @@
 
 import datetime
 import re
+from functools import lru_cache
 
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|general|;.*', re.IGNORECASE)
 _DAY = 86_400_000  # milliseconds
+_DATES = (*range(14, 18), 22, *range(27, 32), 36, *range(50, 59), *range(71, 75), 77, 81)
+_CLOCKS = (*range(18, 22), *range(32, 36), 45, 47, 75, 76, 78, 80)
+BUILT_IN = dict.fromkeys(_DATES, "d") | dict.fromkeys(_CLOCKS, "h") | {46: "[h]", 79: "[h]"}
+"""A code of the same kind for each date format that a file gives only by its number.
+
+Those from 27 to 36 and from 50 to 58 are East Asian, and those from 71 are Thai.
+"""
 
 
+@lru_cache(256)
 def fields(code: str) -> str:
     """The letters of a format that show a part of a date or time, and the [ of a duration."""
     return "".join(re.findall(r"[ymdhs\[]", _LITERAL.sub("", code).lower()))
@@ -15,7 +24,7 @@ def fields(code: str) -> str:
 def moment(days: float, from_1904: bool, code: str) -> object:
     """A number that is too large for a date stays a number."""
     shown = fields(code)
-    is_clock = not re.search("[dy]", shown) and bool(re.search("[hs]", shown))
+    is_clock = "d" not in shown and "y" not in shown and ("h" in shown or "s" in shown)
     if from_1904:
         epoch = datetime.datetime(1904, 1, 1)
     else:  # Excel counts a 29 February 1900. It has no negative dates, and others count plainly.
@@ -29,4 +38,4 @@ def moment(days: float, from_1904: bool, code: str) -> object:
         return days
     if 0 <= days < 1 and (is_clock or not from_1904):  # there is no 0 January 1900
         return found.time()
-    return found.date() if days.is_integer() else found
+    return found.date() if days % 1 == 0 else found

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from pbranch.errors import InputError
 from pbranch.extras import require
 from pbranch.formats.workbooks.grid import HAS_PASSWORD, ErrorCell, Grid, Page, address
-from pbranch.formats.workbooks.serial_dates import moment
+from pbranch.formats.workbooks.serial_dates import BUILT_IN, moment
 
 
 def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
@@ -29,10 +29,10 @@ def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
 
 def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
     book, texts, empty = sheet.book, set(), []
-    codes = [getattr(book.format_map.get(xf.format_key), "format_str", "") for xf in book.xf_list]
+    codes = BUILT_IN | {key: f.format_str for key, f in book.format_map.items() if f.format_str}
 
     def value(line: int, place: int, cell: Any) -> Any:
-        code = codes[cell.xf_index] or ""
+        code = codes.get(book.xf_list[cell.xf_index].format_key, "")
         match cell.ctype:
             case xlrd.XL_CELL_ERROR:
                 return ErrorCell(xlrd.error_text_from_code.get(cell.value, "#N/A"))

@@ -1,229 +1,242 @@
-"""Reading xlsx. Calamine gives the values, and a scan of the XML finds what it would pass over."""
+"""Reading xlsx: its sheets, and what each cell holds by its type and its number format."""
 
+import datetime
 import posixpath
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
-from html import unescape
-from typing import Any, BinaryIO, NamedTuple
-from xml.etree.ElementTree import fromstring
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 from zipfile import ZipFile
 
-from pbranch.errors import InputError, LimitError
-from pbranch.extras import require
+from pbranch.errors import InputError, LimitError, brief
+from pbranch.formats.sheets.celltext import as_integer
 from pbranch.formats.workbooks.archive import check_span
 from pbranch.formats.workbooks.grid import UNSAVED, ErrorCell, Grid, Page, address
-from pbranch.formats.workbooks.serial_dates import fields, moment
+from pbranch.formats.workbooks.package import Package
+from pbranch.formats.workbooks.serial_dates import BUILT_IN, fields, moment
 from pbranch.limits import MAX_INFLATED
 
-_TAG = rb"<(?:\w+:)?"
-_FILLED = re.compile(_TAG + rb"c\s[^>]*?(?<=\s)r=.([A-Z]+)([0-9]+)[^>]*(?<!/)>(?!</)")
-_CELL = re.compile(_TAG + rb"c(\s[^>]*?|)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-_ODD = re.compile(rb"t=[\"']e[\"']|[<:]f[\s/>]")
-_FORMULA = re.compile(_TAG + rb"f[\s/>]")
-_VALUE = re.compile(_TAG + rb"v(?:\s[^>]*?)?(?:/>|>([^<]*))")
-_ATTRIBUTE = re.compile(rb"(\w+)=[\"']([^\"']*)")
-_PLACE = re.compile(rb"([A-Z]+)([0-9]+)")
-_SHARED = re.compile(rb"\st=[\"']s[\"'][^>]*>\s*" + _TAG + rb"v>\s*([0-9]+)")
-_TEXT_FORMAT = "49"
-_DATE_FORMATS = {"14": "d", "15": "d", "16": "d", "17": "y", "22": "d", "46": "[h]"}
-_DATE_FORMATS |= dict.fromkeys(["18", "19", "20", "21", "45", "47"], "h")
-_EAST_ASIAN = {str(n) for n in (*range(27, 37), *range(50, 59))}  # dates that calamine misses
-_BEFORE_DAY_ONE = re.compile(rb"-|0|[0-9.]+[eE]-")  # which calamine reads as a time of day
-_PLACEHOLDER = object()
+_TRUE = ("1", "true")
+_TEXT_FORMAT = 49
+_NO_CELLS = ("chartsheet", "dialogsheet", "xlMacrosheet", "xlIntlMacrosheet")
+_ESCAPES = re.compile("(?:_x[0-9a-fA-F]{4}_)+")
+_LONG_INTEGER = re.compile(r"-?[0-9]{16,19}")
+
+Row = tuple[int, dict[int, Any]]
+"""A row's line, and its filled cells by their column."""
 
 
 class _Styles(NamedTuple):
     """By their numbers, the styles that change what a cell means."""
 
-    text: list[bytes]
-    padded: dict[bytes, int]  # 5 for 00000, which shows 1067 as 01067
-    dates: dict[bytes, str]
-    missed: list[bytes]  # those of the dates that calamine takes for numbers
-    from_1904: bool
+    text: set[str]
+    numbers: dict[str, Callable[[float], object]]  # what a number of that style stands for
 
 
 class _Book(NamedTuple):
-    values: Any
-    archive: ZipFile
+    package: Package
     styles: _Styles
-    shared: list[int]  # the size of each string that cells share
+    strings: list[str]  # which cells share
     uncalculated: bool  # its writer asks the next program to work out the formulas
     note: Callable[[str], None]
 
 
-def pages(file: BinaryIO, archive: ZipFile, note: Callable[[str], None]) -> list[Page]:
-    calamine = require("python_calamine", "excel", "reading a workbook")
-    # Calamine does not stop at a member's declared size. This fails on one that goes past it.
-    if damaged := archive.testzip():
-        raise InputError(f"the workbook is damaged, in {damaged}")
-    file.seek(0)
-    values = calamine.CalamineWorkbook.from_filelike(file)
-    names = {name.lower(): name for name in archive.namelist()}
-    relations = fromstring(archive.read(names["xl/_rels/workbook.xml.rels"]))
-    targets = {item.get("Id"): item.get("Target", "") for item in relations}
+def pages(archive: ZipFile, note: Callable[[str], None]) -> list[Page]:
+    package = Package(archive)
+    workbook = package.workbook()
+    if workbook is None:
+        raise InputError("the workbook is damaged: it has no part that lists its sheets")
+    related = package.relationships(workbook)
 
-    def member(name: str) -> bytes:
-        return archive.read(names[name]) if name in names else b"<none/>"
+    def children(kind: str) -> Iterable[Element]:
+        usual = posixpath.join(posixpath.dirname(workbook), f"{kind}.xml")
+        part = next((item.part for item in related.values() if item.kind == kind), usual)
+        return package.children(part) if part in package else ()
 
-    root = fromstring(member("xl/workbook.xml"))
-    flags = {key for part in root for key, value in part.items() if value in ("1", "true")}
-    styles = _styles(member("xl/styles.xml"), "date1904" in flags)
-    shared = list(map(len, re.split(_TAG + rb"si[\s/>]", member("xl/sharedstrings.xml"))[1:]))
-    book = _Book(values, archive, styles, shared, "fullCalcOnLoad" in flags, note)
+    root = _gathered(package.children(workbook))
+    flags = {key for part in root for key, value in part.items() if value in _TRUE}
+    styles = _styles(_gathered(children("styles")), "date1904" in flags)
+    strings = [_text(item) for item in children("sharedStrings") if item.tag.endswith("si")]
+    book = _Book(package, styles, strings, "fullCalcOnLoad" in flags, note)
     found = []
     for sheet in root.iterfind("{*}sheets/{*}sheet"):
-        target = next(targets[value] for key, value in sheet.items() if key.endswith("}id"))
-        part = posixpath.normpath(posixpath.join("/xl", target)).lstrip("/").lower()
-        if not re.search("(chart|dialog|macro)sheets/", part):
-            name = sheet.get("name", "")
-            load = partial(_grid, book, name, names[part])
-            found.append(Page(name, sheet.get("state", "visible") != "visible", load))
+        target = related.get(next((id for key, id in sheet.items() if key.endswith("}id")), ""))
+        name, hidden = _unescaped(sheet.get("name", "")), sheet.get("state", "visible") != "visible"
+        if target is None and not hidden:
+            raise InputError(f"the workbook is damaged: it lacks the part of sheet {name!r}")
+        if target and target.kind not in _NO_CELLS:
+            found.append(Page(name, hidden, partial(_grid, book, name, target.part)))
     return found
 
 
-def _styles(xml: bytes, from_1904: bool) -> _Styles:
-    root = fromstring(xml)
-    codes = {f.get("numFmtId"): f.get("formatCode", "") for f in root.iterfind("{*}numFmts/*")}
-    styles = _Styles([], {}, {}, [], from_1904)
-    for number, style in enumerate(root.iterfind("{*}cellXfs/*")):
-        format = style.get("numFmtId", "")
-        code = codes.get(format) or _DATE_FORMATS.get(format, "")
-        if code == "@" or format == _TEXT_FORMAT:
-            styles.text.append(b"%d" % number)
+def _gathered(children: Iterable[Element]) -> Element:
+    root = Element("root")
+    root.extend(list(children))
+    return root
+
+
+def _styles(root: Element, from_1904: bool) -> _Styles:
+    codes = BUILT_IN | {_TEXT_FORMAT: "@"}
+    for format in root.iterfind("{*}numFmts/{*}numFmt"):
+        codes[int(format.get("numFmtId", 0))] = format.get("formatCode", "")
+    styles = _Styles(set(), {})
+    for number, style in enumerate(root.iterfind("{*}cellXfs/{*}xf")):
+        code = codes.get(int(style.get("numFmtId", 0)), "")
+        if code == "@":
+            styles.text.add(str(number))
         elif re.fullmatch("00+", code):
-            styles.padded[b"%d" % number] = len(code)
+            styles.numbers[str(number)] = partial(_padded, len(code))
         elif fields(code):
-            styles.dates[b"%d" % number] = code
-        elif not code and format in _EAST_ASIAN:
-            styles.dates[b"%d" % number] = "h"
-            styles.missed.append(b"%d" % number)
+            styles.numbers[str(number)] = partial(moment, from_1904=from_1904, code=code)
     return styles
 
 
-def _parts(archive: ZipFile, name: str) -> Iterator[bytes]:
-    """A sheet's XML, in pieces that end with a row."""
-    with archive.open(name) as stream:
-        held: list[bytes] = []
-        while piece := stream.read(1 << 20):
-            cut = piece.rfind(b"row></") + 1 or max(piece.rfind(b"</row>"), piece.rfind(b":row>"))
-            if cut > 0:
-                yield b"".join([*held, piece[:cut]])
-                held, piece = [], piece[cut:]
-            held.append(piece)
-        yield b"".join(held)
+def _padded(width: int, number: float) -> object:
+    """Keep the zeros of a format such as 00000, which shows 1067 as 01067."""
+    return f"{number:0{width}.0f}" if 0 <= number < 1e15 and number % 1 == 0 else number
 
 
-def _column(letters: bytes) -> int:
-    return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
+def _text(item: Element) -> str:
+    """Join the runs of a string, without the phonetic guides that Japanese text may have."""
+    if len(item) == 1 and item[0].tag.endswith("}t"):
+        return _unescaped(item[0].text or "")
+    runs = [*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")]
+    return "".join(_unescaped(run.text or "") for run in runs)
 
 
-def _styled(numbers: list[bytes]) -> re.Pattern[bytes]:
-    """It finds the column of each filled cell with one of these styles."""
-    style = rb"(?=[^>]*\ss=.(?:%s)[\"'])" % b"|".join(numbers)
-    return re.compile(_TAG + rb"c" + style + rb"[^>]*?\sr=.([A-Z]+)[^>]*(?<!/)>")
+def _unescaped(text: str) -> str:
+    """Decode escapes such as _x000D_, each of which is a unit of UTF-16."""
+
+    def decoded(found: re.Match[str]) -> str:
+        units = bytes.fromhex(found[0].replace("_x", "").replace("_", ""))
+        try:
+            return units.decode("utf-16-be")
+        except UnicodeDecodeError:
+            return found[0]
+
+    return _ESCAPES.sub(decoded, text) if "_x" in text else text
 
 
-def _may_be_odd(xml: bytes, styles: _Styles) -> bool:
-    """A quick look, which spares most sheets the reading of each cell."""
-    always = [*styles.padded, *styles.missed]
-    if _ODD.search(xml) or (always and _styled(always).search(xml)):
-        return True
-    early = rb"s=.(?:%s)[\"'][^>]*>\s*%sv>(?:%s)"
-    early %= (b"|".join(styles.dates), _TAG, _BEFORE_DAY_ONE.pattern)
-    return bool(styles.dates and re.search(early, xml))
+def _number(saved: str) -> float:
+    """Read a double, unless the file has an integer with more digits than a double keeps."""
+    number = float(saved)
+    if number != number:
+        raise ValueError(saved)
+    if len(saved) > 15 and _LONG_INTEGER.fullmatch(saved) and as_integer(number) != int(saved):
+        return int(saved)
+    return number
 
 
-def _check_shared(book: _Book, part: str, cells: int) -> None:
-    """Each cell gets a copy of its own of the string that it shares."""
-    if cells * max(book.shared, default=0) <= MAX_INFLATED:
-        return
-    sizes = dict(enumerate(book.shared))
-    used = (int(number) for xml in _parts(book.archive, part) for number in _SHARED.findall(xml))
-    if sum(sizes.get(number, 0) for number in used) > MAX_INFLATED:
-        raise LimitError(
-            f"its repeated text inflates past the limit of {MAX_INFLATED >> 20} MiB: save it as CSV"
-        )
+def _iso_moment(saved: str) -> object:
+    if "-" not in saved[:5]:
+        return datetime.time.fromisoformat(saved)
+    found = datetime.datetime.fromisoformat(saved)
+    return found if found.time() != datetime.time() else found.date()
+
+
+@cache
+def _column(letters: str) -> int:
+    if not re.fullmatch("[A-Za-z]{1,3}", letters):
+        raise ValueError(f"there is no column {brief(letters)}")
+    return sum((ord(c) - 64) * 26**power for power, c in enumerate(letters.upper()[::-1])) - 1
+
+
+class _SheetReader:
+    """Reads the rows of one sheet, and keeps what it learns of them on the way."""
+
+    def __init__(self, book: _Book) -> None:
+        self._book = book
+        self._namespace = ""
+        self.shared = 0  # characters of shared strings, counted for each cell that has them
+        self.texts: set[int] = set()  # the columns that are formatted as text
+        self.zeros: list[str] = []  # the addresses of formulas that may never have been worked out
+
+    def rows(self, part: str) -> Iterator[Row]:
+        """A row or cell without an address follows the one before it."""
+        line, text_styles = 0, self._book.styles.text
+        for row in self._book.package.children(part, "{*}sheetData"):
+            self._namespace = row.tag.removesuffix("row")
+            line, place, cells = int(row.get("r") or line + 1), -1, {}
+            for cell in row.findall(self._namespace + "c"):
+                if at := cell.get("r"):
+                    letters = at.rstrip("0123456789")
+                    place, own_line = _column(letters), int(at[len(letters) :])
+                    if own_line != line:
+                        yield line, cells
+                        line, cells = own_line, {}
+                else:
+                    place += 1
+                if len(cell) and (value := self._value(cell, line, place)) != "":
+                    cells[place] = value
+                    if text_styles and cell.get("s", "0") in text_styles:
+                        self.texts.add(place)
+            yield line, cells
+
+    def _value(self, cell: Element, line: int, place: int) -> Any:
+        namespace, kind = self._namespace, cell.get("t", "n")
+        saved = cell.findtext(namespace + "v")
+        if not saved and (inline := cell.find(namespace + "is")) is not None:
+            return _text(inline)
+        if kind in ("str", "inlineStr") and saved is not None:
+            return _unescaped(saved)
+        saved = saved.strip() if saved else ""
+        if kind == "e":
+            return ErrorCell(saved or "#N/A")
+        if not saved:
+            return "" if cell.find(namespace + "f") is None else UNSAVED
+        if saved == "0" and kind == "n" and self._may_be_placeholder(cell):
+            self.zeros.append(address(line, place))
+            return 0.0
+        try:
+            return self._parsed(saved, kind, cell.get("s", "0"))
+        except (ValueError, IndexError):
+            if cell.get("t") is None:  # some writers give text no type
+                return saved
+            raise InputError(
+                f"cell {address(line, place)} is damaged: {brief(saved)} is no value of its type"
+            ) from None
+
+    def _may_be_placeholder(self, cell: Element) -> bool:
+        return self._book.uncalculated and cell.find(self._namespace + "f") is not None
+
+    def _parsed(self, saved: str, kind: str, style: str) -> Any:
+        if kind == "n":
+            meaning = self._book.styles.numbers.get(style)
+            return meaning(_number(saved)) if meaning else _number(saved)
+        if kind == "s" and saved.isdigit():
+            text = self._book.strings[int(saved)]
+            self.shared += len(text)
+            return text
+        if kind == "b":
+            return saved.lower() not in ("0", "false")
+        if kind == "d":
+            return _iso_moment(saved)
+        raise ValueError(saved)
 
 
 def _grid(book: _Book, name: str, part: str) -> Grid:
-    archive, styles = book.archive, book.styles
-    count, lines, letters, texts = 0, set[int](), set[bytes](), set[bytes]()
-    odd: dict[tuple[int, int], object] = {}
-    for xml in _parts(archive, part):
-        if found := _FILLED.findall(xml):
-            count += len(found)
-            columns, numbers = zip(*found)
-            letters.update(columns)
-            lines.update(edge(map(int, set(numbers))) for edge in (min, max))
-        if styles.text:
-            texts.update(_styled(styles.text).findall(xml))
-        if _may_be_odd(xml, styles):
-            odd.update(_odd_cells(xml, styles, book.uncalculated))
-    places = list(map(_column, letters))
-    if count:
-        check_span(count, (min(lines), min(places)), (max(lines), max(places)))
-    _check_shared(book, part, count or archive.getinfo(part).file_size)
-    if zeros := [place for place, cell in odd.items() if cell is _PLACEHOLDER]:
-        book.note(
-            f"sheet {name!r}: {len(zeros)} formula(s) from {address(zeros[0][0] + 1, zeros[0][1])}"
-            " on are saved as 0, and may never have been worked out: open the workbook in a"
-            " spreadsheet program, recalculate it, and save it"
+    reader = _SheetReader(book)
+    rows: dict[int, dict[int, Any]] = {}
+    for line, cells in reader.rows(part):
+        if cells:
+            rows[line] = rows[line] | cells if line in rows else cells
+    if reader.shared > MAX_INFLATED:
+        raise LimitError(
+            f"its repeated text inflates past the limit of {MAX_INFLATED >> 20} MiB: save it as CSV"
         )
-        odd |= dict.fromkeys(zeros, 0.0)
-    sheet = book.values.get_sheet_by_name(name)
-    rows, (top, left) = sheet.to_python(), sheet.start or (0, 0)
-    if odd:
-        rows, top, left = _with_cells(rows, top, left, odd)
-    return Grid(range(top + 1, top + 1 + len(rows)), rows, left, set(map(_column, texts)))
-
-
-def _odd_cells(
-    xml: bytes, styles: _Styles, uncalculated: bool
-) -> Iterator[tuple[tuple[int, int], object]]:
-    """Those that calamine reads as empty, or wrongly, by (row, column) from 0."""
-    for tag, content in _CELL.findall(xml):
-        attributes, value = dict(_ATTRIBUTE.findall(tag)), _VALUE.search(content)
-        kind, saved = attributes.get(b"t", b"n"), (value[1] or b"").strip() if value else b""
-        style = attributes.get(b"s", b"")
-        cell: object
-        if kind == b"e":
-            cell = ErrorCell(unescape(saved.decode()) or "#N/A")
-        elif not saved and not (value and kind == b"str") and kind != b"inlineStr":
-            if not _FORMULA.search(content):
-                continue
-            cell = UNSAVED
-        elif kind != b"n":
-            continue
-        elif uncalculated and saved == b"0" and _FORMULA.search(content):
-            cell = _PLACEHOLDER
-        elif saved.isdigit() and style in styles.padded:
-            cell = saved.decode().zfill(styles.padded[style])
-        elif style in styles.missed or (style in styles.dates and _BEFORE_DAY_ONE.match(saved)):
-            cell = moment(float(saved), styles.from_1904, styles.dates[style])
-        else:
-            continue
-        place = _PLACE.fullmatch(attributes.get(b"r", b""))
-        if place is None:
-            raise InputError(
-                f"a cell without an address shows {cell!r}: open the workbook in a spreadsheet"
-                " program, and save it"
-            )
-        yield (int(place[2]) - 1, _column(place[1])), cell
-
-
-def _with_cells(
-    rows: list[list[Any]], top: int, left: int, cells: dict[tuple[int, int], object]
-) -> tuple[list[list[Any]], int, int]:
-    """They may lie outside the rectangle of the others."""
-    corners = [
-        *cells,
-        *([(top, left), (top + len(rows) - 1, left + len(rows[0]) - 1)] if rows else []),
-    ]
-    (first, start), (last, end) = (tuple(map(edge, zip(*corners))) for edge in (min, max))
-    grown: list[list[Any]] = [[""] * (end - start + 1) for _ in range(first, last + 1)]
-    for place, row in enumerate(rows, top - first):
-        grown[place][left - start : left - start + len(row)] = row
-    for (line, column), cell in cells.items():
-        grown[line - first][column - start] = cell
-    return grown, first, start
+    if reader.zeros:
+        book.note(
+            f"sheet {name!r}: {len(reader.zeros)} formula(s) from {reader.zeros[0]} on are saved"
+            " as 0, and may never have been worked out: open the workbook in a spreadsheet"
+            " program, recalculate it, and save it"
+        )
+    if not rows:
+        return Grid((), [])
+    left, right = min(map(min, rows.values())), max(map(max, rows.values()))
+    top, bottom = min(rows), max(rows)
+    check_span(sum(map(len, rows.values())), (top, left), (bottom, right))
+    lines = sorted({*rows, *(line - 1 for line in rows if line > top)})
+    places, blanks = range(left, right + 1), [""] * (right - left + 1)
+    laid_out = [list(map(rows.pop(line, {}).get, places, blanks)) for line in lines]
+    return Grid(lines, laid_out, left, reader.texts)
