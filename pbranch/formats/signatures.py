@@ -55,21 +55,19 @@ def format_in(file: BinaryIO) -> str | None:
 
 
 def _zipped(file: BinaryIO) -> str:
-    from zipfile import BadZipFile, ZipFile
+    from zipfile import ZipFile
 
-    try:
-        with ZipFile(file) as archive:
-            names = {name.lower(): name for name in archive.namelist()}
-            if "xl/workbook.xml" in names:
-                return "xlsx"
-            if "mimetype" in names:
-                with archive.open(names["mimetype"]) as member:
-                    if b"spreadsheet" in member.read(100):
-                        return "ods"
-    except (BadZipFile, EOFError, NotImplementedError, RuntimeError, ValueError, OSError):
-        raise InputError(
-            "the file is a workbook or zip archive that is cut off or damaged"
-        ) from None
+    from pbranch.formats.workbooks.package import Package
+
+    damaged = "the file is a workbook or zip archive that is cut off or damaged"
+    with unreadable(damaged), ZipFile(file) as archive:
+        names = {name.lower(): name for name in archive.namelist()}
+        if "xl/workbook.xml" in names or Package(archive).workbook():
+            return "xlsx"
+        if "mimetype" in names:
+            with archive.open(names["mimetype"]) as member:
+                if b"spreadsheet" in member.read(100):
+                    return "ods"
     what = next((what for name, what in _IN_ARCHIVE.items() if name in names), None)
     raise InputError(f"the file is {what or 'a zip archive: unpack it first'}")
 
