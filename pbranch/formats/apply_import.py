@@ -7,6 +7,7 @@ from msgspec import structs
 from pbranch.errors import InputError
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.column_matching import match_sheet, match_table, renames_for
+from pbranch.formats.sheets.flags import with_flags_as_digits
 from pbranch.formats.sheets.sheet import Sheet
 from pbranch.formats.sheets.sheet_import import SheetImport
 from pbranch.identity.keyless import RowMatcher
@@ -52,6 +53,8 @@ def with_sheet(
         snapshot = with_renamed_columns(snapshot, old.schema, renames, evict=options.replace)
         old = snapshot.table(name)
         existing = {place: old.schema.column(now) for place, (_, now) in matched.items()}
+    if not options.reading.text:
+        sheet = with_flags_as_digits(sheet, old, existing, options.reading.note)
     schema, keys, rows, found = SheetImport(sheet, name, old, existing, options).read(bool(renames))
     if old and old.schema.is_virtual and not schema.is_virtual:
         raise InputError(f"{name!r} is a virtual table: the file needs its key and its columns")

@@ -166,7 +166,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     if reading.no_header:
         name_by_place(sheet, known, reading)
     else:
-        name_by_header(sheet, header[0], reading)
+        name_by_header(sheet, reading)
     return sheet
 
 

@@ -8,14 +8,25 @@ from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress
 from pbranch.memory.footprint import footprint
 from pbranch.memory.spool import batched
 from pbranch.model.table import TableValue
-from pbranch.rowmap.cells import Cell, Row
-from pbranch.schema.definitions import Schema
+from pbranch.rowmap import bulk
+from pbranch.rowmap.cells import Cell, Row, key_cells
+from pbranch.schema.definitions import Column, Schema
 
 
 def declared_order(schema: Schema) -> list[int]:
     """For each stored column, its place among a key's cells followed by a row's."""
     stored = [*schema.key_columns, *schema.value_columns]
     return [stored.index(column) for column in schema.stored_columns]
+
+
+def cells_of(table: TableValue, column: Column) -> Iterator[Cell]:
+    """Yield the cells of one stored column, in no particular order."""
+    leaves = bulk.scan(table.rows)
+    if column in table.schema.key_columns:
+        at = table.schema.key_columns.index(column)
+        return (key_cells(key)[at] for leaf in leaves for key in leaf)
+    at = table.schema.value_columns.index(column)
+    return (row[at] for leaf in leaves for row in leaf.values())
 
 
 def column_batches(table: TableValue, progress: Progress) -> Iterator[list[Sequence[Cell]]]:

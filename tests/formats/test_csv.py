@@ -99,7 +99,6 @@ def test_a_column_is_a_number_only_if_nothing_is_lost(load, cells, expected):
         ("id,name\nOslo,a\nOslo,b\n", 3, "unique: 'name'"),
         ("id,v\n1,a\n2,b,c\n3,d\n", 3, "quote"),
         ("id,v,w\n1,a,b\n2\n", 3, "fix the line"),
-        ("id,v,V\n1,a,b\n", 1, "rename"),
         ("id,v\n1,a\nid,v\n", 3, "remove"),
         ('id,v\n1,"a\n2,b\n', 2, "close its quote"),
         ("id;v\n1;1,234\n", 2, "--decimal"),

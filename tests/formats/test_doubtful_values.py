@@ -90,6 +90,19 @@ def test_a_conversion_names_its_column_and_an_example(cells, delimiter, notice):
     assert notice in imported(column(cells, delimiter))[1]
 
 
+@pytest.mark.parametrize("format", [".15g", ".16g", ".17g", ".18e", ".20f"])
+def test_a_double_is_a_real_however_many_digits_it_is_printed_with(format):
+    cells = [f"{number:{format}}" for number in (9.292987518487431, 1.5, 100 / 3, 0.1, 8.7)]
+    assert imported(column(cells))[0] == list(map(float, cells))
+    objects = ",".join(f'{{"id": {n}, "v": {cell}}}' for n, cell in enumerate(cells))
+    assert imported(f"[{objects}]")[0] == list(map(float, cells))
+
+
+def test_sixteen_digits_are_a_real_only_if_a_double_prints_so():
+    assert imported("id,v\n1,9.292987518487431\n2,1.5\n")[0] == [9.292987518487431, 1.5]
+    assert imported(column(["9007199254740.9931", "1.5"]))[0] == ["9007199254740.9931", "1.5"]
+
+
 def test_each_converted_column_is_named():
     notices = imported("id;u;v\n1;1,5;2,5\n")[1]
     assert "'u': '1,5' is 1.5" in notices and "'v': '2,5' is 2.5" in notices

@@ -1,6 +1,7 @@
 """Naming the columns of a sheet: by its header, by its table, or by their places."""
 
 from collections.abc import Sequence
+from itertools import count
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.celltext import unguarded
@@ -12,24 +13,31 @@ def _is_empty(sheet: Sheet, place: int) -> bool:
     return not any(cell and cell.strip() for cell in sheet.columns[place])
 
 
-def name_by_header(sheet: Sheet, line: int, reading: Reading) -> None:
-    """A column without a header is dropped if it is empty, and otherwise named for its place."""
+def name_by_header(sheet: Sheet, reading: Reading) -> None:
+    """Give each column its header as its name, with a number if an earlier one has it too.
+
+    A column without a header is dropped if it is empty, and otherwise named for its place.
+    """
     given = [name.strip() if reading.verbatim else unguarded(name.strip()) for name in sheet.names]
     seen: dict[str, int] = {}
+    taken = set(map(fold, given))
     names, columns = [], []
     for number, name in enumerate(given, 1):
         if not name:
             if _is_empty(sheet, number - 1):
                 continue
             name = f"column{number}"
-            while name in map(fold, given):
+            while name in taken:
                 name += "_"
             reading.note(f"column {number} has no header: calling it {name}")
         if seen.setdefault(fold(name), number) != number:
-            raise InputError(
-                f"line {line}: columns {seen[fold(name)]} and {number} are both called"
-                f" {brief(name)}: rename one, or give --no-header if that line is data"
+            free = next(f"{name}_{n}" for n in count(2) if fold(f"{name}_{n}") not in taken)
+            reading.note(
+                f"columns {seen[fold(name)]} and {number} are both called {brief(name)}:"
+                f" calling column {number} {brief(free)}"
             )
+            name = free
+        taken.add(fold(name))
         names.append(name)
         columns.append(sheet.columns[number - 1])
     sheet.names, sheet.columns = names, columns

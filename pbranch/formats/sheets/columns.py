@@ -2,19 +2,29 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from math import inf
 from typing import Any
 
 from pbranch.errors import brief
-from pbranch.formats.sheets.celltext import to_blob, to_number, to_text, to_texts, unguarded
+from pbranch.formats.sheets.celltext import (
+    as_integer,
+    to_blob,
+    to_number,
+    to_text,
+    to_texts,
+    unguarded,
+)
 from pbranch.formats.sheets.number_columns import SHORT_INTEGER, Numbers
+from pbranch.formats.sheets.resaving import BY_SPREADSHEETS, has_15_digits
 from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has, nulled
 from pbranch.formats.sheets.widening import form_of
 from pbranch.identity.keyless import Form
 from pbranch.memory.spool import ABSENT
-from pbranch.rowmap.cells import Cell, cast, same_cell
+from pbranch.rowmap.cells import Cell, affinity_of, cast, same_cell
 from pbranch.schema.definitions import Column
 
 _UNFIT = object()
+_INFINITIES = {"inf": inf, "-inf": -inf}  # as Python and pandas write them
 _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
 
 
@@ -31,6 +41,8 @@ class Converter:
         self._reading = reading
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
         self._noted: set[int] = set()
+        self._noted_rounding: set[int] = set()
+        self._rounded: dict[int, bool] = {}
 
     def _texts(self, place: int, cells: Cells) -> Cells:
         if self._reading.verbatim or not has(cells, "'"):
@@ -59,6 +71,25 @@ class Converter:
         if numbers is None:
             return "TEXT", self._texts(place, cells)
         return _TYPES[type(next(n for n in numbers if n is not None))], numbers
+
+    def retyped(self, place: int, is_key: bool, old: Cells | None) -> tuple[str, Cells]:
+        """As `inferred`, for a column that exists. A cell that was not edited keeps its value.
+
+        `old` is as for `fitted`.
+        """
+        declared, cells = self.inferred(place, is_key)
+        if old is None:
+            return declared, cells
+        exports_as, affinity = self._exports_as(place), affinity_of(declared)
+
+        def kept(cell: Any, was: Any, raw: object) -> Any:
+            if not (cell == was or exports_as(was, raw)):
+                return cell
+            if affinity == "TEXT" and isinstance(was, int | float):
+                return cell if to_number(cell, ".") == was else to_text(was)
+            return cell if self._reading.text and type(was) is bytes else cast(was, affinity)
+
+        return declared, self._sheet.kept(map(kept, cells, old, self._sheet.columns[place]))
 
     def _typed(self, cells: Cells) -> tuple[str, Cells]:
         if self._reading.text:
@@ -103,6 +134,8 @@ class Converter:
         )
         if not lists:
             numbers.report(place, raw, mark)
+        if column.holds is int:
+            numbers.point_to_rounded(place, raw, mark)
         return cells
 
     def _checked(self, cells: Iterable[Any]) -> Cells:
@@ -132,7 +165,7 @@ class Converter:
         if self._numbers is None or raw is None:
             return type(raw) is column.holds
         if column.holds is str:
-            return "'" not in raw
+            return "'" not in raw and "\n" not in raw
         return column.holds is int and SHORT_INTEGER.fullmatch(raw) is not None
 
     def _exports_as(self, place: int) -> Callable[[Any, object], bool]:
@@ -142,12 +175,54 @@ class Converter:
             return lambda cell, raw: cell is not ABSENT and same_cell(form(cell), raw)
         forms = self._sheet.forms or [partial(to_text, verbatim=False)]
 
-        def test(cell: Any, raw: object) -> bool:
+        def test(cell: Any, raw: Any) -> bool:
             if raw == cell or not raw:
                 return raw == cell or cell in ("", None)
-            return cell is not ABSENT and any(raw == form(cell) for form in forms)
+            if cell is not ABSENT and any(raw == form(cell) for form in forms):
+                return True
+            return type(cell) is float and (raw == repr(cell) or self._rounds_to(place, cell, raw))
 
         return test
+
+    def _rounds_to(self, place: int, real: float, raw: str) -> bool:
+        """Say whether a CSV file has what a spreadsheet made of a real. The first gets a notice."""
+        if not self.is_rounded(place):
+            return False
+        number = _loose_number(raw)
+        if number == real or all(number != rounded(real) for rounded in BY_SPREADSHEETS):
+            return False
+        if place not in self._noted_rounding:
+            self._noted_rounding.add(place)
+            self._reading.note(
+                f"column {self._sheet.names[place]!r} seems rounded by a spreadsheet: keeping"
+                f" {real!r} for {brief(raw)}, and the like (--verbatim takes the file's values)"
+            )
+        return True
+
+    def is_rounded(self, place: int) -> bool:
+        """Say whether a spreadsheet seems to have cut the reals of a CSV column to 15 digits."""
+        if place not in self._rounded:
+            is_csv = self._sheet.delimiter and not (self._sheet.forms or self._reading.verbatim)
+            texts = distinct(self._sheet.columns[place])
+            self._rounded[place] = bool(is_csv) and has_15_digits(texts)
+        return self._rounded[place]
+
+    def loosely(self, place: int, column: Column) -> tuple[Cells, Form]:
+        """Return a column, and a form for the table's cells, in which spelling does not count.
+
+        Empty text is NULL there, and 1.0 is 1.
+        """
+
+        def read(raw: str | None) -> Cell:
+            number = None if column.holds is str or not raw else _loose_number(raw)
+            return raw or None if number is None else number
+
+        def written(cell: Cell) -> Cell:
+            if type(cell) is float and self.is_rounded(place):
+                return BY_SPREADSHEETS[-1](cell)
+            return read(to_text(cell, self._reading.verbatim))
+
+        return self._sheet.columns[place].each(read), partial(map, written)
 
     def _widening(self, place: int) -> Callable[[Cell], Cell]:
         return form_of(self._sheet.columns[place] if self._sheet.widens else ())
@@ -156,14 +231,24 @@ class Converter:
 def _fit(cell: Any, column: Column) -> Any:
     if cell is None or cell is ABSENT:
         return cell
+    if type(cell) is float and column.affinity in ("INTEGER", "NUMERIC"):
+        cell = as_integer(cell)
     stored = cast(cell, column.affinity)
     lossless = stored == cell or to_text(stored) == to_text(cell)
     return stored if lossless and column.holds in (None, type(stored)) else _UNFIT
 
 
+def _loose_number(text: str) -> int | float | None:
+    """Read a number with either decimal mark, to compare it with one that is known."""
+    number = to_number(text, ".")
+    return _INFINITIES.get(text, to_number(text, ",")) if number is None else number
+
+
 def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> Any:
     if raw is None or (column.holds is not None and not raw.strip()):
         return None
+    if column.holds is float and raw in _INFINITIES:
+        return _INFINITIES[raw]
     value = to_number(raw, mark)
     if value is not None:
         return _fit(value, column)

@@ -1,10 +1,12 @@
 """The rows at the end of a sheet that are no data, such as a total."""
 
 import re
+import shlex
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from pbranch.errors import InputError
+from pbranch.formats.sheets.celltext import to_number
 from pbranch.formats.sheets.header_detection import filled
 from pbranch.formats.sheets.sheet import Reading, Record
 
@@ -34,8 +36,35 @@ def without_footer(records: Iterable[Record], reading: Reading) -> Iterator[Reco
 def point_to_total(last: Iterable[tuple[int, list[str | None]]], reading: Reading) -> None:
     """`last` has the file's last few rows from the end up, each with its line."""
     for count, (line, cells) in enumerate(last, 1):
-        if _TOTAL.fullmatch(next((cell for cell in cells if cell and cell.strip()), "")):
+        if _is_total(cells):
             reading.note(
                 f"line {line} looks like a total, and is imported as a row"
-                f" (--skip-footer {reading.skip_footer + count} leaves it out)"
+                f" ({footer_options(reading, reading.skip_footer + count)} leaves it out)"
             )
+
+
+def footer_options(reading: Reading, count: int) -> str:
+    """Spell the options that leave out the last rows of this sheet, and of no other."""
+    if reading.one_of_several is None:
+        return f"--skip-footer {count}"
+    return f"--sheet {shlex.quote(reading.one_of_several)} --skip-footer {count}"
+
+
+def footer_size(last: Sequence[Sequence[str]], most: int) -> int:
+    """Count the rows that look like a footer, up to `most`, given the last rows of a sheet.
+
+    A footer starts with a total, or where a first column that was always filled ends, or where
+    its numbers do.
+    """
+    firsts = [cells[0].strip() for cells in last]
+    numbers = [to_number(first, ".") is not None for first in firsts]
+    for at in range(max(len(last) - most, 1), len(last)):
+        column_ends = all(firsts[:at]) and not any(firsts[at:])
+        numbers_end = numbers[at - 1] and not any(numbers[at:])
+        if _is_total(last[at]) or column_ends or numbers_end:
+            return len(last) - at
+    return 0
+
+
+def _is_total(cells: Iterable[str | None]) -> bool:
+    return bool(_TOTAL.fullmatch(next((cell for cell in cells if cell and cell.strip()), "")))

@@ -125,10 +125,14 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
 
     start = next((at for at in range(len(rows) - 1) if not is_title(at)), len(rows) - 1)
     for at in range(start, min(len(rows), _TITLE_ROWS)):
-        numeric = _heads_numbers(rows, at)
         narrower = max(counts[start:at], default=0) < counts[at]
+        # A row with blanks is more likely data, unless it stands below headings that have more.
+        below_headings = at > start and narrower and _has_blanks(rows[start])
+        numeric = _heads_numbers(rows, at) if below_headings or not _has_blanks(rows[at]) else []
         if at == start and numeric:
             return at, True
+        if at == start + 1 and numeric and _has_repeats(rows[start]) and not _is_data(rows, at):
+            return at, narrower  # such as Sales,Sales above net,gross
         # As wide as the rows, and named but for one column, it is hardly a title.
         if at > start and counts[start] >= max(width - 1, 2) and len(rows[start]) >= width:
             if _has_id(rows[start]):
@@ -161,6 +165,15 @@ def _has_id(cells: Sequence[str]) -> bool:
     return "id" in map(loosely, cells)
 
 
+def _has_blanks(cells: Sequence[str]) -> bool:
+    """Is there a blank cell before the last filled one?"""
+    return not all(cell.strip() for cell in cells[: filled(cells)])
+
+
+def _has_repeats(cells: Sequence[str]) -> bool:
+    return len({loosely(cell) for cell in cells if cell.strip()}) < filled(cells)
+
+
 def _is_data(rows: Sequence[list[str]], at: int) -> bool:
     """Though it stands above numbers, is this row one like those below it?"""
     cells = [rows[at][place].strip() for place in _heads_numbers(rows, at)]
@@ -168,16 +181,12 @@ def _is_data(rows: Sequence[list[str]], at: int) -> bool:
 
 
 def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:
-    """If a row is all words, the columns that hold nothing but numbers below it."""
-    cells = [cell.strip() for cell in rows[at]]
-    while not cells[-1]:
-        cells.pop()
-    if not all(cells) or any(map(_is_number, cells)):
+    """If a row has only words, the places of those that have nothing but numbers below them."""
+    if any(map(_is_number, rows[at])):
         return []
-    below = [
-        [row[n] for row in rows[at + 1 :] if row[n:] and row[n].strip()] for n in range(len(cells))
-    ]
-    return [place for place, column in enumerate(below) if column and all(map(_is_number, column))]
+    named = [place for place, cell in enumerate(rows[at]) if cell.strip()]
+    below = {n: [row[n] for row in rows[at + 1 :] if row[n:] and row[n].strip()] for n in named}
+    return [place for place, column in below.items() if column and all(map(_is_number, column))]
 
 
 def note_title(header_line: int, reading: Reading) -> None:

@@ -6,7 +6,8 @@ from itertools import islice
 
 from pbranch.errors import InputError, brief, not_found
 from pbranch.formats.sheets.column_matching import find
-from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, Sheet, listed, loosely
+from pbranch.formats.sheets.footer import footer_options
+from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, Reading, Sheet, listed, loosely
 from pbranch.identity.keys import Collate
 from pbranch.memory.external_hash import first_repeat
 from pbranch.memory.spool import ABSENT
@@ -103,6 +104,7 @@ def check_keys(
     old: RowMap,
     collate: Collate | None,
     way_out: str,
+    reading: Reading,
 ) -> None:
     """`parts` has the keys by column. Blank text passes only for a row that `old` has under it."""
 
@@ -115,7 +117,8 @@ def check_keys(
         for row, (cell, was) in enumerate(zip(part, bulk.rows_at(old, keys))):
             if _is_blank(cell) and not (type(cell) is str and was is not None):
                 last = sheet.delimiter and row == sheet.size - 1 > 0
-                raise error(row, "is blank" + " (--skip-footer leaves out a total)" * bool(last))
+                skip = footer_options(reading, reading.skip_footer + 1)
+                raise error(row, "is blank" + f" ({skip} leaves out a total)" * bool(last))
     if not bulk.ascending(keys) and (
         found := first_repeat(keys if collate is None else map(collate, keys))
     ):

@@ -6,11 +6,11 @@ from functools import cached_property
 from itertools import islice
 
 from pbranch.errors import brief
-from pbranch.formats.sheets.celltext import to_number
+from pbranch.formats.sheets.celltext import as_integer, to_number
 from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has
 from pbranch.memory.external_hash import looked_up
 from pbranch.memory.spool import ABSENT, Chunked
-from pbranch.rowmap.cells import Cell, cast
+from pbranch.rowmap.cells import Cell
 
 _SAMPLE = 2000
 SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -158,7 +158,7 @@ class Numbers:
         plain = mark == "." and _all_match(_SHORT_DECIMAL, cells)
         numbers = _converted(float, cells) if plain else self._formatted(place, mark)
         if is_key and numbers and float in map(type, numbers):
-            numbers = _whole_keys(numbers)
+            numbers = _as_integers(numbers)  # 1.0 is the key 1, but 1.1 and 1.10 are two names
         if numbers is None:
             return None
         if (odd := self.doubt(cells, mark)) is not None:
@@ -203,6 +203,8 @@ class Numbers:
             self._explain(place, *error.args)
             return None
         if float in map(type, numbers):
+            if cells in self._sheet.of_integers and (integers := _as_integers(numbers)):
+                return integers
             if any(type(number) is int and float(number) != number for number in numbers):
                 return None
             return numbers.map(lambda chunk: [None if n is None else float(n) for n in chunk])
@@ -218,6 +220,18 @@ class Numbers:
         if sum(bool(_marks([_UNIT.sub("", text)])) for text in sample) > len(sample) / 2:
             odd = f"{brief(sheet.columns[place].at(row))} on line {sheet.lines.at(row)}"
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
+
+    def point_to_rounded(self, place: int, cells: Cells, mark: str) -> None:
+        """Name an integer such as 1.23457E+18, which is how a spreadsheet saves a long one."""
+        if self._sheet.forms or not has(cells, "+"):  # a workbook names such cells itself
+            return
+        for row, text in enumerate(cells):
+            if text and type(number := to_number(text, mark)) is float and abs(number) >= 1e11:
+                self._reading.note(
+                    f"line {self._sheet.lines.at(row)}: {brief(text)} in column"
+                    f" {self._sheet.names[place]!r} may have lost its last digits in a spreadsheet"
+                )
+                return
 
     def report(self, place: int, cells: Cells, mark: str) -> None:
         """Say how a column was read, if it had anything but plain numbers."""
@@ -268,7 +282,7 @@ def _marks(texts: Iterable[str]) -> list[str]:
     return [mark for mark in ".," if all(to_number(text, mark) is not None for text in texts)]
 
 
-def _whole_keys(numbers: Cells) -> Cells | None:
-    """1.0 is the key 1, but 1.1 and 1.10 are two names."""
-    keys = numbers.each(lambda number: cast(number, "INTEGER"))
-    return None if float in map(type, keys) else keys
+def _as_integers(numbers: Cells) -> Cells | None:
+    """Return the numbers as integers, or None if one of them is none."""
+    integers = numbers.each(as_integer)
+    return None if float in map(type, integers) else integers

@@ -3,11 +3,13 @@
 import codecs
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from io import TextIOWrapper
 from itertools import islice
 from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 from pbranch.errors import InputError, LimitError, brief
+from pbranch.formats.sheets.code_pages import LIKELY, example, is_doubtful
 from pbranch.limits import MAX_COLUMNS
 from pbranch.memory.spool import ABSENT, Chunked, Spool, Tape
 
@@ -40,6 +42,7 @@ class Reading(NamedTuple):
     skip_footer: int = 0
     note: Callable[[str], None] = lambda message: None
     progress: Progress = lambda done, total: None
+    one_of_several: str | None = None  # the name of a workbook's sheet that is read with others
 
 
 class Sheet:
@@ -54,9 +57,11 @@ class Sheet:
         self.names: list[str] = []
         self.columns: list[Tape] = []
         self.size = 0
-        # A workbook knows more than its text says: which columns hold fractions, which are
-        # formatted as text, and what an exported cell comes back as.
+        # A workbook knows more than its text says: which columns hold fractions, only whole numbers
+        # or booleans, which are formatted as text, and what an exported cell comes back as.
         self.of_fractions: list[Tape] = []
+        self.of_integers: list[Tape] = []
+        self.of_booleans: list[Tape] = []
         self.of_text: list[Tape] = []
         self.forms: list[Callable[[Any], str | None]] = []
         self.widens = False  # its columns cannot mix types
@@ -77,6 +82,13 @@ class Sheet:
             self.lines.append(lines)
             self._cuts.append(len(lines))
             self.size += len(lines)
+
+    def with_column(self, place: int, cells: Iterable[Any]) -> "Sheet":
+        """Return a copy of the sheet that has other cells in one column."""
+        changed = copy(self)
+        changed.columns = list(self.columns)
+        changed.columns[place] = Tape(self._spool).extend(self._cut(cells))
+        return changed
 
     def filled_with(self, cell: object) -> Cells:
         return Chunked(lambda: ([cell] * count for count in self._cuts))
@@ -133,12 +145,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")  # Latin ones
-# Western text has single accents among plain letters, and no quotation marks inside a word. The
-# first five bytes are those that Windows-1252 lacks.
-_NOT_WESTERN = re.compile(
-    rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|[a-z][\x82-\x84\x86-\x89\x8b\x94\x9b][a-z]"
-)
 
 
 def _chunks(file: BinaryIO) -> Iterator[bytes]:
@@ -181,13 +187,17 @@ def _unmarked(file: BinaryIO, note: Callable[[str], None]) -> str:
     line = _first_error(file, "utf-8")
     if line is None:
         return "utf-8"
-    for chunk in _chunks(file):
-        if _NOT_WESTERN.search(chunk) or _UTF8_CHARACTER.search(chunk):
-            raise InputError(
-                f"line {line} is not UTF-8, and the encoding is in doubt: name it with --encoding,"
-                " such as cp1252, cp1251 or shift_jis"
-            )
-    note(f"line {line} is not UTF-8: reading Windows-1252 (--encoding overrides this)")
+    if is_doubtful(_chunks(file)):
+        working = [encoding for encoding in LIKELY if _first_error(file, encoding) is None]
+        choices = ", ".join(f"{name} ({example(_chunks(file), name)})" for name in working)
+        raise InputError(
+            f"line {line} is not UTF-8, and the encoding is in doubt: name it with --encoding,"
+            f" such as {choices}"
+        )
+    note(
+        f"line {line} is not UTF-8: reading Windows-1252, as in {example(_chunks(file), 'cp1252')}"
+        " (--encoding overrides this, such as with mac_roman)"
+    )
     return "cp1252"
 
 

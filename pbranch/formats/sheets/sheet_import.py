@@ -1,7 +1,7 @@
 """Working out what a table becomes when a sheet is imported into it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import compress
+from itertools import compress, starmap
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError, brief
@@ -10,13 +10,14 @@ from pbranch.formats.sheets.column_matching import DROPS
 from pbranch.formats.sheets.columns import Converter, Unfit
 from pbranch.formats.sheets.key_choice import check_keys, evident_key, named_key
 from pbranch.formats.sheets.sheet import Cells, Sheet, listed, nulled
+from pbranch.formats.table_columns import cells_of
 from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.keys import collator, spelled_as
 from pbranch.memory.external_hash import looked_up
 from pbranch.memory.spool import ABSENT, Chunked, batched
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk
-from pbranch.rowmap.cells import Key, Row, key_cells, same_row
+from pbranch.rowmap.cells import Key, Row, same_row
 from pbranch.rowmap.trie import EMPTY
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Column, Schema
@@ -53,9 +54,9 @@ class SheetImport:
             existing[place].name if place in existing else header
             for place, header in enumerate(sheet.names)
         ]
-        own = self._own_key()
-        self._key = self._choose_key(options.key, own)
-        self._same_key = self._key == own
+        self._own = self._own_key()
+        self._key = self._choose_key(options.key, self._own)
+        self._same_key = self._key == self._own
 
     def _own_key(self) -> list[int] | None:
         """The places of the table's key, if the sheet has it."""
@@ -86,10 +87,8 @@ class SheetImport:
         recognition = RowMatcher(0 if keys else sheet.size)
         olds: dict[str, Cells] = {}
         known: Iterable[Key] = ()
-        if old and self._same_key:
-            if keys is None:
-                self._recognise(old, recognition)
-            known = spelled_as(old, keys) if keys else recognition.numbers(None)
+        if old and self._own is not None:
+            known = self._old_keys(old, self._own, keys, types, recognition)
             olds = self._present_cells(old, known)
         for place in range(len(sheet.names)):
             if place not in cells:
@@ -106,6 +105,28 @@ class SheetImport:
             known, rows = _only(changed, known), _only(changed, rows)
         return Imported(schema, known, rows, recognition)
 
+    def _old_keys(
+        self,
+        old: TableValue,
+        own: list[int],
+        keys: Cells | None,
+        types: Mapping[int, str],
+        recognition: RowMatcher,
+    ) -> Iterable[Key]:
+        """For each row of the file, the key under which the table may have it, or None.
+
+        That is not its new key if the key moves to other columns or changes its type.
+        """
+        if not own:
+            recognition = recognition if self._same_key else RowMatcher(self._sheet.size)
+            self._recognise(old, recognition)
+            return recognition.numbers(None)
+        if keys and self._same_key and all(types[at] == self._existing[at].type for at in own):
+            return spelled_as(old, keys)
+        parts = [self._exported_keys(at, old, self._sheet.columns[at]) for at in own]
+        whole = _side_by_side(parts).each(lambda key: None if ABSENT in key else key)
+        return whole if len(own) > 1 else nulled(parts[0])
+
     def _present_cells(self, old: TableValue, keys: Iterable[Key]) -> dict[str, Cells]:
         """By column, what the table has for each row of the file, or ABSENT."""
         names = old.schema.value_names
@@ -117,21 +138,33 @@ class SheetImport:
 
     def _convert(self, place: int, olds: Mapping[str, Cells]) -> tuple[str, Cells]:
         column, old = self._existing.get(place), self._old
-        if column and old and not (self._replace and self._retyped(place, old, column)):
-            present = olds.get(column.name)
-            if column in old.schema.key_columns and not old.schema.integer_key:
-                present = self._present_keys(place, old, column)
+        is_key = place in self._key
+        if column is None or old is None:
+            return self._converter.inferred(place, is_key)
+        present = olds.get(column.name)
+        if column in old.schema.key_columns and not old.schema.integer_key:
+            present = self._present_keys(place, old, column)
+        cause = ""
+        if not (self._replace and self._retyped(place, old, column)):
             try:
                 return column.type, self._converter.fitted(place, column, present)
             except Unfit as unfit:
+                odd = brief(self._sheet.columns[place].at(unfit.row))
                 if not self._replace:
                     raise self._sheet.error(
                         unfit.row,
-                        f"{brief(self._sheet.columns[place].at(unfit.row))} does not fit column"
-                        f" {column.name!r}, which is {column.type}: {unfit.remedy}, or import a"
-                        f" complete file with --replace, which changes the type and {DROPS}",
+                        f"{odd} does not fit column {column.name!r}, which is {column.type}:"
+                        f" {unfit.remedy}, or import a complete file with --replace, which changes"
+                        f" the type and {DROPS}",
                     ) from None
-        return self._converter.inferred(place, place in self._key)
+                cause = f"{odd} on line {self._sheet.lines.at(unfit.row)}"
+        declared, cells = self._converter.retyped(place, is_key, present)
+        if is_key and cause and declared != column.type:
+            self._reading.note(
+                f"the key {column.name!r} changes from {column.type} to {declared or 'no type'},"
+                f" because of {cause}"
+            )
+        return declared, cells
 
     def _retyped(self, place: int, old: TableValue, column: Column) -> bool:
         """--text asks for it, or the column is TEXT only because it never had a value."""
@@ -144,16 +177,20 @@ class SheetImport:
 
     def _present_keys(self, place: int, old: TableValue, column: Column) -> Cells | None:
         """For each row, the cell of some existing key that is exported as the row has it."""
-        converter, at = self._converter, old.schema.key_columns.index(column)
         odd = self._sheet.columns[place].each(
-            lambda raw: None if converter.is_plain(raw, column) else raw
+            lambda raw: None if self._converter.is_plain(raw, column) else raw
         )
-        if all(raw is None for raw in odd):
-            return None
-        leaves = ([key_cells(key)[at] for key in leaf] for leaf in bulk.scan(old.rows))
-        forms = converter.writers(place)
-        known = (pair for cells in leaves for form in forms for pair in zip(form(cells), cells))
-        return self._sheet.kept(looked_up(odd, known))
+        return None if all(raw is None for raw in odd) else self._exported_keys(place, old, odd)
+
+    def _exported_keys(self, place: int, old: TableValue, raws: Cells) -> Cells:
+        """For each of `raws`, a cell of that key column that is exported so, or ABSENT."""
+        known = (
+            pair
+            for form in reversed(self._converter.writers(place))  # the last pair wins
+            for cells in batched(cells_of(old, self._existing[place]))
+            for pair in zip(form(cells), cells)
+        )
+        return self._sheet.kept(looked_up(nulled(raws), known))
 
     def _keys(self, parts: list[Cells]) -> Cells:
         old = self._old
@@ -166,7 +203,8 @@ class SheetImport:
         keys = _side_by_side(parts) if len(parts) > 1 else parts[0]
         collate = collator(old.schema) if old and self._same_key else None
         rows = old.rows if old else EMPTY
-        check_keys(self._sheet, self._key, keys, parts, rows, collate, self._way_out())
+        way_out = self._way_out()
+        check_keys(self._sheet, self._key, keys, parts, rows, collate, way_out, self._reading)
         return keys
 
     def _way_out(self) -> str:
@@ -185,6 +223,18 @@ class SheetImport:
         for forms in zip(*map(self._converter.writers, self._existing)):
             contents = recognition.unfound(zip(*columns))
             recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
+        if places and not recognition.complete and self._may_be_blurred(old):
+            loose, forms = zip(*starmap(self._converter.loosely, self._existing.items()))
+            contents = recognition.unfound(zip(*loose))
+            recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
+
+    def _may_be_blurred(self, old: TableValue) -> bool:
+        """Say whether a program that saved the file again may have lost empty text or digits."""
+        if not self._sheet.delimiter:
+            return False
+        reals = (at for at, column in self._existing.items() if column.holds in (float, None))
+        rows = (row for leaf in bulk.scan(old.rows) for row in leaf.values())
+        return any(map(self._converter.is_rounded, reals)) or any("" in row for row in rows)
 
     def _completed(self, column: Column, cells: Cells | None, olds: Mapping[str, Cells]) -> Cells:
         """What the file leaves out keeps its value in an update, and is otherwise the default."""

@@ -3,13 +3,14 @@
 import datetime
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from heapq import nsmallest
 from itertools import islice
 from typing import Any, NamedTuple
 
 from pbranch.errors import InputError
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.formats.sheets.column_names import name_by_header, name_by_place
-from pbranch.formats.sheets.footer import LAST_ROWS, point_to_total, without_footer
+from pbranch.formats.sheets.footer import LAST_ROWS, footer_size, point_to_total, without_footer
 from pbranch.formats.sheets.header_detection import (
     SAMPLE,
     doubt_header,
@@ -18,12 +19,13 @@ from pbranch.formats.sheets.header_detection import (
     note_blank_rows,
     note_title,
 )
+from pbranch.formats.sheets.resaving import workbook_forms
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
-from pbranch.rowmap.cells import Cell
 
 HAS_PASSWORD = "the workbook has a password: save it without one"
 EXACT = 1 << 53
 """A cell's number is a double, which holds every integer up to this."""
+_LONG = (1e15, 1e35)  # the integers that a spreadsheet rounds, and that someone might type
 
 
 class ErrorCell(str):
@@ -78,11 +80,10 @@ def shown(value: Any, mark: str = ".") -> str:
     return str(value)
 
 
-def _as_read(mark: str, digits: int, cell: Cell) -> str | None:
-    """What becomes of an exported cell. A spreadsheet may save it again with only 15 digits."""
-    if isinstance(cell, float):
-        return shown(float(f"{cell:.{digits}g}"), mark)
-    return to_text(cell) or None
+def footer_of(grid: Grid, skipped: int) -> int:
+    """Count the rows at the end that look like a footer, among `skipped` rows or a few more."""
+    last = list(islice(filter(_is_filled, reversed(grid.rows)), skipped + SAMPLE))
+    return footer_size([list(map(shown, row)) for row in reversed(last)], max(skipped, LAST_ROWS))
 
 
 def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None:
@@ -112,7 +113,7 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
     if reading.no_header:
         name_by_place(sheet, known, reading)
     else:
-        name_by_header(sheet, first, reading)
+        name_by_header(sheet, reading)
     return sheet
 
 
@@ -124,17 +125,12 @@ def _filled_sheet(
     header: list[str], body: list[tuple[int, list[Any]]], grid: Grid, reading: Reading
 ) -> Sheet:
     sheet, mark = Sheet(","), reading.decimal or "."
-    sheet.forms = [partial(_as_read, mark, digits) for digits in (17, 15)]
     for name in header:
         sheet.add_column(name)
     kinds = [{type(row[place]) for _, row in body} for place in range(len(header))]
     if any(ErrorCell in found or Unsaved in found for found in kinds):
         _name_odd_cells(body, grid.left, reading.note)
-    for place, (found, column) in enumerate(zip(kinds, sheet.columns)):
-        if any(type(row[place]) is float and row[place] % 1 for _, row in body):
-            sheet.of_fractions.append(column)
-        elif grid.left + place in grid.texts and not found & {int, float}:
-            sheet.of_text.append(column)
+    _describe_columns(sheet, body, kinds, grid, reading)
     repeats = filled(header) > 1 and not reading.no_header
     for start in range(0, len(body), BATCH_ROWS):
         lines, rows = zip(*body[start : start + BATCH_ROWS])
@@ -146,12 +142,57 @@ def _filled_sheet(
     return sheet
 
 
+def _describe_columns(
+    sheet: Sheet,
+    body: list[tuple[int, list[Any]]],
+    kinds: list[set[type]],
+    grid: Grid,
+    reading: Reading,
+) -> None:
+    """Tell the sheet what the types of its cells say, which their text will not."""
+    mark = reading.decimal or "."
+    sizes: list[float] = []  # of each column's smallest number other than 0
+    has_line_ends = False
+    for place, (found, column) in enumerate(zip(kinds, sheet.columns)):
+        cells = {row[place] for _, row in body if type(row[place]) in (float, str)}
+        numbers = [abs(cell) for cell in cells if type(cell) is float]
+        sizes += nsmallest(1, filter(None, numbers))
+        has_line_ends = has_line_ends or any("\n" in cell for cell in cells if type(cell) is str)
+        if any(number % 1 for number in numbers):
+            sheet.of_fractions.append(column)
+        elif numbers:
+            sheet.of_integers.append(column)
+        elif grid.left + place in grid.texts and not found & {int, float}:
+            sheet.of_text.append(column)
+        if max(numbers, default=0) >= _LONG[0]:
+            _point_to_rounded(body, place, grid.left, reading.note)
+        if bool in found:
+            sheet.of_booleans.append(column)
+    sheet.forms = workbook_forms(partial(shown, mark=mark), min(sizes, default=None), has_line_ends)
+
+
 def _texts(cells: Sequence[Any], kinds: set[type], mark: str) -> Sequence[str]:
     if kinds == {str}:
         return cells
     if datetime.datetime in kinds:  # midnight is a time like the others
         cells = [f"{cell} 00:00:00" if type(cell) is datetime.date else cell for cell in cells]
     return [shown(cell, mark) for cell in cells]
+
+
+def _point_to_rounded(
+    records: Sequence[tuple[int, list[Any]]], place: int, left: int, note: Callable[[str], None]
+) -> None:
+    """Name the cells of a column whose numbers are longer than a spreadsheet keeps."""
+    cells = [
+        address(line, left + place)
+        for line, row in records
+        if type(row[place]) is float and _LONG[0] <= abs(row[place]) < _LONG[1]
+    ]
+    if cells:
+        note(
+            f"{len(cells)} number(s) may have lost their last digits, as a spreadsheet keeps only"
+            f" 15: {listed(cells)} (format such a cell as Text, and type it again)"
+        )
 
 
 def _name_odd_cells(

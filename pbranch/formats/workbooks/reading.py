@@ -1,6 +1,7 @@
 """Which of a workbook's sheets are read, and the table that each is for."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
@@ -10,7 +11,7 @@ from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.sheet import Sheet, listed
 from pbranch.formats.signatures import unreadable
 from pbranch.formats.workbooks import archive, ods, xls, xlsx
-from pbranch.formats.workbooks.grid import Page, to_sheet
+from pbranch.formats.workbooks.grid import Grid, Page, footer_of, to_sheet
 from pbranch.schema.definitions import check_name
 from pbranch.schema.sqltext import fold
 
@@ -52,6 +53,8 @@ def read(
     found, several = [], len(grids) > 1
     if several and options.rename:
         raise InputError(f"--rename is for one sheet: give --sheet, from {listed(list(grids))}")
+    if several and options.reading.skip_footer:
+        _check_footers(grids, options.reading.skip_footer)
     for name in list(grids):
 
         def noted(text: str, name: str = name) -> None:
@@ -63,7 +66,9 @@ def read(
         elif not several and stem and _UNNAMED.fullmatch(table) and not columns_of(table):
             table = stem
         # A cell's text is never taken for a formula, so it has no guard to remove.
-        reading = options.reading._replace(note=noted, verbatim=True)
+        reading = options.reading._replace(
+            note=noted, verbatim=True, one_of_several=name if several else None
+        )
         with on_sheet(name, several):
             known = columns_of(check_name("table", table))
             if (sheet := to_sheet(grids.pop(name), reading, known)) is not None:
@@ -76,6 +81,18 @@ def read(
         if all(page.name != name for name, *_ in found):
             note(f"skipped sheet {page.name!r}, which is empty")
     return found
+
+
+def _check_footers(grids: dict[str, Grid], skipped: int) -> None:
+    """Refuse to take from every sheet the rows that are a footer only in some."""
+    sizes = {name: footer_of(grid, skipped) for name, grid in grids.items()}
+    most, least = (edge(sizes, key=sizes.__getitem__) for edge in (max, min))
+    if sizes[least] < min(skipped, sizes[most]):
+        raise InputError(
+            f"sheet {most!r} ends in a total or a note, but --skip-footer {skipped} would also take"
+            f" rows of data from sheet {least!r}: import one sheet at a time, as with"
+            f" --sheet {shlex.quote(most)} --skip-footer {skipped}"
+        )
 
 
 def _chosen(pages: list[Page], options: ImportOptions) -> list[Page]:

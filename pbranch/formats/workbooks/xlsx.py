@@ -4,7 +4,8 @@ import datetime
 import posixpath
 import re
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import lru_cache, partial
+from math import isnan
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 from zipfile import ZipFile
@@ -19,8 +20,10 @@ from pbranch.limits import MAX_INFLATED
 
 _TRUE = ("1", "true")
 _TEXT_FORMAT = 49
+_RECENT_DATES = 4096  # which are remembered, as a column repeats them
 _NO_CELLS = ("chartsheet", "dialogsheet", "xlMacrosheet", "xlIntlMacrosheet")
 _ESCAPES = re.compile("(?:_x[0-9a-fA-F]{4}_)+")
+_SHORT = 1e15  # a number from here on is no date, and may be more than a double keeps
 _LONG_INTEGER = re.compile(r"-?[0-9]{16,19}")
 
 Row = tuple[int, dict[int, Any]]
@@ -88,13 +91,15 @@ def _styles(root: Element, from_1904: bool) -> _Styles:
         elif re.fullmatch("00+", code):
             styles.numbers[str(number)] = partial(_padded, len(code))
         elif fields(code):
-            styles.numbers[str(number)] = partial(moment, from_1904=from_1904, code=code)
+            styles.numbers[str(number)] = lru_cache(_RECENT_DATES)(
+                partial(moment, from_1904=from_1904, code=code)
+            )
     return styles
 
 
 def _padded(width: int, number: float) -> object:
     """Keep the zeros of a format such as 00000, which shows 1067 as 01067."""
-    return f"{number:0{width}.0f}" if 0 <= number < 1e15 and number % 1 == 0 else number
+    return f"{number:0{width}.0f}" if number >= 0 and number % 1 == 0 else number
 
 
 def _text(item: Element) -> str:
@@ -118,14 +123,12 @@ def _unescaped(text: str) -> str:
     return _ESCAPES.sub(decoded, text) if "_x" in text else text
 
 
-def _number(saved: str) -> float:
+def _long_number(saved: str) -> float | str:
     """Read a double, unless the file has an integer with more digits than a double keeps."""
     number = float(saved)
-    if number != number:
-        raise ValueError(saved)
-    if len(saved) > 15 and _LONG_INTEGER.fullmatch(saved) and as_integer(number) != int(saved):
+    if _LONG_INTEGER.fullmatch(saved) and as_integer(number) != int(saved):
         return int(saved)
-    return number
+    return saved if isnan(number) else number
 
 
 def _iso_moment(saved: str) -> object:
@@ -135,7 +138,6 @@ def _iso_moment(saved: str) -> object:
     return found if found.time() != datetime.time() else found.date()
 
 
-@cache
 def _column(letters: str) -> int:
     if not re.fullmatch("[A-Za-z]{1,3}", letters):
         raise ValueError(f"there is no column {brief(letters)}")
@@ -153,65 +155,79 @@ class _SheetReader:
         self.zeros: list[str] = []  # the addresses of formulas that may never have been worked out
 
     def rows(self, part: str) -> Iterator[Row]:
-        """A row or cell without an address follows the one before it."""
+        """Yield each row. A row or cell without an address follows the one before it."""
         line, text_styles = 0, self._book.styles.text
+        places: dict[str, int] = {}  # by their letters
         for row in self._book.package.children(part, "{*}sheetData"):
-            self._namespace = row.tag.removesuffix("row")
-            line, place, cells = int(row.get("r") or line + 1), -1, {}
-            for cell in row.findall(self._namespace + "c"):
-                if at := cell.get("r"):
-                    letters = at.rstrip("0123456789")
-                    place, own_line = _column(letters), int(at[len(letters) :])
-                    if own_line != line:
-                        yield line, cells
-                        line, cells = own_line, {}
-                else:
+            self._namespace = namespace = row.tag.removesuffix("row")
+            line, place = int(row.get("r") or line + 1), -1
+            digits, value_tag = str(line), namespace + "v"
+            cells: dict[int, Any] = {}
+            for cell in row.findall(namespace + "c"):
+                if not (at := cell.get("r")):
                     place += 1
-                if len(cell) and (value := self._value(cell, line, place)) != "":
+                elif (place := places.get(at.removesuffix(digits), -1)) < 0:
+                    letters = at.rstrip("0123456789")
+                    place = places[letters] = _column(letters)
+                    if (own_line := int(at[len(letters) :])) != line:
+                        yield line, cells
+                        line, digits, cells = own_line, str(own_line), {}
+                saved, kind, style = cell.findtext(value_tag), cell.get("t"), cell.get("s", "0")
+                try:
+                    if saved and saved != "0":
+                        value = self._parsed(saved, kind, style)
+                    else:
+                        value = self._zero_or_unsaved(cell, saved, (line, place))
+                except (ValueError, IndexError):
+                    raise InputError(
+                        f"cell {address(line, place)} is damaged: {brief(saved)} is no value of"
+                        " its type"
+                    ) from None
+                if value != "":
                     cells[place] = value
-                    if text_styles and cell.get("s", "0") in text_styles:
+                    if style in text_styles:
                         self.texts.add(place)
             yield line, cells
 
-    def _value(self, cell: Element, line: int, place: int) -> Any:
-        namespace, kind = self._namespace, cell.get("t", "n")
-        saved = cell.findtext(namespace + "v")
-        if not saved and (inline := cell.find(namespace + "is")) is not None:
-            return _text(inline)
-        if kind in ("str", "inlineStr") and saved is not None:
-            return _unescaped(saved)
-        saved = saved.strip() if saved else ""
-        if kind == "e":
-            return ErrorCell(saved or "#N/A")
-        if not saved:
-            return "" if cell.find(namespace + "f") is None else UNSAVED
-        if saved == "0" and kind == "n" and self._may_be_placeholder(cell):
-            self.zeros.append(address(line, place))
-            return 0.0
-        try:
+    def _zero_or_unsaved(self, cell: Element, saved: str | None, at: tuple[int, int]) -> Any:
+        """Read a cell whose saved value alone does not say what it holds."""
+        kind, is_formula = cell.get("t", "n"), cell.find(self._namespace + "f") is not None
+        if saved:
+            if is_formula and kind == "n" and self._book.uncalculated:
+                self.zeros.append(address(*at))
+                return 0.0
             return self._parsed(saved, kind, cell.get("s", "0"))
-        except (ValueError, IndexError):
-            if cell.get("t") is None:  # some writers give text no type
-                return saved
-            raise InputError(
-                f"cell {address(line, place)} is damaged: {brief(saved)} is no value of its type"
-            ) from None
+        if (inline := cell.find(self._namespace + "is")) is not None:
+            return _text(inline)
+        if kind == "e":
+            return ErrorCell("#N/A")
+        return UNSAVED if is_formula and (saved is None or kind != "str") else ""
 
-    def _may_be_placeholder(self, cell: Element) -> bool:
-        return self._book.uncalculated and cell.find(self._namespace + "f") is not None
-
-    def _parsed(self, saved: str, kind: str, style: str) -> Any:
-        if kind == "n":
+    def _parsed(self, saved: str, kind: str | None, style: str) -> Any:
+        """Read a saved value by its cell's type. Raises ValueError or IndexError if it is none."""
+        if kind is None or kind == "n":
+            try:
+                number = float(saved)
+            except ValueError:
+                if kind is None or saved.isspace():  # some writers give text no type
+                    return saved.strip()
+                raise
+            if not -_SHORT < number < _SHORT:
+                return _long_number(saved.strip())
             meaning = self._book.styles.numbers.get(style)
-            return meaning(_number(saved)) if meaning else _number(saved)
-        if kind == "s" and saved.isdigit():
+            return meaning(number) if meaning else number
+        if kind == "s" and "-" not in saved:
             text = self._book.strings[int(saved)]
             self.shared += len(text)
             return text
+        if kind in ("str", "inlineStr"):
+            return _unescaped(saved)
+        if kind == "e":
+            return ErrorCell(saved.strip())
         if kind == "b":
-            return saved.lower() not in ("0", "false")
+            return saved.strip().lower() not in ("0", "false")
         if kind == "d":
-            return _iso_moment(saved)
+            return _iso_moment(saved.strip())
         raise ValueError(saved)
 
 
