@@ -175,3 +175,10 @@ def test_a_long_integer_that_a_spreadsheet_saved_as_csv_is_named(main):
     load(main, "id,n / 1,5")
     assert "line 2: '1.23457E+18'" in str(load(main, "id,n / 1,1.23457E+18").notices)
     assert main["t"][1]["n"] == 1234570000000000000
+
+
+def test_a_long_integer_that_is_written_as_a_real_keeps_its_digits(main):
+    load(main, f"id,n / 1,{2**60 + 1} / {2**60}.0,5")
+    assert not load(main, f"id,n / 1,{float(2**60 + 1)}").counts
+    load(main, f"id,n / 2,{2**60}.0")
+    assert sql(main, "SELECT * FROM t") == [(1, 2**60 + 1), (2, 2**60), (2**60, 5)]

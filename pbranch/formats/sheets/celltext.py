@@ -76,12 +76,13 @@ def to_number(text: str, mark: str) -> int | float | None:
     return real if exact else None
 
 
-def as_integer(number: int | float | None) -> int | float | None:
-    """Turn a whole real into the integer that it prints as, if that fits in 64 bits.
+def to_integer(text: str, mark: str) -> int | float | None:
+    """As `to_number`, but a whole real that fits in 64 bits is the integer that is written.
 
     1.23456789012346e18 gives 1234567890123460000, where int() would end it in 096.
     """
+    number = to_number(text, mark)
     if not (isinstance(number, float) and number.is_integer()):
         return number
-    whole = int(number) if abs(number) < 1e15 else int(Decimal(repr(number)))
+    whole = int(Decimal(re.sub(rf"[^0-9eE+{mark}-]", "", text).replace(mark, ".")))
     return whole if MIN_INTEGER <= whole <= MAX_INTEGER else number

@@ -7,8 +7,8 @@ from typing import Any
 
 from pbranch.errors import brief
 from pbranch.formats.sheets.celltext import (
-    as_integer,
     to_blob,
+    to_integer,
     to_number,
     to_text,
     to_texts,
@@ -180,6 +180,8 @@ class Converter:
                 return raw == cell or cell in ("", None)
             if cell is not ABSENT and any(raw == form(cell) for form in forms):
                 return True
+            if type(cell) is int and abs(cell) > 2**53:  # pandas makes floats of those beside NULL
+                return bool(raw == repr(float(cell)))
             return type(cell) is float and (raw == repr(cell) or self._rounds_to(place, cell, raw))
 
         return test
@@ -231,8 +233,6 @@ class Converter:
 def _fit(cell: Any, column: Column) -> Any:
     if cell is None or cell is ABSENT:
         return cell
-    if type(cell) is float and column.affinity in ("INTEGER", "NUMERIC"):
-        cell = as_integer(cell)
     stored = cast(cell, column.affinity)
     lossless = stored == cell or to_text(stored) == to_text(cell)
     return stored if lossless and column.holds in (None, type(stored)) else _UNFIT
@@ -249,7 +249,7 @@ def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> Any:
         return None
     if column.holds is float and raw in _INFINITIES:
         return _INFINITIES[raw]
-    value = to_number(raw, mark)
+    value = (to_integer if column.affinity in ("INTEGER", "NUMERIC") else to_number)(raw, mark)
     if value is not None:
         return _fit(value, column)
     blob = to_blob(raw)

@@ -131,7 +131,8 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
         numeric = _heads_numbers(rows, at) if below_headings or not _has_blanks(rows[at]) else []
         if at == start and numeric:
             return at, True
-        if at == start + 1 and numeric and _has_repeats(rows[start]) and not _is_data(rows, at):
+        repeats_above = at == start + 1 and _has_repeats(rows[start]) and not _has_id(rows[start])
+        if repeats_above and numeric and not _is_data(rows, at):
             return at, narrower  # such as Sales,Sales above net,gross
         # As wide as the rows, and named but for one column, it is hardly a title.
         if at > start and counts[start] >= max(width - 1, 2) and len(rows[start]) >= width:

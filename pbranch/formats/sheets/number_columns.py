@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice
 
 from pbranch.errors import brief
-from pbranch.formats.sheets.celltext import as_integer, to_number
+from pbranch.formats.sheets.celltext import to_integer, to_number
 from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has
 from pbranch.memory.external_hash import looked_up
 from pbranch.memory.spool import ABSENT, Chunked
@@ -158,7 +158,7 @@ class Numbers:
         plain = mark == "." and _all_match(_SHORT_DECIMAL, cells)
         numbers = _converted(float, cells) if plain else self._formatted(place, mark)
         if is_key and numbers and float in map(type, numbers):
-            numbers = _as_integers(numbers)  # 1.0 is the key 1, but 1.1 and 1.10 are two names
+            numbers = _as_integers(cells, mark)  # 1.0 is the key 1, but 1.1 and 1.10 are two names
         if numbers is None:
             return None
         if (odd := self.doubt(cells, mark)) is not None:
@@ -203,7 +203,7 @@ class Numbers:
             self._explain(place, *error.args)
             return None
         if float in map(type, numbers):
-            if cells in self._sheet.of_integers and (integers := _as_integers(numbers)):
+            if cells in self._sheet.of_integers and (integers := _as_integers(cells, mark)):
                 return integers
             if any(type(number) is int and float(number) != number for number in numbers):
                 return None
@@ -282,7 +282,7 @@ def _marks(texts: Iterable[str]) -> list[str]:
     return [mark for mark in ".," if all(to_number(text, mark) is not None for text in texts)]
 
 
-def _as_integers(numbers: Cells) -> Cells | None:
-    """Return the numbers as integers, or None if one of them is none."""
-    integers = numbers.each(as_integer)
+def _as_integers(cells: Cells, mark: str) -> Cells | None:
+    """Read a column of numbers as integers, or return None if one has a fraction."""
+    integers = cells.each(lambda text: to_integer(text, mark) if text else None)
     return None if float in map(type, integers) else integers

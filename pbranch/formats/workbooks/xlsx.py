@@ -4,6 +4,7 @@ import datetime
 import posixpath
 import re
 from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
 from functools import lru_cache, partial
 from math import isnan
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ from xml.etree.ElementTree import Element
 from zipfile import ZipFile
 
 from pbranch.errors import InputError, LimitError, brief
-from pbranch.formats.sheets.celltext import as_integer
 from pbranch.formats.workbooks.archive import check_span
 from pbranch.formats.workbooks.grid import UNSAVED, ErrorCell, Grid, Page, address
 from pbranch.formats.workbooks.package import Package
@@ -126,7 +126,7 @@ def _unescaped(text: str) -> str:
 def _long_number(saved: str) -> float | str:
     """Read a double, unless the file has an integer with more digits than a double keeps."""
     number = float(saved)
-    if _LONG_INTEGER.fullmatch(saved) and as_integer(number) != int(saved):
+    if _LONG_INTEGER.fullmatch(saved) and Decimal(repr(number)) != int(saved):
         return int(saved)
     return saved if isnan(number) else number
 
