@@ -75,7 +75,8 @@ WAYS = {
     "spaced attributes": within(SHEET, r' ([rst])="(\w+)"', r"\n\1 = '\2'"),
     "prefixes": prefixed,
     "utf-16": lambda parts: parts | {SHEET: parts[SHEET].replace("UTF-8", "UTF-16").encode("utf-16")},
-    "runs": within(STRINGS, "<t>Zoë</t>", '<r><t>Z</t></r><r><t>o_x00EB_</t></r><rPh sb="0" eb="1"><t>z</t></rPh>'),
+    "runs": within(STRINGS, "<t>Zoë</t>", '<r><t>Z</t></r><r><t>oë</t></r><rPh sb="0" eb="1"><t>z</t></rPh>'),
+    "escapes": within(STRINGS, "ë", "_x00EB_"),
     "thai date": within("xl/styles.xml", 'numFmtId="14"', 'numFmtId="71"'),
 }  # fmt: skip
 
@@ -100,7 +101,8 @@ def test_openpyxl_reads_the_same(tmp_path, way):
 
 @needs_libreoffice
 def test_libreoffice_reads_the_same(tmp_path):
-    ways = [way for way in WAYS if way != "backslashes"]  # which not every version opens
+    # It may refuse backslashes, and it leaves the escape of a printable character as it is.
+    ways = [way for way in WAYS if way not in ("backslashes", "escapes")]
     paths = [packed(tmp_path / f"{way}.xlsx", WAYS[way](members())) for way in ways]
     for path, theirs in zip(paths, saved_again(paths, "ods")):
         assert imported(path) == imported(theirs), path.stem
