@@ -332,6 +332,18 @@ class History:
         self.rng.choice([self.reopen, self.query])()
         self.merge(side)
 
+    def change_types_behind_a_reader(self):
+        """Turn 1 into 1.0 in a tenth of the rows, which an open connection must catch up with."""
+        print("-- a reader stays open on", name := self.any_branch())
+        script = "UPDATE t SET a = a * 1.0 WHERE typeof(a) = 'integer' AND n % 10 = 5"
+        branch = self.branches[name]
+        with closing(branch.connect()) as stock, closing(self.db[name].connect()) as reader:
+            assert selected(reader, "t") == selected(stock, "t")
+            with self.connection(name) as ours:
+                self.run(ours, stock, script)
+            assert selected(reader, "t") == selected(stock, "t")
+            self.branches[name] = branch._replace(image=stock.serialize())
+
     def undo(self):
         if not self.undos:
             return
@@ -381,7 +393,7 @@ class History:
     def step(self):
         steps = [self.write] * 7 + [self.query] * 3 + [self.work_on_both_sides, self.merge] * 2
         steps += [self.undo, self.reopen] * 2 + [self.commit, self.branch, self.gc]
-        self.rng.choice(steps)()
+        self.rng.choice([*steps, self.change_types_behind_a_reader])()
 
 
 @pytest.fixture
