@@ -7,14 +7,29 @@ from pbranch.errors import Error
 
 
 class MissingExtra(Error, ImportError):
-    """A feature needs a library that is not installed."""
+    """A feature needs a library that is not installed, or that fails to load."""
 
 
 def require(module: str, extra: str, feature: str) -> Any:
+    """Import a module of the extra `pbranch[extra]`, or say why `feature` cannot be used."""
+    package = module.partition(".")[0]
     try:
+        import_module(package)
         return import_module(module)
-    except ImportError:
+    except MemoryError:
+        raise
+    except Exception as error:  # a library's start-up may raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            raise MissingExtra(
+                f"{feature} needs {package}: install it with"
+                f" `pip install 'pbranch[{extra}]'`, or `pip install '.[{extra}]'` in a clone"
+            ) from None
         raise MissingExtra(
-            f"{feature} needs {module.partition('.')[0]}: install it with"
-            f" `pip install 'pbranch[{extra}]'`, or `pip install '.[{extra}]'` in a clone"
-        ) from None
+            f"{feature} needs {package}, which is installed but fails to load ({_cause(error)})"
+        ) from error
+
+
+def _cause(error: BaseException) -> str:
+    """Describe an error on one line, with the errors that it was raised from."""
+    text = f"{type(error).__name__}: {' '.join(str(error).split())}"
+    return text if error.__cause__ is None else f"{text}; caused by {_cause(error.__cause__)}"
