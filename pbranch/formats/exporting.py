@@ -69,11 +69,11 @@ def export(
             return sum(found.rows.size for found in chosen)
         found = _chosen_table(snapshot, path or "", tables[0] if tables else None)
         if format == "parquet":
-            from pbranch.formats.frames import parquet
+            from pbranch.formats.frames import to_parquet
 
             if written is None:
                 raise InputError("Parquet can only be written to a file")
-            parquet.write(written, found, note, progress)
+            to_parquet.write(written, found, note, progress)
             return found.rows.size
         if path is not None:
             target = stack.enter_context(open(written or path, "a", encoding="utf-8", newline=""))

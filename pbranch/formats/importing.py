@@ -7,13 +7,13 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from io import BytesIO, TextIOBase
 from typing import Any, BinaryIO, NamedTuple
 
 from pbranch.errors import InputError, LimitError, StorageError
-from pbranch.formats import apply_import, delimited, json_file, sqlite_file
+from pbranch.formats import apply_import, delimited, folders, json_file, sqlite_file
 from pbranch.formats.format_names import WORKBOOKS, format_of, is_url, path_of, stem
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.sheet import Reading, Sheet, loosely
@@ -39,8 +39,11 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
     """`snapshot` only guides the reading: the change may be applied to a later one."""
     if not is_url(source):
         return _read(source, None, options, snapshot, spill)
-    from pbranch.formats.s3_files import downloaded
+    from pbranch.formats.s3_files import downloaded, downloaded_folder
 
+    if source.endswith("/"):
+        with downloaded_folder(source) as parts:
+            return _read_folder(parts, source, options, snapshot, spill)
     with downloaded(source) as copy:
         return _read(copy, source, options, snapshot, spill)
 
@@ -49,6 +52,10 @@ def _read(
     source: Any, url: str | None, options: ImportOptions, snapshot: SnapshotValue, spill: Spill
 ) -> Import:
     path = None if is_frame(source) else path_of(source, "read")
+    if path is not None and os.path.isdir(path):
+        with _blaming(path):
+            parts = folders.parts_in(path)
+        return _read_folder(parts, path, options, snapshot, spill)
     kind = None if path is None else sqlite_file.kind_of(path)
     if kind == "pbranch":
         raise InputError(
@@ -63,8 +70,8 @@ def _read(
         raise InputError(f"{label} is not an SQLite file")
     if kind and options.key is not None:
         raise InputError("an SQLite file has its own keys: give neither --key nor --no-key")
-    if options.exclude and not kind:
-        raise InputError("--exclude is for the tables of an SQLite file")
+    if not kind:
+        _refuse_exclude(options)
     if options.sheet is not None and kind:
         raise InputError("--sheet is for workbooks: choose a table with --table")
     database = None
@@ -82,13 +89,70 @@ def _read(
             with _seekable(source, path) as file:
                 options = options._replace(format=_by_content(file, format, options))
                 reader = _workbook_import if options.format in WORKBOOKS else _sheet_import
-                change = reader(file, path and stem(path), options, snapshot, spill)
+                content: Any = file
+                if options.format == "parquet":
+                    above = _partitions_above(url or path, source, options.reading.note)
+                    content = [folders.Part("", above, lambda: nullcontext(file))]
+                change = reader(content, path and stem(path), options, snapshot, spill)
+    return Import(_blamed(change, label), database)
+
+
+def _read_folder(
+    files: folders.Folder, location: str, options: ImportOptions, guide: SnapshotValue, spill: Spill
+) -> Import:
+    """Read the Parquet files of the folder at `location`, a path or a URL, as one table."""
+    _refuse_exclude(options)
+    if options.sheet is not None:
+        raise InputError("--sheet is for workbooks")
+    is_other = options.format not in (None, "parquet")
+    other = next((name for name, path in files.items() if not _is_parquet(path)), None)
+    if is_other or other or not files:
+        why = f"{other!r} in it is no Parquet file" if other else "it has no Parquet file"
+        raise StorageError(
+            f"{location} is a directory, and {'only Parquet is read so' if is_other else why}:"
+            " import each file in it, with the same --table"
+        )
+    above = folders.partitions_at(folders.steps_to(location), options.reading.note)
+    parts = [
+        folders.Part(name, [*above, *name.split("/")[:-1]], partial(_seekable, None, path))
+        for name, path in files.items()
+    ]
+    with _blaming(location):
+        name = folders.table_name(location) or None
+        change = _sheet_import(parts, name, options._replace(format="parquet"), guide, spill)
+    return Import(_blamed(change, location), None)
+
+
+def _is_parquet(path: str) -> bool:
+    if not os.path.isfile(path) or sqlite_file.kind_of(path):
+        return False
+    with _seekable(None, path) as file:
+        return format_of(path) == "parquet" or file.read(4) == b"PAR1"
+
+
+def _partitions_above(location: str | None, source: Any, note: Callable[[str], None]) -> list[str]:
+    """Return the partitions that a lone Parquet file is in. A file passed open is read as it is."""
+    if location is not None:
+        return folders.partitions_at(folders.steps_to(location)[:-1], note)
+    if isinstance(name := getattr(source, "name", None), str) and os.path.isfile(name):
+        for folder in filter(folders.is_partition, folders.steps_to(name)[:-1]):
+            note(f"took no column from the folder {folder!r}: give the file's path for that")
+    return []
+
+
+def _blamed(change: Change, label: str) -> Change:
+    """Wrap a change so that its errors name the source."""
 
     def blamed(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         with _blaming(label):
             return change(snapshot, state)
 
-    return Import(blamed, database)
+    return blamed
+
+
+def _refuse_exclude(options: ImportOptions) -> None:
+    if options.exclude:
+        raise InputError("--exclude is for the tables of an SQLite file")
 
 
 def _is_stdin(source: object) -> bool:
@@ -122,8 +186,6 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
     if os.path.isfile(path) and not os.path.getsize(path):
         yield BytesIO()  # it may be a new database, on which this process holds a lock
         return
-    if os.path.isdir(path):
-        raise StorageError(f"{path} is a directory: import each file in it, with the same --table")
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
@@ -160,6 +222,7 @@ def _columns_of(snapshot: SnapshotValue, name: str) -> list[str]:
 def _sheet_import(
     file: Any, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
+    """Read one table. `file` is an open file, a frame, or the parts of a Parquet table."""
     format, reading = options.format, options.reading
     table, *others = options.table or (None,)
     if others:
@@ -169,12 +232,11 @@ def _sheet_import(
         raise InputError("give --table to name the table")
     known = _columns_of(guide, name)
     if format in ("parquet", _FRAME):
-        from pbranch.formats.frames import from_frame, parquet
+        from pbranch.formats.frames import from_frame, from_parquet
 
         _refuse_layout(reading)
-        if format == _FRAME and from_frame.has_unnamed_labels(file):
-            reading.note("left out the frame's index, which has no name (reset_index() keeps it)")
-        sheet = from_frame.to_sheet(file) if format == _FRAME else parquet.read(file)
+        read_typed = from_frame.to_sheet if format == _FRAME else from_parquet.read
+        sheet = read_typed(file, reading.note, [*known, *(options.key or ())])
     elif format in ("json", "jsonl"):
         _refuse_layout(reading)
         sheet = json_file.read(file, reading, lines=format == "jsonl")

@@ -1,4 +1,4 @@
-"""A file at an s3:// URL. It passes through a temporary file, and so never has to fit in memory."""
+"""A file or folder at an s3:// URL. It passes through temporary files, and never fills memory."""
 
 import os
 from collections.abc import Iterator
@@ -8,14 +8,22 @@ from typing import Any
 
 from pbranch import s3
 from pbranch.errors import InputError, StorageError
+from pbranch.formats.folders import Folder, is_part
+from pbranch.formats.format_names import format_of
+
+_FOLDER_HINT = " (the URL of a folder ends in a slash)"
+
+
+def _refuse_credentials(url: str) -> None:
+    if "@" in url.split("/")[2]:
+        raise InputError("an s3:// URL takes no credentials: use the AWS settings")
 
 
 @contextmanager
 def _place(url: str) -> Iterator[tuple[Any, str, str, str]]:
     """A client, the object's bucket and key, and a path of the same name here."""
     folder, _, name = url.rpartition("/")
-    if "@" in url.split("/")[2]:
-        raise InputError("an s3:// URL takes no credentials: use the AWS settings")
+    _refuse_credentials(url)
     if name in ("", ".", "..") or folder == "s3:/":
         raise InputError(f"{url} names no file: give one such as s3://bucket/orders.parquet")
     bucket, key = s3.split(url)
@@ -33,9 +41,32 @@ def downloaded(url: str) -> Iterator[str]:
                 client.download_file(bucket, key, path)
         except s3.Refused as refusal:
             if refusal.is_missing_object:
-                raise StorageError(f"no file {url!r}") from None
+                hint = _FOLDER_HINT if format_of(url) in (None, "parquet") else ""
+                raise StorageError(f"no file {url!r}{hint}") from None
             raise
         yield path
+
+
+@contextmanager
+def downloaded_folder(url: str) -> Iterator[Folder]:
+    """Download the parts under a URL that ends in a slash."""
+    _refuse_credentials(url)
+    client, (bucket, prefix) = s3.client(url), s3.split(url)
+    with TemporaryDirectory() as here:
+        with s3.reaching(url):
+            pages = client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
+            listed = (item for page in pages for item in page.get("Contents", ()))
+            sizes = {item["Key"].removeprefix(prefix): item["Size"] for item in listed}
+            # Consoles and Hadoop mark a folder with an empty object of its name.
+            names = sorted(n for n in sizes if n and is_part(n) and (sizes[n] or format_of(n)))
+            others = [name for name in names if format_of(name) not in (None, "parquet")]
+            if others or not names:
+                found = f"{others[0]!r} is under it" if others else "nothing is under it"
+                raise InputError(f"{url} names no file, and no folder of Parquet files: {found}")
+            parts = {name: os.path.join(here, str(place)) for place, name in enumerate(names)}
+            for name, path in parts.items():
+                client.download_file(bucket, prefix + name, path)
+        yield parts
 
 
 @contextmanager

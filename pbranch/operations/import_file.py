@@ -48,7 +48,7 @@ def import_into(
     def change(draft: Draft) -> ImportOutcome:
         before = draft.state.branch(branch)
         name = (
-            os.path.basename(os.fsdecode(source))
+            os.path.basename(os.path.normpath(os.fsdecode(source)))
             if isinstance(source, str | os.PathLike)
             else "a file"
         )

@@ -13,7 +13,8 @@ import pytest
 
 import pbranch
 from pbranch.errors import InputError
-from pbranch.formats.frames import parquet
+from pbranch.formats.folders import Part
+from pbranch.formats.frames import from_parquet
 
 
 def rows(source):
@@ -105,17 +106,16 @@ def test_two_keys_that_widen_alike_do_not_overwrite_each_other():
     assert not main.status()
 
 
-def test_a_map_whose_timestamps_may_wrap_around_is_refused(tmp_path):
+def test_a_map_of_spark_timestamps_does_not_wrap_around(tmp_path):
     kind = pyarrow.map_(pyarrow.string(), pyarrow.timestamp("us"))
     table = pyarrow.table({"m": pyarrow.array([[("a", datetime.datetime(9999, 1, 1))]], kind)})
     pyarrow.parquet.write_table(table, tmp_path / "t.parquet", flavor="spark", store_schema=False)
-    with pytest.raises(InputError, match="the map 'm' has INT96"):
-        rows(tmp_path / "t.parquet")
+    assert rows(tmp_path / "t.parquet") == [('[["a","9999-01-01 00:00:00"]]',)]
 
 
 def test_long_rows_are_read_in_small_batches(tmp_path):
     pyarrow.parquet.write_table(pyarrow.table({"v": ["x" * 50_000] * 300}), tmp_path / "t.parquet")
-    with open(tmp_path / "t.parquet", "rb") as file:
-        sizes = [len(chunk) for chunk in parquet.read(file).columns[0].chunks()]
+    part = Part("", [], lambda: open(tmp_path / "t.parquet", "rb"))  # noqa: SIM115
+    sizes = [len(chunk) for chunk in from_parquet.read([part], print, ()).columns[0].chunks()]
     assert sum(sizes) == 300
     assert max(sizes) < 100

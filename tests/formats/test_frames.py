@@ -138,7 +138,11 @@ TYPES = [
     (MOMENT.time(), None, "10:30:00.250"),
     (datetime.timedelta(seconds=90.5), None, "PT90.5S"),
     ([1, 2], None, "[1,2]"),
-    ({"on": MOMENT.date(), "ok": True}, None, '{"on":"2024-02-29","ok":true}'),
+    (
+        {"on": MOMENT.date(), "ok": True},
+        pyarrow.struct({"on": pyarrow.date32(), "ok": pyarrow.bool_()}),
+        '{"on":"2024-02-29","ok":true}',
+    ),
     ("a", pyarrow.dictionary(pyarrow.int8(), pyarrow.string()), "a"),
 ]
 
@@ -167,7 +171,7 @@ def test_a_damaged_parquet_file_is_named(main, tmp_path):
 
 
 def test_a_missing_extra_is_named_with_its_command(main, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "arro3.io", None)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(pbranch.Error, match=r"pip install 'pbranch\[arrow\]'"):
         main.export(tmp_path / "t.parquet")
     assert not list(tmp_path.glob("*.parquet"))

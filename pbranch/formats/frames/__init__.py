@@ -1,4 +1,4 @@
 """Typed columns: Arrow streams, pandas frames and Parquet files.
 
-Start with `from_frame.py` for reading, or `to_frame.py` for writing.
+Start with `from_frame.py` or `from_parquet.py` for reading, and `to_frame.py` for writing.
 """

@@ -1,7 +1,6 @@
 """Cells as Arrow arrays. A column of SQLite may mix types, and one of Arrow may not."""
 
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 from types import NoneType
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ class Columns(NamedTuple):
 
 
 def arrow() -> Any:
-    return require("arro3.core", "arrow", "Arrow and Parquet")
+    return require("pyarrow", "arrow", "Arrow and Parquet")
 
 
 class Kinds:
@@ -43,15 +42,17 @@ class Kinds:
         return self
 
     def take(self, cells: Sequence[Cell]) -> Any:
-        """An array of the type so far, or the cells if that is mixed. It may skip `add`."""
-        if self._found in ({int}, {str}):
-            with suppress(TypeError):  # these two arrays refuse any other type, and do so quicker
-                return self.array(cells)
+        """Add the cells. Return an array of the type so far, or the cells if that is mixed."""
         return cells if self.add(cells).is_mixed else self.array(cells)
 
     @property
     def is_mixed(self) -> bool:
         return len(self._found) > 1
+
+    @property
+    def has_large_integers(self) -> bool:
+        """Is it a column of integers, some of which a real would round?"""
+        return self.kind is int and not self._exact
 
     @property
     def kind(self) -> type:
@@ -60,21 +61,17 @@ class Kinds:
         return next(iter(self._found), self._declared)
 
     def field(self, name: str) -> Any:
-        return arrow().Field(name, getattr(arrow().DataType, _TYPES[self.kind])())
+        return arrow().field(name, _TYPES[self.kind])
 
-    def array(self, cells: Sequence[Cell]) -> Any:
-        if self.is_mixed and self.kind is str:
-            cells = list(map(to_text, cells))
-        return arrow().Array(cells, self.field("").type)
-
-
-def _schema(names: Sequence[str], kinds: Sequence[Kinds]) -> Any:
-    return arrow().Schema([kind.field(name) for name, kind in zip(names, kinds)])
+    def array(self, cells: Sequence[Any]) -> Any:
+        if self.is_mixed:
+            widened = to_text if self.kind is str else float
+            cells = [None if cell is None else widened(cell) for cell in cells]
+        return arrow().array(cells, _TYPES[self.kind])
 
 
-def _batch(schema: Any, kinds: Sequence[Kinds], batch: Batch) -> Any:
-    arrays = [kind.array(cells) for kind, cells in zip(kinds, batch)]
-    return arrow().RecordBatch(arrays, schema=schema)
+def schema_of(names: Sequence[str], kinds: Sequence[Kinds]) -> Any:
+    return arrow().schema([kind.field(name) for name, kind in zip(names, kinds)])
 
 
 def kinds_of(columns: Columns) -> list[Kinds]:
@@ -85,11 +82,11 @@ def kinds_of(columns: Columns) -> list[Kinds]:
     return kinds
 
 
-def streamed(columns: Columns, kinds: Sequence[Kinds]) -> Any:
-    """A reader that takes each batch only when it is asked for one."""
-    schema = _schema(columns.names, kinds)
-    batches = (_batch(schema, kinds, batch) for batch in columns.batches)
-    return arrow().RecordBatchReader.from_batches(schema, batches)
+def record_batches(columns: Columns, kinds: Sequence[Kinds]) -> Iterator[Any]:
+    """Convert each batch to Arrow, only when it is asked for."""
+    schema = schema_of(columns.names, kinds)
+    for batch in columns.batches:
+        yield arrow().record_batch(list(map(Kinds.array, kinds, batch)), schema=schema)
 
 
 def whole(columns: Columns) -> Any:
@@ -98,16 +95,12 @@ def whole(columns: Columns) -> Any:
     made: list[list[Any]] = []
     for batch in columns.batches:
         made.append(list(map(Kinds.take, kinds, batch)))
-    for kind, parts in zip(kinds, zip(*made)):
-        for part in parts if kind.is_mixed else ():
-            kind.add(part.to_pylist() if isinstance(part, arrow().Array) else ())
-    schema = _schema(columns.names, kinds)
+    schema = schema_of(columns.names, kinds)
 
     def final(kind: Kinds, field: Any, part: Any) -> Any:
         if isinstance(part, arrow().Array):
             return part if part.type == field.type else kind.array(part.to_pylist())
         return kind.array(part)
 
-    fields = list(map(schema.field, range(len(kinds))))
-    batches = [arrow().RecordBatch([*map(final, kinds, fields, p)], schema=schema) for p in made]
+    batches = [arrow().record_batch([*map(final, kinds, schema, p)], schema=schema) for p in made]
     return arrow().Table.from_batches(batches, schema=schema)

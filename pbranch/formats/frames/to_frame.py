@@ -60,6 +60,7 @@ def _apart(names: Iterable[str]) -> list[str]:
 
 
 def to_stream(columns: Columns, requested_schema: object) -> object:
+    """Offer the columns as an Arrow stream. A requested type that a value overflows is an error."""
     return whole(columns).__arrow_c_stream__(requested_schema)
 
 

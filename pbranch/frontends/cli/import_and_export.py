@@ -56,8 +56,9 @@ def import_(
 ) -> None:
     """Bring in a workbook, or a CSV, JSON, Parquet or SQLite file.
 
-    FILE is created if need be, and SOURCE may be an s3:// URL, or - for stdin. Rows are added or
-    updated by their key, all or none. Encoding, delimiter, decimal mark and header are detected.
+    FILE is created if need be. SOURCE may be a folder of Parquet files, an s3:// URL, or - for
+    stdin. Rows are added or updated by their key, all or none. Encoding, delimiter, decimal mark
+    and header are detected.
 
     \b
     Examples:

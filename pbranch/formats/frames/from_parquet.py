@@ -1,0 +1,82 @@
+"""Reading a Parquet file, or a folder of them, as one sheet."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+
+from pbranch.errors import InputError
+from pbranch.formats.folders import Part
+from pbranch.formats.frames import partitions
+from pbranch.formats.frames.pandas_metadata import PandasLayout
+from pbranch.formats.frames.parquet_file import ParquetFile
+from pbranch.formats.frames.typed_sheet import Values, sheet_of
+from pbranch.formats.sheets.sheet import Sheet, listed
+from pbranch.formats.signatures import unreadable
+
+
+def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[str]) -> Sheet:
+    """Read the parts in order, with the columns of all of them. `wanted` is as for `PandasLayout`.
+
+    A first pass reads only the footers, to find the columns. One part at a time is open.
+    """
+    note = cache(note)  # most notices hold for every part
+
+    @contextmanager
+    def opened(part: Part) -> Iterator[tuple[ParquetFile, PandasLayout]]:
+        with part.open() as stream, _naming(part):
+            file = ParquetFile(stream)
+            yield file, PandasLayout(file.schema, lambda: file.rows, note, wanted)
+
+    headers, partition_texts = [], []
+    for part in parts:
+        with opened(part) as (_, layout):
+            headers.append(layout.names)
+            texts = partitions.texts_in(part.folders)
+            partition_texts.append({n: texts[n] for n in texts if n not in layout.names})
+    partition_types = {
+        name: partitions.inferred_type(texts.get(name) for texts in partition_texts)
+        for name in dict.fromkeys(name for texts in partition_texts for name in texts)
+    }
+    if partition_types:
+        note(f"took {listed(list(partition_types))} from the names of the folders")
+    names = list(dict.fromkeys(name for some in [*headers, partition_types] for name in some))
+    for part, header, texts in zip(parts, headers, partition_texts):
+        if lacking := [name for name in names if name not in header and name not in texts]:
+            note(f"{part.name} has no {listed(lacking)}: a column that a part lacks is NULL there")
+            break
+
+    def batches() -> Iterator[Values]:
+        for part, texts in zip(parts, partition_texts):
+            with opened(part) as (file, layout):
+                with unreadable("the name of a folder does not fit the type of its column"):
+                    constants = {
+                        n: partitions.value_of(
+                            text, partition_types[n], layout.described.get(n, {})
+                        )
+                        for n, text in texts.items()
+                    }
+                yield from _part_batches(file, layout, names, constants)
+
+    return sheet_of(names, batches())
+
+
+def _part_batches(
+    file: ParquetFile, layout: PandasLayout, names: Sequence[str], constants: dict[str, object]
+) -> Iterator[Values]:
+    """Read one part as the columns `names`. Those that it lacks hold a constant, or NULL."""
+    done = 0
+    for stored in file.batches(layout.fields):
+        size = max(map(len, stored), default=0)
+        own = dict(zip(layout.names, layout.arranged(stored, done)))
+        yield [own[name] if name in own else [constants.get(name)] * size for name in names]
+        done += size
+
+
+@contextmanager
+def _naming(part: Part) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not part.name:
+            raise
+        raise InputError(f"{part.name}: {error}") from None

@@ -1,0 +1,111 @@
+"""The stored columns of one Parquet file, read by pyarrow a batch at a time."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, BinaryIO
+
+from pbranch.errors import InputError
+from pbranch.extras import require
+from pbranch.formats.frames import arrow_values, int96
+from pbranch.formats.frames.to_arrow import arrow
+from pbranch.formats.frames.typed_sheet import Values, check_names
+from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS
+from pbranch.formats.signatures import unreadable
+
+_SAMPLE = 32  # rows
+_BUFFER = 1 << 16  # bytes a column: with no buffer, pyarrow reads a whole row group at once
+_DAMAGED = "the Parquet file is cut off or damaged, or has a type that cannot be read"
+
+
+def library() -> Any:
+    return require("pyarrow.parquet", "arrow", "Parquet")
+
+
+class ParquetFile:
+    """An open Parquet file. `schema` is Arrow's, and `rows` counts those of its row groups."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        with unreadable(_DAMAGED):
+            self._reader = self._open(int96_unit="us")
+            self.schema = self._reader.schema_arrow
+            footer = self._reader.metadata
+            self._sizes = [footer.row_group(n).num_rows for n in range(footer.num_row_groups)]
+            leaves = list(self._reader.schema)
+            intervals = [leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"]
+            self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+        self.rows: int = sum(self._sizes)
+        check_names(self.schema.names)
+        if intervals:  # pyarrow would give twelve bare bytes
+            raise InputError(f"column {intervals[0]!r} is an interval: write it as text")
+        if footer.num_rows > self.rows:
+            raise InputError(
+                f"the Parquet file is damaged: it counts {footer.num_rows} rows, but its row groups"
+                f" hold {self.rows}"
+            )
+
+    def _open(self, int96_unit: str) -> Any:
+        return library().ParquetFile(
+            self._file,
+            buffer_size=_BUFFER,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=int96_unit,
+            page_checksum_verification=True,
+        )
+
+    def batches(self, fields: Sequence[Any]) -> Iterator[Values]:
+        """Read the columns as the types of `fields`, which has a field for each."""
+        with unreadable(_DAMAGED):
+            size, done = self._batch_size(), 0
+            texts = self._int96_texts(fields, size)
+            for batch in self._read(self._reader, size):
+                yield [
+                    list(islice(texts[field.name], len(batch)))
+                    if field.name in texts
+                    else arrow_values.of_column(array, field)
+                    for array, field in zip(batch.columns, fields)
+                ]
+                done += len(batch)
+            if fields and done != self.rows:
+                raise ValueError(f"its row groups count {self.rows} rows, but hold {done}")
+
+    def _read(self, reader: Any, size: int, columns: list[str] | None = None) -> Iterator[Any]:
+        for group in range(len(self._sizes)):
+            yield from reader.iter_batches(size, [group], columns, use_threads=False)
+
+    def _batch_size(self) -> int:
+        """Work out from the first rows how many make a batch."""
+        first = next(self._read(self._reader, _SAMPLE), None)
+        if first is None:
+            return BATCH_ROWS
+        rows: int = BATCH_BYTES * len(first) // (first.get_total_buffer_size() + 1)
+        return min(max(rows, _SAMPLE), BATCH_ROWS)
+
+    def _int96_reader(self, name: str, size: int) -> int96.Reader:
+        return lambda unit: (batch[name] for batch in self._read(self._open(unit), size, [name]))
+
+    def _int96_texts(self, fields: Sequence[Any], size: int) -> dict[str, Iterator[str | None]]:
+        """Start reading each column of INT96 timestamps. Nested ones are left to pyarrow."""
+        may_be_late = int96.may_be_late(self._reader.metadata.created_by)
+        texts = {}
+        for field in fields:
+            read = self._int96_reader(field.name, size)
+            if field.name in self._int96 and arrow().types.is_timestamp(field.type):
+                counts = int96.corrected_counts(read) if may_be_late else int96.counts(read)
+                texts[field.name] = _timestamp_texts(counts, field)
+            elif may_be_late and any(path.startswith(f"{field.name}.") for path in self._int96):
+                _refuse_late(read, field.name)
+        return texts
+
+
+def _refuse_late(read: int96.Reader, name: str) -> None:
+    if any(map(int96.lateness_test(read), filter(None, int96.counts(read)))):
+        raise InputError(
+            f"column {name!r} has nested INT96 timestamps before 1970, which an older pyarrow"
+            " wrote wrongly: write them as INT64"
+        )
+
+
+def _timestamp_texts(counts: Iterator[Any], field: Any) -> Iterator[str | None]:
+    write = arrow_values.time_writer(field.type)
+    return (None if count is None else write(count) for count in counts)
