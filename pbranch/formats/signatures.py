@@ -82,4 +82,4 @@ def unreadable(complaint: str) -> Iterator[None]:
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        raise InputError(f"{complaint} ({error})") from None
+        raise InputError(f"{complaint} ({' '.join(str(error).split())})") from None

@@ -138,14 +138,21 @@ def test_a_range_index_is_not_dealt_out_to_the_wrong_rows(main, folder):
 
 
 def test_parts_may_differ_in_their_columns(main, folder):
-    write(folder / "a.parquet", id=[1], v=["a"])
-    write(folder / "000001_0", late=[True], id=[2])
+    write(folder / "a.parquet", id=[1], v=["a"], late=[True])
+    write(folder / "000001_0", late=[False], id=[2])
     for marker in ("_SUCCESS", ".a.parquet.crc", "year=1_$folder$"):
         (folder / marker).touch()
     write(folder / "_temporary" / "b.parquet", id=[3])
     done = main.import_file(folder)
-    assert dict(main["sales"]) == {1: {"late": None, "v": "a"}, 2: {"late": 1, "v": None}}
+    assert dict(main["sales"]) == {1: {"late": 1, "v": "a"}, 2: {"late": 0, "v": None}}
     assert "000001_0 has no 'v'" in done.notices[0]
+
+
+def test_a_folder_of_different_tables_is_refused(main, folder):
+    write(folder / "users.parquet", id=[1], name=["Ada"])
+    write(folder / "orders.parquet", id=[2], amount=[5])
+    with pytest.raises(pbranch.InputError, match=r"not be one table, as users\.parquet has 'name'"):
+        main.import_file(folder)
 
 
 def test_parts_do_not_overwrite_each_other(main, folder):

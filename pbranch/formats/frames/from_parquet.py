@@ -40,10 +40,7 @@ def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[
     if partition_types:
         note(f"took {listed(list(partition_types))} from the names of the folders")
     names = list(dict.fromkeys(name for some in [*headers, partition_types] for name in some))
-    for part, header, texts in zip(parts, headers, partition_texts):
-        if lacking := [name for name in names if name not in header and name not in texts]:
-            note(f"{part.name} has no {listed(lacking)}: a column that a part lacks is NULL there")
-            break
+    _compare_columns(parts, [[*h, *texts] for h, texts in zip(headers, partition_texts)], note)
 
     def batches() -> Iterator[Values]:
         for part, texts in zip(parts, partition_texts):
@@ -58,6 +55,24 @@ def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[
                 yield from _part_batches(file, layout, names, constants)
 
     return sheet_of(names, batches())
+
+
+def _compare_columns(
+    parts: Sequence[Part], columns: Sequence[list[str]], note: Callable[[str], None]
+) -> None:
+    """Allow for columns that were added over time, but refuse parts that may be other tables."""
+    widest, every = max(zip(parts, columns), key=lambda pair: len(pair[1]))
+    narrower = None
+    for part, own in zip(parts, columns):
+        if extra := sorted(set(own) - set(every)):
+            raise InputError(
+                f"the parts may not be one table, as {part.name} has {listed(extra)} and"
+                f" {widest.name} has other columns: import each by itself"
+            )
+        if narrower is None and (lacking := sorted(set(every) - set(own))):
+            narrower = f"{part.name} has no {listed(lacking)}"
+    if narrower:
+        note(f"{narrower}: a column that a part lacks is NULL there")
 
 
 def _part_batches(
