@@ -128,8 +128,7 @@ class NodeReader:
                 elif kind == b"I":
                     self._open_inner(node, blob)
                 elif kind == b"W":
-                    tail, name, _ = self._under_widenings(blob)
-                    open_as(node, View(self.rows(node.size, name), tail))
+                    self._open_widened(node, blob)
                 elif len(nodes) <= 2:  # more are opened only by a walk, which keeps no leaves
                     self._keep(node, self._leaf(node, blob))
                 else:
@@ -154,6 +153,12 @@ class NodeReader:
                 )
             patches >>= 1
         node.low, node.shift, node.children = found.low, found.shift, children
+
+    def _open_widened(self, node: RowMap, blob: Blob) -> None:
+        tail, name, below = self._under_widenings(blob)
+        is_leaf = below.payload[:1] in (b"L", b"B")  # whose rows a walk may never need
+        base = self._unread(node.size, name, False) if is_leaf else self.rows(node.size, name)
+        open_as(node, View(base, tail))
 
     def _under_widenings(self, blob: Blob) -> tuple[Row, bytes, Blob]:
         """Follow widened nodes down to another kind. Return their cells, its name and its blob."""

@@ -1,7 +1,4 @@
-"""Reading OpenDocument spreadsheets, whose XML says of each cell what it is.
-
-Calamine reads their error cells as empty, and lays out repeated cells before any limit is checked.
-"""
+"""Reading OpenDocument spreadsheets, whose XML says of each cell what it is."""
 
 import datetime
 import re

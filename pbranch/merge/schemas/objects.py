@@ -59,9 +59,16 @@ def _three_way(
             old_text, our_text, their_text = (v and words(v.sql) for v in versions)
             side = chooser.pick([id], old_text, our_text, their_text, reason)
             chosen = mine if side == "ours" else other
+            if our_text == their_text and plan and _only_they_redefined(plan):
+                chosen = other  # with their spelling, their kept copy fits the result
         if chosen and not _uses_dropped(chosen, plan if chosen != old else None):
             merged[id] = chosen
     return merged
+
+
+def _only_they_redefined(plan: TablePlan) -> bool:
+    base, ours, theirs = (table and words(table.schema.sql) for table in plan.tables)
+    return base == ours != theirs
 
 
 def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:

@@ -51,26 +51,30 @@ class Workspace:
         self._resumed: MirrorState | None = None
         self._leaving: tuple[MirrorState, tuple[int, int]] | None = None  # with its stamp
         self._give_up: WeakMethod[Callable[[], None]] | None = None
-        if wanted is not None and _rows(wanted) >= MIN_ROWS and not self._take(wanted) and _large:
+        is_wanted = wanted is not None and _rows(wanted) >= MIN_ROWS
+        if wanted and is_wanted and not (self._borrow(wanted) or self._take(wanted)) and _large:
             gc.collect()  # a connection that was dropped gives its copy back only then
-            if not self._take(wanted):
-                self._borrow(wanted)
+            self._take(wanted)
 
     def lend_through(self, give_up: Callable[[], None]) -> None:
         """Let others duplicate this copy. The method `give_up` puts it back, unless in use."""
         self._give_up = WeakMethod(give_up)
 
-    def _borrow(self, wanted: SnapshotValue) -> None:
+    def _borrow(self, wanted: SnapshotValue) -> bool:
         """Take a copy that is held idle in this process, and leave a duplicate for its holder."""
         for other in list(_large):
             give_up = other._give_up and other._give_up()
-            if give_up and other._store is self._store and other._is_near(wanted):
-                give_up()
-                if self._take(wanted):
-                    assert self._entry is not None and self._resumed is not None
-                    with suppress(OSError, Error):
-                        self._entry.duplicate(partial(manifest.describe, self._resumed))
-                    return
+            if not (give_up and other._store is self._store and other._is_near(wanted)):
+                continue
+            if self._has_like_at_rest(other._mirror.state, wanted):
+                return False
+            give_up()
+            if other not in _large and self._take(wanted):
+                assert self._entry is not None and self._resumed is not None
+                with suppress(OSError, Error):
+                    self._entry.duplicate(partial(manifest.describe, self._resumed))
+                return True
+        return False
 
     def _is_near(self, wanted: SnapshotValue) -> bool:
         state = self._mirror.state
@@ -114,16 +118,22 @@ class Workspace:
 
     def _fork(self, state: MirrorState, users: int) -> None:
         """Leave a duplicate of the kept copy at rest, if it suits this many branches as it is."""
-        assert self._entry is not None and self._disk is not None
+        assert self._entry is not None
         with suppress(OSError, Error):
             branches = islice(self._store.read().branches.values(), _MOST_BRANCHES)
             suited = (b.snapshot for b in branches if manifest.is_near(state, b.snapshot))
             if len(found := list(islice(suited, users))) < users:
                 return
-            for other in manifest.copies(cache_folder.at_rest(self._database), self._disk):
-                if other.state.loaded >= state.loaded and manifest.is_near(other.state, found[0]):
-                    return
-            self._entry.duplicate(partial(manifest.describe, state))
+            if not self._has_like_at_rest(state, found[0]):
+                self._entry.duplicate(partial(manifest.describe, state))
+
+    def _has_like_at_rest(self, state: MirrorState, wanted: SnapshotValue) -> bool:
+        """Is there a free copy that is near a snapshot, and has all the tables of this state?"""
+        resting = cache_folder.at_rest(self._database)
+        return any(
+            other.state.loaded >= state.loaded and manifest.is_near(other.state, wanted)
+            for other in (manifest.copies(resting, self._disk) if self._disk else ())
+        )
 
     def start(self, mirror: Mirror) -> None:
         self._mirror, self._name = mirror, quote(mirror.database)
