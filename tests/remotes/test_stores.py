@@ -129,7 +129,7 @@ def test_a_server_that_is_not_there(store, db, monkeypatch):
         assert "cannot reach" in refusal(db.fetch, endpoint)
 
 
-@pytest.mark.parametrize("module", ["boto3", "botocore.session"])
+@pytest.mark.parametrize("module", ["boto3", "botocore"])
 def test_a_missing_extra_is_named(store, db, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert "pip install 'pbranch[s3]'" in refusal(db.fetch, URL)

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, Literal, Self
 
@@ -71,7 +71,11 @@ class Cursor(sqlite3.Cursor):
         rows = iter(rows)
         first = list(islice(rows, 1))
         if not first:
-            return super().executemany(sql, ())
+            run_none = partial(sqlite3.Cursor.executemany, self, sql, ())
+            if self.connection.in_transaction:
+                return run_none()
+            # SQLite still compiles the statement, and sqlite3 may open a transaction for it.
+            return self._run("BEGIN", (), lambda _: run_none())
         copy = self.connection._runner
         return self._run(
             sql,

@@ -172,3 +172,15 @@ def test_no_pbranch_file_can_be_attached(db, connection, path, tmp_path, way, be
         connection.execute("DELETE FROM me.node")
     connection.execute("ATTACH ? AS plain", (str(tmp_path / "plain.sqlite"),))
     assert db.check() == []
+
+
+@pytest.mark.parametrize("timeout", [None, 1])
+@pytest.mark.parametrize("level", [None, ""])
+def test_executemany_without_rows(db, users, timeout, level):
+    with closing(db["main"].connect(timeout=timeout, isolation_level=level)) as connection:
+        for key, end in [(3, connection.rollback), (4, connection.commit)]:
+            connection.executemany("INSERT INTO users (id) VALUES (?)", [])
+            assert connection.in_transaction == (level is not None)
+            connection.execute("INSERT INTO users (id) VALUES (?)", (key,))
+            end()
+    assert list(users) == ([1, 2, 3, 4] if level is None else [1, 2, 4])
