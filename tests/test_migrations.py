@@ -9,7 +9,7 @@ import pytest
 import pbranch
 from pbranch.rowmap import rowdiff
 from pbranch.storage.node_reader import NodeReader
-from tests.helpers import sql
+from tests.helpers import rows, sql
 
 ROWS = "SELECT * FROM t ORDER BY id"
 
@@ -191,3 +191,23 @@ def test_each_branch_keeps_a_working_copy(cache, filled, path, change):
         for name in ("main", "side", "main"):
             assert sql(db[name], "SELECT count(*) FROM t") == [(500,)]
     assert filled == []
+
+
+@pytest.mark.parametrize("defensive", [False, True])
+def test_writes_are_noted_in_each_of_many_tables(db, defensive):
+    names = [f"t {n}" for n in range(40)]
+    sql(
+        db["main"], "".join(f'CREATE TABLE "{name}" (id INTEGER PRIMARY KEY, n);' for name in names)
+    )
+    with closing(db["main"].connect()) as connection:
+        if defensive and not hasattr(connection, "setconfig"):
+            pytest.skip("setconfig came with Python 3.12")
+        if defensive:
+            connection.setconfig(sqlite3.SQLITE_DBCONFIG_DEFENSIVE)
+        for name in names:
+            connection.executescript(
+                f'INSERT INTO "{name}" VALUES (1, 0); UPDATE "{name}" SET n = 1'
+            )
+        connection.executescript('ALTER TABLE "t 0" RENAME TO u; DELETE FROM u')
+        assert connection.execute("PRAGMA writable_schema").fetchall() == [(0,)]
+    assert rows(db["main"]) == {"u": {}} | {name: {1: {"n": 1}} for name in names[1:]}

@@ -79,6 +79,8 @@ def counterpart(
     table = snapshot.tables.get(like.schema.folded)
     if table is not None and table.schema.id == like.schema.id:
         return table
+    if table is None and like.schema.id not in snapshot.catalog.ids:
+        return None
     others = [schema for schema in beside.catalog.schemas if schema.id != like.schema.id]
     schema = counterparts([*others, like.schema], snapshot.catalog.schemas).get(like.schema.id)
     return snapshot.tables[schema.folded] if schema else None

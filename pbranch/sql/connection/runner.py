@@ -177,7 +177,7 @@ class StatementRunner:
         self._prepare(plan, sql, in_transaction)
         try:
             if plan.redefines:
-                self._redefine(lambda: execute(plan))
+                self._redefine(lambda: execute(plan), creates=plan.verb == "create")
             else:
                 execute(plan)
             if plan.verb == "attach":
@@ -284,10 +284,10 @@ class StatementRunner:
         is_pending = self._writes is not None and self._writes.pending
         return not in_transaction or (not is_pending and self._savepoints.is_at_start())
 
-    def _redefine(self, execute: Callable[[], object]) -> None:
+    def _redefine(self, execute: Callable[[], object], creates: bool = False) -> None:
         assert self._writes is not None and isinstance(self.source, str)
         self.forget_plans()
-        self._writes.redefine(self.source, execute)
+        self._writes.redefine(self.source, execute, creates)
 
     def _track(self, plan: Plan, sql: str) -> None:
         if plan.verb in ("savepoint", "release", "rollback"):

@@ -16,6 +16,7 @@ from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror
 
 MANY = 20_000
+_MANY_TRIGGERS = 100
 _MOST_UPDATES = 400_000  # a table that has had more is read whole
 
 
@@ -104,11 +105,12 @@ class Capture:
                 self._keys(number).others.append(parts if width > 1 else parts[0])
         del notes[:], integers[:]
 
-    def watch(self, catalog: Catalog, before: Catalog | None = None) -> None:
+    def watch(self, catalog: Catalog, before: Catalog | None = None, at_once: bool = False) -> None:
         """Give every table its triggers, and drop any that no longer fit.
 
         Give the catalog from `before` a statement that started with all triggers in place. If that
-        only created something, the other tables are then left alone.
+        only created something, the other tables are then left alone. `at_once` allows a quicker
+        way, which a rollback would not undo.
         """
         is_extended = before and catalog.schemas[: len(before.schemas)] == before.schemas
         added = catalog.schemas[len(before.schemas) :] if before and is_extended else None
@@ -132,9 +134,31 @@ class Capture:
         for name, _ in present.items() - wanted.items():
             if name.startswith(OWN_PREFIX):
                 self._internal.run(f"DROP TRIGGER temp.{name}")
-        for name, sql in wanted.items():
-            if present.get(name) != sql:
+        missing = {name: sql for name, sql in wanted.items() if present.get(name) != sql}
+        if not (
+            at_once and len(missing) > _MANY_TRIGGERS and self._create_at_once(watched, missing)
+        ):
+            for sql in missing.values():
                 self._create(sql)
+
+    def _create_at_once(self, schemas: list[Schema], triggers: dict[str, str]) -> bool:
+        """Write triggers straight into the schema, unless SQLite's defensive mode forbids that.
+
+        Each CREATE TRIGGER goes through the whole schema, which is slow with hundreds of tables.
+        """
+        internal = self._internal
+        rows = [
+            (name, virtual.row_table(schema), triggers[name])
+            for schema in schemas
+            for name in self._definitions[schema]
+            if name in triggers
+        ]
+        sql = "INSERT INTO temp.sqlite_master VALUES ('trigger', ?, ?, 0, ?)"
+        try:
+            internal.run("PRAGMA writable_schema = ON")
+            return internal.accepts(internal.cursor.executemany, sql, rows)
+        finally:
+            internal.run("PRAGMA writable_schema = RESET")
 
     def _create(self, trigger: str) -> None:
         self._internal.run("CREATE TEMP " + trigger.removeprefix("CREATE "))

@@ -80,6 +80,27 @@ def redefinition(
     return Redefinition(snapshot, now_loaded, rewritten, fresh)
 
 
+def creation(
+    made: Sequence[tuple[str, str, str, str]], before: MirrorState, state: State, branch: str
+) -> Redefinition | None:
+    """As `redefinition`, for a CREATE of nothing virtual, from its rows of sqlite_master."""
+    old = before.snapshot
+    tables = [
+        TableValue(_with_inherited_id(state, branch, _described(sql), old.catalog.ids))
+        for kind, _, _, sql in made
+        if kind == "table"
+    ]
+    objects = [
+        SchemaObject(kind, name, fold(table), sql)  # type: ignore[arg-type]
+        for kind, name, table, sql in made
+        if kind != "table"
+    ]
+    _require_portable(old.in_order(), objects)
+    snapshot = SnapshotValue.of([*old.in_order(), *tables], [*old.catalog.objects, *objects])
+    ids, names = {t.schema.id for t in tables}, {t.schema.folded for t in tables}
+    return Redefinition(snapshot, names | before.loaded, ids, ids) if made else None
+
+
 def _described(sql: str) -> Schema:
     try:
         return ddl.describe(sql)

@@ -40,13 +40,14 @@ class Sequences:
         counters = self._counters()
         if not counters:
             return
-        state, tables = self._store.read(), self._mirror.state.snapshot.tables
+        state = self._store.read()
+        tables = {table.schema.id: table for table in self._mirror.state.snapshot.in_order()}
         # Listed in one step, as other threads may be connecting.
         living = [weak() for weak in self._everyone.valuerefs()]
         others = [other._drawn for other in living if other is not None and other is not self]
         wanted = {}
         for schema, counter in counters:
-            last = state.last_key(tables[schema.folded])
+            last = state.last_key(tables[schema.id])
             floor = max([last, *(drawn.get(schema.id, 0) for drawn in others)])
             self.floors.setdefault(schema.id, floor)
             self._raised.setdefault(schema.id, counter)

@@ -15,6 +15,7 @@ from pbranch.model.table import TableValue
 from pbranch.rowmap.bulk import Spill
 from pbranch.rowmap.trie import RowMap
 from pbranch.schema import virtual
+from pbranch.schema.sqltext import is_virtual
 from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
 from pbranch.sql.transaction.capture import Capture
@@ -36,8 +37,9 @@ class Writes:
         self._filled: set[str] = set()  # once a transaction, as taking a trigger off costs too
 
     def watch(self) -> None:
+        is_idle = not (self._internal.connection.in_transaction or self._internal.is_reading())
         with self._internal.unseen():
-            self._capture.watch(self._mirror.state.snapshot.catalog)
+            self._capture.watch(self._mirror.state.snapshot.catalog, at_once=is_idle)
         self.unwatched = False
 
     def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
@@ -85,16 +87,23 @@ class Writes:
     def after_write(self) -> None:
         self._sequences.after_write()
 
-    def redefine(self, branch: str, execute: Callable[[], object]) -> None:
+    def redefine(self, branch: str, execute: Callable[[], object], creates: bool) -> None:
         """Run a CREATE, ALTER or DROP, and undo it if its result cannot be versioned."""
-        from pbranch.sql.transaction.redefine import redefinition
+        from pbranch.sql.transaction.redefine import creation, redefinition
 
-        before = self._mirror.state
+        before, schema = self._mirror.state, self._mirror.schema
         with self._internal.savepoint():
+            last = schema.last_row()
             execute()
             with self._internal.own():
-                declared = self._mirror.schema.declared()
-                after = redefinition(declared, before, self._context.store.read(), branch)
+                state, made = self._context.store.read(), schema.rows_after(last)
+                is_plain = not (
+                    before.snapshot.catalog.virtual or any(is_virtual(r[3]) for r in made)
+                )
+                if creates and is_plain:  # which spares reading every definition again
+                    after = creation(made, before, state, branch)
+                else:
+                    after = redefinition(schema.declared(), before, state, branch)
                 self._capture.watch((after or before).snapshot.catalog, before.snapshot.catalog)
         if after:
             self._mirror.note_definitions(*after)

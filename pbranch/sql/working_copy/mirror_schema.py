@@ -62,6 +62,19 @@ class MirrorSchema:
             [replace(item, sql=real(item.sql)) for item in objects],
         )
 
+    def last_row(self) -> int:
+        """The highest rowid in the main database's sqlite_master."""
+        found = self._internal.run("SELECT rowid FROM main.sqlite_master ORDER BY 1 DESC LIMIT 1")
+        return int(found[0][0]) if found else 0
+
+    def rows_after(self, last: int) -> list[tuple[str, str, str, str]]:
+        """The kind, name, table and text of each definition that was made since `last_row`."""
+        return self._internal.run(
+            "SELECT type, name, tbl_name, sql FROM main.sqlite_master"
+            f" WHERE rowid > ? AND sql IS NOT NULL AND {ddl.NOT_INTERNAL} ORDER BY rowid",
+            (last,),
+        )
+
     def listed(self) -> set[str]:
         """The names of all tables, indexes, views and triggers, but for automatic indexes and
         shadow tables."""

@@ -298,4 +298,4 @@ def _rows(snapshot: SnapshotValue) -> int:
 
 
 def _loaded_rows(state: MirrorState) -> int:
-    return sum(state.snapshot.tables[name].rows.size for name in state.loaded)
+    return sum(t.rows.size for t in state.snapshot.in_order() if t.schema.folded in state.loaded)
