@@ -4,6 +4,8 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_MANY = 10_000
+
 
 @contextmanager
 def paused_gc() -> Iterator[None]:
@@ -15,4 +17,8 @@ def paused_gc() -> Iterator[None]:
         gc.disable()
         yield
     finally:
+        if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
+            # Count what was made as old, or the next collections would each walk all of it.
+            gc.freeze()
+            gc.unfreeze()
         gc.enable()

@@ -221,6 +221,10 @@ class RowMap:
 
         def visit(node: RowMap, start: int, stop: int) -> RowMap:
             node.open()
+            if not node.size and stop - start > LEAF_SIZE:
+                rows: list[Any] = list(map(edits.__getitem__, keys[start:stop]))
+                if None not in rows:
+                    return build_in_order(keys[start:stop], positions[start:stop], rows)
             if node.children is None:
                 return _edit_leaf(node, keys[start:stop], edits, may_keep)
             frame = frame_of(node)

@@ -38,6 +38,7 @@ from persistence.format import Blob
 
 _Count = Annotated[int, Meta(ge=0)]
 _Row = tuple[Any, ...]
+_Patched = dict[Any, tuple[Row | None, Row | None]]
 
 
 class _Inner(Struct, array_like=True):
@@ -56,7 +57,11 @@ class _Table(Struct, array_like=True):
 
 _LEAF = Decoder(dict[Any, _Row])
 # Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
-_LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, tuple[int | float | str | None, ...]])
+_WithoutBlobs = tuple[int | float | str | None, ...]
+_LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, _WithoutBlobs])
+_PATCH_WITHOUT_BLOBS: "Decoder[_Patched]" = Decoder(
+    dict[Any, tuple[_WithoutBlobs | None, _WithoutBlobs | None]]
+)
 _PATCH = Decoder(dict[Any, tuple[_Row | None, _Row | None]])
 _TAIL = Decoder(_Row)
 INNER = Decoder(_Inner)
@@ -173,10 +178,8 @@ class NodeReader:
 
     def _open_patch(self, node: RowMap, blob: Blob) -> None:
         changes, size = {}, node.size
-        for key, (old, new) in decode(_PATCH, blob.payload, b"P").items():
+        for key, (old, new) in _patched_rows(blob.payload).items():
             if not (type(key) in _KEY_TYPES or _is_composite(key)):
-                raise Malformed
-            if not _CELL_TYPES.issuperset(map(type, (old or ()) + (new or ()))):
                 raise Malformed
             changes[key] = key, old, new
             size += (new is None) - (old is None)
@@ -278,6 +281,16 @@ def _rows(payload: bytes) -> Rows:
         rows = decode(_LEAF, payload, b"L")
     require(_CELL_TYPES.issuperset(map(type, chain.from_iterable(rows.values()))))
     return rows
+
+
+def _patched_rows(payload: bytes) -> _Patched:
+    try:
+        return decode(_PATCH_WITHOUT_BLOBS, payload, b"P")
+    except Malformed:
+        pairs = decode(_PATCH, payload, b"P")
+    cells = (cell for pair in pairs.values() for row in pair for cell in row or ())
+    require(_CELL_TYPES.issuperset(map(type, cells)))
+    return pairs
 
 
 def _is_composite(key: object) -> bool:
