@@ -120,6 +120,15 @@ class Origins(Struct, frozen=True):
         if self.latest and self.latest.first <= last and self.latest.last >= first:
             yield self.latest
 
+    def continued(self, keys: Iterable[object], tag: int) -> "Origins | None":
+        """Record the one new row of a put, if that directly follows the last of the same write."""
+        (number,), latest = keys, self.latest
+        if latest is None or number != latest.last + 1 or type(number) is not int:
+            return None
+        if latest.maybe or latest.sources != ((named(tag), 0),) or not tag:
+            return None
+        return Origins(self.earlier, Span(latest.first, number, latest.sources))
+
     def appended(self, first: int, last: int, tag: int) -> "Origins | None":
         """Record a write's new rows in O(1), if they lie above those of all other writes."""
         latest, sources = self.latest, ((tag, 0),)

@@ -56,7 +56,7 @@ class SnapshotValue:
         """The tables in the order of their creation."""
         if self._ordered is None:
             catalog, tables = self._loaded()
-            by_name = dict(tables.items())
+            by_name = dict(tables.items()) if len(catalog.schemas) > 8 else tables  # for speed
             self._ordered = [by_name[schema.folded] for schema in catalog.schemas]
         return self._ordered.copy()
 

@@ -97,6 +97,10 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return len(self.key) < 2 and self.key_columns[0].affinity == "INTEGER"
 
     @cached_property
+    def has_untyped_column(self) -> bool:
+        return any(column.affinity == "BLOB" for column in self.columns)
+
+    @cached_property
     def key_columns(self) -> tuple[Column, ...]:
         return tuple(self.columns[place] for place in self.key) or (ROWID,)
 

@@ -96,8 +96,12 @@ class Draft:
         if edited is table:
             return
         at, grown = self.state.branches[branch], edited.rows.size - table.rows.size
-        tag, change = at.insert_tag, None
-        if (grown or len(edits) > 1) and table.schema.is_numbered:
+        tag = at.insert_tag
+        change: journal.OriginEdits | int | None = None
+        if grown == 1 == len(edits) and (origins := table.origins.continued(edits, tag)):
+            edited = TableValue(table.schema, edited.rows, edited.sequence, origins)
+            (change,) = edits  # which is how the journal says that the latest span has grown
+        elif (grown or len(edits) > 1) and table.schema.is_numbered:
             removes = grown < len(edits) and None in edits.values()
             if grown > 0 or (removes and -grown < len(edits)):
                 tag = tag or new_tag()
@@ -107,7 +111,7 @@ class Draft:
         self.state = self.state.with_rows(branch, at, edited, tag)
         self.removed -= grown
         effect = journal.Rows(branch, table.schema.folded, edits, edited.sequence, change)
-        self._record(effect, effect.weight if change else len(edits))
+        self._record(effect, effect.weight if type(change) is journal.OriginEdits else len(edits))
         self._sign(branch, at)
 
     def _origins(

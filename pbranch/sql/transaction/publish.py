@@ -115,8 +115,9 @@ def _with_final_rows(
             earlier = (earlier and not old and _renamed_copy(work, earlier)) or earlier
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
-        is_shared = schema.key and old and may_share(old, schema)  # since it was read that way
-        if (schema.id in work.fresh and not is_shared) or (refilled and not schema.key):
+        # A copy that may share its predecessor's nodes has been read into them already.
+        is_apart = schema.id in work.fresh and not (schema.key and old and may_share(old, schema))
+        if is_apart or (refilled and not schema.key):
             table = in_place_of(state, old if schema.key else earlier, table, context.store.spill())
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import lru_cache
 from itertools import chain
 
 from pbranch.identity.counterparts import counterpart
@@ -14,6 +15,7 @@ from pbranch.rowmap.cells import Key, Row, key_cells
 from pbranch.rowmap.positions import by_position
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
+from pbranch.schema.sqltext import quote
 from pbranch.sql.transaction.capture import Capture
 from pbranch.sql.working_copy.mirror import Mirror, as_stored, by_key, read_batches, split_row
 
@@ -63,28 +65,33 @@ def _edited(mirror: Mirror, capture: Capture, table: TableValue, spill: bulk.Spi
         keys = set(chain(*capture.noted(schema)))
         with paused_gc() if len(keys) > _AT_ONCE else nullcontext():
             rows = bulk.updated(table.rows, _edits(mirror, schema, keys), spill)
-        count = f"SELECT count(*) FROM {mirror.name(schema)}"
         # A row that REPLACE evicts fires no trigger, so it shows only in the count.
-        if capture.is_evictable(schema) and mirror.internal.value(count) != rows.size:
-            rows = None
+        if capture.is_evictable(schema):
+            count = mirror.internal.value(f"SELECT count(*) FROM {mirror.name(schema)}")
+            rows = rows if count == rows.size else None
     if rows is None:
         rows = _read_whole(mirror, table, table, spill).rows
     return table if rows is table.rows else TableValue(schema, rows, table.sequence).counted()
 
 
+@lru_cache(maxsize=1024)
+def _select(schema: Schema) -> str:
+    """The query for a row by its key. For an integer key, it is to go on with IN and a list."""
+    where = f"t.{ddl.key_sql(schema)[0]}" if schema.integer_key else by_key(schema)
+    table = f"main.{quote(schema.name)} AS t"
+    return f"SELECT {as_stored(ddl.stored_sql(schema))} FROM {table} WHERE {where}"
+
+
 def _edits(mirror: Mirror, schema: Schema, noted: set[Key]) -> bulk.Batches:
     """Yield the rows under these keys in order of position, with None for one that is gone."""
-    run = mirror.internal.run
-    select = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM {mirror.name(schema)} AS t"
+    run, select = mirror.internal.run, _select(schema)
     keys, _ = by_position(noted)
     for start in range(0, len(keys), _AT_ONCE):
         some = keys[start : start + _AT_ONCE]
         if schema.integer_key:
-            among = f"t.{ddl.key_sql(schema)[0]} IN ({', '.join('?' * len(some))})"
-            found = run(f"{select} WHERE {among}", some)
+            found = run(f"{select} IN ({', '.join('?' * len(some))})", some)
         else:
-            sql = f"{select} WHERE {by_key(schema)}"
-            found = [cells for key in some for cells in run(sql, key_cells(key))]
+            found = [cells for key in some for cells in run(select, key_cells(key))]
         edits: dict[Key, Row | None] = dict.fromkeys(some)
         # Under a collation a row may have another key than the one it was looked for by.
         mirror.note_rows(schema, edits.items())

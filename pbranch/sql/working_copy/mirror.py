@@ -377,6 +377,8 @@ class Mirror:
 
         A column without a type can hold the key 1.0 in place of 1, or -0.0 in place of 0.0.
         """
+        if not schema.has_untyped_column:
+            return rows
         for at, column in enumerate(schema.key_columns):
             if column.affinity == "BLOB":
                 cells = (key_cells(key)[at] for key, _ in rows)
