@@ -182,3 +182,8 @@ def test_a_long_integer_that_is_written_as_a_real_keeps_its_digits(main):
     assert not load(main, f"id,n / 1,{float(2**60 + 1)}").counts
     load(main, f"id,n / 2,{2**60}.0")
     assert sql(main, "SELECT * FROM t") == [(1, 2**60 + 1), (2, 2**60), (2**60, 5)]
+
+
+def test_a_large_number_of_few_digits_has_lost_none(main, book):
+    done = main.import_file(save(book, [["id", "n"], [1, 6.02e23]]))
+    assert "last digits" not in "".join(done.notices)

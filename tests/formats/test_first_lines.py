@@ -94,3 +94,9 @@ def test_more_kinds_of_total_are_pointed_out(main):
     with pytest.raises(pbranch.InputError, match=r"line 4.*--skip-footer"):
         load(main, "id,v / 1,5 / 2,6 / ,11")
     assert "--skip-footer 1" in str(load(main, "id,v / 1,5 / 2,6 / Totals for May,11").notices)
+
+
+@pytest.mark.parametrize("first", ["Ada,Lovelace,Rome,,n/a,q", "Ada,Lovelace,Rome,IT,unknown,q"])
+def test_a_missing_number_makes_no_header_of_the_first_row(main, first):
+    load(main, f"name,,city,,age,x / {first} / Lin,Wu,Oslo,NO,3,r / Max,Born,Bern,CH,4,s")
+    assert list(main["t"].columns) == ["name", "column2", "city", "column4", "age", "x"]

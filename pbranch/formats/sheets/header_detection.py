@@ -129,6 +129,8 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
         # A row with blanks is more likely data, unless it stands below headings that have more.
         below_headings = at > start and narrower and _has_blanks(rows[start])
         numeric = _heads_numbers(rows, at) if below_headings or not _has_blanks(rows[at]) else []
+        if below_headings and all(_NO_VALUE.fullmatch(rows[at][n].strip()) for n in numeric):
+            numeric = []  # n/a above numbers is a missing one, and heads nothing
         if at == start and numeric:
             return at, True
         repeats_above = at == start + 1 and _has_repeats(rows[start]) and not _has_id(rows[start])

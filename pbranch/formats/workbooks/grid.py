@@ -187,6 +187,7 @@ def _point_to_rounded(
         address(line, left + place)
         for line, row in records
         if type(row[place]) is float and _LONG[0] <= abs(row[place]) < _LONG[1]
+        if float(f"{row[place]:.9e}") != row[place]  # a short one, as 6.02e23, has lost nothing
     ]
     if cells:
         note(
