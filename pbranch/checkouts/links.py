@@ -45,7 +45,7 @@ class Link(Struct, frozen=True, array_like=True):
     fingerprint: tuple[int, ...] = ()  # if the file still has this one, it is untouched
     earlier: tuple[bytes, ...] = ()  # the last few bases
     pending: Step | None = None
-    age: tuple[int, ...] = ()  # of a new or imported file, until a sync has raised its counter
+    age: tuple[int, ...] = ()  # of an imported file, until a sync has raised its counter
 
     def at(self, commit: bytes) -> "Link":
         earlier = self.earlier if commit == self.base else (self.base, *self.earlier)[:_EARLIER]

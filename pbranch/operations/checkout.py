@@ -81,7 +81,7 @@ def _create(
         with live_file.opened(temporary, store.timeout) as file:
             file.begin(lock=False)
             made = file.quiet_fingerprint()
-        link = Link(branch, commit.id, counter, True, age=sqlite_file.age_of(temporary))
+        link = Link(branch, commit.id, counter, True)
         store.write_durably(lambda draft: links.save(draft, name, link))
     placed = _with_fingerprint(link, path, made)
 

@@ -191,3 +191,12 @@ def test_a_checkout_follows_the_undo_and_redo_of_swapped_names(db, users, tmp_pa
     for step, branch in [(db.undo, "a"), (db.redo, "b"), (db.undo, "a")]:
         step()
         assert db.sync(plain).branch == branch
+
+
+def test_a_new_checkout_may_be_written_by_a_slow_clock(db, users, tmp_path):
+    db.checkout(plain := tmp_path / "new.sqlite")
+    with closing(sqlite3.connect(plain)) as program:
+        program.executescript("DELETE FROM users WHERE id = 1")
+    os.utime(plain, (1e9, 1e9))
+    db.sync(plain)
+    assert list(users) == [2]

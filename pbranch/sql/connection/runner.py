@@ -58,6 +58,7 @@ class StatementRunner:
         self._writes = Writes(context, self._mirror) if writable else None
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
+        self._running_writes = 0  # their functions or parameters may run statements of their own
         self._lost = False  # an interrupt left the copy in an unknown state
         self._base = self._mirror.state.snapshot  # where the open transaction began
         self.mirrors.note_own_work()
@@ -169,7 +170,7 @@ class StatementRunner:
         in_transaction = self._connection.in_transaction
         if self._writes and self._writes.unwatched:
             self._watch()
-        if not in_transaction:
+        if not (in_transaction or self._running_writes):
             self.catch_up()
         plan = self._planner.plan(sql, parameters)
         if plan.writes - ({"main"} if self._writes else set()):
@@ -179,7 +180,7 @@ class StatementRunner:
             if plan.redefines:
                 self._redefine(lambda: execute(plan), creates=plan.verb == "create")
             else:
-                execute(plan)
+                self._execute(plan, execute)
             if plan.verb == "attach":
                 refuse_attached_database(self.internal, self._context.store)
             if plan.configures:
@@ -190,12 +191,23 @@ class StatementRunner:
                 raise
             if in_transaction and not self._connection.in_transaction:
                 self._roll_back_to(None)
-            self._settle()  # OR FAIL and executemany keep the rows before the error
+            self._settle(in_transaction)  # OR FAIL and executemany keep the rows before the error
             raise
         except BaseException:
             self._lost = self._lost or not self._connection.in_transaction
             raise
-        self._settle()
+        self._settle(in_transaction)
+
+    def _execute(self, plan: Plan, execute: Callable[[Plan], object]) -> None:
+        if not (plan.writes and self._writes):
+            execute(plan)
+            return
+        self._running_writes += 1
+        try:
+            execute(plan)
+        finally:
+            self._running_writes -= 1
+            self._writes.pending = True  # a statement inside this one may have ended a transaction
 
     def catch_up(self) -> None:
         if self._lost:
@@ -310,19 +322,26 @@ class StatementRunner:
             self._writes.after_write()
 
     def _roll_back_to(self, name: str | None) -> None:
+        catalog = self._mirror.state.snapshot.catalog
         if self._savepoints.roll_back_to(name):
             self.forget_plans()
+        if name and self._writes and catalog is not self._mirror.state.snapshot.catalog:
+            self._writes.after_undone_definitions()
         if name is None and self._writes:
             self._writes.pending = False
 
-    def _settle(self) -> None:
-        if self._connection.in_transaction:
+    def _settle(self, was_open: bool) -> None:
+        """Publish what is committed. Inside a running write, only a transaction's end does so."""
+        if self._connection.in_transaction or (self._running_writes and not was_open):
             return
         try:
             if self._writes and self._writes.pending:
                 self._publish(self._writes)
         finally:
             self._end_transaction()
+            if self._writes and self._running_writes:  # which go on in a transaction of their own
+                self._base = self._mirror.state.snapshot
+                self._writes.before_statement("", writes=True, may_draw_keys=True)
 
     def _publish(self, writes: Writes) -> None:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""

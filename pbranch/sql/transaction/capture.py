@@ -8,7 +8,7 @@ from itertools import chain, compress, islice
 from typing import NamedTuple
 
 from pbranch.model.table import TableValue
-from pbranch.rowmap.cells import Key
+from pbranch.rowmap.cells import Key, key_cells
 from pbranch.schema import ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.schema.sqltext import quote
@@ -204,6 +204,23 @@ class Capture:
 
     def _updated(self, table: int) -> Collection[Key]:
         return self._updates.get(table) or self.updated.get(table, ())
+
+    def forget_other_keys(self, schema: Schema) -> None:
+        """Drop the notes of a table with another key, which had this one's id until a rollback."""
+        width = len(schema.key_columns)
+
+        def fits(key: Key) -> bool:
+            return type(key) is int if schema.integer_key else len(key_cells(key)) == width
+
+        for found in (self.updated, self.inserted, self.deleted):
+            if keys := found.get(schema.id):
+                found[schema.id] = kept = Keys()
+                kept.others = list(filter(fits, keys))
+        updates = self._updates.get(schema.id)
+        if updates and (width > 1 or len(updates) < _MOST_UPDATES):  # a full one must stay so
+            fitting = list(filter(fits, updates))
+            updates.clear()
+            updates += fitting
 
     def written_tables(self) -> set[int]:
         """The ids of the tables that statements have written to."""

@@ -84,6 +84,11 @@ class Writes:
                 self.unwatched = True
                 self._capture.stop_noting(schema)
 
+    def after_undone_definitions(self) -> None:
+        self._capture.read_notes()
+        for schema in self._mirror.state.snapshot.catalog.schemas:
+            self._capture.forget_other_keys(schema)
+
     def after_write(self) -> None:
         self._sequences.after_write()
 

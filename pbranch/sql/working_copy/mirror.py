@@ -9,7 +9,7 @@ that state: whoever changes the database by other means tells it, through `resum
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import accumulate, chain, islice
+from itertools import accumulate, chain, islice, zip_longest
 from math import nan
 from typing import NamedTuple, TypeVar
 
@@ -416,7 +416,12 @@ class Mirror:
 
 
 def by_key(schema: Schema) -> str:
-    return " AND ".join(f"{column} = ?" for column in ddl.key_sql(schema))
+    """The condition that finds a row by its key, whose collation may not be its columns'."""
+    collations = ddl.key_collations(schema.sql) if not schema.integer_key else ()
+    return " AND ".join(
+        f"{column} = ?" + (f" COLLATE {quote(collation)}" if collation else "")
+        for column, collation in zip_longest(ddl.key_sql(schema), collations)
+    )
 
 
 def as_stored(columns: Sequence[str]) -> str:

@@ -168,8 +168,11 @@ class MirrorSchema:
             if any(sql.startswith("CREATE") and sql not in texts for sql in catalog.texts()):
                 raise _RenamedOtherwise
 
+        # ALTER would rewrite the user's temporary views and triggers too, which go by names.
+        temporary = "SELECT name FROM temp.sqlite_master WHERE type IN ('view', 'trigger')"
+        are_ours = all(name.startswith(OWN_PREFIX) for (name,) in self._internal.run(temporary))
         with suppress(_RenamedOtherwise):
-            return not self._stand_ins and self._internal.accepts(alter)
+            return are_ours and not self._stand_ins and self._internal.accepts(alter)
         return False
 
     def add_columns(self, old: Schema, new: Schema) -> bool:

@@ -184,3 +184,58 @@ def test_executemany_without_rows(db, users, timeout, level):
             connection.execute("INSERT INTO users (id) VALUES (?)", (key,))
             end()
     assert list(users) == ([1, 2, 3, 4] if level is None else [1, 2, 4])
+
+
+@pytest.mark.parametrize("level", [None, ""])
+@pytest.mark.parametrize(
+    "inside", ["SELECT 1", "UPDATE users SET age = age + 1", "COMMIT", "ROLLBACK"]
+)
+def test_the_rows_of_executemany_may_come_from_code_that_runs_sql(db, users, level, inside):
+    plain = sqlite3.connect(":memory:", isolation_level=level)
+    plain.executescript("CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT, age INTEGER)")
+    plain.executescript("INSERT INTO users VALUES (1, 'Ada', 36), (2, 'Lin', 20)")
+
+    def keys(connection):
+        for key in range(3, 30):
+            if key % 10 == 0 and (connection.in_transaction or " " in inside):
+                connection.execute(inside).fetchall()
+            yield (key,)
+
+    with closing(plain), closing(db["main"].connect(isolation_level=level)) as ours:
+        for connection in (ours, plain):
+            connection.executemany("INSERT INTO users (id, age) VALUES (?, 0)", keys(connection))
+            connection.commit()
+        assert sql(db["main"], "SELECT * FROM users") == list(plain.execute("SELECT * FROM users"))
+
+
+@pytest.mark.parametrize("count", [3, 600])
+def test_a_catch_up_goes_by_the_collation_of_the_key(db, count):
+    main = db["main"]
+    sql(main, "CREATE TABLE t (k TEXT COLLATE NOCASE, n, PRIMARY KEY (k COLLATE BINARY))")
+    with closing(main.connect()) as reader:
+        reader.executemany(
+            "INSERT INTO t VALUES (?, 0)", [(f"{k}{n}",) for n in range(count) for k in "kK"]
+        )
+        reader.commit()
+        sql(main, "UPDATE t SET n = 1 WHERE k GLOB 'k*'")
+        assert reader.execute("SELECT count(*), sum(n) FROM t").fetchall() == [(2 * count, count)]
+
+
+def test_a_temporary_view_keeps_its_name_when_another_connection_renames(connection, db):
+    connection.execute("CREATE TEMP VIEW v AS SELECT name FROM users")
+    assert len(connection.execute("SELECT * FROM v").fetchall()) == 2
+    db["main"].commit("Users")
+    sql(db["main"], "ALTER TABLE users RENAME TO archive; CREATE TABLE users (name)")
+    assert connection.execute("SELECT * FROM v").fetchall() == []
+
+
+@pytest.mark.parametrize("keys", [("a, b", "a"), ("a", "a, b")])
+def test_a_table_with_another_key_that_was_rolled_back_leaves_no_trace(db, keys):
+    create = "CREATE TABLE t (a TEXT, b, n, PRIMARY KEY ({})); INSERT INTO t VALUES ('a', 'b', 0)"
+    sql(db["main"], create.format(keys[0]))
+    sql(
+        db["main"],
+        f"""BEGIN; UPDATE t SET n = 1; SAVEPOINT s; DROP TABLE t; {create.format(keys[1])};
+        UPDATE t SET n = 2; ROLLBACK TO s; COMMIT""",
+    )
+    assert sql(db["main"], "SELECT n FROM t") == [(1,)]
