@@ -30,13 +30,14 @@ LAYERS = [
     ["pbranch.operations"],
     ["pbranch.library"],
     ["pbranch.__init__"],
-    ["pbranch.frontends.__init__", "pbranch.frontends.protocol"],
+    ["pbranch.frontends.__init__", "pbranch.frontends.closed_pipe"],
+    ["pbranch.frontends.protocol"],
     ["pbranch.frontends.cli", "pbranch.frontends.sqlalchemy_dialect"],
     ["pbranch.__main__"],
 ]
 LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders}
 SOURCES = {
-    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
     for top in ("pbranch", "persistence")
     for path in sorted((ROOT / top).rglob("*.py"))
 }

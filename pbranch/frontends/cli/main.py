@@ -15,7 +15,7 @@ from click.shell_completion import CompletionItem
 import pbranch
 from pbranch.errors import Error
 from pbranch.frontends.cli.output import note
-from pbranch.frontends.protocol.serve import silence_closed_pipe
+from pbranch.frontends.closed_pipe import is_closed_pipe, silence_stdout
 from pbranch.schema import sqltext
 
 SECTIONS = {
@@ -150,8 +150,10 @@ class _Verbs(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise _PipeClosed from None
+        except OSError as error:
+            if is_closed_pipe(error):
+                raise _PipeClosed from None
+            raise
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(VERBS)
@@ -238,17 +240,17 @@ def status() -> int:
     except (click.Abort, KeyboardInterrupt):
         note("interrupted")
         return 130
-    except (BrokenPipeError, _PipeClosed):
-        silence_closed_pipe()
-        return 141
     except (Error, sqlite3.Error) as error:
         note(f"error: {error}")
-    except OSError as error:
+    except (OSError, _PipeClosed) as error:
+        if isinstance(error, _PipeClosed) or is_closed_pipe(error):
+            silence_stdout()
+            return 141
         note(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
         try:
             sys.stdout.flush()
         except OSError:  # stdout itself is what is full
-            silence_closed_pipe()
+            silence_stdout()
     except UnicodeEncodeError:
         note("error: an argument is not valid UTF-8")
     except MemoryError:

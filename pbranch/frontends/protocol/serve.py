@@ -8,6 +8,7 @@ from io import BufferedIOBase, BufferedWriter, FileIO
 from typing import Protocol
 
 from pbranch.errors import InputError
+from pbranch.frontends.closed_pipe import is_closed_pipe, silence_stdout
 from pbranch.limits import MAX_LINE
 
 
@@ -96,11 +97,6 @@ def _edit_lines(shell: Shell) -> None:
     atexit.register(save)
 
 
-def silence_closed_pipe() -> None:
-    """Python flushes stdout once more as it exits, and would complain."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
 def serve(shell: Shell) -> int:
     """Run a session on stdin and stdout, and return the exit status."""
     out = BufferedWriter(FileIO(sys.stdout.fileno(), "w", closefd=False))  # even under python -u
@@ -124,8 +120,8 @@ def serve(shell: Shell) -> int:
     except KeyboardInterrupt:
         return 130
     except OSError as error:
-        silence_closed_pipe()
-        if not isinstance(error, BrokenPipeError):
+        silence_stdout()
+        if not is_closed_pipe(error):
             print(f"error: {error}", file=sys.stderr)
             return 2
     return 0
