@@ -13,6 +13,7 @@ from persistence import forks, locks
 from persistence.errors import BusyError, CorruptError, FormatError, ReadOnlyError, StorageError
 from persistence.format import APPLICATION_ID, MAX_PAYLOAD, VERSION
 from persistence.presence import Presence, inheritance
+from persistence.self_closing import SelfClosing
 
 # SQLite's own waits lengthen until a busy writer starves the others, and Ctrl-C cannot end them.
 _SQLITE_WAIT = 0.005
@@ -166,6 +167,7 @@ class Connection:
                 timeout=_SQLITE_WAIT,
                 isolation_level=None,
                 check_same_thread=False,
+                factory=SelfClosing,
             )
         except sqlite3.Error as error:
             raise StorageError(f"cannot open {path}: {_why_unopened(path, error)}") from None

@@ -13,6 +13,7 @@ from persistence.batch import NodeBatch, Packed
 from persistence.errors import CorruptError, StorageError
 from persistence.file import File, select_nodes
 from persistence.format import Blob
+from persistence.self_closing import SelfClosing
 
 
 class SpillFile:
@@ -21,14 +22,12 @@ class SpillFile:
     def __init__(self, file: File) -> None:
         self._file = file
         self._lock = RLock()
-        self._sqlite = sqlite3.connect("", isolation_level=None, check_same_thread=False)
+        self._sqlite = sqlite3.connect(
+            "", isolation_level=None, check_same_thread=False, factory=SelfClosing
+        )
         self._run("PRAGMA journal_mode = OFF")
         self._run("CREATE TABLE node (name BLOB UNIQUE, links BLOB, data BLOB)")
         forks.on_fork(self, lambda spill: forks.keep_forever(spill._sqlite))
-
-    def __del__(self) -> None:
-        if not self._file.connection.inherited:
-            self._sqlite.close()
 
     def _run(self, sql: str, parameters: Any = (), many: bool = False) -> list[Any]:
         if self._file.connection.inherited:  # the parent may still be writing it

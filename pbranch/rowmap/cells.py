@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.limits import MAX_VALUE
 from persistence import forks
+from persistence.self_closing import SelfClosing
 
 Cell: TypeAlias = int | float | str | bytes | None
 Row: TypeAlias = tuple[Cell, ...]
@@ -127,7 +128,9 @@ def cast(cell: Cell, affinity: Affinity) -> Cell:
 @cache
 def _caster() -> sqlite3.Connection:
     """The rules between text and numbers have corners, so SQLite itself applies them."""
-    connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    connection = sqlite3.connect(
+        ":memory:", isolation_level=None, check_same_thread=False, factory=SelfClosing
+    )
     columns = ", ".join(f'"{affinity}" {affinity}' for affinity in _UNCHANGED)
     connection.executescript(f"CREATE TABLE cell ({columns}); INSERT INTO cell DEFAULT VALUES")
     return connection

@@ -15,6 +15,7 @@ from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import quote
 from pbranch.sql.constraints.table_rules import rules_of
 from pbranch.storage.draft import Draft
+from persistence.self_closing import SelfClosing
 
 if TYPE_CHECKING:
     from pbranch.sql.connection.dbapi import Connection
@@ -92,7 +93,9 @@ class GuardedWriter:
         if items not in self._empty:
             if len(self._empty) >= _EMPTY_TABLES:
                 self._empty.pop(next(iter(self._empty))).close()
-            connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            connection = sqlite3.connect(
+                ":memory:", isolation_level=None, check_same_thread=False, factory=SelfClosing
+            )
             try:
                 for item in items:
                     connection.execute(ddl.definition(item))

@@ -1,0 +1,16 @@
+"""An SQLite connection for objects that nobody is obliged to close."""
+
+import sqlite3
+
+
+class SelfClosing(sqlite3.Connection):
+    """Closes when it is collected, without the ResourceWarning of Python 3.13 and later.
+
+    Pass it as `factory`, with `check_same_thread=False`: any thread may collect it.
+    """
+
+    def __del__(self) -> None:
+        try:  # noqa: SIM105 (at exit, the module's globals may be gone)
+            self.close()
+        except self.ProgrammingError:  # it never opened
+            pass
