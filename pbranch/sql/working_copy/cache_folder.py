@@ -16,7 +16,9 @@ from io import BufferedWriter, FileIO
 
 from persistence import forks
 
-if sys.platform != "win32":
+if sys.platform == "win32":
+    from shutil import disk_usage
+else:
     import fcntl
 
 MAX_BYTES = 8 << 30
@@ -86,23 +88,40 @@ def remove_all(database: bytes) -> None:
 
 
 def _remove(path: str) -> None:
+    """Remove what can be removed of an entry. On Windows, a copy that is open stays."""
     with suppress(OSError):
         for name in os.listdir(path):
-            os.remove(os.path.join(path, name))
+            with suppress(OSError):
+                os.remove(os.path.join(path, name))
         os.rmdir(path)
 
 
-def _lock(path: str) -> int | None:
-    """Raises OSError if another has the entry. Windows itself keeps an open copy from removal."""
-    if sys.platform == "win32":
-        return None
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        os.close(descriptor)
-        raise
-    return descriptor
+class _Lock:
+    """A claim on an entry, which ends with its process. Raises OSError if another has it.
+
+    On Unix it is a lock on the folder. On Windows it is an open file beside the folder, which
+    nobody can remove. A file inside would keep the folder from being renamed.
+    """
+
+    def __init__(self, path: str) -> None:
+        if sys.platform == "win32":
+            self._file = f"{path}.lock"
+            with suppress(FileNotFoundError):
+                os.remove(self._file)
+            self._descriptor = os.open(self._file, os.O_CREAT | os.O_EXCL)
+        else:
+            self._descriptor = os.open(path, os.O_RDONLY)
+            try:
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                os.close(self._descriptor)
+                raise
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+        if sys.platform == "win32":
+            with suppress(OSError):
+                os.remove(self._file)
 
 
 def _sync(path: str) -> None:
@@ -112,6 +131,13 @@ def _sync(path: str) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _free_bytes(folder: str) -> int:
+    if sys.platform == "win32":
+        return disk_usage(folder).free
+    space = os.statvfs(folder)  # the same, without the start-up cost of importing shutil
+    return space.f_bavail * space.f_frsize
 
 
 def _trim(folder: str) -> None:
@@ -125,11 +151,10 @@ def _trim(folder: str) -> None:
             total += size
             counts[database] = counts.get(database, 0) + (not taken)
             if taken or total > MAX_BYTES or counts[database] > MAX_COPIES:
-                lock = _lock(path)
+                lock = _Lock(path)
                 _remove(path)
                 total -= size
-                if lock is not None:
-                    os.close(lock)
+                lock.close()
 
 
 class Entry:
@@ -137,7 +162,7 @@ class Entry:
 
     def __init__(self, database: bytes, resting: str | None = None) -> None:
         """Take the copy at this path, or without one reserve a place for a new copy."""
-        self._lock: int | None = None
+        self._lock: _Lock | None = None
         self._reader: int | None = None
         self._folder = os.path.dirname(resting) if resting else _private_folder(create=True)
         self._database, self._resting = database, resting
@@ -146,7 +171,8 @@ class Entry:
         if resting is None:
             _trim(self._folder)
             os.mkdir(self._path, 0o700)
-        self._lock = _lock(resting or self._path)
+        # On Unix the lock follows the folder through its rename. On Windows it stays with a name.
+        self._lock = _Lock(resting if resting and sys.platform != "win32" else self._path)
         forks.on_fork(self, Entry._abandon)
         try:
             if resting is not None:
@@ -161,10 +187,8 @@ class Entry:
     def require_room(self, size: int) -> None:
         if size > MAX_BYTES:
             raise OSError("the copy is larger than the cache")
-        if sys.platform != "win32":
-            space = os.statvfs(self._folder)
-            if space.f_bavail * space.f_frsize < size + _ROOM:
-                raise OSError("the cache folder is nearly full")
+        if _free_bytes(self._folder) < size + _ROOM:
+            raise OSError("the cache folder is nearly full")
 
     def _abandon(self) -> None:
         self._unlock()  # the parent's descriptor still holds it
@@ -174,7 +198,7 @@ class Entry:
         self._close_reader()
         lock, self._lock = self._lock, None
         if lock is not None:
-            os.close(lock)
+            lock.close()
 
     def _close_reader(self) -> None:
         reader, self._reader = self._reader, None
@@ -210,6 +234,8 @@ class Entry:
     def put_back(self, manifest: bytes) -> None:
         """The copy must be closed. Raises OSError, after which the caller discards it."""
         self._close_reader()
+        if self._resting and not os.path.exists(os.path.join(self._path, "manifest")):
+            raise OSError("the entry was removed while it was in use")
         with suppress(FileNotFoundError):
             os.remove(f"{self.copy}-journal")
         target = os.path.join(self._folder, _name(self._database, manifest))
