@@ -56,9 +56,17 @@ def sight_of_all_leases(file: File) -> Iterator[None]:
         file.rollback()
         yield
     finally:
-        file.rollback()
-        connection.run("PRAGMA locking_mode = NORMAL")
-        file.stamp()  # the lock goes with the next read
+        try:
+            _let_others_in(file)
+        except BaseException:  # as from Ctrl-C: the file must not stay locked until it is closed
+            _let_others_in(file)
+            raise
+
+
+def _let_others_in(file: File) -> None:
+    file.rollback()
+    file.connection.run("PRAGMA locking_mode = NORMAL")
+    file.stamp()  # the lock goes with the next read
 
 
 class Sweep:
