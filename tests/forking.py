@@ -8,11 +8,14 @@ import traceback
 import warnings
 from textwrap import dedent
 
+from tests.platforms import require
+
 
 class Child:
     """Runs `work(child)` after a fork. Each side can `tell` the other to go on, and `wait`."""
 
     def __init__(self, work):
+        require("fork")
         down, up = os.pipe(), os.pipe()
         with warnings.catch_warnings(action="ignore"):  # newer Pythons warn if there are threads
             self._pid = os.fork()

@@ -29,6 +29,10 @@ def copies():
     return sorted(Path(os.environ["PBRANCH_CACHE"]).glob("*/*/copy"))
 
 
+def is_in_use(copy):
+    return copy.parent.suffix == ".taken"
+
+
 def cut(fraction):
     def damage(file):
         os.truncate(file, int(file.stat().st_size * fraction))

@@ -14,15 +14,18 @@ import pbranch
 from pbranch.frontends.cli.main import VERBS
 from pbranch.frontends.protocol.branches import COMMANDS
 from tests.helpers import COMMAND, run
+from tests.platforms import needs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
+MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 
 
 def examples(language):
     found = {
-        page.stem: "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+        page.stem: "".join(
+            re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+        )
         for page in PAGES
     }
     return [pytest.param(text, id=name) for name, text in found.items() if text]
@@ -40,6 +43,7 @@ def test_python_examples(text, entry_points):
 
 
 @pytest.mark.parametrize("text", examples("console"))
+@needs("sh")
 def test_terminal_examples(text):
     def without_ids(output):
         return re.sub(r"\b[0-9a-f]{8}\]", "ID]", output).strip()
@@ -78,10 +82,12 @@ def test_everything_public_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert os.path.exists(path)
-        assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", path.read_text())
+        assert not anchor or re.search(
+            rf"(?im)^#+ {anchor.replace('-', ' ')}$", path.read_text("utf-8")
+        )
 
 
 def test_no_summary_is_cut_off_in_the_help():
@@ -92,8 +98,10 @@ def test_no_summary_is_cut_off_in_the_help():
 
 def test_the_architecture_page_names_only_files_that_exist():
     sources = [
-        p.as_posix() for top in ("pbranch", "persistence") for p in (ROOT / top).rglob("*.py")
+        p.as_posix()
+        for top in ("pbranch", "persistence", "tests")
+        for p in (ROOT / top).rglob("*.py")
     ]
-    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
     missing = [name for name in named if not any(path.endswith(f"/{name}") for path in sources)]
-    assert len(named) > 30 and missing == ["tests/remotes/servers.py"]
+    assert len(named) > 30 and missing == []

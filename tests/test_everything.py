@@ -13,12 +13,18 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 import pbranch
 from tests.helpers import rows, sql
-from tests.keeping import DAMAGE, copies, lower_thresholds
+from tests.keeping import DAMAGE, copies, is_in_use, lower_thresholds
+from tests.platforms import has
 
 numbers = st.integers(0, 99)
 keys = st.sampled_from([0, 1, 2, 70, 140, -(2**63)])
 values = st.sampled_from([None, 1, 2])
 BETWEEN = ["collect", "reopen", "switch"]
+
+# Both handles stay open, and `gc` beside another handle needs locks.
+HOUSEKEEPING = [
+    a for a in ("switch", "switch", "gc", "reopen", "hold") if a != "gc" or has("locks")
+]
 
 
 class Model:
@@ -231,7 +237,7 @@ class Everything(RuleBasedStateMachine):
             self.undos, self.redos = [], []
 
     @precondition(lambda self: not self.transactions)
-    @rule(action=st.sampled_from(["switch", "switch", "gc", "reopen", "hold"]), b=numbers)
+    @rule(action=st.sampled_from(HOUSEKEEPING), b=numbers)
     def housekeeping(self, action, b):
         if action == "gc":
             self.db.gc()
@@ -252,6 +258,8 @@ class Everything(RuleBasedStateMachine):
     @rule(number=numbers, how=st.sampled_from(list(DAMAGE)))
     def damage_a_copy(self, number, how):
         found = sorted(copies(), key=lambda file: file.parent.stat().st_mtime_ns)
+        if how == "deleted" and not has("unlink"):
+            found = [copy for copy in found if not is_in_use(copy)]
         if found:
             DAMAGE[how](found[number % len(found)])
 

@@ -12,12 +12,14 @@ from pathlib import Path
 import pytest
 
 from tests.checkouts.conftest import both_journals
+from tests.platforms import require
 
 SEEDS = range(int(os.environ.get("PBRANCH_SYNC_SEEDS", 1)))
 
 
 @pytest.fixture(scope="module")
 def killer():
+    require("fork")
     command = [sys.executable, "-m", "tests.checkouts.killer"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=Path(__file__).parents[2], **pipes) as process:

@@ -147,7 +147,7 @@ def test_a_program_that_writes_all_the_while_loses_nothing(app):
     stop, written = threading.Event(), []
 
     def write():
-        with closing(sqlite3.connect(app.path, 60, isolation_level=None)) as connection:
+        with closing(sqlite3.connect(app.path, timeout=60, isolation_level=None)) as connection:
             while not stop.wait(0.003):
                 key = 1000 + len(written)
                 connection.execute("INSERT INTO users VALUES (?, ?, 0)", (key, key))

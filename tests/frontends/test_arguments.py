@@ -20,7 +20,7 @@ SINGLE = [
 
 @pytest.fixture
 def shop(cli):
-    Path("t.csv").write_text('id,note\n1,"a\nb"\n')
+    Path("t.csv").write_bytes(b'id,note\n1,"a\nb"\n')
     for table in "abc":
         cli(f"import shop.db t.csv -t {table}")
     return cli

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import re
 import select
 import signal
@@ -15,6 +14,7 @@ import pbranch
 from pbranch.frontends.cli import commits
 from pbranch.frontends.cli.main import VERBS
 from tests.helpers import COMMAND, run
+from tests.platforms import needs, require
 
 ATTACK = "\x1b]0;title\x07\x9b2J[red]"
 
@@ -30,7 +30,8 @@ def shop(cli):
 
 class Terminal:
     def __init__(self, *arguments, **env):
-        self.fd, child = pty.openpty()
+        require("terminal")
+        self.fd, child = os.openpty()
         env = os.environ | {"TERM": "xterm", "COLUMNS": "80", "NO_COLOR": ""} | env
         self.process = subprocess.Popen(
             [*COMMAND, *arguments], stdin=child, stdout=child, stderr=child, env=env
@@ -212,24 +213,31 @@ def test_the_shell_completes_and_remembers(shop, tmp_path):
     assert "GET fix users 1" in (tmp_path / "history").read_text()
 
 
-def test_a_closed_pipe_and_ctrl_c_give_no_traceback(shop):
+@pytest.fixture
+def printing(shop):
+    """A process in the middle of printing rows without end."""
     endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
-    for stop, status in [
-        (lambda p: p.stdout.close(), 141),
-        (lambda p: p.send_signal(signal.SIGINT), 130),
-    ]:
-        with subprocess.Popen(
-            [*COMMAND, "shop.db", endless],
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        ) as process:
-            assert process.stdout.readline() == b"1\n"
-            stop(process)
-            if status == 130:
-                process.stdout.read()
-            assert process.stderr.read().strip() in (b"", b"interrupted")
-            assert process.wait() == status
+    # A job in the background ignores SIGINT, and would hand that down. A handler is not inherited.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(
+        [*COMMAND, "shop.db", endless], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
+        signal.signal(signal.SIGINT, previous)
+        assert process.stdout.readline() == b"1\n"
+        yield process
+
+
+def test_a_closed_pipe_gives_no_traceback(printing):
+    printing.stdout.close()
+    assert (printing.stderr.read(), printing.wait()) == (b"", 141)
+
+
+@needs("signals")
+def test_ctrl_c_gives_no_traceback(printing):
+    printing.send_signal(signal.SIGINT)
+    printing.stdout.read()
+    assert printing.stderr.read().strip() in (b"", b"interrupted")
+    assert printing.wait() == 130
 
 
 @pytest.mark.parametrize(
@@ -249,6 +257,7 @@ def test_first_tries_get_a_hint(shop, command, hint):
     assert sorted(os.listdir()) == ["shop.db", "users.csv"]
 
 
+@needs("/dev")
 def test_export_to_a_stream_appends(shop):
     Path("out").write_text("before\n")
     with open("out", "a") as out:

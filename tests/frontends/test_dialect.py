@@ -12,6 +12,7 @@ from sqlalchemy.exc import ArgumentError, DatabaseError, IntegrityError, Operati
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
 import pbranch
+from tests.platforms import needs
 
 pytestmark = pytest.mark.usefixtures("entry_points")
 
@@ -122,6 +123,7 @@ for _ in range(20):
 """
 
 
+@needs("locks")
 def test_four_processes_insert(make, path):
     url = f"pbranch:///{path}?timeout=60"
     engine, pipes = make(url), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -149,7 +151,7 @@ for ping in (False, True):
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="a child cannot open its parent's file")
+@needs("locks")
 def test_an_engine_outlasts_a_fork(make, path):
     engine = make(f"pbranch:///{path}")
     subprocess.run([sys.executable, "-c", FORKER, str(engine.url)], check=True)

@@ -39,7 +39,7 @@ def test_a_fast_forward(cli, pair):
 
 
 def test_without_remotes_there_is_no_word_of_them(cli, pair):
-    assert as_json(cli, "remote b.db") == [{"name": "origin", "location": f"{Path.cwd()}/hub/"}]
+    assert as_json(cli, "remote b.db") == [{"name": "origin", "location": f"{Path.cwd() / 'hub'}/"}]
     cli("remote b.db --delete origin")
     assert (cli("remote b.db").out, cli("branch b.db").out) == ("", "main\n")
     assert len(cli("status b.db").out.splitlines()) == 2

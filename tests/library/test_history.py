@@ -61,8 +61,8 @@ def test_deleting_and_renaming_keep_other_merge_bases(db, users, path):
     db.branch("b", "parent")["users"].put(2, {"age": 3})
     db.delete_branch("parent")
     db.rename_branch("a", "c")
+    db.gc()
     with pbranch.open(path) as other:
-        other.gc()
         other.merge("c", "b", base="fork")
     assert [row["age"] for row in db["b"]["users"].values()] == [2, 3]
     for action in (db.delete_branch, lambda name: db.rename_branch(name, "x"), db.tag):

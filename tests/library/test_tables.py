@@ -1,6 +1,7 @@
 """Tables as mappings."""
 
 import sqlite3
+from contextlib import closing
 
 import pytest
 from hypothesis import given
@@ -145,10 +146,10 @@ def test_general_keys_and_values_survive_a_reopen(path):
 )
 def test_values_convert_as_in_sqlite(value):
     kinds = ["INTEGER", "REAL", "TEXT", "NUMERIC", "BLOB"]
-    stock = sqlite3.connect(":memory:")
-    stock.execute(f"CREATE TABLE t ({', '.join(f'c_{kind} {kind}' for kind in kinds)})")
-    stock.execute("INSERT INTO t VALUES (?, ?, ?, ?, ?)", [value] * 5)
-    expected = stock.execute("SELECT * FROM t").fetchone()
+    with closing(sqlite3.connect(":memory:")) as stock:
+        stock.execute(f"CREATE TABLE t ({', '.join(f'c_{kind} {kind}' for kind in kinds)})")
+        stock.execute("INSERT INTO t VALUES (?, ?, ?, ?, ?)", [value] * 5)
+        expected = stock.execute("SELECT * FROM t").fetchone()
     assert [(type(c), c) for c in (cast(value, k) for k in kinds)] == [
         (type(c), c) for c in expected
     ]

@@ -95,11 +95,16 @@ def test_flipped_bits_and_truncation_never_give_a_wrong_row(crashed, path):
 
 def test_gc_deletes_nothing_from_a_damaged_file(crashed):
     tamper(crashed[0], "DELETE FROM commits WHERE length(links) = 20")
-    with closing(sqlite3.connect(crashed[0])) as watcher, pbranch.open(crashed[0]) as db:
-        before = set(watcher.execute("SELECT name FROM node"))
+
+    def nodes():
+        with closing(sqlite3.connect(crashed[0])) as watcher:
+            return set(watcher.execute("SELECT name FROM node"))
+
+    with pbranch.open(crashed[0]) as db:
+        before = nodes()
         with pytest.raises(pbranch.CorruptError):
             db.gc()
-        assert before <= set(watcher.execute("SELECT name FROM node"))
+        assert before <= nodes()
 
 
 def test_a_newer_format_is_left_untouched(crashed, tmp_path):

@@ -10,6 +10,9 @@ import pytest
 
 import pbranch
 from tests.forking import Child, elsewhere
+from tests.platforms import needs
+
+pytestmark = needs("fork")
 
 
 def stored(path):

@@ -11,6 +11,7 @@ import pytest
 import pbranch
 from pbranch.storage import journal
 from persistence import leases
+from tests.platforms import needs
 
 
 def fill(table, version, count=3000):
@@ -56,6 +57,7 @@ def test_gc_shrinks_the_file(filled):
     ids=["snapshot", "iterator"],
 )
 @pytest.mark.parametrize("readonly", [False, True])
+@needs("locks")
 def test_what_another_process_still_reads_stays(filled, hold, readonly):
     with pbranch.open(filled, readonly=readonly) as db:
         held = hold(db)
@@ -68,6 +70,7 @@ def test_what_another_process_still_reads_stays(filled, hold, readonly):
         assert filled.stat().st_size < size
 
 
+@needs("locks")
 def test_an_open_sql_transaction_can_still_load_its_tables(filled):
     connection = pbranch.open(filled)["main"].connect()
     connection.execute("BEGIN")
@@ -127,6 +130,7 @@ def test_a_database_in_memory_drops_unreachable_commits():
     assert len(db._store.read().commits) < 1500
 
 
+@needs("locks")
 def test_a_commit_that_was_brought_back_stays_for_its_readers(filled):
     with pbranch.open(filled) as db:
         start, lost = db["main"].head.id, db["main"].commit("Lost").id

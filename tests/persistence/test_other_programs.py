@@ -9,6 +9,7 @@ import pytest
 
 import pbranch
 from tests.forking import elsewhere
+from tests.platforms import has, needs
 
 PUT = "with pbranch.open(path) as db: db['main']['users'].put(3)"
 IS_ALONE = """
@@ -45,6 +46,7 @@ def test_nothing_of_ours_drops_the_locks_of_a_plain_connection(db, users, path):
         assert elsewhere(path, IS_ALONE) == "not alone\n"
 
 
+@needs("/dev")
 def test_no_descriptor_is_left_and_none_pile_up(path):
     def descriptors():
         links = (os.path.realpath(f"/dev/fd/{number}") for number in os.listdir("/dev/fd"))
@@ -66,6 +68,7 @@ def test_a_handle_that_is_never_closed_leaves_one_file(path):
 
 @pytest.mark.parametrize("write_access", [True, False])
 @pytest.mark.parametrize("vacuumed", [True, False])
+@needs("locks")
 def test_a_reader_that_sees_no_log_keeps_its_snapshot(
     db, users, path, monkeypatch, vacuumed, write_access
 ):
@@ -105,8 +108,12 @@ def test_another_program_s_table_is_named_and_kept(db, users, path, cli, definit
         for verb in ("status", "check"):
             assert "'notes' is not versioned" in cli(verb, path).out
             assert '"unversioned"' in cli(f"{verb} --format json", path).out
+        if not has("locks"):
+            other.close()
         db.gc()
         assert (db.unversioned_tables, db.check(), list(db["main"])) == (["notes"], [], ["users"])
+    with closing(sqlite3.connect(path)) as other:
+        other.create_collation("theirs", lambda a, b: (a > b) - (a < b))
         assert other.execute("SELECT * FROM notes").fetchall() == [("kept",)]
 
 

@@ -10,14 +10,15 @@ from itertools import count
 import pytest
 
 import pbranch
-from persistence import garbage, leases
+from persistence import garbage
 from persistence.file import File
 from persistence.spill import SpillFile
 from tests.forking import Child
 from tests.helpers import sql
+from tests.platforms import needs
 
 SIZE = 2000
-pytestmark = pytest.mark.skipif(not leases.SHARED, reason="only one handle can collect here")
+pytestmark = needs("locks")
 
 
 @pytest.fixture

@@ -78,7 +78,7 @@ def test_the_protocol_starts_without_the_heavy_imports():
         "import sys, pbranch.frontends.protocol.branches;"
         "print(*{'click', 'rich', 'pbranch.sql', 'pbranch.formats'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code]) == b"\n"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "\n"
 
 
 @pytest.mark.parametrize("both_ways", [False, True])

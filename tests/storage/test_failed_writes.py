@@ -1,7 +1,6 @@
 """After a failed write or Ctrl-C at any point, the operation happened wholly or not at all."""
 
 import os
-import resource
 import shutil
 import signal
 import sqlite3
@@ -13,8 +12,9 @@ import pytest
 
 import pbranch
 from pbranch.storage import journal
-from persistence import connection
+from persistence import connection, leases
 from tests.helpers import rows, sql
+from tests.platforms import needs
 
 SOURCES = tuple(str(Path(module.__file__).parent) for module in (pbranch, connection))
 
@@ -78,6 +78,7 @@ def each_point(fresh, operation, inject, stride=1):
     operation(db)
     after = contents(db)
     db.close()
+    needs_file_alone = operation is OPERATIONS["gc"] and not leases.SHARED
     for point in count(0, stride):
         db, copy = fresh()
         came, failed = inject(point, lambda: operation(db))  # noqa: B023
@@ -85,10 +86,15 @@ def each_point(fresh, operation, inject, stride=1):
         assert found in ([before, after] if failed else [after]), point
         with pbranch.open(copy, readonly=True) as other:
             assert contents(other) == found, point
-            operation(db) if found == before else db["main"]["t"].put(7, {"n": 0})
+            if found == before and not needs_file_alone:
+                operation(db)
+            else:
+                db["main"]["t"].put(7, {"n": 0})
             assert contents(other) == contents(db), point
             assert found == after or contents(db) == after, point
             assert other.check() == []
+        if needs_file_alone:
+            operation(db)
         db.close()
         if not came:
             break
@@ -127,6 +133,12 @@ def test_an_error_at_each_statement(fresh, monkeypatch, name, moment):
     assert each_point(fresh, OPERATIONS[name], inject) > 2
 
 
+@pytest.mark.parametrize("name", ["gc", "checkpoint"])
+def test_a_failed_collection_without_shared_leases_unlocks_the_file(fresh, monkeypatch, name):
+    monkeypatch.setattr(leases, "SHARED", False)
+    test_an_error_at_each_statement(fresh, monkeypatch, name, "before")
+
+
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize(
     ("name", "stride"),
@@ -158,7 +170,10 @@ def test_ctrl_c_at_each_step(fresh, name, stride):
     assert each_point(fresh, OPERATIONS[name], inject, stride) > 30
 
 
+@needs("rlimit")
 def test_a_disk_that_really_fills(db, users, path):
+    import resource
+
     previous = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     try:

@@ -10,6 +10,7 @@ import pytest
 import pbranch
 from persistence import connection
 from tests.helpers import Client, rows
+from tests.platforms import has
 
 ROUNDS, ROWS = 30, 10
 WRITER = f"""
@@ -24,7 +25,7 @@ with pbranch.open(sys.argv[1], timeout=100) as db:
             assert table[key][column] == round
             table.put(key, {{column: round + 1}})
         db.merge(branch.name)
-        if round % 10 == 9:
+        if round % 10 == 9 and {has("locks")}:
             db.gc()
 """
 
@@ -70,7 +71,8 @@ def test_a_merge_races_a_writer_in_another_process(db, users, path):
 
 def test_a_shell_sees_what_is_acknowledged_beside_it(db, users, path):
     shell = Client(path)
-    for age, housekeeping in enumerate([lambda: None, db.gc, db.close]):
+    collect = [db.gc] if has("locks") else []
+    for age, housekeeping in enumerate([lambda: None, *collect, db.close]):
         users.put(1, {"age": age})
         housekeeping()
         assert shell.send("GET main users 1") == [f"name=Ada|age={age}"]

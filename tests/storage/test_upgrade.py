@@ -14,6 +14,7 @@ from persistence import format
 from persistence.connection import Connection
 from tests.forking import Child
 from tests.helpers import rows, sql
+from tests.platforms import needs
 from tests.storage.test_released_formats import restore
 
 
@@ -65,6 +66,7 @@ def test_a_write_that_changes_nothing_does_not_half_upgrade(path, start, monkeyp
 
 
 @pytest.mark.parametrize("first", [write, lambda db: db.tag("t"), lambda db: db.gc()])
+@needs("locks")
 def test_other_handles_follow_the_first_write(path, first):
     with pbranch.open(path) as db, pbranch.open(path) as other:
         held = other.at("side")

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import pbranch
+from tests.platforms import needs
 
 INSERT = "INSERT INTO users (name) VALUES ('new')"
 HOLDER = f"""
@@ -41,7 +42,7 @@ def test_a_failure_that_ends_the_transaction_ends_the_lock(db, users):
     assert b.execute(INSERT).lastrowid == 3
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="branch locks hold only between threads")
+@needs("locks")
 def test_a_killed_process_loses_its_lock(db, users, path):
     connection, pipe = db["main"].connect(timeout=0.01), subprocess.PIPE
     with subprocess.Popen([sys.executable, "-c", HOLDER, path], stdin=pipe, stdout=pipe) as child:

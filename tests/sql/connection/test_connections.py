@@ -233,7 +233,7 @@ def test_snapshots_are_read_only_and_can_be_joined(db, users):
     "statement",
     [
         "CREATE VIRTUAL TABLE v USING fts5 (body, content='')",
-        "CREATE VIRTUAL TABLE v USING dbstat",
+        "CREATE VIRTUAL TABLE v USING fts3tokenize",
         "CREATE TABLE v (a TEXT COLLATE mine)",
         "CREATE INDEX v ON users (name COLLATE mine)",
         "PRAGMA writable_schema = ON",

@@ -10,6 +10,7 @@ import pytest
 
 import pbranch
 from tests.helpers import sql
+from tests.platforms import needs
 
 LEGACY = -1
 
@@ -96,7 +97,7 @@ def test_the_statement_cache_can_be_off(db, users):
     assert list(users) == [2]
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Windows does not remove an open file")
+@needs("unlink")
 def test_the_path_of_a_removed_open_file_can_be_used_again(db, users, path):
     os.remove(path)
     with pbranch.open(path) as again:

@@ -11,7 +11,8 @@ import pytest
 import pbranch
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from tests.helpers import sql
-from tests.keeping import DAMAGE, copies
+from tests.keeping import DAMAGE, copies, is_in_use
+from tests.platforms import needs, require
 
 SUM, TOTAL = "SELECT sum(n) FROM t NOT INDEXED", 20100
 
@@ -21,6 +22,8 @@ def damage(request):
     def run():
         assert copies()
         for file in copies():
+            if request.param == "deleted" and is_in_use(file):
+                require("unlink")
             DAMAGE[request.param](file)
 
     run.is_harmless = request.param == "deleted"  # to one who has it open
@@ -55,6 +58,7 @@ def test_between_statements(kept, damage):
     assert kept["t"][200]["n"] == 0 and sql(kept, SUM) == [(TOTAL - 200,)]
 
 
+@needs("unlink")
 def test_the_whole_folder_goes_while_in_use(kept, cache):
     with closing(kept.connect()) as connection, connection:
         connection.execute("UPDATE t SET n = 0 WHERE id = 200")

@@ -5,8 +5,7 @@ import os
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from types import SimpleNamespace
+from contextlib import closing, nullcontext
 
 import pytest
 
@@ -15,6 +14,7 @@ from pbranch.sql.working_copy import cache_folder
 from tests.forking import Child, elsewhere
 from tests.helpers import sql
 from tests.keeping import LOWERING, copies
+from tests.platforms import needs
 
 SUM, TOTAL = "SELECT sum(n) FROM t", 20100
 
@@ -192,11 +192,21 @@ def test_small_tables_and_databases_in_memory_leave_nothing(cache, db):
     assert os.listdir(cache) == []
 
 
+@needs("modes")
 def test_the_folder_is_private(kept, cache):
     assert [folder.stat().st_mode & 0o777 for folder in cache.iterdir()] == [0o700]
 
 
-@pytest.mark.parametrize("how", ["off", "shared", "foreign", "link", "read-only", "full", "file"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        "off",
+        "read-only",
+        "full",
+        "file",
+        *(pytest.param(how, marks=needs("modes")) for how in ("shared", "foreign", "link")),
+    ],
+)
 def test_all_works_without_a_usable_folder(kept, db, cache, monkeypatch, tmp_path, how):
     db.gc()
     (folder,) = cache.iterdir()
@@ -219,7 +229,7 @@ def test_all_works_without_a_usable_folder(kept, db, cache, monkeypatch, tmp_pat
         case "read-only":
             monkeypatch.setattr(os, "mkdir", refuse)
         case "full":
-            monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_bavail=1, f_frsize=4096))
+            monkeypatch.setattr(cache_folder, "_ROOM", 2 * shutil.disk_usage(cache).total)
         case "file":
             shutil.rmtree(folder)
             folder.touch(0o600)
@@ -253,14 +263,15 @@ def test_a_copy_that_outgrew_the_cap_goes_alone(kept, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("resumed", [True, False])
-def test_deleted_rows_do_not_linger_after_gc(kept, db, path, cache, resumed):
+@pytest.mark.parametrize("collector", ["same", pytest.param("other", marks=needs("locks"))])
+def test_deleted_rows_do_not_linger_after_gc(kept, db, path, cache, resumed, collector):
     if not resumed:
         db.gc()
     with closing(kept.connect(isolation_level=None)) as connection:
         connection.execute("UPDATE t SET pad = 'secret' || pad WHERE id > 150")
         connection.execute("DELETE FROM t WHERE id > 150")
-        with pbranch.open(path) as other:
-            other.gc()
+        with pbranch.open(path) if collector == "other" else nullcontext(db) as handle:
+            handle.gc()
         assert connection.execute("SELECT count(*) FROM t").fetchall() == [(150,)]
     assert list(cache.glob("*/*")) == []
 
@@ -361,6 +372,7 @@ def test_the_users_own_errors_are_not_blamed_on_the_copy(kept, filled, script, m
     assert filled == []
 
 
+@needs("/dev")
 def test_no_descriptor_is_left_open(kept):
     gc.collect()
     before = len(os.listdir("/dev/fd"))

@@ -1,0 +1,39 @@
+"""What only some systems have. A test that depends on such a feature skips elsewhere, and says why."""
+
+import os
+
+import pytest
+
+from persistence import locks
+
+IS_POSIX = os.name == "posix"
+# For each feature: whether this system has it, and what is missing if it does not.
+FEATURES = {
+    "fork": (hasattr(os, "fork"), "fork"),
+    "terminal": (IS_POSIX, "pseudo-terminals"),
+    "sh": (IS_POSIX, "POSIX shell"),
+    "signals": (IS_POSIX, "signals that one process can send to another"),
+    "rlimit": (IS_POSIX, "resource limits"),
+    "/dev": (IS_POSIX, "/dev/fd or /dev/stdout"),
+    "modes": (IS_POSIX, "POSIX owners and file modes"),
+    "symlinks": (IS_POSIX, "symbolic links for ordinary users"),
+    "unlink": (IS_POSIX, "way to remove or replace a file that is open"),
+    # The manual lists what pbranch cannot do without these, such as `gc` beside another handle.
+    "locks": (locks.AVAILABLE, "locks that belong to a descriptor"),
+}
+
+
+def has(feature):
+    return FEATURES[feature][0]
+
+
+def needs(feature):
+    """Make a marker that skips a test, a parameter or a module where the feature is missing."""
+    return pytest.mark.skipif(not has(feature), reason=f"this system has no {FEATURES[feature][1]}")
+
+
+def require(feature):
+    """Skip the running test if the feature is missing. This is `needs` for helpers and fixtures."""
+    __tracebackhide__ = True
+    if not has(feature):
+        pytest.skip(needs(feature).kwargs["reason"])
