@@ -123,7 +123,13 @@ def _head(lines: Iterator[str], count: int) -> list[str]:
 def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()) -> Sheet:
     """`usual` is the delimiter that the extension suggests, and `known` the table's columns."""
     size = file.seek(0, 2)
-    text = decoded(file, reading)  # it closes the file when it goes
+    with decoded(file, reading) as text:
+        return _read_text(text, size, usual, reading, known)
+
+
+def _read_text(
+    text: TextIOWrapper, size: int, usual: str, reading: Reading, known: Sequence[str]
+) -> Sheet:
     lines = _lines(text)
     head = _head(lines, SAMPLE + (reading.header_line or 0))
     delimiter = reading.delimiter
@@ -161,7 +167,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
     for starts, rows in _batches(sheet, header, records, reading):
         sheet.add_batch(starts, zip(*rows))
         last += zip(starts[-LAST_ROWS:], rows[-LAST_ROWS:])
-        reading.progress(file.tell(), size)
+        reading.progress(text.buffer.tell(), size)
     point_to_total(reversed(last), reading)
     if reading.no_header:
         name_by_place(sheet, known, reading)

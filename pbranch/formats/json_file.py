@@ -172,10 +172,15 @@ def _spelled_out(value: object) -> str:
 
 def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
     size = file.seek(0, 2)
+    with decoded(file, reading) as text:
+        return _read_text(text, size, reading, lines)
+
+
+def _read_text(text: TextIO, size: int, reading: Reading, lines: bool) -> Sheet:
     sheet = Sheet(None)
     columns: dict[str, list[Any]] = {}
     starts: list[int] = []
-    stream, taken = _Stream(decoded(file, reading)), 0
+    stream, taken = _Stream(text), 0
     for line, row in stream.rows(lines):
         try:
             for name in row if not row.keys() <= columns.keys() else ():
@@ -193,7 +198,7 @@ def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
         if len(starts) == BATCH_ROWS or held > BATCH_BYTES:
             sheet.add_batch(starts, columns.values())
             starts, columns, taken = [], {name: [] for name in columns}, stream.taken
-            reading.progress(file.tell(), size)
+            reading.progress(text.buffer.tell(), size)
     sheet.add_batch(starts, columns.values())
     return sheet
 
