@@ -1,12 +1,15 @@
 """What only some systems have. A test that depends on such a feature skips elsewhere, and says why."""
 
 import os
+import signal
 
 import pytest
 
 from persistence import locks
 
 IS_POSIX = os.name == "posix"
+# The signal that ends a process with no clean-up, and the exit code that it leaves.
+KILL, KILLED = (signal.SIGKILL, -signal.SIGKILL) if IS_POSIX else (signal.SIGTERM, signal.SIGTERM)
 # For each feature: whether this system has it, and what is missing if it does not.
 FEATURES = {
     "fork": (hasattr(os, "fork"), "fork"),

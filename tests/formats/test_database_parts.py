@@ -9,6 +9,7 @@ from contextlib import closing
 import pytest
 
 import pbranch
+from tests.forking import elsewhere
 from tests.formats.test_sqlite_files import change, contents
 
 SCRIPT = """
@@ -95,4 +96,6 @@ def test_a_source_that_this_process_writes_stays_locked(db, tmp_path, script):
         else:
             with pytest.raises(pbranch.InputError, match="empty"):
                 db["main"].import_file(source)
-        assert is_locked(source)
+        probe = "sqlite3.connect(path, timeout=0).execute('BEGIN IMMEDIATE')"
+        code = f"try: {probe}\nexcept sqlite3.Error as error: print(error)"
+        assert elsewhere(source, code) == "database is locked\n"

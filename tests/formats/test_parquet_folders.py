@@ -8,6 +8,7 @@ import pyarrow.parquet
 import pytest
 
 import pbranch
+from tests.platforms import needs
 
 SALES = {
     "id": [1, 2, 3, 4],
@@ -186,6 +187,7 @@ def test_an_empty_folder_is_refused(main, tmp_path):
         main.import_file(tmp_path)
 
 
+@needs("symlinks")
 def test_links_are_followed_but_not_in_a_circle(main, folder, tmp_path):
     write(tmp_path / "elsewhere" / "a.parquet", id=[1])
     folder.mkdir()

@@ -1,9 +1,10 @@
 """Kills, lost replies and races: every acknowledged push is there, and trying again succeeds."""
 
+import faulthandler
 import multiprocessing
 import os
 import shutil
-import signal
+import sys
 from http.client import HTTPConnection
 from itertools import count
 
@@ -13,11 +14,12 @@ import pbranch
 from pbranch.remotes.buckets import Folder
 from pbranch.remotes.s3 import S3Bucket
 from persistence.file import File
+from tests.platforms import KILL, KILLED, has
 from tests.remotes.servers import serving
 from tests.remotes.stores import BUCKETS, KINDS, S3, add, keys, keys_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
-PROCESSES = multiprocessing.get_context("fork")
+PROCESSES = multiprocessing.get_context("fork" if has("fork") else "spawn")
 STEPS = [
     (os, "link"),
     (os, "replace"),
@@ -34,8 +36,7 @@ def start(work, *arguments):
 
 
 def child(work, *arguments):
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(120)
+    faulthandler.dump_traceback_later(120, exit=True, file=sys.__stderr__)
     work(*arguments)
 
 
@@ -45,7 +46,7 @@ def die_at(step, verb, path, location):
 
     def tick():
         if next(steps) == step:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), KILL)
 
     def ticking(function):
         return lambda *arguments: tick() or function(*arguments)
@@ -60,7 +61,7 @@ def die_at(step, verb, path, location):
 def was_killed(*arguments):
     process = start(die_at, *arguments)
     process.join()
-    assert process.exitcode in (0, -signal.SIGKILL)
+    assert process.exitcode in (0, KILLED)
     return process.exitcode != 0
 
 

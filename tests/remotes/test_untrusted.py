@@ -14,6 +14,7 @@ from pbranch.rowmap.positions import enclosing
 from pbranch.rowmap.trie import LEAF_SIZE
 from persistence import format
 from persistence.format import Blob
+from tests.platforms import require
 
 HEAD = b"pbranch remote 1\n"
 
@@ -117,6 +118,7 @@ def flip(path):
 
 
 def link_outside(path):
+    require("symlinks")
     path.symlink_to(path.rename(Path(path.anchor, *path.parts[: path.parts.index("hub")], "out")))
 
 
