@@ -4,6 +4,7 @@ import datetime
 import random
 import re
 import struct
+from zoneinfo import ZoneInfo
 
 import pyarrow
 import pyarrow.parquet
@@ -111,7 +112,10 @@ def test_timestamps_are_the_moments_that_pyarrow_gives(zone):
     counts = random.Random(0).sample(range(-6 * 10**16, 25 * 10**16), 300)
     array = pyarrow.array(counts, pyarrow.timestamp("us", zone))
     found = map(datetime.datetime.fromisoformat, values(pyarrow.table({"v": array})))
-    assert [moment.isoformat() for moment in found] == [m.isoformat() for m in array.to_pylist()]
+    expected = array.to_pylist()
+    if zone == "America/New_York":  # pyarrow may use pytz, which has no summer time after 2037
+        expected = [moment.astimezone(ZoneInfo(zone)) for moment in expected]
+    assert [moment.isoformat() for moment in found] == [moment.isoformat() for moment in expected]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from zoneinfo import ZoneInfo
 
 import pandas
 import pyarrow
@@ -101,7 +102,7 @@ TYPES = [
     (pandas.array([True], "boolean"), 1),
     (pandas.array([0.5], "Float32"), 0.5),
     (pandas.array(["007"], "string"), "007"),
-    (pandas.DatetimeIndex(["2050-07-01 12:00"], tz="Europe/Paris"), "2050-07-01 12:00:00+02:00"),
+    (pandas.DatetimeIndex(["2050-07-01 12:00"], tz=ZoneInfo("Europe/Paris")), "2050-07-01 12:00:00+02:00"),
     (pandas.to_timedelta([-1500], unit="ns"), "-PT0.0000015S"),
 ]  # fmt: skip
 
