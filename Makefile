@@ -33,8 +33,10 @@ test-newest:
 	python=$$($(PYTHON) .ci/find_python.py newest) && \
 		$(MAKE) test PYTHON="$$python" VENV=$(PLATFORMS)/newest
 
+# The output goes through a pipe, since Python cannot start under Wine if it goes to a file.
+windows: SHELL := bash
 windows: $(PLATFORMS)/windows/.installed
-	$(WINE) $(<D)/python.exe -m pytest $(ARGS)
+	set -o pipefail; $(WINE) $(<D)/python.exe -m pytest $(ARGS) </dev/null 2>&1 | cat
 
 s3: $(VENV)/.with-test $(VENV)/.with-test-s3
 	PBRANCH_S3=$(or $(S3),moto) $(BIN)/python -m pytest tests/remotes/test_interruptions.py tests/remotes/test_s3_files.py

@@ -2,10 +2,15 @@
 
 import os
 import signal
+import sqlite3
+from contextlib import closing
 
 import pytest
 
 from persistence import locks
+
+with closing(sqlite3.connect(":memory:")) as _connection:
+    _SQLITE_OPTIONS = {option for (option,) in _connection.execute("PRAGMA compile_options")}
 
 IS_POSIX = os.name == "posix"
 # The signal that ends a process with no clean-up, and the exit code that it leaves.
@@ -21,6 +26,7 @@ FEATURES = {
     "modes": (IS_POSIX, "POSIX owners and file modes"),
     "symlinks": (IS_POSIX, "symbolic links for ordinary users"),
     "unlink": (IS_POSIX, "way to remove or replace a file that is open"),
+    "dbstat": ("ENABLE_DBSTAT_VTAB" in _SQLITE_OPTIONS, "dbstat module in its SQLite"),
     # The manual lists what pbranch cannot do without these, such as `gc` beside another handle.
     "locks": (locks.AVAILABLE, "locks that belong to a descriptor"),
 }

@@ -9,6 +9,7 @@ import sqlalchemy
 import pbranch
 from pbranch.sql.working_copy.mirror import Mirror
 from tests.helpers import sql
+from tests.platforms import needs
 
 INSERT = "INSERT INTO users VALUES (3, 'Max', 1)"
 
@@ -233,7 +234,7 @@ def test_snapshots_are_read_only_and_can_be_joined(db, users):
     "statement",
     [
         "CREATE VIRTUAL TABLE v USING fts5 (body, content='')",
-        "CREATE VIRTUAL TABLE v USING fts3tokenize",
+        pytest.param("CREATE VIRTUAL TABLE v USING dbstat", marks=needs("dbstat")),
         "CREATE TABLE v (a TEXT COLLATE mine)",
         "CREATE INDEX v ON users (name COLLATE mine)",
         "PRAGMA writable_schema = ON",
