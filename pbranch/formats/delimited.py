@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec, module_from_spec
-from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any, BinaryIO, TextIO
 
@@ -54,7 +53,7 @@ def _private_csv() -> Any:
     return module
 
 
-def _lines(text: TextIOWrapper) -> Iterator[str]:
+def _lines(text: TextIO) -> Iterator[str]:
     number = 0
     while line := text.readline(MAX_LINE + 1):
         number += 1
@@ -128,7 +127,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
 
 
 def _read_text(
-    text: TextIOWrapper, size: int, usual: str, reading: Reading, known: Sequence[str]
+    text: TextIO, size: int, usual: str, reading: Reading, known: Sequence[str]
 ) -> Sheet:
     lines = _lines(text)
     head = _head(lines, SAMPLE + (reading.header_line or 0))

@@ -69,7 +69,7 @@ def test_a_table_takes_its_indexes_along(db, app, tmp_path):
 
 
 def test_an_index_stays_behind_with_its_content(cli, app):
-    notes = cli(f"import our.db {app} --exclude docs").err
+    notes = cli("import our.db --exclude docs", app).err
     assert "'f': it uses 'docs'" in notes and "'words': it uses 'f'" in notes
 
 
@@ -113,7 +113,7 @@ def test_an_unknown_module_or_tokenizer_is_named(cli, app):
         UPDATE sqlite_master SET sql = replace(sql, 'ascii', 'mine') WHERE name = 'odd';
         INSERT INTO sqlite_master VALUES ('table', 'v', 'v', 0, 'CREATE VIRTUAL TABLE v USING vec0(a)')""",
     )
-    notes = cli(f"import our.db {app}").err
+    notes = cli("import our.db", app).err
     assert "'odd': no such tokenizer: mine" in notes and "'v': the module 'vec0'" in notes
     assert "odd_" not in notes + cli("our.db .tables").out
 

@@ -175,7 +175,7 @@ def test_a_far_cell_and_an_inflating_archive_are_refused(book):
 def test_the_content_counts_for_more_than_the_name(tmp_path, as_csv):
     assert loaded(save(tmp_path / "t.csv"))[0] == as_csv
     assert loaded(io.BytesIO((tmp_path / "t.csv").read_bytes()))[0] == as_csv
-    (tmp_path / "t.xls").write_text(CSV, encoding="utf-8")
+    (tmp_path / "t.xls").write_bytes(CSV.encode())
     assert loaded(tmp_path / "t.xls")[0] == as_csv
 
 
