@@ -12,5 +12,5 @@ class SelfClosing(sqlite3.Connection):
     def __del__(self) -> None:
         try:  # noqa: SIM105 (at exit, the module's globals may be gone)
             self.close()
-        except self.ProgrammingError:  # it never opened
+        except Exception:  # it never opened, and so has nothing to close
             pass

@@ -38,3 +38,8 @@ def test_an_import_closes_its_file(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     done = run("import", "shop.db", name, "--key", "id")
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_file_that_cannot_be_opened_leaves_nothing_to_warn_of(tmp_path):
+    program = "try: pbranch.open(path)\nexcept pbranch.StorageError: print('refused')"
+    assert elsewhere(tmp_path / "absent" / "new.db", program) == "refused\n"
