@@ -211,3 +211,26 @@ def test_writes_are_noted_in_each_of_many_tables(db, defensive):
         connection.executescript('ALTER TABLE "t 0" RENAME TO u; DELETE FROM u')
         assert connection.execute("PRAGMA writable_schema").fetchall() == [(0,)]
     assert rows(db["main"]) == {"u": {}} | {name: {1: {"n": 1}} for name in names[1:]}
+
+
+@pytest.mark.parametrize("size", [3, 3000])
+def test_gc_after_an_undone_write_to_a_widened_table_loses_no_node(db, path, size):
+    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER"})
+    table.put_many([(key, {"n": 0}) for key in range(size)])
+    db["main"].commit("Fill")
+    db.gc()
+    table.put(0, {"n": 1})
+    db["main"].commit("Edit")
+    sql(db["main"], "ALTER TABLE t ADD extra")
+    db["main"].commit("Widen")
+    db.branch("side")
+    table.put(1, {"extra": "dropped"})
+    db.gc()
+    db["main"].reset("side")
+    db.gc()
+    table.put(2, {"extra": "kept"})
+    db["main"].commit("Use the column")
+    db.gc()
+    assert db.check() == []
+    with pbranch.open(path) as again:
+        assert rows(again["main"]) == rows(db["main"])

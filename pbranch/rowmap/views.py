@@ -47,7 +47,7 @@ def open_as(node: RowMap, view: View) -> None:
     if base.children is not None:
         node.low, node.shift = base.low, base.shift
         node.children = [_viewed(View(child, tail, convert)) for child in base.children]
-    elif (patch := base.patch) is not None:
+    elif (patch := base.patch) is not None and (convert or _stays_a_patch(base, patch[0])):
         changes: dict[Key, Change] = {}
         for key, old, new in patch[1].values():
             if not same_row(old := view.row(key, old), new := view.row(key, new)):
@@ -59,6 +59,11 @@ def open_as(node: RowMap, view: View) -> None:
             node.patch = under, changes
     node.view = view
     node.closed = False
+
+
+def _stays_a_patch(node: RowMap, below: RowMap) -> bool:
+    """Will the leaf under a patch be stored with it? If not, a lasting view must not rely on it."""
+    return node.name is not None or hasattr(below, "committed")
 
 
 class _Opener:

@@ -47,8 +47,14 @@ class NodeWriter:
         return [*self._names.values(), *self._snapshots.values()]
 
     def hand_over(self, reader: NodeReader) -> None:
-        """Name what was stored, once that has committed."""
+        """Name what was stored, once that has committed.
+
+        A widened node stays without a name. It may also hang under a stored one that links only to
+        the narrow rows, and so outlive in memory the node that a collection removes.
+        """
         for node, name in self._names.items():
+            if node.name is None and node.view and not node.view.convert:
+                continue
             if node in self._folded:
                 # In this order, another thread finds the rows at every step.
                 node.source, node.scanned, node.rows = reader, False, self._folded[node]
