@@ -21,6 +21,7 @@ from persistence.batch import Packed
 from persistence.file import File
 from persistence.format import Blob
 
+_FEW = 8
 _PRAGMA = re.compile(r"PRAGMA (user_version|application_id) = -?\d+")
 
 
@@ -111,6 +112,17 @@ class Validator:
         for child, start, end in changed:
             inside = [old for old, low, high in known if start <= low and high <= end]
             self._rows(schema, child, inside, start, end)
+        if len(changed) > _FEW:
+            for done in [node, *olds]:
+                _unload(done)
+
+
+def _unload(node: RowMap) -> None:
+    """Let go of what was read below an inner node, or a large change would stay in memory."""
+    if node.view:
+        _unload(node.view.base)
+    if node.children is not None:
+        node.children, node.closed = None, True
 
 
 def _is_among(node: RowMap, olds: list[RowMap]) -> bool:

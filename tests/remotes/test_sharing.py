@@ -47,7 +47,9 @@ def keys(db, ref="main"):
 
 def test_a_clone_has_the_history_and_nothing_to_undo(ada, lin, hub):
     assert (lin["main"].log(), rows(lin["main"])) == (ada["main"].log(), rows(ada["main"]))
-    assert (lin.remotes, lin.reflog(), lin.check()) == ({"origin": hub}, [], [])
+    assert {name: Path(place) for name, place in lin.remotes.items()} == {"origin": Path(hub)}
+    assert lin.remotes["origin"].endswith("/") == hub.endswith("/")
+    assert (lin.reflog(), lin.check()) == ([], [])
 
 
 def test_only_what_is_lacking_travels_or_is_read(ada, lin, hub, monkeypatch, loads):
