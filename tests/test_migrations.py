@@ -234,3 +234,19 @@ def test_gc_after_an_undone_write_to_a_widened_table_loses_no_node(db, path, siz
     assert db.check() == []
     with pbranch.open(path) as again:
         assert rows(again["main"]) == rows(db["main"])
+
+
+def test_a_write_after_a_column_was_added_to_edited_rows(db, path):
+    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER"})
+    table.put_many([(key, {"n": 0}) for key in range(3)])
+    db["main"].commit("Fill")
+    table.put(0, {"n": 1})
+    db["main"].commit("Edit")
+    sql(db["main"], "BEGIN; ALTER TABLE t ADD extra; UPDATE t SET n = n WHERE id = 1; COMMIT")
+    db["main"].commit("Widen")
+    table.put(2, {"extra": 2})
+    db["main"].commit("Use the column")
+    expected = rows(db["main"])
+    db.close()
+    with pbranch.open(path) as again:
+        assert (again.check(), rows(again["main"])) == ([], expected)

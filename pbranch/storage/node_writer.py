@@ -138,6 +138,8 @@ class NodeWriter:
         if node.patch is None:
             return None
         base, changes = node.patch
+        if base.view and base.view.base.patch:  # no stored patch lies over another, even widened
+            return None
         if earlier is None or self._is_committed(base, next(iter(changes)), earlier):
             payload = encode({key: changes[key][1:] for key in sorted_keys(changes)})
             if len(payload) <= _BUNDLE_FROM:
