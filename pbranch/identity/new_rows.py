@@ -55,7 +55,7 @@ def by_number(table: TableValue) -> Origins:
     """Origins for rows that are known by their key alone, as when a column has just become it."""
     lowest = ordered.at_or_above(table.rows, MIN_INTEGER)
     highest = ordered.at_or_below(table.rows, MAX_INTEGER)
-    return Origins(latest=Span(lowest[0], highest[0], BY_NUMBER) if lowest and highest else None)
+    return Origins(recent=(Span(lowest[0], highest[0], BY_NUMBER),) if lowest and highest else ())
 
 
 def tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Origins:

@@ -32,6 +32,7 @@ Source: TypeAlias = tuple[int, int]
 
 MOST_MAYBE = 8
 """How many rows a row may be an edit of. It is taken to be none of those before them."""
+_MOST_RECENT = 8
 
 
 def new_tag() -> int:
@@ -92,24 +93,32 @@ def _span(entry: tuple[int, Row] | None) -> Span | None:
 class Origins(Struct, frozen=True):
     """A persistent map from row numbers to origins. Only a table of an older format has none."""
 
-    earlier: RowMap = EMPTY  # the spans but the highest, by their first number
-    latest: Span | None = None  # apart, so that appending a row copies no node
+    earlier: RowMap = EMPTY  # the lower spans, by their first number
+    recent: tuple[Span, ...] = ()  # the few highest, apart, so that an append seldom copies a node
 
     def __bool__(self) -> bool:
-        return self.latest is not None
+        return bool(self.recent)
+
+    @property
+    def latest(self) -> Span | None:
+        return self.recent[-1] if self.recent else None
 
     def shares(self, other: "Origins") -> bool:
         """Are the two known to be equal, without loading either?"""
-        return self.latest == other.latest and rowdiff.shared(self.earlier, other.earlier)
+        return self.recent == other.recent and rowdiff.shared(self.earlier, other.earlier)
 
     def at(self, number: int) -> Span | None:
         span = self._at_or_below(number)
         return span if span and number <= span.last else None
 
     def _at_or_below(self, number: int) -> Span | None:
-        if self.latest is None or self.latest.first <= number:
-            return self.latest
+        if self.recent and self.recent[0].first <= number:
+            return next(span for span in reversed(self.recent) if span.first <= number)
         return _span(ordered.at_or_below(self.earlier, number))
+
+    def _at_or_above(self, number: int) -> Span | None:
+        found = _span(ordered.at_or_above(self.earlier, number))
+        return found or next((span for span in self.recent if span.first >= number), None)
 
     def spans(self, first: int = MIN_INTEGER, last: int = MAX_INTEGER) -> Iterator[Span]:
         """Yield in order the spans that cover any number from `first` to `last`."""
@@ -117,31 +126,33 @@ class Origins(Struct, frozen=True):
         for entry in ordered.between(self.earlier, start.first if start else first, last):
             if (span := _span(entry)) and span.last >= first:
                 yield span
-        if self.latest and self.latest.first <= last and self.latest.last >= first:
-            yield self.latest
+        yield from (span for span in self.recent if span.first <= last and span.last >= first)
 
     def continued(self, keys: Iterable[object], tag: int) -> "Origins | None":
-        """Record the one new row of a put, if that directly follows the last of the same write."""
-        (number,), latest = keys, self.latest
-        if latest is None or number != latest.last + 1 or type(number) is not int:
+        """Record the one new row of a put, if that directly follows the last of the same write.
+
+        This is the commonest case of `appended`, which would make each such put slower.
+        """
+        (number,), recent = keys, self.recent
+        if not (recent and tag) or type(number) is not int:
             return None
-        if latest.maybe or latest.sources != ((named(tag), 0),) or not tag:
+        first, last, sources, maybe = recent[-1]
+        if number != last + 1 or maybe or sources != ((named(tag), 0),):
             return None
-        return Origins(self.earlier, Span(latest.first, number, latest.sources))
+        return Origins(self.earlier, (*recent[:-1], Span(first, number, sources)))
 
     def appended(self, first: int, last: int, tag: int) -> "Origins | None":
         """Record a write's new rows in O(1), if they lie above those of all other writes."""
-        latest, sources = self.latest, ((tag, 0),)
-        if latest is None:
-            return Origins(EMPTY, Span(first, last, sources))
-        if latest.sources == sources and not latest.maybe and first >= latest.first:
-            if last <= latest.last:
-                return self
-            return Origins(self.earlier, Span(latest.first, last, sources))
-        if first <= latest.last:
-            return None
-        earlier = self.earlier.set(latest.first, latest.stored()[1:])
-        return Origins(earlier, Span(first, last, sources))
+        recent, sources = self.recent, ((tag, 0),)
+        if recent:
+            start, end, its_sources, maybe = recent[-1]
+            if its_sources == sources and not maybe and first >= start:
+                if last <= end:
+                    return self
+                return Origins(self.earlier, (*recent[:-1], Span(start, last, sources)))
+            if first <= end:
+                return None
+        return _with_few_recent(self.earlier, (*recent, Span(first, last, sources)))
 
     def assigned(self, spans: Sequence[Span], tag: int | None = None) -> "Origins":
         """Lay these spans, which are in order, over ours. One without sources clears its numbers.
@@ -155,33 +166,41 @@ class Origins(Struct, frozen=True):
         if not spans:
             return self
         first, last = spans[0].first, spans[-1].last
-        around = self.at(first) if len(spans) == 1 and spans[0].sources else None
+        is_low = self.recent and last < self.recent[0].first
+        around = self.at(first) if is_low and len(spans) == 1 and spans[0].sources else None
         if around and around.first < first and last < around.last and around[2:] != spans[0][2:]:
             return self._split(around, spans[0])
-        below = self._at_or_below(first - 1)
-        above = _span(ordered.at_or_above(self.earlier, last + 1)) or self.latest
-        old = list(
-            self.spans(below.first if below else first, max(last, above.first if above else last))
-        )
+        below, above = self._at_or_below(first - 1), self._at_or_above(last + 1)
+        old = list(self.spans(below.first if below else first, above.first if above else last))
         new = joined(sorted([*_outside(old, spans), *(s for s in spans if s.sources)]), tag)
         if new == old:
             return self
-        edits: dict[int, Row | None] = {span.first: None for span in old}
-        edits |= {span.first: span.stored()[1:] for span in new}
-        if self.latest not in old[-1:] and self.latest is not None:
-            return Origins(self.earlier.update(edits), self.latest)
-        if new:
-            return Origins(self.earlier.update(edits | {new[-1].first: None}), new[-1])
-        return Origins()  # there was no span below either
+        # The spans that were recent stay so, as do those that take their place.
+        border = self.recent[0].first if self.recent else MIN_INTEGER
+        recent = sorted({*self.recent}.difference(old) | {s for s in new if s.last >= border})
+        recent = recent or new[-1:]  # which is empty only if there was no span below either
+        edits: dict[int, Row | None] = {span.first: None for span in old if span.first < border}
+        edits |= {span.first: span.stored()[1:] for span in new if span.first < recent[0].first}
+        return _with_few_recent(self.earlier.update(edits), tuple(recent))
 
     def _split(self, around: Span, span: Span) -> "Origins":
-        """Put a span in the middle of one of ours, where it can join no neighbour."""
-        earlier, above = self.earlier, around.cut(span.last + 1, around.last)
-        for part in (around.cut(around.first, span.first - 1), span):
+        """Put a span in the middle of an earlier one, where it can join no neighbour."""
+        earlier = self.earlier
+        below, above = (
+            around.cut(around.first, span.first - 1),
+            around.cut(span.last + 1, around.last),
+        )
+        for part in (below, span, above):
             earlier = earlier.set(part.first, part.stored()[1:])
-        if around is self.latest:
-            return Origins(earlier, above)
-        return Origins(earlier.set(above.first, above.stored()[1:]), self.latest)
+        return Origins(earlier, self.recent)
+
+
+def _with_few_recent(earlier: RowMap, recent: tuple[Span, ...]) -> Origins:
+    """Make origins, and move all but the highest recent span into the map if there are too many."""
+    if len(recent) <= _MOST_RECENT:
+        return Origins(earlier, recent)
+    moved = {span.first: span.stored()[1:] for span in recent[:-1]}
+    return Origins(earlier.update(moved), recent[-1:])
 
 
 NO_ORIGINS = Origins()
@@ -222,8 +241,9 @@ def differences(maps: Sequence[Origins]) -> list[tuple[int, int, list[Span | Non
 
     O(spans that differ).
     """
-    changed = {m.latest for m in maps} if len({m.latest for m in maps}) > 1 else set()
+    changed: set[Span | None] = set()
     for other in maps[1:]:
+        changed |= {*maps[0].recent} ^ {*other.recent}
         for first, *rows in rowdiff.changes(maps[0].earlier, other.earlier):
             changed.update(_span((first, row)) for row in rows if row)
     edges = {edge for span in changed if span for edge in (span.first, span.last + 1)}

@@ -1,6 +1,7 @@
 """Verifying a file: SQLite's own structure, then everything that a branch or tag leads to."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from typing import Any
 
 from pbranch.errors import CorruptError
@@ -118,11 +119,14 @@ class _Audit:
 
 def require_sound_origins(origins: Origins, sound: Origins) -> None:
     """Raise CorruptError if a span that the `sound` origins lack is malformed or out of place."""
-    for first, _, row in rowdiff.changes(sound.earlier, origins.earlier):
-        if row is not None:
-            span = Span.read((first, *row))
-            if list(origins.spans(span.first, span.last)) != [span]:
-                raise CorruptError("the origins of some rows overlap")
+    changes = rowdiff.changes(sound.earlier, origins.earlier)
+    earlier = (Span.read((first, *row)) for first, _, row in changes if row is not None)
+    recent = (span for span in origins.recent if span not in sound.recent)
+    is_in_order = all(a.last < b.first for a, b in pairwise(origins.recent))
+    if not is_in_order or any(
+        list(origins.spans(span.first, span.last)) != [span] for span in chain(earlier, recent)
+    ):
+        raise CorruptError("the origins of some rows overlap")
 
 
 def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, int]]:

@@ -117,7 +117,7 @@ class Draft:
     def _origins(
         self, at: BranchValue, tag: int, old: TableValue, new: TableValue, keys: Collection[int]
     ) -> Origins:
-        if old.origins.latest and new.rows.size == old.rows.size + len(keys):  # the common case
+        if old.origins.recent and new.rows.size == old.rows.size + len(keys):  # the common case
             origins = old.origins.appended(min(keys), max(keys), named(tag))
             if origins is not None:
                 return origins

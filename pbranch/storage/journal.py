@@ -23,25 +23,26 @@ BYTES_PER_WEIGHT = 256
 POINTER_WEIGHT = 4
 
 
-class OriginEdits(Struct, array_like=True):
+class OriginEdits(Struct, array_like=True, omit_defaults=True):
     """What turns a table's origins into others."""
 
     latest: tuple[int, ...] | None
     earlier: dict[int, tuple[Any, ...] | None]
+    recent: list[tuple[int, ...]] | None = None  # those below the latest, unless they stay
 
 
 def origin_edits(old: Origins, new: Origins) -> OriginEdits | int | None:
     """Describe a change of origins. A number is the new end of the latest span."""
     if old is new:
         return None
-    was, now = old.latest, new.latest
+    was, now, below = old.latest, new.latest, new.recent[:-1]
+    recent = None if below == old.recent[:-1] else [span.stored() for span in below]
     if old.earlier is not new.earlier:
-        return OriginEdits(
-            now and now.stored(), rowdiff.edits(old.earlier, new.earlier, MAX_WEIGHT)
-        )
-    if was and now and was.first == now.first and was[2:] == now[2:]:
+        earlier = rowdiff.edits(old.earlier, new.earlier, MAX_WEIGHT)
+        return OriginEdits(now and now.stored(), earlier, recent)
+    if recent is None and was and now and was.first == now.first and was[2:] == now[2:]:
         return now.last
-    return OriginEdits(now and now.stored(), {})
+    return OriginEdits(now and now.stored(), {}, recent)
 
 
 class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
@@ -61,13 +62,13 @@ class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
         old = branch.snapshot.table(self.table)
         origins, change = old.origins, self.origins
         if isinstance(change, OriginEdits):
-            latest = None if change.latest is None else Span.read(change.latest)
-            origins = Origins(origins.earlier.update(change.earlier), latest)
+            below = origins.recent[:-1] if change.recent is None else map(Span.read, change.recent)
+            recent = () if change.latest is None else (*below, Span.read(change.latest))
+            origins = Origins(origins.earlier.update(change.earlier), recent)
         elif change is not None:
             require(origins.latest and origins.latest.first <= change)
-            origins = Origins(
-                origins.earlier, origins.latest and origins.latest._replace(last=change)
-            )
+            *others, latest = origins.recent
+            origins = Origins(origins.earlier, (*others, latest._replace(last=change)))
         table = TableValue(old.schema, old.rows.update(self.edits), self.sequence, origins)
         return state.with_rows(self.branch, branch, table)
 
@@ -80,6 +81,7 @@ class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
             self.origins = own if change is None else change
         elif isinstance(change, OriginEdits):
             own.latest = change.latest
+            own.recent = own.recent if change.recent is None else change.recent
             own.earlier.update(change.earlier)
         elif change is not None and own.latest:
             own.latest = own.latest[0], change, *own.latest[2:]

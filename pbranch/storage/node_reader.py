@@ -8,8 +8,8 @@ I  inner     [low, shift, the size of each slot, a bit for each that may be a pa
              links to the slots that are not empty
 C  catalog   [schemas, objects]
 S  snapshot  [size, sequence] for each table, followed where it has origins by the number of its
-             earlier spans and its latest span; it links to the catalog, then for each table to the
-             maps of its rows and earlier spans, unless they are empty
+             earlier spans, its latest span and any other recent ones; it links to the catalog, then
+             for each table to the maps of its rows and earlier spans, unless they are empty
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,6 +53,7 @@ class _Table(Struct, array_like=True):
     sequence: int
     spans: _Count = 0
     latest: tuple[int, ...] = ()
+    recent: tuple[tuple[int, ...], ...] = ()
 
 
 _LEAF = Decoder(dict[Any, _Row])
@@ -257,7 +258,8 @@ class NodeReader:
             rows, origins = self._root(table.size, names), NO_ORIGINS
             if table.latest or table.spans:
                 try:
-                    origins = Origins(self._root(table.spans, names), Span.read(table.latest))
+                    recent = tuple(map(Span.read, (*table.recent, table.latest)))
+                    origins = Origins(self._root(table.spans, names), recent)
                 except CorruptError:
                     raise self._malformed_snapshot(snapshot.name) from None
             tables[schema.folded] = TableValue(schema, rows, table.sequence, origins)

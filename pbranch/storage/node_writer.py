@@ -79,11 +79,12 @@ class NodeWriter:
             for table in tables:
                 if table.rows.size:
                     links.append(self.rows(table.rows, _earlier(parents, table.schema.id)))
-                spans, latest = table.origins.earlier, table.origins.latest
+                spans, recent = table.origins.earlier, [s.stored() for s in table.origins.recent]
                 if spans.size:
                     links.append(self.rows(spans, None))
-                origins = (spans.size, latest.stored()) if latest else ()
-                counts.append((table.rows.size, table.sequence, *origins))
+                origins = (spans.size, recent.pop()) if recent else ()
+                below = (recent,) if recent else ()
+                counts.append((table.rows.size, table.sequence, *origins, *below))
             name = self._store(Blob(links, b"S" + encode(counts)))
             self._snapshots[snapshot] = name
         return name

@@ -8,6 +8,7 @@ import pbranch
 from pbranch.model.origins import Origins, Span, differences
 from pbranch.rowmap import ordered, rowdiff
 from pbranch.rowmap.trie import build
+from pbranch.storage.check import require_sound_origins
 from tests.helpers import sql
 
 NUMBERS = range(-20, 400)
@@ -74,3 +75,28 @@ def test_a_run_of_inserts_in_any_order_is_one_span(db, path, way):
         for handle in (db, other):
             (span,) = handle._store.read().branch("main").snapshot.table("t").origins.spans()
             assert (span.first, span.last) == (min(keys), max(keys))
+
+
+def test_inserts_by_separate_handles_read_back_alike_from_the_journal_and_a_checkpoint(db, path):
+    db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER"})
+
+    def spans(handle):
+        return list(handle._store.read().branch("main").snapshot.table("t").origins.spans())
+
+    for key in range(0, 60, 2):
+        with pbranch.open(path) as other:
+            other["main"]["t"].put(key)
+            other["main"]["t"].put(key + 1)
+            if key % 14 == 0:
+                other.gc()
+            written = spans(other)
+        assert spans(db) == written
+        assert [span[:2] for span in written] == [(n, n + 1) for n in range(0, key + 1, 2)]
+    assert db.check() == []
+
+
+@pytest.mark.parametrize("ends", [[(1, 5), (5, 9)], [(6, 9), (1, 5)]])
+def test_recent_spans_that_overlap_or_are_out_of_order_are_damage(ends):
+    recent = tuple(Span(first, last, ((first, 0),)) for first, last in ends)
+    with pytest.raises(pbranch.CorruptError, match="overlap"):
+        require_sound_origins(Origins(recent=recent), Origins())
