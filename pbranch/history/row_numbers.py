@@ -88,9 +88,9 @@ def is_new(old: TableValue, new: TableValue, key: Key) -> bool:
 
 
 def drawn_origins(table: TableValue | None, key: object) -> set[Origin]:
-    """The inserts that a row may come from. Empty unless SQLite drew its key."""
+    """The inserts that a row may come from. Empty if the user named its primary key."""
     span = _span_of_row(table, key)
-    if span is None or span.is_named or not isinstance(key, int):
+    if not (table and span and isinstance(key, int)) or (span.is_named and table.schema.key):
         return set()
     return span.possible_origins(key)
 

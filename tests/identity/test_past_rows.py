@@ -4,7 +4,7 @@ import pytest
 
 import pbranch
 from tests.helpers import sql
-from tests.identity.people import OWNERS, PAY, PEOPLE, PETS, add, commit, pay, pet_of, push
+from tests.identity.people import NOTES, OWNERS, PAY, PEOPLE, PETS, add, commit, pay, pet_of, push
 
 
 def test_restore_follows_a_renumbering(team):
@@ -77,3 +77,14 @@ def test_restore_prefers_the_row_itself_to_one_that_may_be_it(db, plain, program
     db.sync(plain, renumber=True, resolve="ours")
     db["main"].restore(before, "people", [2])
     assert sql(db["main"], PAY) == [("Ada", None), ("Lin", None)]
+
+
+def test_the_history_of_a_restored_keyless_row_lacks_the_one_that_had_its_number(db):
+    first = commit(db, NOTES + "INSERT INTO notes VALUES ('x', 0)")
+    commit(db, "DELETE FROM notes")
+    db["main"]["notes"].put(1, {"text": "y"})
+    db["main"].commit("Another note")
+    db["main"].restore(first, "notes")
+    db["main"].commit("The first note again")
+    revisions = db["main"].history("notes", 1)
+    assert {row["text"] for r in revisions for row in (r.before, r.after) if row} == {"x"}
