@@ -276,3 +276,15 @@ def test_a_row_that_replace_evicts_and_whose_id_is_drawn_again(db):
     commit(db, "BEGIN; REPLACE INTO people VALUES (1, 'Bob', 5);" + add("Lin") + "COMMIT")
     (conflict,) = db.merge("side", dry_run=True).conflicts
     assert (conflict.ours["name"], conflict.theirs["name"]) == ("Lin", "Bob")
+
+
+def test_two_versions_of_a_deleted_row_that_each_side_brought_back(db):
+    unpaid = commit(db, PEOPLE + add("Ada"))
+    paid = commit(db, pay("Ada"))
+    commit(db, "DELETE FROM people;" + add("Lin") + "DELETE FROM people")
+    db.branch("side")
+    for branch, version in (("main", paid), ("side", unpaid)):
+        db[branch].restore(version, "people")
+        db[branch].commit("Bring Ada back")
+    (conflict,) = db.merge("side", dry_run=True).conflicts
+    assert (conflict.ours["pay"], conflict.theirs["pay"]) == (100, None)

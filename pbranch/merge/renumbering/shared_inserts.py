@@ -2,6 +2,9 @@
 
 A cherry-pick leaves such rows, and so does undoing a commit that was pushed. Their origins say that
 they are the same rows. Their first committed version says which side has edited them since.
+
+That holds only for a row that was inserted after the base. One that the base had lost, and that
+each side brought back, gets no base here, so a difference between the two is a conflict.
 """
 
 from collections import defaultdict
@@ -48,7 +51,8 @@ def with_shared_inserts(
             was, mine, yours = map(number_of, (old, own, other), [span.origins(number)] * 3, shifts)
             if was is None and mine is not None and yours is not None:
                 is_free = number not in rows and old.rows.get(number) is None
-                if is_free and own.rows.get(mine) != other.rows.get(yours):
+                may_be_older = any(old.origins.at(born) for _, born in span.origins(number))
+                if is_free and not may_be_older and own.rows.get(mine) != other.rows.get(yours):
                     rows[number] = row
                     spans.append(span.cut(number, number))
         if rows:
