@@ -72,8 +72,9 @@ class Blob(NamedTuple):
 
 def digest(blob: Blob, label: bytes = b"") -> bytes:
     """Hash a blob before compression, so that its name does not depend on the compressor."""
-    head = len(blob.links).to_bytes(4, "big")
-    return sha256(b"".join([label, head, *blob.links, blob.payload])).digest()[:NAME_SIZE]
+    links, payload = blob
+    head = label + len(links).to_bytes(4, "big") + b"".join(links)
+    return sha256(head + payload).digest()[:NAME_SIZE]
 
 
 def crc(seq: int, record: bytes) -> int:

@@ -37,10 +37,25 @@ def paired_tables(
     """Each table with its counterpart, in order of their newest names."""
     if before.catalog is after.catalog:
         return list(zip(before.by_name(), after.by_name()))
-    matched = counterparts(after.catalog.schemas, before.catalog.schemas)
-    left = {table.schema.id: table for table in before.in_order()}
+    return _paired(before.in_order(), after.in_order())
+
+
+def changed_tables(
+    before: SnapshotValue, after: SnapshotValue
+) -> list[tuple[TableValue | None, TableValue | None]]:
+    """As `paired_tables`, without those that are the very same value in both."""
+    olds, news = before.in_order(), after.in_order()
+    same = {id(old) for old, new in zip(olds, news) if old is new}
+    return _paired(*([t for t in tables if id(t) not in same] for tables in (olds, news)))
+
+
+def _paired(
+    olds: list[TableValue], news: list[TableValue]
+) -> list[tuple[TableValue | None, TableValue | None]]:
+    matched = counterparts([t.schema for t in news], [t.schema for t in olds])
+    left = {table.schema.id: table for table in olds}
     pairs: list[tuple[str, TableValue | None, TableValue | None]] = []
-    for table in after.in_order():
+    for table in news:
         old = matched.get(table.schema.id)
         pairs.append((table.schema.name, left.pop(old.id) if old else None, table))
     pairs += [(table.schema.name, table, None) for table in left.values()]

@@ -1,6 +1,6 @@
 """A snapshot as a value: every table and definition at one moment."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from pyrsistent import PMap, pmap
 
@@ -12,6 +12,7 @@ from pbranch.schema.definitions import Catalog, SchemaObject
 from pbranch.schema.sqltext import fold
 
 _NAMED_AS_TABLES = "index", "view", "virtual table"
+_FEW_TABLES = 8  # with more, looking each up in the persistent map is slow
 
 
 class SnapshotValue:
@@ -56,7 +57,7 @@ class SnapshotValue:
         """The tables in the order of their creation."""
         if self._ordered is None:
             catalog, tables = self._loaded()
-            by_name = dict(tables.items()) if len(catalog.schemas) > 8 else tables  # for speed
+            by_name = dict(tables.items()) if len(catalog.schemas) > _FEW_TABLES else tables
             self._ordered = [by_name[schema.folded] for schema in catalog.schemas]
         return self._ordered.copy()
 
@@ -70,9 +71,25 @@ class SnapshotValue:
         return found
 
     def with_rows(self, table: TableValue) -> "SnapshotValue":
-        """Replace a table by one of the same definition. O(1)."""
+        """Replace a table by one of the same definition."""
         catalog, tables = self.contents or self._loaded()
-        return SnapshotValue((catalog, tables.set(table.schema.folded, table)))
+        snapshot = SnapshotValue((catalog, tables.set(table.schema.folded, table)))
+        if self._ordered is not None and len(self._ordered) > _FEW_TABLES:
+            snapshot._ordered = self._ordered.copy()
+            snapshot._ordered[catalog.places[table.schema.folded]] = table
+        return snapshot
+
+    def extended(
+        self, tables: Sequence[TableValue], objects: Sequence[SchemaObject]
+    ) -> "SnapshotValue":
+        """Add tables and objects under names that are free."""
+        catalog, by_name = self._loaded()
+        catalog = Catalog(
+            (*catalog.schemas, *(table.schema for table in tables)), (*catalog.objects, *objects)
+        )
+        snapshot = SnapshotValue((catalog, by_name.update({t.schema.folded: t for t in tables})))
+        snapshot._ordered = [*self.in_order(), *tables]
+        return snapshot
 
     def with_table(self, table: TableValue) -> "SnapshotValue":
         """Add a table, or replace the one of its name."""

@@ -18,7 +18,7 @@ from pbranch.memory.footprint import footprint
 from pbranch.memory.spool import Chunked, batched
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Key, Row, same_row
-from pbranch.rowmap.positions import by_position, position
+from pbranch.rowmap.positions import by_position, position, positions_of
 from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, Change, RowMap, Rows
 
 Spill: TypeAlias = Callable[[RowMap], RowMap]
@@ -64,8 +64,12 @@ def placed(keys: Iterable[Key], rows: Iterable[Row]) -> Batches:
 
 def in_position_order(batches: Batches) -> Iterator[list[tuple[Key, Row | None]]]:
     """Sort rows that come in any order. Of two with one key, the later stays the later."""
-    numbered = ([(position(key), key, row) for key, row in batch] for batch in batches)
-    for items in sort(numbered, tuple[int, Any, tuple[Any, ...] | None], int):
+
+    def numbered(batch: Collection[tuple[Key, Row | None]]) -> Iterable[tuple[Any, ...]]:
+        keys, rows = zip(*batch) if batch else ((), ())
+        return zip(positions_of(keys), keys, rows)
+
+    for items in sort(map(numbered, batches), tuple[int, Any, tuple[Any, ...] | None], int):
         yield [(tuple(key) if type(key) is list else key, row) for _, key, row in items]
 
 
@@ -104,7 +108,7 @@ def side_by_side(old: RowMap, new: Iterable[tuple[Key, Row | None]]) -> Iterator
         while key not in held and position(key) > end:
             yield from ((gone, was, None) for gone, was in held.items())
             held = dict(next(leaves, {}))
-            end = max(map(position, held), default=inf)
+            end = max(positions_of(held), default=inf)
         yield key, held.pop(key, None), row
     for leaf in chain([held], leaves):
         yield from ((gone, was, None) for gone, was in leaf.items())
@@ -157,7 +161,7 @@ def _edits_towards(
         if rows == leaf and encode([*rows.values()]) == encode([*map(leaf.get, rows)]):
             ahead.clear()
             continue
-        unmet, end = dict(leaf), max(map(position, leaf))
+        unmet, end = dict(leaf), max(positions_of(leaf))
         while item := ahead.popleft() if ahead else next(new, None):
             if item[0] not in unmet and position(item[0]) > end:
                 ahead.appendleft(item)

@@ -32,15 +32,24 @@ def _whole(cell: object) -> object:
     return cell
 
 
+def positions_of(keys: Collection[Key]) -> list[int]:
+    """The `position` of each key, without a call in Python for each where they are of one type."""
+    types = set(map(type, keys))
+    if types == {str}:
+        return [checksum >> 2 for checksum in map(crc32, map(str.encode, keys))]
+    return list(keys if types == {int} else map(position, keys))
+
+
 def by_position(found: Collection[Key]) -> tuple[list[Key], list[int]]:
     """The keys in order of position, and their positions."""
     if set(map(type, found)) == {int}:
         keys = sorted(found)
         return keys, keys
-    keys = list(found)
-    positions = list(map(position, keys))
-    order = sorted(range(len(keys)), key=positions.__getitem__)
-    return [keys[i] for i in order], [positions[i] for i in order]
+    keys, positions = list(found), positions_of(found)
+    in_order = sorted(positions)
+    if in_order != positions:
+        keys = [keys[i] for i in sorted(range(len(keys)), key=positions.__getitem__)]
+    return keys, in_order
 
 
 def enclosing(first: int, last: int) -> Frame:

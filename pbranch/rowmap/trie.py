@@ -23,7 +23,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from pbranch.rowmap.cells import Key, Row, key_order, same_row, sorted_keys
-from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, position
+from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, position, positions_of
 
 LEAF_SIZE = 64
 _PATCH_SIZE = 16
@@ -234,14 +234,16 @@ class RowMap:
             low, shift, _ = frame
             before = children_in(node, frame)
             after = list(before)
-            if stop - start > _FEW_EDITS and node.name is not None:
-                slots = {(at - low) >> shift for at in positions[start:stop]}
-                read_ahead([before[slot] for slot in slots])
+            runs = []  # each slot that is edited, and the bounds of its keys
             while start < stop:
                 slot = (positions[start] - low) >> shift
                 end = bisect_left(positions, low + ((slot + 1) << shift), start, stop)
-                after[slot] = visit(before[slot], start, end)  # noqa: F821
+                runs.append((slot, start, end))
                 start = end
+            if stop - runs[0][1] > _FEW_EDITS and node.name is not None:
+                read_ahead([before[slot] for slot, _, _ in runs])
+            for slot, start, end in runs:
+                after[slot] = visit(before[slot], start, end)  # noqa: F821
             return node if after == before else join(frame, after)
 
         try:
@@ -376,7 +378,7 @@ def frame_of(node: RowMap) -> Frame:
 def span(node: RowMap) -> tuple[int, int]:
     """The first and last position that an open, non-empty node may hold."""
     if node.children is None:
-        positions = list(map(position, node.entries()))
+        positions = positions_of(node.entries())
         return min(positions), max(positions)
     low, shift, slots = frame_of(node)
     return low, low + (slots << shift) - 1

@@ -226,8 +226,26 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     def ids(self) -> frozenset[int]:
         return frozenset(schema.id for schema in self.schemas)
 
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """By folded name, each table's place in `schemas`."""
+        return {schema.folded: place for place, schema in enumerate(self.schemas)}
+
+    @cached_property
+    def autoincrementing(self) -> dict[str, int]:
+        """By exact name, the id of each table that has AUTOINCREMENT."""
+        return {schema.name: schema.id for schema in self.schemas if schema.autoincrement}
+
+    @cached_property
+    def _indexes(self) -> dict[str, list[SchemaObject]]:
+        found: dict[str, list[SchemaObject]] = {}
+        for item in self.objects:
+            if item.kind == "index":
+                found.setdefault(item.table, []).append(item)
+        return found
+
     def indexes(self, schema: Schema) -> list[SchemaObject]:
-        return [o for o in self.objects if o.kind == "index" and o.table == schema.folded]
+        return [*self._indexes.get(schema.folded, ())]
 
     def has_unique_rule(self, schema: Schema) -> bool:
         """Has a table a UNIQUE constraint or index, beside its primary key?"""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
-from typing import Any
 
 from pbranch.errors import CorruptError
 from pbranch.model.origins import NO_ORIGINS, Origins, Span
@@ -10,7 +9,7 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import MAIN, State
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER, same_row
-from pbranch.rowmap.positions import position
+from pbranch.rowmap.positions import position, positions_of
 from pbranch.rowmap.trie import LEAF_SIZE, Change, RowMap, Rows, with_changes
 from pbranch.schema.definitions import Schema
 from pbranch.storage.disk import Disk
@@ -160,11 +159,12 @@ def own_problems(shape: Shape, node: RowMap, first: int, last: int) -> Iterator[
 
 
 def _plainly_fit(rows: Rows, shape: Shape, first: int, last: int) -> bool:
-    """The common case of integer keys, without a step in Python for each row."""
-    keys: Any = rows.keys()
-    if set(map(type, keys)) != {int} or not first <= min(keys) <= max(keys) <= last:
+    """The common case of keys of one cell, without a step in Python for each row."""
+    if not rows or tuple in map(type, rows):
         return False
-    return {(1, width) for width in set(map(len, rows.values()))} == {shape}
+    positions = positions_of(rows)
+    is_in_place = first <= min(positions) and max(positions) <= last
+    return is_in_place and {(1, width) for width in set(map(len, rows.values()))} == {shape}
 
 
 def _lies_over(rows: Rows, changes: Iterable[Change]) -> bool:

@@ -12,7 +12,7 @@ S  snapshot  [size, sequence] for each table, followed where it has origins by t
              for each table to the maps of its rows and earlier spans, unless they are empty
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Annotated, Any, Protocol
@@ -180,11 +180,11 @@ class NodeReader:
     def _open_patch(self, node: RowMap, blob: Blob) -> None:
         changes, size = {}, node.size
         for key, (old, new) in _patched_rows(blob.payload).items():
-            if not (type(key) in _KEY_TYPES or _is_composite(key)):
-                raise Malformed
             changes[key] = key, old, new
-            size += (new is None) - (old is None)
-        require(len(blob.links) == 1 and size > 0)
+            if old is None or new is None:
+                size += (new is None) - (old is None)
+        if len(blob.links) != 1 or size <= 0 or not _are_keys(changes):
+            raise Malformed
         base = self._unread(size, blob.links[0], False)
         base.committed = True
         node.patch = base, changes
@@ -230,8 +230,7 @@ class NodeReader:
                 rows |= _rows(self.blobs.nodes([name])[0].payload)
         else:
             rows = _rows(blob.payload)
-        require(len(rows) == leaf.size)
-        require(_KEY_TYPES.issuperset(map(type, rows)) or all(map(_is_composite, rows)))
+        require(len(rows) == leaf.size and _are_keys(rows))
         return rows
 
     def _malformed(self, node: RowMap) -> CorruptError:
@@ -293,6 +292,10 @@ def _patched_rows(payload: bytes) -> _Patched:
     cells = (cell for pair in pairs.values() for row in pair for cell in row or ())
     require(_CELL_TYPES.issuperset(map(type, cells)))
     return pairs
+
+
+def _are_keys(keys: Collection[object]) -> bool:
+    return _KEY_TYPES.issuperset(map(type, keys)) or all(map(_is_composite, keys))
 
 
 def _is_composite(key: object) -> bool:

@@ -112,10 +112,10 @@ class MirrorSet:
             workspace.note_writes()
         self._counted = self._counters()
 
-    def before_migration(self, overrides: Overrides) -> None:
-        """Before DDL, while the main database has nothing uncommitted."""
+    def before_large_change(self, overrides: Overrides) -> None:
+        """Before DDL or a large write, while the main database has nothing uncommitted."""
         if not (self._bypassed or overrides.reach_copy(self.main.state.snapshot.catalog)):
-            self.own.before_migration()
+            self.own.before_large_change()
 
     def leave(self, overrides: Overrides) -> None:
         """Before the connection closes, and outside a transaction."""

@@ -31,6 +31,7 @@ _WHOLE_PRAGMAS = {"foreign_key_check", "integrity_check", "quick_check", "page_c
 _WHOLE_TABLES = {"dbstat", *(f"pragma_{name}" for name in _WHOLE_PRAGMAS)}
 _CACHED = 1024
 _ROOT_IS_REGISTER = 0x10
+_SCHEMA_ROOT = 1
 
 
 class Plan(NamedTuple):
@@ -38,6 +39,7 @@ class Plan(NamedTuple):
     tables: frozenset[tuple[str, str]] | None = frozenset()  # by database; None for all of them
     writes: frozenset[str] = frozenset()  # databases
     configures: bool = False  # it may change a setting of an FTS5 table
+    scanned: frozenset[tuple[str, str]] = frozenset()  # the tables that it may read whole
 
     @property
     def may_draw_keys(self) -> bool:
@@ -46,6 +48,15 @@ class Plan(NamedTuple):
     @property
     def redefines(self) -> bool:
         return "main" in self.writes and self.verb in (*_DDL, "pragma")
+
+
+class _Program(NamedTuple):
+    """What a compiled statement touches. A table is its database and its folded name."""
+
+    tables: set[tuple[str, str]]
+    scanned: set[tuple[str, str]]
+    writes: set[str]  # databases
+    virtual: set[bytes]  # the addresses of virtual tables
 
 
 def _blank(parameters: Any) -> Any:
@@ -60,13 +71,15 @@ class Planner:
         self._internal = internal
         self._mirrors = mirrors
         self._plans: dict[str, Plan] = {}
-        self._layout: dict[int, tuple[str, dict[int, str]]] | None = None
+        self._databases: dict[int, str] | None = None  # the mirrored ones, by number
+        self._tables: dict[tuple[int, int], str | None] = {}  # by database and root page
         self._serial = count()
 
     def forget(self) -> None:
         """To be called when definitions or settings may have changed."""
         self._plans.clear()
-        self._layout = None
+        self._databases = None
+        self._tables.clear()
 
     def plan(self, sql: str, parameters: Any) -> Plan:
         plan = self._plans.get(sql)
@@ -86,7 +99,7 @@ class Planner:
             return self._pragma(sql)
         if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
             return Plan(first, None)
-        tables, writes, virtual = self._explain(sql, _blank(parameters))
+        tables, scanned, writes, virtual = self._explain(sql, _blank(parameters))
         if first == "alter" and not self._ignores_rows(sql):
             # It checks rows in ways that the program does not show.
             tables.update(("main", name) for name in names(sql))
@@ -95,7 +108,7 @@ class Planner:
             tables |= behind | self._versioned(virtual)
         configures = bool(virtual) and "main" in writes and "rank" in names(sql)
         needed = None if behind is None else frozenset(tables)
-        return Plan(first, needed, frozenset(writes), configures)
+        return Plan(first, needed, frozenset(writes), configures, frozenset(scanned))
 
     def _ignores_rows(self, alter: str) -> bool:
         """Does an ALTER TABLE only add a column that suits any rows?"""
@@ -113,7 +126,7 @@ class Planner:
             for name in mirror.state.snapshot.catalog.virtual:
                 table = f"{quote(mirror.database)}.{quote(name)}"
                 with suppress(sqlite3.OperationalError):  # then the statement does not use it
-                    if self._explain(f"SELECT * FROM {table}", ())[2] & addresses:
+                    if self._explain(f"SELECT * FROM {table}", ()).virtual & addresses:
                         found.add((mirror.database, name))
         return found
 
@@ -135,8 +148,8 @@ class Planner:
         for kind, name, _ in listed:
             if kind == "view" and fold(name) in said:
                 with suppress(sqlite3.OperationalError):  # left for a statement that needs it
-                    real, _, virtual = self._explain(f"SELECT * FROM temp.{quote(name)}", ())
-                    tables |= real | self._versioned(virtual)
+                    program = self._explain(f"SELECT * FROM temp.{quote(name)}", ())
+                    tables |= program.tables | self._versioned(program.virtual)
         return tables
 
     def _pragma(self, sql: str) -> Plan:
@@ -151,33 +164,42 @@ class Planner:
         writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
         return Plan("pragma", None if said & _WHOLE_PRAGMAS else frozenset(), writes)
 
-    def _explain(
-        self, sql: str, parameters: Any
-    ) -> tuple[set[tuple[str, str]], set[str], set[bytes]]:
-        """The tables used, the databases written, and the addresses of the virtual tables."""
-        layout = self._layout = self._layout or self._read_layout()
-        tables, writes = set(), set()
+    def _explain(self, sql: str, parameters: Any) -> _Program:
+        databases = self._databases = self._databases or self._read_databases()
         # The serial keeps it out of the statement cache, where it would outlive the schema.
         explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
+        found = _Program(set(), set(), set(), set())
+        cursors: dict[int, tuple[str, str] | None] = {}
         # As bytes, since a blob literal makes the listing invalid text.
-        program = self._internal.run(explain, parameters, text=bytes)
-        for _, opcode, p1, p2, p3, _, flags, *_ in program:
-            if opcode == b"Transaction" and p2 and p1 in layout:
-                writes.add(layout[p1][0])
-            elif opcode in (b"OpenRead", b"OpenWrite", b"ReopenIdx", b"Clear"):
-                root, number = (p1, p2) if opcode == b"Clear" else (p2, p3)
-                database, roots = layout.get(number, ("", {}))
-                if root in roots and not (opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER):
-                    tables.add((database, roots[root]))
-        return tables, writes, {row[5] for row in program if row[1] in (b"VOpen", b"VUpdate")}
+        for _, opcode, p1, p2, p3, p4, flags, *_ in self._internal.run(explain, parameters, bytes):
+            if opcode == b"Transaction" and p2 and p1 in databases:
+                found.writes.add(databases[p1])
+            elif opcode in (b"OpenRead", b"OpenWrite", b"ReopenIdx"):
+                is_new = opcode == b"OpenWrite" and flags & _ROOT_IS_REGISTER
+                table = cursors[p1] = None if is_new else self._table_at(p3, p2)
+                found.tables.update([table] if table else ())
+            elif opcode == b"Clear" and (table := self._table_at(p2, p1)):
+                found.tables.add(table)
+                found.scanned.add(table)
+            elif opcode == b"Rewind" and (table := cursors.get(p1)):
+                found.scanned.add(table)
+            elif opcode in (b"VOpen", b"VUpdate"):
+                found.virtual.add(p4)
+        return found
 
-    def _read_layout(self) -> dict[int, tuple[str, dict[int, str]]]:
-        """By number, each mirrored database's name and the table of each root page."""
-        layout = {}
-        for number, name, _ in self._internal.run("PRAGMA database_list"):
-            if any(mirror.database == name for mirror in self._mirrors):
-                roots = self._internal.run(
-                    f"SELECT rootpage, tbl_name FROM {quote(name)}.sqlite_master"
-                )
-                layout[number] = name, {root: fold(table) for root, table in roots}
-        return layout
+    def _read_databases(self) -> dict[int, str]:
+        mirrored = {mirror.database for mirror in self._mirrors}
+        listed = self._internal.run("PRAGMA database_list")
+        return {number: name for number, name, _ in listed if name in mirrored}
+
+    def _table_at(self, database: int, root: int) -> tuple[str, str] | None:
+        """Find the mirrored table that has, or whose index has, this root page."""
+        name = (self._databases or {}).get(database)
+        if name is None or root == _SCHEMA_ROOT:
+            return None
+        if (database, root) not in self._tables:
+            owner = f"SELECT tbl_name FROM {quote(name)}.sqlite_master WHERE rootpage = ?"
+            found = self._internal.run(owner, (root,))
+            self._tables[database, root] = fold(found[0][0]) if found else None
+        table = self._tables[database, root]
+        return None if table is None else (name, table)

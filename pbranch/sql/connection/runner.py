@@ -21,6 +21,7 @@ from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction.overrides import Overrides
 from pbranch.sql.transaction.savepoints import Savepoints
 from pbranch.sql.transaction.writes import Writes
+from pbranch.sql.working_copy import workspace
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
@@ -274,8 +275,8 @@ class StatementRunner:
             self.overrides.pragma(sql)
             self.mirrors.note_pragma(sql)
             self.forget_plans()
-        if plan.redefines and self.mirrors.kept and self._is_unwritten(in_transaction):
-            self.mirrors.before_migration(self.overrides)
+        if self.mirrors.kept and self._may_change_much(plan) and self._is_unwritten(in_transaction):
+            self.mirrors.before_large_change(self.overrides)
         self._load(plan.tables, "main" in plan.writes and not plan.redefines)
         if plan.verb == "alter" and plan.redefines:
             self._mirror.schema.require_alterable(sql)
@@ -287,9 +288,19 @@ class StatementRunner:
                 self.load_related()  # they cannot be turned off once inside
             self._savepoints.begin()
         if self._writes:
-            self._writes.before_statement(sql, bool(plan.writes), plan.may_draw_keys)
+            self._writes.before_statement(sql, bool(plan.writes))
+            if plan.may_draw_keys:
+                self._writes.before_drawing_keys(plan.tables)
             if _copies_rows(plan, sql):
                 self._writes.before_filling(plan.tables or ())
+
+    def _may_change_much(self, plan: Plan) -> bool:
+        """Is it DDL, or a write that reads the whole of a large table?"""
+        if plan.redefines or not (plan.scanned and "main" in plan.writes):
+            return plan.redefines
+        tables = self._mirror.state.snapshot.tables
+        scanned = (tables.get(name) for database, name in plan.scanned if database == "main")
+        return any(table and table.rows.size >= workspace.MIN_ROWS for table in scanned)
 
     def _is_unwritten(self, in_transaction: bool) -> bool:
         """Has the open transaction, if there is one, neither written nor loaded anything?"""
@@ -341,7 +352,8 @@ class StatementRunner:
             self._end_transaction()
             if self._writes and self._running_writes:  # which go on in a transaction of their own
                 self._base = self._mirror.state.snapshot
-                self._writes.before_statement("", writes=True, may_draw_keys=True)
+                self._writes.before_statement("", writes=True)
+                self._writes.before_drawing_keys(None)
 
     def _publish(self, writes: Writes) -> None:
         """Whether or not this succeeds, the next catch-up brings the copy to the branch."""

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from pbranch.identity.counterparts import counterpart, paired_tables
+from pbranch.identity.counterparts import changed_tables, counterpart
 from pbranch.identity.inserts import Inserts
 from pbranch.identity.table_replacement import as_copy_of, in_place_of, kept_names, may_share
 from pbranch.model.origins import Origins
@@ -94,7 +94,7 @@ def _with_final_rows(
 ) -> SnapshotValue:
     """Give the rows their keys and origins, now that no other writer can generate any."""
     result = work.result
-    pairs = paired_tables(work.base, work.result)
+    pairs = changed_tables(work.base, work.result)
     for old, new in pairs:
         if new is None or new is old:
             continue

@@ -96,7 +96,7 @@ def creation(
         if kind != "table"
     ]
     _require_portable(old.in_order(), objects)
-    snapshot = SnapshotValue.of([*old.in_order(), *tables], [*old.catalog.objects, *objects])
+    snapshot = old.extended(tables, objects)
     ids, names = {t.schema.id for t in tables}, {t.schema.folded for t in tables}
     return Redefinition(snapshot, names | before.loaded, ids, ids) if made else None
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import lru_cache
 from itertools import chain
+from operator import itemgetter
 
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.table_replacement import refilled
@@ -37,14 +38,32 @@ def read_result(
     for schema in state.snapshot.catalog.schemas:
         if schema.id in ids and schema.folded in state.loaded:  # a rollback may have unloaded it
             table = state.snapshot.tables[schema.folded]
-            if schema.id in state.rewritten:
-                is_copy = schema.id in state.fresh and schema.key
-                old = counterpart(base, state.snapshot, table, "") if is_copy else None
-                now = _read_whole(mirror, table, old, spill_for(table))
+            spill, is_fresh = spill_for(table), schema.id in state.fresh
+            is_rewritten = schema.id in state.rewritten
+            old = counterpart(base, state.snapshot, table, "") if is_rewritten else None
+            if not is_rewritten:
+                now = _edited(mirror, capture, table, spill)
+            elif old and not is_fresh and (narrower := _with_fewer_columns(old, table, spill)):
+                now = _edited(mirror, capture, narrower, spill)
             else:
-                now = _edited(mirror, capture, table, spill_for(table))
+                now = _read_whole(mirror, table, old if is_fresh and schema.key else None, spill)
             snapshot = snapshot if now is table else snapshot.with_rows(now)
     return snapshot
+
+
+def _with_fewer_columns(old: TableValue, new: TableValue, spill: bulk.Spill) -> TableValue | None:
+    """The old rows without their dropped columns, if dropping those is all that DDL has done.
+
+    That takes half as long as reading the rows from SQLite.
+    """
+    places = {column.id: place for place, column in enumerate(old.schema.value_columns)}
+    kept = [places[column.id] for column in new.schema.value_columns if column.id in places]
+    if new.rows is not old.rows or len(kept) != len(new.schema.value_columns) or len(kept) < 2:
+        return None
+    pick = itemgetter(*kept)
+    leaves = (list(zip(leaf, map(pick, leaf.values()))) for leaf in bulk.scan(old.rows))
+    with paused_gc():
+        return TableValue(new.schema, bulk.built(leaves, spill), new.sequence)
 
 
 def _read_whole(

@@ -53,15 +53,18 @@ class Writes:
 
         return chain(islice(rows, capture.MANY + 1), interlude(), rows)
 
-    def before_statement(self, sql: str, writes: bool, may_draw_keys: bool) -> None:
+    def before_statement(self, sql: str, writes: bool) -> None:
         self._capture.replaces = self._capture.replaces or "replace" in sql.lower()
         if writes:
             if not self.pending:
                 self._capture.forget_updates()
             self.pending = True
             self._capture.read_notes()
-        if may_draw_keys:
-            self._sequences.before_write()
+
+    def before_drawing_keys(self, tables: Collection[tuple[str, str]] | None) -> None:
+        """Before a statement that may insert into these tables, given by database, or into any."""
+        names = None if tables is None else [name for place, name in tables if place == "main"]
+        self._sequences.before_write(names)
 
     def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
         """Before INSERT ... SELECT among these tables, have the empty ones read whole at commit.

@@ -6,6 +6,7 @@ replaced: at worst its nodes are gone, and the table is loaded anew.
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, islice
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from pbranch.errors import CorruptError, LimitError
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
-from pbranch.rowmap.trie import EMPTY
+from pbranch.rowmap.trie import EMPTY, open_all
 from pbranch.schema.definitions import Catalog
 from pbranch.sql.working_copy.alterations import renames, with_added_columns
 from pbranch.sql.working_copy.mirror import MirrorState
@@ -116,6 +117,19 @@ def _work(state: MirrorState, wanted: SnapshotValue) -> Iterator[int]:
             yield table.rows.size
 
 
+def _least_work(state: MirrorState, wanted: SnapshotValue) -> int:
+    """Count the slots in which the roots of the loaded tables differ. Each means a row or more."""
+    count = 0
+    for name in state.loaded:
+        old, new = state.snapshot.tables[name].rows, wanted.tables.get(name)
+        if new is not None and not rowdiff.shared(old, new.rows):
+            with suppress(CorruptError):
+                open_all((old, new.rows))
+                pairs = zip(old.children or (), new.rows.children or ())
+                count += sum(not rowdiff.shared(a, b) for a, b in pairs)
+    return count
+
+
 def is_near(state: MirrorState, wanted: SnapshotValue) -> bool:
     """Would catching up leave the copy much as it is?"""
     most = _most_changes(state)
@@ -148,12 +162,14 @@ def nearest(
     runners = []
     for copy in copies(at_rest, disk):
         size = sum(table.rows.size for table in copy.state.snapshot.in_order())
-        runners.append(_Runner(copy, _work(copy.state, wanted), size))
+        least = _least_work(copy.state, wanted) if len(at_rest) > 1 else 0
+        runners.append(_Runner(copy, _work(copy.state, wanted), size, least))
     largest = max((runner.size for runner in runners), default=0)
     for runner in runners:  # what it has not loaded may have to be
         runner.cost = largest - runner.size
+        runner.least += runner.cost
     while runners:
-        leader = min(runners, key=lambda runner: runner.cost)
+        leader = min(runners, key=lambda runner: max(runner.cost, runner.least))
         step = next(leader.work, None)
         if step is None:
             rows = leader.cost - (largest - leader.size)
@@ -168,4 +184,5 @@ class _Runner(Struct, eq=False):
     copy: CachedCopy
     work: Iterator[int]
     size: int
+    least: int  # what its cost is known to come to
     cost: int = 0

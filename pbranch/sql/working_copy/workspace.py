@@ -110,8 +110,8 @@ class Workspace:
                 entry.discard()
         return False
 
-    def before_migration(self) -> None:
-        """To be called when the kept copy has nothing uncommitted, and is about to be redefined."""
+    def before_large_change(self) -> None:
+        """Leave a duplicate for other branches. The kept copy must have nothing uncommitted."""
         if self._entry and not self._has_forked and self._is_keepable():
             self._has_forked = True
             self._fork(self._mirror.state, users=2)  # one is our own branch
