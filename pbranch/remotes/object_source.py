@@ -20,6 +20,7 @@ from persistence.format import Blob
 from persistence.spill import SpillFile
 
 _AT_ONCE = 96
+_FEW = 8
 _LATEST = 253_370_764_800_000_000  # the year 9999, in microseconds
 _INFO = Decoder(CommitInfo)
 
@@ -144,14 +145,23 @@ class ObjectSource:
                     continue
                 for link in blob.links:
                     below.setdefault(link, set())
-                for old in olds if blob.links else ():
-                    for _ in range(MAX_COLUMNS):  # the links are unchecked, and might form a loop
-                        if len(old_links[old]) != 1:
-                            break
-                        old = old_links[old][0]
+                olds = {_below_wrappers(old, old_links) for old in olds if blob.links}
+                if len(olds) > 2 and len(wanted) > _FEW:  # or the guesses multiply at each level
+                    links = set(blob.links)
+                    olds = {old for old in olds if not links.isdisjoint(old_links[old])}
+                for old in olds:
                     had.update(old_links[old])
                     _pair_children(blob, old, old_links[old], below)
             level = {name: olds for name, olds in below.items() if name not in had}
+
+
+def _below_wrappers(name: bytes, links: dict[bytes, list[bytes]]) -> bytes:
+    """Follow patches and widened nodes, which have one link each, down to another kind."""
+    for _ in range(MAX_COLUMNS):  # the links are unchecked, and might form a loop
+        if len(links[name]) != 1:
+            break
+        name = links[name][0]
+    return name
 
 
 def _pair_children(

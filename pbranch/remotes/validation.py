@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from pbranch.errors import CorruptError, InputError, brief
 from pbranch.model.origins import NO_ORIGINS
@@ -10,11 +11,11 @@ from pbranch.model.table import TableValue
 from pbranch.remotes.object_source import ObjectSource
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
 from pbranch.rowmap.rowdiff import shared
-from pbranch.rowmap.trie import LEAF_SIZE, RowMap, open_all
+from pbranch.rowmap.trie import LEAF_SIZE, RowMap, frame_of, open_all
 from pbranch.rowmap.views import widened
 from pbranch.schema import added_columns, sqltext, virtual
 from pbranch.schema.definitions import Catalog, Schema
-from pbranch.storage.check import own_problems, require_sound_origins, shape_of, slots
+from pbranch.storage.check import own_problems, require_sound_origins, shape_of, slot_bounds, slots
 from pbranch.storage.node_reader import NodeReader
 from persistence import format
 from persistence.batch import Packed
@@ -23,6 +24,8 @@ from persistence.format import Blob
 
 _FEW = 8
 _PRAGMA = re.compile(r"PRAGMA (user_version|application_id) = -?\d+")
+_Child: TypeAlias = tuple[RowMap, list[RowMap], int, int]
+"""A node to check, the sound ones that lie in its slot, and that slot's first and last position."""
 
 
 class Validator:
@@ -99,22 +102,38 @@ class Validator:
             raise self.damaged(f"in table {brief(schema.name)}, {problem}")
         if node.children is None:
             return
-        below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
-        frames = [(old, old.low, _end(old)) for old in olds if old.children is not None]
-        same = {(old.name, old.size, low, high) for old, low, high in below if old.name}
-        changed = [
-            (child, start, end)
-            for child, start, end in slots(node, first, last)
-            if child.size and (child.name, child.size, start, end) not in same
-        ]
-        self._read_ahead([child for child, _, _ in changed if child.size <= LEAF_SIZE])
-        known = frames + below
-        for child, start, end in changed:
-            inside = [old for old, low, high in known if start <= low and high <= end]
+        if len(olds) == 1 and olds[0].children and frame_of(olds[0]) == frame_of(node):
+            changed = _beside_their_predecessors(node, olds[0], first, last)
+        else:
+            changed = _with_enclosed_nodes(node, olds, first, last)
+        self._read_ahead([child for child, *_ in changed if child.size <= LEAF_SIZE])
+        for child, inside, start, end in changed:
             self._rows(schema, child, inside, start, end)
         if len(changed) > _FEW:
             for done in [node, *olds]:
                 _unload(done)
+
+
+def _beside_their_predecessors(node: RowMap, old: RowMap, first: int, last: int) -> list[_Child]:
+    """The changed children of a node that has the frame of an old one, as most have."""
+    pairs = enumerate(zip(node.children or (), old.children or ()))
+    return [
+        (child, [was] if was.size else [], *slot_bounds(node, slot, first, last))
+        for slot, (child, was) in pairs
+        if child.size and (child.name is None or child.name != was.name or child.size != was.size)
+    ]
+
+
+def _with_enclosed_nodes(node: RowMap, olds: list[RowMap], first: int, last: int) -> list[_Child]:
+    """The changed children of any inner node."""
+    below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
+    known = [(old, old.low, _end(old)) for old in olds if old.children is not None] + below
+    same = {(old.name, old.size, low, high) for old, low, high in below if old.name}
+    return [
+        (child, [old for old, low, high in known if start <= low and high <= end], start, end)
+        for child, start, end in slots(node, first, last)
+        if child.size and (child.name, child.size, start, end) not in same
+    ]
 
 
 def _unload(node: RowMap) -> None:

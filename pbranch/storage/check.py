@@ -131,8 +131,13 @@ def require_sound_origins(origins: Origins, sound: Origins) -> None:
 def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, int]]:
     """An open node's children, each with the first and last position that it may hold."""
     for slot, child in enumerate(node.children or ()):
-        start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
-        yield child, max(first, start), min(last, stop - 1)
+        yield child, *slot_bounds(node, slot, first, last)
+
+
+def slot_bounds(node: RowMap, slot: int, first: int, last: int) -> tuple[int, int]:
+    """The first and last position of an inner node's slot, within those of the node's own."""
+    start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
+    return max(first, start), min(last, stop - 1)
 
 
 def shape_of(schema: Schema) -> Shape:
@@ -159,12 +164,12 @@ def own_problems(shape: Shape, node: RowMap, first: int, last: int) -> Iterator[
 
 
 def _plainly_fit(rows: Rows, shape: Shape, first: int, last: int) -> bool:
-    """The common case of keys of one cell, without a step in Python for each row."""
-    if not rows or tuple in map(type, rows):
+    """The common case of integer or text keys, without a step in Python for each row."""
+    types = set(map(type, rows))
+    if shape[0] != 1 or set(map(len, rows.values())) != {shape[1]} or types not in ({int}, {str}):
         return False
-    positions = positions_of(rows)
-    is_in_place = first <= min(positions) and max(positions) <= last
-    return is_in_place and {(1, width) for width in set(map(len, rows.values()))} == {shape}
+    positions = rows if int in types else positions_of(rows)
+    return bool(first <= min(positions) and max(positions) <= last)
 
 
 def _lies_over(rows: Rows, changes: Iterable[Change]) -> bool:
