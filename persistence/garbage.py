@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from persistence import leases
 from persistence.errors import BusyError, CorruptError
@@ -10,6 +11,8 @@ from persistence.format import split_links
 
 _GROWTH = 0.5
 _SLACK = 64 << 10
+_LARGE = 16 << 20  # a smaller file is swept in no time
+_TOLERATED = 1 / 8  # the share of a large file that garbage may keep until it has grown again
 # It never comes back to an earlier value: no sweep deletes what the current checkpoint has staged.
 _EPOCH = """
     SELECT seq, (SELECT count(*) FROM staged WHERE staged.seq = checkpoint.seq)
@@ -31,6 +34,37 @@ def is_due(file: File, *, at_rest: bool) -> bool:
     live = file.connection.value("SELECT collected FROM checkpoint ORDER BY seq DESC LIMIT 1")
     growth = _GROWTH if at_rest else 4 * _GROWTH
     return not isinstance(live, int) or _bytes(file)[0] > live * (1 + growth) + _SLACK
+
+
+def is_mostly_live(file: File) -> bool:
+    """Does the current checkpoint lead to nearly all of a large file, so that a sweep can wait?
+
+    This is several times quicker than a sweep, as it takes links unchecked and so deletes nothing.
+    """
+    run, used = file.connection.run, _bytes(file)[0]
+    if used < _LARGE:
+        return False
+    unreached: dict[bytes, int] = {}  # with their sizes
+    links: dict[bytes, bytes] = dict(run("SELECT name, CAST(links AS BLOB) FROM commits"))
+    for rows in _list_nodes(file, "length(links) + length(data), CAST(links AS BLOB)"):
+        unreached.update([row[:2] for row in rows])
+        links.update([(row[0], row[2]) for row in rows if row[2]])
+    pending = [run("SELECT CAST(links AS BLOB) FROM checkpoint ORDER BY seq DESC LIMIT 1")[0][0]]
+    while pending:
+        for name in split_links(pending.pop()):
+            unreached.pop(name, None)
+            if name in links:
+                pending.append(links.pop(name))
+    return sum(unreached.values()) < used * _TOLERATED
+
+
+def _list_nodes(file: File, columns: str) -> Iterator[list[Any]]:
+    """Yield the name and these columns of every node, some thousands at a time."""
+    listing = f"SELECT name, {columns}, rowid FROM node WHERE rowid > ? ORDER BY rowid LIMIT ?"
+    last = -1
+    while rows := file.connection.run(listing, (last, 16 * STEP)):
+        yield rows
+        last = rows[-1][-1]
 
 
 def is_hollow(file: File, *, at_rest: bool) -> bool:
@@ -95,14 +129,10 @@ class Sweep:
         return more
 
     def _all_steps(self) -> Iterator[bool]:
-        run, last = self._run, -1
+        run = self._run
         self._commits = {name for (name,) in run("SELECT name FROM commits")}
-        listing = (
-            "SELECT name, links IS NOT x'', rowid FROM node WHERE rowid > ? ORDER BY rowid LIMIT ?"
-        )
-        while rows := run(listing, (last, 16 * STEP)):
+        for rows in _list_nodes(self._file, "links IS NOT x''"):
             self._has_links.update([row[:2] for row in rows])
-            last = rows[-1][2]
             yield True
         # Leases may be taken between steps, so the last look shares one with the deletes.
         while True:

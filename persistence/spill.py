@@ -15,6 +15,8 @@ from persistence.file import File, select_nodes
 from persistence.format import Blob
 from persistence.self_closing import SelfClosing
 
+_AT_ONCE = 96
+
 
 class SpillFile:
     """Its nodes may link to those of the file, and it reads those too."""
@@ -26,6 +28,7 @@ class SpillFile:
             "", isolation_level=None, check_same_thread=False, factory=SelfClosing
         )
         self._run("PRAGMA journal_mode = OFF")
+        self._run(f"PRAGMA cache_size = -{8 << 10}")  # room for the index of names
         self._run("CREATE TABLE node (name BLOB UNIQUE, links BLOB, data BLOB)")
         forks.on_fork(self, lambda spill: forks.keep_forever(spill._sqlite))
 
@@ -57,10 +60,9 @@ class SpillFile:
 
     def copy(self, name: bytes, batch: NodeBatch) -> None:
         """Hand over a node and all below it, as far as they are here and not in the file."""
-        pending = [[name]]
+        pending = [name]
         while pending:
-            names = pending.pop()
+            names, pending[-_AT_ONCE:] = pending[-_AT_ONCE:], []
             for node in self.packed(names):
                 batch.add_packed(node)
-                if node[1]:
-                    pending.append(format.split_links(node[1]))
+                pending += format.split_links(node[1])

@@ -157,8 +157,10 @@ def _edits_towards(
     for leaf in scan(old):
         ahead += islice(new, max(len(leaf) - len(ahead), 0))
         rows = dict(ahead)
-        # 1 equals 1.0, but their encodings differ.
-        if rows == leaf and encode([*rows.values()]) == encode([*map(leaf.get, rows)]):
+        # Encodings are compared, as 1 equals 1.0. Integer keys are mostly in the same order.
+        if encode(rows) == encode(leaf) or (
+            rows == leaf and encode([*rows.values()]) == encode([*map(leaf.get, rows)])
+        ):
             ahead.clear()
             continue
         unmet, end = dict(leaf), max(positions_of(leaf))

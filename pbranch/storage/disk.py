@@ -272,8 +272,13 @@ class Disk:
                 self._grown = not leases.SHARED
 
     def _tidy(self, *, at_rest: bool) -> None:
-        if (at_rest and self._removed > _MANY_ROWS) or garbage.is_due(self.file, at_rest=at_rest):
+        if at_rest and self._removed > _MANY_ROWS:
             self.collect(shrink=False)
+        elif garbage.is_due(self.file, at_rest=at_rest):
+            if garbage.is_mostly_live(self.file):
+                garbage.count_as_collected(self.file)
+            else:
+                self.collect(shrink=False)
         if garbage.is_hollow(self.file, at_rest=at_rest):
             with self._lock:
                 garbage.shrink(self.file)

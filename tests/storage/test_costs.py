@@ -7,6 +7,8 @@ import pytest
 
 import pbranch
 from pbranch.model.state import State
+from pbranch.remotes import object_source
+from tests.helpers import sql
 
 SIZE = 60_000
 PATH = 4  # nodes from the root to a leaf at this size
@@ -96,3 +98,18 @@ def test_merging_again_reads_only_the_commits_since(monkeypatch, both_ways):
         if both_ways:
             db.merge(head, "b")
     assert len(tables[0]) == 200 and len(read) < 80
+
+
+def test_the_nodes_of_a_new_table_are_not_paired_with_all_old_ones(db, path, tmp_path, monkeypatch):
+    rows = "WITH RECURSIVE s (i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM s LIMIT 70000)"
+    for table, key in (("old", "INTEGER"), ("new", "TEXT")):
+        sql(
+            db["main"],
+            f"CREATE TABLE {table} (id {key} PRIMARY KEY); {rows} INSERT INTO {table} SELECT i FROM s",
+        )
+        db["main"].commit("Fill")
+    pairs, pair = [], object_source._pair_children
+    monkeypatch.setattr(object_source, "_pair_children", lambda *a: pairs.append(pair(*a)))
+    with pbranch.clone(path, tmp_path / "clone.db") as clone:
+        assert len(clone["main"]["new"]) == 70_000
+    assert len(pairs) < 200  # the new table has about 1,000 inner nodes

@@ -264,7 +264,10 @@ class Capture:
         name, refusal = _trigger(schema, "INSERT", _refusal_of_null_keys(schema))
         with self._internal.own():
             self._internal.run(f"DROP TRIGGER IF EXISTS temp.{name}")
-            if not schema.integer_key:
+            # Any trigger adds half to an insert, so none stays where SQLite itself refuses NULL.
+            columns = self._internal.run(f"PRAGMA main.table_info({quote(schema.name)})")
+            may_be_null = any(in_key and not required for *_, required, _, in_key in columns)
+            if may_be_null and not schema.integer_key:
                 self._create(refusal)
 
     def is_evictable(self, schema: Schema) -> bool:

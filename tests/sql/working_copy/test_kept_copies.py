@@ -428,3 +428,22 @@ def test_a_full_text_index_built_under_another_rule_is_not_kept(kept):
     count = "SELECT count(*) FROM search WHERE search MATCH 'word'"
     assert sql(kept, f"PRAGMA case_sensitive_like = ON; {count}") == [(0,)]
     assert sql(kept, count) == [(200,)]
+
+
+@pytest.mark.parametrize(
+    ("write", "count"),
+    [
+        ("UPDATE t SET n = -n WHERE id % 5 = 0", 2),
+        ("DELETE FROM t WHERE pad LIKE '%x' AND id % 5 = 0", 2),
+        ("UPDATE t SET n = -n WHERE id = 5", 1),
+    ],
+)
+def test_a_write_that_scans_leaves_a_copy_for_the_other_branches(kept, db, write, count):
+    sql(db.branch("other"), write)
+    assert len(copies()) == count
+    assert sql(kept, SUM) == [(TOTAL,)]
+
+
+def test_a_write_that_scans_duplicates_no_copy_that_only_its_branch_needs(kept):
+    sql(kept, "UPDATE t SET n = -n WHERE id % 5 = 0")
+    assert len(copies()) == 1
