@@ -1,7 +1,7 @@
 """Walking two or three row maps together, past every node that they share."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import chain, compress
+from itertools import chain, compress, starmap
 from math import inf
 from operator import is_not
 from typing import TypeAlias
@@ -78,26 +78,26 @@ def _bases_differ(a: RowMap, b: RowMap) -> bool:
     return not shared(a.patch[0] if a.patch else a, b.patch[0] if b.patch else b)
 
 
-def estimated_changes(before: RowMap, after: RowMap) -> Iterator[int]:
-    """Yield numbers whose sum is roughly the count of rows that differ.
+def estimated_changes(before: RowMap, after: RowMap) -> int:
+    """Estimate how many rows differ, from a few dozen nodes at most. A small count is exact.
 
-    Where many sibling leaves differ, one is read and stands for all.
+    Where many siblings differ, the median of three stands for all, or of leaves just one.
     """
     if not shared(before, after):
         open_all((before, after))
     if shared(before, after):
-        return
+        return 0
+    if not (before.size and after.size):
+        return before.size + after.size
     if before.children is None and after.children is None:
-        yield len(_leaf_changes(before, after))
-    elif not (before.size and after.size):
-        yield before.size + after.size
-    else:
-        pairs = [pair for pair in zip(*_align(before, after)[1]) if not shared(*pair)]
-        if len(pairs) > _FEW and all(node.size <= LEAF_SIZE for node in chain(*pairs)):
-            yield len(pairs) * sum(estimated_changes(*pairs[len(pairs) // 2]))
-        else:
-            for pair in pairs:
-                yield from estimated_changes(*pair)
+        return len(_leaf_changes(before, after))
+    pairs = [pair for pair in zip(*_align(before, after)[1]) if not shared(*pair)]
+    if len(pairs) <= _FEW:
+        return sum(starmap(estimated_changes, pairs))
+    are_leaves = all(node.size <= LEAF_SIZE for node in chain(*pairs))
+    quarters = (2,) if are_leaves else (1, 2, 3)
+    samples = sorted(estimated_changes(*pairs[len(pairs) * n // 4]) for n in quarters)
+    return len(pairs) * samples[len(samples) // 2]
 
 
 def changes(before: RowMap, after: RowMap) -> Iterator[Change]:

@@ -9,7 +9,7 @@ that state: whoever changes the database by other means tells it, through `resum
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import accumulate, chain, islice, zip_longest
+from itertools import chain, islice, zip_longest
 from math import nan
 from typing import NamedTuple, TypeVar
 
@@ -196,9 +196,8 @@ class Mirror:
             few = list(islice(changes(), _LISTED))
             if len(few) < _LISTED:
                 return self._replace_rows(after, lambda: few)
-            totals = accumulate(rowdiff.estimated_changes(before.rows, after.rows))
-            most = max(after.rows.size // 4, _LARGE)
-            if any(total > most for total in totals) and not self.internal.is_reading():
+            count = rowdiff.estimated_changes(before.rows, after.rows)
+            if count > max(after.rows.size // 4, _LARGE) and not self.internal.is_reading():
                 return False
             with paused_gc():
                 may_edit = not (schema.is_virtual or self._finds_suspects)
