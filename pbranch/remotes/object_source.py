@@ -133,7 +133,7 @@ class ObjectSource:
         level = {snapshot: set(had)}  # each node, with the old ones that may stand in its place
         while level := {name: olds for name, olds in level.items() if name not in sent}:
             old_links = _with_targets(theirs, set().union(*level.values()))
-            had.update(old_links)
+            had.update(old_links, *old_links.values())  # a map may have lost a level
             wanted = [name for name in level if name not in had]
             sent.update(wanted)
             below: dict[bytes, set[bytes]] = defaultdict(set)
@@ -146,11 +146,10 @@ class ObjectSource:
                 for link in blob.links:
                     below.setdefault(link, set())
                 olds = {_below_wrappers(old, old_links) for old in olds if blob.links}
-                if len(olds) > 2 and len(wanted) > _FEW:  # or the guesses multiply at each level
-                    links = set(blob.links)
-                    olds = {old for old in olds if not links.isdisjoint(old_links[old])}
+                if len(olds) > 1 and len(blob.links) > _FEW:  # or guesses multiply at each level
+                    alike = {old for old in olds if _look_alike(blob.links, old_links[old])}
+                    olds = olds if not alike and len(wanted) <= _FEW else alike
                 for old in olds:
-                    had.update(old_links[old])
                     _pair_children(blob, old, old_links[old], below)
             level = {name: olds for name, olds in below.items() if name not in had}
 
@@ -162,6 +161,10 @@ def _below_wrappers(name: bytes, links: dict[bytes, list[bytes]]) -> bytes:
             break
         name = links[name][0]
     return name
+
+
+def _look_alike(links: list[bytes], old_links: list[bytes]) -> bool:
+    return len(links) == len(old_links) or not set(links).isdisjoint(old_links)
 
 
 def _pair_children(

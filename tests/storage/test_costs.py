@@ -113,3 +113,16 @@ def test_the_nodes_of_a_new_table_are_not_paired_with_all_old_ones(db, path, tmp
     with pbranch.clone(path, tmp_path / "clone.db") as clone:
         assert len(clone["main"]["new"]) == 70_000
     assert len(pairs) < 200  # the new table has about 1,000 inner nodes
+
+
+def test_the_push_of_a_map_that_has_lost_a_level_sends_little(db, tmp_path):
+    table = db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER"})
+    table.put_many((key, {"n": key * 7919 % 10007}) for key in [*range(20_000), 10**9])
+    db.remote("origin", f"{tmp_path}/hub/")
+    db.push()
+    packs = set((tmp_path / "hub/packs").iterdir())
+    del table[10**9]
+    table.put(5, {"n": 0})
+    db.push()
+    (pack,) = set((tmp_path / "hub/packs").iterdir()) - packs
+    assert pack.stat().st_size < 4000
