@@ -167,6 +167,10 @@ def test_spark_timestamps_before_1970_from_an_older_pyarrow(tmp_path, unit, coun
     nanoseconds = [count * {"us": 1000, "ns": 1}[unit] for count in counts]
     path = as_older_pyarrow(tmp_path / "t.parquet", array, nanoseconds)
     assert values(path) == values(pyarrow.table({"v": array}))
-    as_older_pyarrow(path, pyarrow.ListArray.from_arrays([0, 6], array), nanoseconds)
-    with pytest.raises(pbranch.InputError, match="column 'v' has nested INT96 timestamps"):
-        values(path)
+    nested = pyarrow.ListArray.from_arrays([0, 6], array)
+    as_older_pyarrow(path, nested, nanoseconds)
+    if unit == "ns":
+        assert values(path) == values(pyarrow.table({"v": nested}))
+    else:  # some lie outside the years that nanoseconds reach
+        with pytest.raises(pbranch.InputError, match="column 'v' has nested INT96 timestamps"):
+            values(path)

@@ -11,11 +11,6 @@ from tests.remotes.stores import add, keys, keys_at
 REWRITTEN = "history of origin/main was rewritten"
 
 
-@pytest.fixture(params=["hub.db", "hub/"])
-def hub(request, tmp_path):
-    return f"{tmp_path}/{request.param}"
-
-
 @pytest.fixture
 def ada(db, hub):
     db["main"].create_table("t", {"id": "INTEGER", "n": "INTEGER"})
@@ -23,12 +18,6 @@ def ada(db, hub):
     db.remote("origin", hub)
     db.push() if hub.endswith("/") else db.backup(hub)
     return db
-
-
-@pytest.fixture
-def lin(ada, hub, tmp_path):
-    with pbranch.clone(hub, tmp_path / "lin.db") as db:
-        yield db
 
 
 def remove_last(db, then_add=()):

@@ -17,23 +17,12 @@ on_a_folder = pytest.mark.parametrize("hub", ["hub/"], indirect=True)
 on_a_file = pytest.mark.parametrize("hub", ["hub.db"], indirect=True)
 
 
-@pytest.fixture(params=["hub.db", "hub/"])
-def hub(request, tmp_path):
-    return f"{tmp_path}/{request.param}"
-
-
 @pytest.fixture
 def ada(db, users, hub):
     db["main"].commit("Add users")
     db.remote("origin", hub)
     db.push() if hub.endswith("/") else db.backup(hub)
     return db
-
-
-@pytest.fixture
-def lin(ada, hub, tmp_path):
-    with pbranch.clone(hub, tmp_path / "lin.db") as db:
-        yield db
 
 
 def add(db, key, branch="main"):

@@ -36,7 +36,7 @@ def counts(read: Reader) -> Iterator[Any]:
         yield None if micro is None else micro * 1000 + (nano - micro * 1000) % _WRAP
 
 
-def lateness_test(read: Reader) -> Callable[[int], bool]:
+def _lateness_test(read: Reader) -> Callable[[int], bool]:
     """Return a test of whether a count is late, for a column whose writer `may_be_late`."""
     if any(count % 1000 not in (0, 616) for count in filter(None, counts(read))):
         return lambda count: count >= _WRAP // 2  # it was written from 64 bits of nanoseconds
@@ -45,7 +45,7 @@ def lateness_test(read: Reader) -> Callable[[int], bool]:
 
 def corrected_counts(read: Reader) -> Iterator[Any]:
     """Yield the `counts` of a column whose writer `may_be_late`, with none late."""
-    is_late = lateness_test(read)
+    is_late = _lateness_test(read)
     return (count - _WRAP if count and is_late(count) else count for count in counts(read))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from operator import ne
 from typing import Any, BinaryIO
 
 from pbranch.errors import InputError
@@ -57,11 +58,11 @@ class ParquetFile:
         """Read the columns as the types of `fields`, which has a field for each."""
         with unreadable(_DAMAGED):
             size, done = self._batch_size(), 0
-            texts = self._int96_texts(fields, size)
+            special = self._int96_values(fields, size)
             for batch in self._read(self._reader, size):
                 yield [
-                    list(islice(texts[field.name], len(batch)))
-                    if field.name in texts
+                    list(islice(special[field.name], len(batch)))
+                    if field.name in special
                     else arrow_values.of_column(array, field)
                     for array, field in zip(batch.columns, fields)
                 ]
@@ -84,26 +85,31 @@ class ParquetFile:
     def _int96_reader(self, name: str, size: int) -> int96.Reader:
         return lambda unit: (batch[name] for batch in self._read(self._open(unit), size, [name]))
 
-    def _int96_texts(self, fields: Sequence[Any], size: int) -> dict[str, Iterator[str | None]]:
-        """Start reading each column of INT96 timestamps. Nested ones are left to pyarrow."""
+    def _int96_values(self, fields: Sequence[Any], size: int) -> dict[str, Iterator[Any]]:
+        """Start reading the columns that have INT96 timestamps, at any depth."""
         may_be_late = int96.may_be_late(self._reader.metadata.created_by)
-        texts = {}
+        values: dict[str, Iterator[Any]] = {}
         for field in fields:
             read = self._int96_reader(field.name, size)
             if field.name in self._int96 and arrow().types.is_timestamp(field.type):
                 counts = int96.corrected_counts(read) if may_be_late else int96.counts(read)
-                texts[field.name] = _timestamp_texts(counts, field)
-            elif may_be_late and any(path.startswith(f"{field.name}.") for path in self._int96):
-                _refuse_late(read, field.name)
-        return texts
+                values[field.name] = _timestamp_texts(counts, field)
+            elif any(path.startswith(f"{field.name}.") for path in self._int96):
+                values[field.name] = _nested_values(read, field, may_be_late)
+        return values
 
 
-def _refuse_late(read: int96.Reader, name: str) -> None:
-    if any(map(int96.lateness_test(read), filter(None, int96.counts(read)))):
+def _nested_values(read: int96.Reader, field: Any, may_be_late: bool) -> Iterator[Any]:
+    """Read a list, struct or map with INT96 timestamps, in nanoseconds if 64 bits hold them all."""
+    exact = int96.corrected_counts if may_be_late else int96.counts
+    unit = "ns" if all(-(2**63) <= count < 2**63 for count in filter(None, exact(read))) else "us"
+    if unit == "us" and any(map(ne, exact(read), int96.counts(read))):
         raise InputError(
-            f"column {name!r} has nested INT96 timestamps before 1970, which an older pyarrow"
-            " wrote wrongly: write them as INT64"
+            f"column {field.name!r} has nested INT96 timestamps before 1970, which an older pyarrow"
+            " wrote wrongly, and others outside the years 1677 to 2262: write them as INT64"
         )
+    for array in read(unit):
+        yield from arrow_values.of_column(array, field.with_type(array.type))
 
 
 def _timestamp_texts(counts: Iterator[Any], field: Any) -> Iterator[str | None]:

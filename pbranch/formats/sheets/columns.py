@@ -40,9 +40,13 @@ class Converter:
         self._sheet = sheet
         self._reading = reading
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
-        self._noted: set[int] = set()
-        self._noted_rounding: set[int] = set()
+        self._noted: set[tuple[int, str]] = set()
         self._rounded: dict[int, bool] = {}
+
+    def _note_once(self, place: int, topic: str, notice: str) -> None:
+        if (place, topic) not in self._noted:
+            self._noted.add((place, topic))
+            self._reading.note(notice)
 
     def _texts(self, place: int, cells: Cells) -> Cells:
         if self._reading.verbatim or not has(cells, "'"):
@@ -50,12 +54,12 @@ class Converter:
         was = next((t for t in distinct(cells) if t[0] == "'" and unguarded(t) != t), None)
         if was is None:
             return cells
-        if place not in self._noted:
-            self._noted.add(place)
-            self._reading.note(
-                f"removed the ' that guards formulas in column {self._sheet.names[place]!r}:"
-                f" {brief(was)} is {brief(unguarded(was))} (--verbatim keeps it)"
-            )
+        self._note_once(
+            place,
+            "guards",
+            f"removed the ' that guards formulas in column {self._sheet.names[place]!r}:"
+            f" {brief(was)} is {brief(unguarded(was))} (--verbatim keeps it)",
+        )
         return cells.each(lambda text: text and unguarded(text))
 
     def inferred(self, place: int, is_key: bool) -> tuple[str, Cells]:
@@ -193,12 +197,12 @@ class Converter:
         number = _loose_number(raw)
         if number == real or all(number != rounded(real) for rounded in BY_SPREADSHEETS):
             return False
-        if place not in self._noted_rounding:
-            self._noted_rounding.add(place)
-            self._reading.note(
-                f"column {self._sheet.names[place]!r} seems rounded by a spreadsheet: keeping"
-                f" {real!r} for {brief(raw)}, and the like (--verbatim takes the file's values)"
-            )
+        self._note_once(
+            place,
+            "rounding",
+            f"column {self._sheet.names[place]!r} seems rounded by a spreadsheet: keeping"
+            f" {real!r} for {brief(raw)}, and the like (--verbatim takes the file's values)",
+        )
         return True
 
     def is_rounded(self, place: int) -> bool:
