@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from pbranch.library.review import Review
     from pbranch.merge.conflict import Renumbered
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Blame",

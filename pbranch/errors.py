@@ -29,17 +29,17 @@ __all__ = [
 
 
 class NotFoundError(Error, KeyError):
-    """There is no such row, column, table, branch or ref."""
+    """Raised when there is no such row, column, table, branch or ref."""
 
     __str__ = Exception.__str__  # KeyError would put the message in quotes
 
 
 class InputError(Error, ValueError, TypeError):
-    """An argument cannot be used: a bad or taken name, a value of the wrong type."""
+    """Raised for a bad argument or input file, such as a taken name or a value that is unfit."""
 
 
 class ConstraintError(Error, ValueError):
-    """A write would break a constraint that the schema declares."""
+    """Raised when a write would break a constraint that the schema declares."""
 
 
 def brief(value: object) -> str:
@@ -51,6 +51,7 @@ def brief(value: object) -> str:
 
 
 def not_found(kind: str, name: object, known: Iterable[str] = (), where: str = "") -> NotFoundError:
+    """Make the error for an unknown name, with the closest of the `known` ones as a hint."""
     from difflib import get_close_matches
 
     close = get_close_matches(name[:200], list(known), 1) if isinstance(name, str) else []

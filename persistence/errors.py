@@ -6,24 +6,24 @@ class Error(Exception):
 
 
 class LimitError(Error, ValueError):
-    """Something is larger than a stated limit."""
+    """Raised when a name, a value, a row or a file is larger than pbranch allows."""
 
 
 class StorageError(Error, OSError):
-    """The file could not be opened, read or written."""
+    """Raised when a file or a remote cannot be opened, read or written, or has been closed."""
 
 
 class FormatError(StorageError):
-    """The file is not ours, or is of a newer format. It was left untouched."""
+    """Raised for a file of another program or of a newer pbranch. The file is left untouched."""
 
 
 class CorruptError(StorageError):
-    """The file is damaged."""
+    """Raised when a file or a remote is damaged."""
 
 
 class BusyError(StorageError, TimeoutError):
-    """Another writer kept the write lock for longer than the timeout."""
+    """Raised when another writer has kept the write lock for longer than the timeout."""
 
 
 class ReadOnlyError(StorageError, PermissionError):
-    """A write was asked of something that can only be read."""
+    """Raised for a write to a snapshot, or to a file or remote that can only be read."""

@@ -60,6 +60,7 @@ class _Tables(Mapping[str, Table]):
 
     @property
     def head(self) -> Commit:
+        """The newest commit. It lacks any changes that are uncommitted."""
         from pbranch.library.results import public_commit
 
         state, at = self._at()
@@ -72,9 +73,19 @@ class _Tables(Mapping[str, Table]):
         since: str | date | None = None,
         table: str | Sequence[str] | None = None,
     ) -> list[Commit]:
-        """The head and its ancestors, merged ones included. None comes before a child of it.
+        """List the commits that lead to this branch or snapshot, merged ones included.
 
-        `since` keeps those made from then on, and `table` those that changed it, or any of several.
+        Args:
+            limit: The most commits to list.
+            since: List only commits from this time on: a date, a datetime, or text such as
+                "2026-12-01" or "3 days ago".
+            table: List only commits that changed this table, or any of these tables.
+
+        Returns:
+            The commits, newest first. A commit always comes before its parents.
+
+        Raises:
+            NotFoundError: No commit has had such a table.
         """
         from pbranch.library.results import Log, public_commit
         from pbranch.operations.log import log
@@ -82,7 +93,18 @@ class _Tables(Mapping[str, Table]):
         return Log(map(public_commit, log(*self._at(), limit, since, table)))
 
     def blame(self, table: str) -> Iterator[Blame]:
-        """Each row as it is now, in key order, with who last changed it. O(rows + changes)."""
+        """Find who last changed each row of a table.
+
+        Args:
+            table: The table's name.
+
+        Returns:
+            An iterator with a `Blame` for each row, in key order. It reads history only as far back
+            as those rows need.
+
+        Raises:
+            NotFoundError: There is no such table.
+        """
         from pbranch.library.results import Blame, public_commit
         from pbranch.operations.log import UNCOMMITTED, blame
 
@@ -104,7 +126,19 @@ class _Tables(Mapping[str, Table]):
         return chain.from_iterable(iter(next_batch, []))
 
     def history(self, table: str, key: object) -> list[Revision]:
-        """Each commit that changed a row, newest first."""
+        """List the commits that changed one row, through renames and renumberings.
+
+        Args:
+            table: The table's name.
+            key: The row's key, which is a tuple if the key has several columns.
+
+        Returns:
+            A `Revision` for each such commit, newest first. The list is empty if the row never
+            existed.
+
+        Raises:
+            NotFoundError: No commit has had such a table.
+        """
         state, at = self._at()
         if not isinstance(table, str):
             raise InputError(f"{brief(table)} is not a table name")
@@ -129,11 +163,29 @@ class _Tables(Mapping[str, Table]):
         cached_statements: int = 128,
         autocommit: bool | int = -1,
     ) -> sqlite3.Connection:
-        """Open an SQL connection. What it commits is on the branch; a snapshot's is read-only.
+        """Open an SQL connection to these tables.
 
-        `attach` maps schema names to refs, which a query can then join, as they are now.
-        Connections with a `timeout` lock the branch to write, and wait that many seconds. The
-        other arguments are those of `sqlite3.connect`.
+        On a branch, what the connection commits becomes the branch's current rows, and
+        `Branch.commit` then records those in history. On a snapshot it is read-only. Its own errors
+        are those of `sqlite3`.
+
+        Args:
+            attach: Other refs to read, each under a schema name: {"old": "v1"} lets a query use
+                old.prices. They stay as they are now.
+            isolation_level: As for `sqlite3.connect`.
+            detect_types: As for `sqlite3.connect`.
+            check_same_thread: As for `sqlite3.connect`.
+            timeout: With a number, a transaction locks the branch to write, and waits this many
+                seconds for the lock. Without one, transactions run side by side and are merged as
+                they commit.
+            cached_statements: As for `sqlite3.connect`.
+            autocommit: As for `sqlite3.connect` from Python 3.12 on. It works on 3.11 too.
+
+        Returns:
+            A `sqlite3.Connection`.
+
+        Raises:
+            NotFoundError: A ref in `attach` does not exist.
         """
         from pbranch.sql.connection.dbapi import connect
 
@@ -159,9 +211,28 @@ class _Tables(Mapping[str, Table]):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> int:
-        """Write a table as CSV, JSON or Parquet, or all as xlsx or SQLite. Return how many rows.
+        """Write a table as CSV, TSV, JSON or Parquet, or several as a workbook or an SQLite file.
 
-        The options are those of `pbranch export`. A file is replaced only once it is whole.
+        An existing file is replaced only once the new one is complete.
+
+        Args:
+            target: A path, or a text file that was opened with newline="".
+            table: The table or tables to write. By default all, so name one for a format that holds
+                only one.
+            format: Such as "csv" or "xlsx". By default the target's extension tells.
+            verbatim: In CSV and TSV, put no apostrophe before text that a spreadsheet would run as
+                a formula.
+            force: Replace an existing SQLite database.
+            on_notice: Called with the text of each notice.
+            on_progress: Called now and then with how much is done, and how much there is in all.
+
+        Returns:
+            The number of rows that were written.
+
+        Raises:
+            NotFoundError: There is no such table.
+            InputError: The format is unknown or cannot hold these tables, or the target may not be
+                replaced.
         """
         from pbranch.formats.exporting import export
         from pbranch.formats.table_choice import chosen_tables
@@ -172,7 +243,11 @@ class _Tables(Mapping[str, Table]):
 
 
 class Snapshot(_Tables):
-    """What a ref showed at one moment. It never changes, whatever happens to the ref."""
+    """A read-only view of what a ref showed at one moment, which maps names to tables.
+
+    Get one from `Database.at`. It never changes, whatever happens to the ref. `snapshot[name]`
+    gives a `Table`, and raises `NotFoundError` if there is none.
+    """
 
     def __init__(
         self, opened: OpenDatabase, ref: str, at: tuple[State, BranchValue] | None = None
@@ -191,7 +266,12 @@ class Snapshot(_Tables):
 
 
 class Branch(_Tables):
-    """A head commit and a current snapshot. Every write is durable at once, committed or not."""
+    """A line of work that you can read and write, which maps names to tables.
+
+    Get one as `db["main"]` or from `Database.branch`. `branch[name]` gives a `Table`, and raises
+    `NotFoundError` if there is none. Every write is in the file at once, and `commit` records the
+    current rows in history.
+    """
 
     def __init__(self, opened: OpenDatabase, name: str) -> None:
         self._opened = opened
@@ -206,14 +286,26 @@ class Branch(_Tables):
 
     @property
     def name(self) -> str:
+        """The branch's name."""
         return self._name
 
     def create_table(
         self, name: str, columns: Mapping[str, str], key: str | Sequence[str] | None = None
     ) -> Table:
-        """Create a table on this branch from its columns' SQL types, constraints included.
+        """Create an empty table on this branch.
 
-        `key` is a column or a tuple of them, the first column by default. `()` means no key.
+        Args:
+            name: The table's name.
+            columns: Each column's SQL type by its name, with any constraints: {"id": "INTEGER",
+                "name": "TEXT NOT NULL"}.
+            key: The primary key's column, or a tuple of columns, or () for no key. The default is
+                the first column.
+
+        Returns:
+            The new table.
+
+        Raises:
+            InputError: The name is taken, or SQLite refuses the definition.
         """
         from pbranch.operations import tables
 
@@ -221,7 +313,15 @@ class Branch(_Tables):
         return self[name]
 
     def drop_table(self, name: str) -> None:
-        """Drop a table from this branch, with its indexes and triggers."""
+        """Drop a table from this branch, with its indexes and triggers.
+
+        Args:
+            name: The table's name.
+
+        Raises:
+            NotFoundError: There is no such table.
+            ConstraintError: Rows of another table still refer to it.
+        """
         from pbranch.operations import tables
 
         tables.drop_table(self._opened, self._name, name)
@@ -252,10 +352,49 @@ class Branch(_Tables):
         on_notice: Callable[[str], None] = lambda notice: None,
         on_progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> ImportResult:
-        """Bring in a file of any known format, or a data frame, wholly or not at all.
+        """Read a file or a data frame into this branch, wholly or not at all.
 
-        The options are those of `pbranch import`. What was detected or guessed is told to
-        `on_notice` at once, and listed in the result.
+        It reads CSV, TSV, JSON, JSON Lines, Parquet, workbooks and SQLite databases. A missing
+        table is created, and in an existing one rows are added or updated by key. What an option
+        leaves open is detected, and reported in a notice.
+
+        Args:
+            source: A path, a folder of Parquet files, a file that is open for binary reading, or a
+                pandas, Polars or Arrow frame.
+            table: The table's name, by default the file's. From a database or workbook, the tables
+                to take.
+            exclude: From an SQLite database, the tables to leave out, now and in every sync.
+            sheet: From a workbook, the one sheet to read.
+            key: The column or columns of the table's key.
+            no_key: Give the table no key, so that rows are matched by their content.
+            replace: Make the table equal to the file, and so drop the rows and columns that the
+                file lacks.
+            rename: The new name of each renamed column by its old one. An empty name says that the
+                column was dropped.
+            message: Also commit, with this message.
+            skip_empty: With `message`, make no commit if nothing changed.
+            format: Such as "csv" or "xlsx". By default the file's extension or content tells.
+            encoding: The text's encoding, such as "cp1252".
+            delimiter: The character between columns.
+            decimal: The decimal mark, "." or ",".
+            header_line: The number of the line that has the columns' names, counting from 1.
+            no_header: The file has no line of names.
+            skip_footer: How many rows to leave out at the end, such as a total.
+            no_quotes: Read double quotes as ordinary characters.
+            text: Keep every value as text.
+            verbatim: Keep an apostrophe before text that looks like a formula, and take the file's
+                numbers even where a spreadsheet seems to have rounded them.
+            on_notice: Called with the text of each notice.
+            on_progress: Called now and then with how much is done, and how much there is in all.
+
+        Returns:
+            How many rows changed in each table, any commit, and the notices.
+
+        Raises:
+            InputError: The file is malformed or ambiguous, or does not fit the table. The message
+                names the line, and the option that settles it.
+            ConstraintError: The rows would break a constraint.
+            LimitError: The file has a line, a value or more columns than the limits allow.
         """
         from pbranch.formats.import_options import ImportOptions, chosen_key
         from pbranch.formats.sheets.sheet import Reading
@@ -284,21 +423,40 @@ class Branch(_Tables):
         return ImportResult(commit, done.counts, done.schema, done.notices)
 
     def status(self) -> Diff:
-        """What is uncommitted."""
+        """Compare the current rows with the branch's newest commit.
+
+        Returns:
+            The uncommitted changes.
+        """
         from pbranch.library.diff import diff_of
 
         state, at = self._at()
         return diff_of(state.commit(at.head).snapshot, at.snapshot)
 
     def ahead_behind(self) -> dict[str, tuple[int, int]]:
-        """For each remote's branch of this name, as last fetched: how many commits only this
-        branch has, and how many only that one."""
+        """Count how far this branch has moved apart from each remote's, as last fetched.
+
+        Returns:
+            For each ref such as "origin/main", the number of commits that only this branch has, and
+            the number that only the remote's has.
+        """
         from pbranch.operations.log import ahead_behind
 
         return ahead_behind(self._opened.store.read(), self._name)
 
     def commit(self, message: str, *, author: str | None = None) -> Commit:
-        """Record the current snapshot in history, even if it has not changed. O(1)."""
+        """Record the current rows in history, even if nothing has changed.
+
+        Args:
+            message: What the commit is about.
+            author: Who made it. The default is the author that `open` was given.
+
+        Returns:
+            The new commit.
+
+        Raises:
+            InputError: The message or the author is blank.
+        """
         from pbranch.library.results import public_commit
 
         message = check_text("message", message)
@@ -307,11 +465,33 @@ class Branch(_Tables):
         return public_commit(made)
 
     def reset(self, ref: str) -> None:
-        """Move the branch to a ref, dropping what is uncommitted. `name~0` drops only that."""
+        """Move the branch to another commit, and drop its uncommitted changes.
+
+        `Database.undo` takes this back.
+
+        Args:
+            ref: Where to move. The branch's own name drops only what is uncommitted.
+
+        Raises:
+            NotFoundError: There is no such ref.
+        """
         self._opened.store.write(lambda draft: refs.reset(draft, self._name, ref))
 
     def restore(self, ref: str, table: str, keys: Iterable[object] | None = None) -> None:
-        """Put a table back as a ref has it, with its indexes and triggers, or only some rows."""
+        """Put one table, or some of its rows, back as a ref has them.
+
+        The result is uncommitted, and the other tables stay as they are.
+
+        Args:
+            ref: Where to take the rows from.
+            table: The table's name.
+            keys: The keys of the rows to put back. By default the whole table is, with its
+                definition, indexes and triggers.
+
+        Raises:
+            NotFoundError: There is no such ref or table.
+            ConstraintError: The result would break a constraint, or give a row another parent.
+        """
         from pbranch.operations.restore import restore
 
         restore(self._opened, self._name, ref, table, keys)
@@ -325,7 +505,22 @@ class Branch(_Tables):
         dry_run: bool = False,
         message: str | None = None,
     ) -> MergeResult:
-        """Undo what one commit changed, in a new commit. The options are those of a merge."""
+        """Reverse what one commit changed, in a new commit on this branch.
+
+        Args:
+            ref: The commit to reverse.
+            by: As for `Database.merge`.
+            resolve: As for `Database.merge`.
+            dry_run: As for `Database.merge`.
+            message: As for `Database.merge`.
+
+        Returns:
+            The new commit, and what changed.
+
+        Raises:
+            MergeConflict: There are conflicts that `resolve` did not settle. Nothing has changed.
+            NotFoundError: There is no such ref.
+        """
         from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations.merge import apply_commit
 
@@ -341,7 +536,22 @@ class Branch(_Tables):
         dry_run: bool = False,
         message: str | None = None,
     ) -> MergeResult:
-        """Repeat what one commit changed, in a new commit. The options are those of a merge."""
+        """Repeat what one commit changed, in a new commit on this branch with the same author.
+
+        Args:
+            ref: The commit to repeat.
+            by: As for `Database.merge`.
+            resolve: As for `Database.merge`.
+            dry_run: As for `Database.merge`.
+            message: As for `Database.merge`.
+
+        Returns:
+            The new commit, and what changed.
+
+        Raises:
+            MergeConflict: There are conflicts that `resolve` did not settle. Nothing has changed.
+            NotFoundError: There is no such ref.
+        """
         from pbranch.library.merge_result import MergeResult, public_merge_options
         from pbranch.operations.merge import apply_commit
 

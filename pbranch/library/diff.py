@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class _SchemaChanges(list[SchemaChange]):
-    """Also knows the definitions that were compared, as an unchanged table has columns too."""
+    """A diff's schema changes, together with all the definitions that were compared.
+
+    Those give a frame its columns where a table has no changed row.
+    """
 
     def __init__(self, changes: Iterable[SchemaChange], schemas: Sequence[Schema]) -> None:
         super().__init__(changes)
@@ -23,14 +26,34 @@ class _SchemaChanges(list[SchemaChange]):
 
 
 class Diff(DiffValue, frozen=True):
-    """Changes in order of table, then key. True if there are any."""
+    """The changes that turn one snapshot into another. It is false if there are none.
+
+    Each list of rows is in order of table, then key. A diff of one table can be handed to Polars,
+    DuckDB or pyarrow as it is.
+
+    Attributes:
+        added: A `RowChange` for each row that only the second snapshot has.
+        removed: A `RowChange` for each row that only the first has.
+        modified: A `RowChange` for each row that both have with different values.
+        schema: A `SchemaChange` for each definition that was created, altered or dropped.
+    """
 
     @property
     def _schemas(self) -> Sequence[Schema]:
         return self.schema.schemas if isinstance(self.schema, _SchemaChanges) else ()
 
     def table(self, name: str) -> "Diff":
-        """One table's part."""
+        """Narrow the diff to one table.
+
+        Args:
+            name: The table's name.
+
+        Returns:
+            The changes to that table's rows and definition.
+
+        Raises:
+            NotFoundError: Neither snapshot has such a table.
+        """
         folded = fold(check_name("table", name))
         schemas = tuple(schema for schema in self._schemas if schema.folded == folded)
         if self._schemas and not schemas:
@@ -46,7 +69,19 @@ class Diff(DiffValue, frozen=True):
         return to_frame.to_stream(self._columns(), requested_schema)
 
     def to_pandas(self, table: str | None = None) -> Any:
-        """A row for each changed one: its key, `change`, and each column before and after."""
+        """Copy one table's changes into a pandas frame.
+
+        Args:
+            table: The table's name. It may be left out if only one table's rows differ.
+
+        Returns:
+            A `DataFrame` with a row for each changed row: its key, `change`, then `C_before` and
+            `C_after` for each other column C.
+
+        Raises:
+            InputError: Several tables differ, and none was named.
+            Error: pandas is not installed. The error is an `ImportError` too.
+        """
         from pbranch.formats.frames import to_frame
 
         return to_frame.to_pandas((self if table is None else self.table(table))._columns())
@@ -68,6 +103,7 @@ class Diff(DiffValue, frozen=True):
 
 
 def diff_of(before: SnapshotValue, after: SnapshotValue) -> Diff:
+    """Compare two snapshots, and return the public `Diff`."""
     with paused_gc():
         found = diff(before, after)
     schemas = after.catalog.schemas + before.catalog.schemas

@@ -16,7 +16,7 @@ Counts: TypeAlias = tuple[dict[str, list[int]], list[SchemaChange]]
 
 
 def diff_sides(db: Database, a: str, b: str | None, default: str) -> tuple[Snapshot, Snapshot]:
-    """The two snapshots that a diff compares, both as of one moment."""
+    """Return the two snapshots that a diff compares, both as of one moment."""
     state = db._store.read()
     before, after, b = compare.sides(db._opened, state, a, b, default)
     return Snapshot(db._opened, a, (state, before)), Snapshot(db._opened, b, (state, after))
@@ -33,7 +33,10 @@ def commits_between(before: Snapshot, after: Snapshot) -> list[Commit]:
 
 
 def diverged(a: Snapshot, b: Snapshot) -> bool:
-    """Has each a commit that the other lacks? O(commits since the older head)."""
+    """Tell whether each of two snapshots has a commit that the other lacks.
+
+    O(commits since the older head).
+    """
     state, _ = a._at()
     heads = (state.commit(side._value.head) for side in (a, b))
     older, newer = sorted(heads, key=lambda head: head.info.generation)
@@ -41,6 +44,7 @@ def diverged(a: Snapshot, b: Snapshot) -> bool:
 
 
 def count_changes(before: Snapshot, after: Snapshot) -> Counts:
+    """Count what differs between two snapshots, without listing the rows."""
     with paused_gc():
         spill = after._opened.store.spill()
         return count_diff(before._value.snapshot, after._value.snapshot, spill)
@@ -53,7 +57,7 @@ def count_uncommitted(branch: Branch) -> Counts:
 
 
 def remote_name(db: Database, remote: str) -> str:
-    """What a remote's refs start with. It may be given by its name or its location."""
+    """Return what a remote's refs start with, given its name or its location."""
     from pbranch.remotes import tracking
 
     return tracking.target(db._store.read(), remote).name

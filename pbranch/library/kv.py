@@ -50,7 +50,19 @@ class TransactionStack(_local):
 
 
 class KeyValueStore(MutableMapping[str, str]):
-    """Maps names to strings, in a table of `name` and `value`. Without a database, in memory."""
+    """A dict from strings to strings with nested transactions, kept in an ordinary table.
+
+    The table has the columns `name` and `value`, and can be branched and merged like any other.
+
+    Args:
+        db: The database to keep the table in. By default a new one, in memory.
+        branch: The branch that has the table.
+        table: The table's name. It is created if it is missing.
+
+    Raises:
+        InputError: A table of that name exists with other columns.
+        NotFoundError: There is no such branch.
+    """
 
     def __init__(self, db: Database | None = None, branch: str = "main", table: str = "kv") -> None:
         db = open() if db is None else db
@@ -76,10 +88,18 @@ class KeyValueStore(MutableMapping[str, str]):
         return len(self._table)
 
     def clear(self) -> None:
+        """Remove every name."""
         self._table.clear()
 
     def find(self, value: str) -> list[str]:
-        """The names that hold a value, sorted."""
+        """Find the names that hold a value.
+
+        Args:
+            value: The value to look for.
+
+        Returns:
+            The names, sorted.
+        """
         return self._table.find("value", value)
 
     @property
@@ -92,9 +112,13 @@ class KeyValueStore(MutableMapping[str, str]):
         self._transactions.begin()
 
     def rollback(self) -> None:
-        """Undo and close the innermost transaction. It is an error if none is open."""
+        """Drop the writes of the innermost transaction, and end it.
+
+        Raises:
+            InputError: No transaction is open.
+        """
         self._transactions.rollback()
 
     def commit(self) -> None:
-        """Keep and close all open transactions, if there are any."""
+        """Keep the writes of all open transactions, and end them. With none open, do nothing."""
         self._transactions.commit()

@@ -20,10 +20,25 @@ By: TypeAlias = Literal["cell", "row"]
 
 
 class Conflict(ConflictValue, frozen=True):
-    """Something that a merge cannot decide. Ours is the destination.
+    """A place where a merge cannot take the changes of both sides.
 
-    Rows are dicts of the non-key columns, or None where that side has no such row. A conflict of
-    kind "schema" has no key and no rows.
+    A row is a dict of the columns outside the key, or None where that side has no such row. A
+    conflict of the kind "schema" has no key and no rows.
+
+    Attributes:
+        kind: "row" if both sides changed a row, "schema" if their definitions clash, or
+            "constraint" if the merged rows would break a constraint.
+        table: The name of the table, or of the view, index or trigger.
+        key: The row's key.
+        columns: The columns that clash.
+        reason: What is wrong, in words.
+        base: The row in the merge's base, before either side changed it.
+        ours: The row in the destination.
+        theirs: The row in the source.
+        related: The other rows that are involved, each as its table and key.
+        related_rows: For each of `related`, a dict of that row under "base", "ours" and "theirs".
+        needs: NOT NULL columns for which neither side has a value. `resolve` must return values for
+            them.
     """
 
     def __repr__(self) -> str:
@@ -39,7 +54,7 @@ Resolve: TypeAlias = Side | Callable[[Conflict], Answer] | None
 
 
 class Conflicts(list[Conflict]):
-    """A list that shows only its first items."""
+    """A list of conflicts whose repr shows only the first few."""
 
     def __repr__(self) -> str:
         from pbranch.render import reprs
@@ -53,7 +68,11 @@ class Conflicts(list[Conflict]):
 
 
 class MergeConflict(Error):
-    """The merge changed nothing. `conflicts` lists every conflict, by table and then key."""
+    """Raised when a merge has conflicts that were not settled. The merge has changed nothing.
+
+    Attributes:
+        conflicts: Every `Conflict`, in order of table and then key.
+    """
 
     __module__ = "pbranch"  # so that tracebacks show the public name
 
@@ -66,10 +85,13 @@ class MergeConflict(Error):
 
 
 class MergeResult:
-    """What a merge, revert or cherry-pick did, or with `dry_run` would do.
+    """What a merge, pull, revert or cherry-pick did, or in a dry run would do.
 
-    `commit` is None if there was nothing to do, and in a dry run. Only a dry run has `conflicts`.
-    `renumbered` lists the rows that got another key.
+    Attributes:
+        commit: The branch's new `Commit`. It is None in a dry run, and if there was nothing to
+            merge.
+        conflicts: In a dry run, every `Conflict`. Otherwise it is empty.
+        renumbered: A `Renumbered` for each row that got another key.
     """
 
     def __init__(self, outcome: "MergeOutcome") -> None:
@@ -80,7 +102,7 @@ class MergeResult:
 
     @cached_property
     def diff(self) -> Diff:
-        """The changes to the destination, without those in conflict. Worked out on first use."""
+        """The changes to the destination, without the rows that are in conflict."""
         return diff_of(self._outcome.before.snapshot, self._outcome.after)
 
     def __repr__(self) -> str:
@@ -88,7 +110,11 @@ class MergeResult:
 
 
 class SyncResult(MergeResult):
-    """What a sync did to the `branch`, as for a merge, and in `file_diff` to the file."""
+    """What `Database.sync` did: a `MergeResult` for the branch, and the changes to the file.
+
+    Attributes:
+        branch: The name of the branch that the file is tied to.
+    """
 
     def __init__(
         self, outcome: "MergeOutcome", branch: str, file: tuple[SnapshotValue, SnapshotValue]
@@ -99,6 +125,7 @@ class SyncResult(MergeResult):
 
     @cached_property
     def file_diff(self) -> Diff:
+        """The changes that the sync made to the plain file, or in a dry run would make."""
         return diff_of(*self._file)
 
 

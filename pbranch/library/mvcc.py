@@ -18,9 +18,20 @@ _COLUMNS = {
 
 
 class MVCCTable:
-    """Rows of `v`, `tag`, `created_at` and `deleted_at` by integer key, with tombstones.
+    """A table whose rows record the transactions that created and deleted them.
 
-    The counter lives in a second table, `<table>_txid`. Without a database, all is in memory.
+    A row has an integer key `k`, an integer `v`, a text `tag`, and the transaction numbers
+    `created_at` and `deleted_at`. A deleted row stays as a *tombstone*, and a *live* row has 0 in
+    `deleted_at`. The counter of transactions is kept in a second table, whose name ends in _txid.
+
+    Args:
+        db: The database to keep the table in. By default a new one, in memory.
+        branch: The branch that has the table.
+        table: The table's name. It is created if it is missing.
+
+    Raises:
+        InputError: A table of that name exists with other columns.
+        NotFoundError: There is no such branch.
     """
 
     def __init__(
@@ -33,6 +44,7 @@ class MVCCTable:
 
     @property
     def next_txid(self) -> int:
+        """The number that the next write will take. It starts at 1."""
         return int(self._counter.get(0, {"next": 1})["next"])
 
     def _take_txid(self) -> int:
@@ -41,12 +53,33 @@ class MVCCTable:
         return txid
 
     def insert(self, k: int, v: int, tag: str) -> None:
-        """Write a fresh live row, over a live or dead one too."""
+        """Write a new live row, in place of any row or tombstone under its key.
+
+        Args:
+            k: The row's key.
+            v: Its value.
+            tag: Its tag.
+
+        Raises:
+            InputError: An argument is None, or has the wrong type.
+        """
         with self._db.transaction():
             self._rows.put(k, {**_cells(v, tag), "created_at": self._take_txid(), "deleted_at": 0})
 
     def update(self, k: int, v: int, tag: str) -> bool:
-        """Change a live row, and tell whether there was one."""
+        """Change a live row, and keep its `created_at`.
+
+        Args:
+            k: The row's key.
+            v: Its value.
+            tag: Its tag.
+
+        Returns:
+            Whether there was such a row.
+
+        Raises:
+            InputError: `v` or `tag` is None, or has the wrong type.
+        """
         with self._db.transaction():
             if self.get(k) is None:
                 return False
@@ -55,7 +88,14 @@ class MVCCTable:
         return True
 
     def delete(self, k: int) -> bool:
-        """Turn a live row into a tombstone, and tell whether there was one."""
+        """Turn a live row into a tombstone.
+
+        Args:
+            k: The row's key.
+
+        Returns:
+            Whether there was such a row.
+        """
         with self._db.transaction():
             if self.get(k) is None:
                 return False
@@ -63,16 +103,34 @@ class MVCCTable:
         return True
 
     def get(self, k: int) -> dict[str, Any] | None:
-        """The live row with this key."""
+        """Look up a live row.
+
+        Args:
+            k: The row's key.
+
+        Returns:
+            The row as a dict, or None if it is missing or deleted.
+        """
         row = self._rows.get(k)
         return None if row is None or row["deleted_at"] else row
 
     def find(self, tag: str) -> list[int]:
-        """The keys of the live rows with this tag, ascending."""
+        """Find the live rows that have a tag.
+
+        Args:
+            tag: The tag to look for.
+
+        Returns:
+            Their keys, ascending.
+        """
         return [k for k in self._rows.find("tag", tag) if self.get(k) is not None]
 
     def snapshot_bytes(self) -> bytes:
-        """The whole table in the portable layout that docs/stores.md describes."""
+        """Serialize the whole table, for comparison with other implementations.
+
+        Returns:
+            The bytes, in the layout that docs/stores.md describes.
+        """
         snapshot = self._db.at(self._branch)
         rows = snapshot[self._rows.name]
         next_txid = snapshot[self._counter.name].get(0, {"next": 1})["next"]

@@ -21,11 +21,23 @@ def open(
     timeout: float = 10.0,
     author: str | None = None,
 ) -> Database:
-    """Open or create a file. Without a path the database lives in memory.
+    """Open a pbranch file, and create it if it is missing.
 
-    "normal" durability survives a killed process, and "full" a power cut too. A writer waits up to
-    `timeout` seconds for the write lock. `author` signs commits; it defaults to $PBRANCH_AUTHOR or
-    the login name.
+    Args:
+        path: The file. Without one, or with ":memory:", the database lives only in memory.
+        durability: With "normal", a write survives a killed process. With "full", it also survives
+            a power cut, and is slower.
+        readonly: Refuse every write. The file must then exist.
+        timeout: How many seconds a write waits for another writer before it raises `BusyError`.
+        author: The author of commits. The default is $PBRANCH_AUTHOR, or else the login name.
+
+    Returns:
+        The database. Close it, or use it in a `with` statement.
+
+    Raises:
+        FormatError: The file belongs to another program, or to a newer pbranch.
+        StorageError: The file cannot be opened or created.
+        InputError: An argument is not valid.
     """
     if durability not in ("normal", "full"):
         raise InputError(f'durability must be "normal" or "full", not {brief(durability)}')
@@ -56,7 +68,27 @@ def clone(
     on_notice: Callable[[str], None] = lambda notice: None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Database:
-    """Make a new file of a remote's branches and tags, and open it. The remote is its `origin`."""
+    """Make a new pbranch file with a remote's branches, tags and history, and open it.
+
+    Args:
+        source: Another pbranch file, a folder, or an s3:// or https:// URL. It becomes the new
+            file's remote "origin".
+        path: The file to make, which must not exist.
+        durability: As for `open`.
+        timeout: As for `open`.
+        author: As for `open`.
+        on_notice: Called with the text of each notice.
+        on_progress: Called now and then with how much is done, and how much there is in all.
+
+    Returns:
+        The new database.
+
+    Raises:
+        InputError: `path` exists already.
+        NotFoundError: Nothing has been pushed to `source`.
+        CorruptError: What arrived is damaged or incomplete. No file is left behind.
+        StorageError: The remote cannot be read, or the file cannot be written.
+    """
     from pbranch.operations import remotes
 
     with open(durability=durability, timeout=timeout, author=author) as checked:

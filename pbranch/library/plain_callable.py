@@ -7,7 +7,11 @@ _Method = TypeVar("_Method")
 
 
 def plain_callable(method: _Method) -> _Method:
-    """Bind by `partial`. SQLAlchemy takes a method of a false object for an unbound one."""
+    """Decorate a method so that it is bound with `partial`, and not as a method object.
+
+    SQLAlchemy takes a method whose object is false, as a branch without tables is, for an unbound
+    one.
+    """
     return cast(_Method, _Binder(method))
 
 

@@ -19,7 +19,16 @@ if TYPE_CHECKING:
 
 
 class Commit(Struct, frozen=True):
-    """One point in history. Its `id`, or any unique prefix of it, is a ref."""
+    """One point in history.
+
+    Attributes:
+        id: Forty hexadecimal digits. The id is a ref, and so is a unique start of four digits or
+            more.
+        parents: The ids of the commits before it. A merge has two, with the destination's first.
+        message: What the commit is about.
+        author: Who made it.
+        time: When it was made, in UTC.
+    """
 
     id: str
     parents: tuple[str, ...]
@@ -34,7 +43,7 @@ class Commit(Struct, frozen=True):
 
 
 class Log(list[Commit]):
-    """A list that shows only its first items."""
+    """A list of commits whose repr shows only the first few."""
 
     def __repr__(self) -> str:
         from pbranch.render import reprs
@@ -54,32 +63,60 @@ def public_commit(commit: CommitValue) -> Commit:
 
 
 class Revision(Struct, frozen=True):
-    """A commit that changed a row. None stands for no row."""
+    """One change to a row, as `Branch.history` lists it.
+
+    Attributes:
+        commit: The commit that made the change.
+        before: The row before it, or None if the commit added the row.
+        after: The row after it, or None if the commit removed the row.
+        cells: For each column that differs, its values before and after. It is empty if the row was
+            added or removed.
+    """
 
     commit: Commit
     before: dict[str, Any] | None
     after: dict[str, Any] | None
-    cells: dict[str, tuple[Any, Any]]  # as in a diff: what differs, if both rows exist
+    cells: dict[str, tuple[Any, Any]]
 
 
 class ShowResult(Struct, frozen=True):
-    """A commit, and what it changed from its first parent."""
+    """A commit together with its changes, as `Database.show` returns it.
+
+    Attributes:
+        commit: The commit.
+        diff: What it changed from its first parent.
+    """
 
     commit: Commit
     diff: Diff
 
 
 class ImportResult(Struct, frozen=True):
-    """What an import did. `commit` is None without a message, or if it was skipped."""
+    """What `Branch.import_file` did.
+
+    Attributes:
+        commit: The new commit. It is None without a `message`, or if `skip_empty` left it out.
+        counts: For each table, how many rows were added, removed and modified.
+        schema: The definitions that were created, altered or dropped.
+        notices: What was detected, assumed or left out.
+    """
 
     commit: Commit | None
-    counts: dict[str, list[int]]  # by table: how many rows were added, removed and modified
+    counts: dict[str, list[int]]
     schema: list[SchemaChange]
     notices: list[str]
 
 
 class Blame(Struct, frozen=True, gc=False):
-    """A row, and who last changed it. `commit` is None while that change is uncommitted."""
+    """A row, and who last changed it, as `Branch.blame` lists it.
+
+    Attributes:
+        key: The row's key.
+        row: Its current values.
+        commit: The last commit that changed it, or None if its last change is uncommitted.
+        author: That commit's author. For an uncommitted change, all who have written to the branch
+            since its last commit.
+    """
 
     key: Any
     row: dict[str, Any]
@@ -88,10 +125,13 @@ class Blame(Struct, frozen=True, gc=False):
 
 
 class Transfer(Struct, frozen=True):
-    """What a fetch or push did.
+    """What `Database.fetch` or `Database.push` did.
 
-    `refs` has each ref that it moved, with its commit's id before and after, or None.
-    `dropped` has the commits that a forced push took off the remote's branch, newest first.
+    Attributes:
+        refs: For each ref that moved, its commit's id before and after. None means that there was
+            no such ref.
+        commits: How many commits were transferred.
+        dropped: The commits that a forced push took off the remote's branch, newest first.
     """
 
     refs: dict[str, tuple[str | None, str | None]]
@@ -105,11 +145,18 @@ def public_transfer(moved: Moved) -> Transfer:
 
 
 class Operation(Struct, frozen=True):
-    """One step that can be undone.
+    """One step that can be undone, such as an import, a commit or a merge.
 
-    `refs` has each branch and tag that it changed, with a commit's id for its rows before and
-    after, uncommitted ones included. None stands for no such ref. Only the result of an undo or
-    redo has `set_aside`: the branches that had been written to since, with an id for those rows.
+    Attributes:
+        number: Its place in the undo log, which counts up.
+        time: When it happened, in UTC.
+        author: Who did it.
+        label: What it did, in words.
+        refs: For each branch and tag that it changed, an id for the rows before and after,
+            uncommitted ones included. Each id is a ref. None means that there was no such branch or
+            tag.
+        set_aside: Only in the result of an undo or redo: for each branch that had been written to
+            since the operation, an id for the rows with those writes.
     """
 
     number: int

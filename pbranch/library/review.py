@@ -13,9 +13,19 @@ from pbranch.render.html import page
 
 
 class Review:
-    """A diff, with the commits and conflicts that go with it, as a web page or a CSV table.
+    """Changes laid out for someone to read, as a web page or a CSV table.
 
-    `ours` and `theirs` name the sides of the conflicts, and `keys` their tables' key columns.
+    Args:
+        diff: The changes to show.
+        title: The page's heading.
+        commits: The commits to list above the changes.
+        conflicts: The conflicts to show, as from a merge's dry run.
+        ours: What to call our side of a conflict.
+        theirs: What to call their side of a conflict.
+        keys: For each table with a conflict, the names of its key's columns.
+
+    Raises:
+        InputError: An argument has the wrong type.
     """
 
     def __init__(
@@ -42,14 +52,29 @@ class Review:
         self._contents = Contents(title, diff, commits, conflicts, keys or {}, ours, theirs)
 
     def to_html(self, *, limit: int = page.LIMIT) -> str:
-        """One self-contained page, to save as UTF-8. Past `limit` rows it says what it left out."""
+        """Lay the changes out as one web page, which needs no other file and no network.
+
+        Args:
+            limit: The most rows to include. The page says how many it has left out.
+
+        Returns:
+            The page's text, to save as UTF-8.
+
+        Raises:
+            InputError: The limit is not a count.
+        """
         if not isinstance(limit, int) or limit < 0:
             raise InputError(f"limit must be a count, not {brief(limit)}")
         with paused_gc():
             return page.render(self._contents, limit)
 
     def to_csv(self) -> str:
-        """A line for each changed cell. Text that a spreadsheet would run gets an apostrophe."""
+        """Lay the changes out as a CSV table, with a line for each changed cell.
+
+        Returns:
+            The table's text. Text that a spreadsheet would run as a formula has an apostrophe
+            before it.
+        """
         from pbranch.render import csv_table
 
         out = StringIO()

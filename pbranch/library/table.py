@@ -28,9 +28,18 @@ Values = Mapping[str, object]
 
 
 class Table(MutableMapping[Any, dict[str, Any]]):
-    """Maps keys, in order, to rows: dicts of the non-key columns. Each row is the caller's copy.
+    """A table of a branch or snapshot, as a mapping from keys to rows.
 
-    On a branch it always shows the current rows, and an iteration those of when it began.
+    Get one as `branch[name]`. It works like a dict whose keys come in order. A key of several
+    columns is a tuple, and a table without a key is keyed by row numbers. A row is a dict of the
+    columns outside the key. It is your own copy, so changing it changes nothing in the table.
+
+    `table[key]` and `del table[key]` raise `NotFoundError`, a `KeyError`, if there is no such row.
+    `table[key] = values` replaces the whole row, so the columns that it leaves out take their
+    defaults. Every write is in the file when it returns, and on a snapshot raises `ReadOnlyError`.
+
+    On a branch the table always shows the current rows. A loop over it sees those of the moment
+    when the loop began.
     """
 
     def __init__(
@@ -61,16 +70,17 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     @property
     def name(self) -> str:
+        """The table's name, spelled as in its definition."""
         return schema_of(self).name
 
     @property
     def columns(self) -> dict[str, str]:
-        """The declared type of each column, the key's included."""
+        """A dict from each column's name to its declared type, with the key's columns."""
         return {c.name: c.type for c in schema_of(self).stored_columns}
 
     @property
     def key(self) -> tuple[str, ...]:
-        """The names of the key's columns. A table with none is keyed by row numbers."""
+        """The names of the key's columns, or none if the table is keyed by row numbers."""
         schema = schema_of(self)
         return tuple(schema.columns[place].name for place in schema.key)
 
@@ -117,9 +127,19 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return self._scan(lambda schema, key, row: key)
 
     def items(self) -> ItemsView[Any, dict[str, Any]]:
+        """View the rows with their keys, as a dict does.
+
+        Returns:
+            The (key, row) pairs, in key order.
+        """
         return _Items(self)
 
     def values(self) -> ValuesView[dict[str, Any]]:
+        """View the rows without their keys, as a dict does.
+
+        Returns:
+            The rows, in key order.
+        """
         return _Values(self)
 
     def _scan(self, shape: Callable[[Schema, Key, Row], Any]) -> Iterator[Any]:
@@ -130,10 +150,20 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return scan(*self._pinned())
 
     def find(self, column: str, value: object) -> list[Any]:
-        """The keys, in order, of the rows that hold a value. None finds NULL.
+        """Find the rows that hold a value in one column.
 
-        The first call for a column reads the table. Later ones cost the matches, and the changes
-        made since.
+        The first call for a column reads the whole table, and builds an index in memory. Later
+        calls cost only the matches, and the changes made since.
+
+        Args:
+            column: The column's name.
+            value: The value to look for. None finds NULL.
+
+        Returns:
+            The keys of those rows, in order.
+
+        Raises:
+            NotFoundError: There is no such column.
         """
         table, keep = self._pinned()
         found = table.schema.column(column)
@@ -141,13 +171,34 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return self._opened.indexes.find((self._ref, not self._fixed), table, keep, found, cell)
 
     def put(self, key: object, values: Values | None = None) -> None:
-        """Add or change a row. Columns left out keep their values, or take their defaults."""
+        """Add a row, or change some cells of an existing one.
+
+        Args:
+            key: The row's key.
+            values: Values by column name. A column that is left out keeps its value, or in a new
+                row takes its default.
+
+        Raises:
+            InputError: A key or a value does not fit its column's type.
+            NotFoundError: There is no such column.
+            ConstraintError: The write would break a constraint.
+        """
         self._writer.put(key, values)
 
     def put_many(
         self, rows: Iterable[tuple[object, Values]] | Mapping[Any, Values] | Frame
     ) -> None:
-        """Put (key, values) pairs, or a data frame with the key's columns, as one atomic batch."""
+        """Put many rows in one write, which takes effect wholly or not at all.
+
+        Args:
+            rows: (key, values) pairs or a mapping of them, each as for `put`. Or a data frame that
+                has the key's columns.
+
+        Raises:
+            InputError: A key or a value does not fit its column's type.
+            NotFoundError: There is no such column.
+            ConstraintError: The write would break a constraint.
+        """
         if isinstance(rows, Mapping) or not is_frame(rows):
             self._writer.put_all(_pairs(rows), whole=False)
             return
@@ -168,7 +219,14 @@ class Table(MutableMapping[Any, dict[str, Any]]):
             return to_frame.to_stream(to_frame.of_table(table), requested_schema)
 
     def to_pandas(self) -> Any:
-        """The rows in key order, with the key's columns among the others."""
+        """Copy the table into a pandas frame.
+
+        Returns:
+            A `DataFrame` of the rows in key order, with the key's columns among the others.
+
+        Raises:
+            Error: pandas is not installed. The error is an `ImportError` too.
+        """
         from pbranch.formats.frames import to_frame
 
         table, _keep = self._pinned()
@@ -180,26 +238,71 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         self._writer.put_all([(key, values)], whole=True)
 
     def update(self, *others: Any, **rows: Any) -> None:
-        """Replace several rows as one atomic batch."""
+        """Replace many whole rows in one write, which takes effect wholly or not at all.
+
+        Unlike with `put_many`, a column that is left out takes its default.
+
+        Args:
+            others: Mappings from keys to rows, or iterables of (key, row) pairs.
+            rows: More rows, with the argument's name as the key.
+
+        Raises:
+            InputError: A key or a value does not fit its column's type.
+            NotFoundError: There is no such column.
+            ConstraintError: The write would break a constraint.
+        """
         self._writer.put_all(chain(*map(_pairs, (*others, rows))), whole=True)
 
     def __delitem__(self, key: object) -> None:
         self._writer.remove(lambda table: [self._existing(table, key)])
 
     def pop(self, key: object, /, *default: Any) -> Any:
-        """Remove a row and return it, in one step."""
+        """Remove a row and return it, in one step.
+
+        Args:
+            key: The row's key.
+            default: What to return if there is no such row.
+
+        Returns:
+            The row as it was.
+
+        Raises:
+            NotFoundError: There is no such row, and no default was given.
+            ConstraintError: Another row refers to it.
+        """
         pop = super().pop
         return self._opened.store.write(lambda _: pop(key, *default))
 
     def setdefault(self, key: object, default: Any = None) -> Any:
-        """Return a row, first adding it if it is missing. Of several callers, only one adds it."""
+        """Look up a row, and add it if it is missing. Of callers that race, only one adds it.
+
+        Args:
+            key: The row's key.
+            default: The values of the row to add.
+
+        Returns:
+            The row that was there, or else `default`.
+
+        Raises:
+            InputError: A key or a value does not fit its column's type.
+            NotFoundError: There is no such column.
+            ConstraintError: The write would break a constraint.
+        """
         found, setdefault = self.get(key), super().setdefault
         if found is not None:
             return found
         return self._opened.store.write(lambda _: setdefault(key, default))
 
     def popitem(self) -> tuple[Any, dict[str, Any]]:
-        """Remove some row and return it with its key."""
+        """Remove any one row.
+
+        Returns:
+            Its key and the row.
+
+        Raises:
+            NotFoundError: The table is empty.
+            ConstraintError: Another row refers to it.
+        """
 
         def change(draft: Draft) -> tuple[Any, dict[str, Any]]:
             for leaf in self._writer.target(draft)[0].rows.leaves():
@@ -209,7 +312,11 @@ class Table(MutableMapping[Any, dict[str, Any]]):
         return self._opened.store.write(change)
 
     def clear(self) -> None:
-        """Remove every row. Unless a trigger or foreign key must see them go, few are read."""
+        """Remove every row. This is quick, unless a trigger or foreign key must see each one go.
+
+        Raises:
+            ConstraintError: Rows of another table refer to them.
+        """
         self._writer.clear()
 
     def _existing(self, table: TableValue, key: object) -> Key:
@@ -226,11 +333,12 @@ def _pairs(rows: object) -> Iterable[Any]:
 
 
 def schema_of(table: Table) -> Schema:
+    """Return a table's current definition."""
     return table._pinned()[0].schema
 
 
 def is_guarded(table: Table) -> bool:
-    """Do its writes go through SQLite?"""
+    """Tell whether SQLite must try a table's writes, for a constraint, default or trigger."""
     held = table._fixed or table._opened.store.pinned(table._branch)
     return schema_of(table).folded in held.snapshot.catalog.guarded
 

@@ -31,7 +31,12 @@ class _Exit:
 
 
 class Transaction:
-    """Ending one ends those opened inside it. Only the outermost commit reaches the file."""
+    """A group of writes, on any branches, that take effect together or not at all.
+
+    Get one from `Database.transaction` or `Database.begin`. Transactions nest: ending one ends
+    those that were opened inside it, and only the outermost commit reaches the file. A transaction
+    belongs to the thread that opened it.
+    """
 
     __slots__ = ("__weakref__", "_block", "_depth", "_label", "_store", "_ticket")
 
@@ -59,7 +64,12 @@ class Transaction:
             raise InputError(_ENDED)
 
     def commit(self) -> None:
-        """If the file cannot take the changes, they are rolled back and the error is raised."""
+        """Keep the transaction's writes, and end it.
+
+        Raises:
+            InputError: The transaction is not open, or belongs to another thread.
+            StorageError: The file could not take the writes. They have been rolled back.
+        """
         self._require_open()
         try:
             if self._label is not None:
@@ -72,6 +82,11 @@ class Transaction:
             self._ticket = None
 
     def rollback(self) -> None:
+        """Drop the transaction's writes, and end it.
+
+        Raises:
+            InputError: The transaction is not open, or belongs to another thread.
+        """
         self._require_open()
         self._store.rollback(self._depth)
         self._ticket = None
