@@ -1,9 +1,11 @@
+import sqlite3
 import subprocess
 import sys
 from contextlib import closing
 
 from pbranch.frontends.protocol.branches import BranchProtocol
 from pbranch.schema.sqltext import statements
+from persistence import format
 
 COMMAND = [sys.executable, "-m", "pbranch"]
 
@@ -49,3 +51,10 @@ class Client:
 
     def ok(self, *lines):
         assert self.send(*lines) == ["OK"] * len(lines)
+
+
+def everything_stored(path):
+    """The bytes of a closed file, and then its nodes uncompressed."""
+    with closing(sqlite3.connect(path)) as connection:
+        nodes = connection.execute("SELECT links, data, name FROM node").fetchall()
+    return path.read_bytes() + b"".join(format.unpack(*node).payload for node in nodes)

@@ -17,7 +17,7 @@ from tests.helpers import COMMAND, run
 from tests.platforms import needs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 
 
@@ -46,7 +46,7 @@ def test_python_examples(text, entry_points):
 @needs("sh")
 def test_terminal_examples(text):
     def without_ids(output):
-        return re.sub(r"\b[0-9a-f]{8}\]", "ID]", output).strip()
+        return re.sub(r"\b[0-9a-f]{8}(?=\]| ->)|(?<=-> |at )[0-9a-f]{8}\b", "ID", output).strip()
 
     for command, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.MULTILINE):
         script = f'pbranch() {{ {shlex.join(COMMAND)} "$@"; }}; {command}'
@@ -80,14 +80,22 @@ def test_everything_public_is_documented():
     assert {name for name in names if not re.search(rf"\b{name}\b", code)} <= mapping_methods
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)$", page.read_text("utf-8"))
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert os.path.exists(path)
-        assert not anchor or re.search(
-            rf"(?im)^#+ {anchor.replace('-', ' ')}$", path.read_text("utf-8")
-        )
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8").partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"{page.name})" not in readme] == []
 
 
 def test_no_summary_is_cut_off_in_the_help():

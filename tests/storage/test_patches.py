@@ -1,14 +1,10 @@
 """An edited leaf is stored as a patch, unless that would keep a row that no commit has."""
 
-import sqlite3
-from contextlib import closing
-
 import pytest
 
 import pbranch
-from persistence import format
 from persistence.file import File
-from tests.helpers import sql
+from tests.helpers import everything_stored, sql
 
 
 @pytest.fixture(params=[int, "key{}".format], ids=["integers", "text"])
@@ -43,12 +39,6 @@ def test_a_cold_diff_and_merge_read_no_whole_leaf(path, key, monkeypatch):
     with pbranch.open(path) as db:
         assert [len(db["main"]["t"].find("v", v)) for v in ("ours", "theirs")] == [40, 40]
         assert db.check() == []
-
-
-def everything_stored(path):
-    with closing(sqlite3.connect(path)) as connection:
-        nodes = connection.execute("SELECT links, data, name FROM node").fetchall()
-    return path.read_bytes() + b"".join(format.unpack(*node).payload for node in nodes)
 
 
 @pytest.mark.parametrize("committed", [False, True], ids=["in a leaf", "in a patch"])
