@@ -1,4 +1,5 @@
-"""Sorting, hashing and spooling of what does not fit in memory.
+"""Storing, sorting and matching more items than fit in memory, by way of temporary files.
 
-Nothing here knows of tables. Start with `spool.py`, on which the sort and the hash are built.
+Nothing here knows of tables. Start with `spool.py`, on which `external_sort.py` and
+`external_hash.py` are built.
 """

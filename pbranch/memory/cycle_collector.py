@@ -9,7 +9,10 @@ _MANY = 10_000
 
 @contextmanager
 def paused_gc() -> Iterator[None]:
-    """Rows form no cycles, yet the collector would walk them again and again as they pile up."""
+    """Turn off the cycle collector for the duration of the block.
+
+    Rows form no cycles, yet the collector would walk them again and again as they pile up.
+    """
     if not gc.isenabled():
         yield
         return
@@ -18,7 +21,8 @@ def paused_gc() -> Iterator[None]:
         yield
     finally:
         if gc.get_count()[0] > _MANY and not gc.get_freeze_count():
-            # Count what was made as old, or the next collections would each walk all of it.
+            # Move the new objects to the oldest generation. Otherwise each of the next collections
+            # would walk all of them.
             gc.freeze()
             gc.unfreeze()
         gc.enable()

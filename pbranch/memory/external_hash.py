@@ -1,4 +1,9 @@
-"""Finding equal items among more than fit in memory, by dividing them into parts that do."""
+"""Finding equal items among more than fit in memory, by hash partitioning.
+
+An item is a tuple, and its first element is its key. Items are divided into *parts* by the hash of
+the key, and the parts wait in a temporary file. Items with equal keys always land in the same part,
+so a caller can work through one part at a time with an ordinary dict.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 from itertools import chain, repeat
@@ -9,16 +14,18 @@ from pbranch.memory.footprint import footprint
 from pbranch.memory.spool import ABSENT, Chunked, Spool, Tape, batched, tupled
 
 PART_BYTES = 32 << 20
-"""Roughly the memory of the items that are held at once."""
+"""Roughly how many bytes of items are held in memory. Any more are divided into parts."""
 _PARTS = 251
 
 
 def parts(
     items: Iterable[Item], others: Iterable[Item] = ()
 ) -> Iterator[tuple[Iterable[Item], Iterable[Item]]]:
-    """Divide both so that items with equal firsts meet in one part, in the order they came in.
+    """Divide `items` and `others` into pairs of parts, so that equal keys meet in one pair.
 
-    A part's `items` can be read twice. If there is only one part, `others` is handed on unread.
+    Each part keeps its items in their original order. A part of `items` can be read more than once.
+    If `items` fit in memory, there is only one pair, in which `others` is passed on unread. If
+    `items` is empty, there is no pair.
     """
     batches = batched(items)
     held: list[Item] = []
@@ -37,6 +44,7 @@ def parts(
 
 
 def _divided(batches: Iterable[list[Item]], spool: Spool) -> list[Chunked[Item]]:
+    """Write the items to `spool`, divided by the hash of their keys, and return the parts."""
     tapes = [Tape(spool) for _ in range(_PARTS)]
     waiting: list[list[Item]] = [[] for _ in tapes]
 
@@ -59,7 +67,11 @@ def _divided(batches: Iterable[list[Item]], spool: Spool) -> list[Chunked[Item]]
 
 
 def first_repeat(values: Iterable[Hashable]) -> tuple[int, int] | None:
-    """The place of the first value that an earlier one equals, and the place of that one."""
+    """Find the first value that equals an earlier value.
+
+    Returns the index of the repeat and the index of the earlier value, or None if all values
+    differ.
+    """
     repeats = []
     for part, _ in parts((value, place) for place, value in enumerate(values)):
         first: dict[Hashable, int] = {}
@@ -71,9 +83,11 @@ def first_repeat(values: Iterable[Hashable]) -> tuple[int, int] | None:
 
 
 def looked_up(names: Iterable[Hashable], known: Iterable[Item]) -> Iterator[Any]:
-    """What `dict(known)` has for each name, and then ABSENT without end.
+    """Yield `dict(known).get(name, ABSENT)` for each of `names`, in bounded memory.
 
-    None is not looked for, and `known` is read only if something is.
+    After the last name it yields ABSENT without end, so zip the result with something finite. A
+    name that is None is not looked up and gives ABSENT. `known` is read only if some name is looked
+    up.
     """
 
     def found() -> Iterator[Item]:

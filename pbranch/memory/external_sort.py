@@ -1,4 +1,9 @@
-"""Sorting more items than fit in memory, through a temporary file that has no name."""
+"""An external merge sort, for more items than fit in memory.
+
+The input is cut into *runs* that fit in memory. Each run is sorted and written to an unnamed
+temporary file in blocks. The runs are then merged, with only a block or two of each in memory.
+Input that fits in one run never touches the disk.
+"""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
@@ -11,23 +16,25 @@ from pbranch.memory.footprint import footprint
 from pbranch.memory.spool import Spool, Tape
 
 RUN_BYTES = 48 << 20
-"""Roughly the memory of the items that are sorted at once."""
+"""Roughly how many bytes of memory the items of one run take."""
 _BLOCKS_IN_A_RUN = 256
 _BATCH = 4096
 
 Item: TypeAlias = tuple[Any, ...]
-"""What to sort by, which is a cell or a tuple of cells, and then whatever goes with it."""
+"""A tuple whose first element is its key: a cell or a tuple of cells. The rest is payload."""
 Order: TypeAlias = Callable[[Any], Any]
+"""A function from an item's key to a value that Python can compare with any other such value."""
 
 _first = itemgetter(0)
 
 
 def sort(batches: Iterable[Iterable[Item]], shape: Any, order: Order) -> Iterator[list[Item]]:
-    """Sort by the first of each item, stably, and yield the result in batches.
+    """Sort items by their keys, stably, and yield the result in batches.
 
-    `shape` is the type of an item, by which it is read back. A tuple that it leaves to `Any` comes
-    back as a list, unless it is the first. `order` gives a sort key where Python cannot
-    compare two firsts, and agrees with it elsewhere.
+    `shape` is the type of an item, with which msgspec decodes it from the temporary file. A nested
+    tuple that `shape` describes only as `Any` comes back as a list, unless it is the item's key.
+    `order` is needed for keys that Python cannot compare, such as a number and a text. It must
+    agree with Python's own order for all other keys.
     """
     batches = iter(batches)
     run, more = _take_run(batches, order)
@@ -47,6 +54,7 @@ def sort(batches: Iterable[Iterable[Item]], shape: Any, order: Order) -> Iterato
 
 
 def _sort(items: list[Item], order: Order) -> None:
+    """Sort in place, and pay for calling `order` only if the keys cannot be compared directly."""
     try:
         items.sort(key=_first)
     except TypeError:
@@ -54,6 +62,7 @@ def _sort(items: list[Item], order: Order) -> None:
 
 
 def _take_run(batches: Iterator[Iterable[Item]], order: Order) -> tuple[list[Item], bool]:
+    """Read and sort the next run. Return the run, and whether more items may follow."""
     run: list[Item] = []
     size = 0
     for batch in batches:
@@ -67,13 +76,18 @@ def _take_run(batches: Iterator[Iterable[Item]], order: Order) -> tuple[list[Ite
 
 
 def _read_run(run: Tape) -> Iterator[list[Item]]:
+    """Yield the blocks of a stored run, with composite keys turned back from lists into tuples."""
     for items in run.chunks():
         composite = type(items[0][0]) is list
         yield [(tuple(item[0]), *item[1:]) for item in items] if composite else list(items)
 
 
 def _merged(runs: list[Iterator[list[Item]]], order: Order) -> Iterator[list[Item]]:
-    """Each round takes, from every run, all that no unread block can come before."""
+    """Merge sorted runs, each given as its blocks, into sorted batches.
+
+    Each round finds the smallest of the last keys in memory, one for each run. No unread item can
+    come before that bound, so the round takes every item up to the bound, from all runs.
+    """
 
     def key(item: Item) -> Any:
         return order(item[0])

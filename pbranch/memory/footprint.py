@@ -1,10 +1,8 @@
 """Estimating memory, so that work on large tables can keep to a bound."""
 
-from typing import Any
 
-
-def footprint(cells: Any) -> int:
-    """Roughly the bytes that a cell takes, or nested tuples of them."""
+def footprint(cells: object) -> int:
+    """Estimate how many bytes of memory a cell takes, or a tuple of cells, which may be nested."""
     size = 56
     for cell in cells if type(cells) is tuple else (cells,):
         kind = type(cell)

@@ -1,4 +1,14 @@
-"""Long sequences that are read a chunk at a time, and wait in a temporary file without a name."""
+"""Long sequences that wait in an unnamed temporary file, and are read a chunk at a time.
+
+A `Spool` stores blocks of bytes. A `Tape` is a sequence whose chunks are encoded as blocks of a
+spool, and many tapes can share one spool. `Chunked` is the read-only interface of a tape, and also
+of a lazy sequence that is computed from tapes:
+
+    tape = Tape(Spool()).extend([[1, 2], [3]])
+    list(tape.each(str).chunks())    # [["1", "2"], ["3"]]
+
+Chunks are encoded as MessagePack, so a tuple that is put on a tape comes back as a list.
+"""
 
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,12 +22,12 @@ from pbranch.errors import StorageError
 from pbranch.memory.footprint import footprint
 
 MEMORY_BYTES = 8 << 20
-"""A spool that holds no more than this never touches the disk."""
+"""A spool that holds no more bytes than this never touches the disk."""
 BATCH_BYTES = 1 << 20
-_BATCH_ITEMS = 1000  # the others may be far larger than the first
+_BATCH_ITEMS = 1000  # caps a batch, whose later items may be far larger than its first
 
 ABSENT: Any = object()
-"""Stands for no value, where None is one. It comes back from a tape as itself."""
+"""Marks a missing value, where None would mean NULL. It comes back from a tape as itself."""
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -27,7 +37,10 @@ _decode = Decoder(ext_hook=lambda code, data: ABSENT).decode
 
 
 class Spool:
-    """Blocks of bytes. They go when it does."""
+    """An append-only store for blocks of bytes, in memory at first and then in a temporary file.
+
+    The file is deleted when the spool is garbage-collected.
+    """
 
     def __init__(self) -> None:
         self._file: IO[bytes] = BytesIO()
@@ -37,7 +50,7 @@ class Spool:
         self._file.close()
 
     def write(self, block: bytes) -> int:
-        """Return where it starts."""
+        """Append a block, and return the offset at which it starts."""
         start, self._size = self._size, self._size + len(block)
         try:
             if self._size > MEMORY_BYTES and isinstance(self._file, BytesIO):
@@ -52,7 +65,10 @@ class Spool:
         return start
 
     def _put(self, block: bytes) -> None:
-        """Unbuffered, so that a full disk is found here and not on closing."""
+        """Write all of `block`, which may take several calls because the file is unbuffered.
+
+        Without a buffer, a full disk raises its error here and not when the file is closed.
+        """
         while block:
             block = block[self._file.write(block) :]
 
@@ -62,7 +78,10 @@ class Spool:
 
 
 class Chunked(Generic[T]):
-    """Items that can be gone through again and again. Each pass makes its chunks afresh."""
+    """A sequence that is produced a chunk at a time, and can be iterated any number of times.
+
+    Nothing is cached: each pass calls `chunks` again.
+    """
 
     def __init__(self, chunks: Callable[[], Iterator[Sequence[T]]]) -> None:
         self._chunks = chunks
@@ -74,37 +93,42 @@ class Chunked(Generic[T]):
         return chain.from_iterable(self.chunks())
 
     def at(self, place: int) -> T:
-        """O(place)."""
+        """Return the item at index `place`. O(place)."""
         return next(islice(self, place, None))
 
     def map(self, change: Callable[..., Sequence[U]], *others: "Chunked[Any]") -> "Chunked[U]":
-        """`change` is given each chunk, with those of the others, which must be cut alike."""
+        """Return a lazy sequence whose chunks are the results of calling `change` on each chunk.
+
+        `change` also gets the matching chunk of each of `others`, which must have chunks of the
+        same lengths.
+        """
         return Chunked(lambda: map(change, self.chunks(), *(other.chunks() for other in others)))
 
     def each(self, change: Callable[[T], U]) -> "Chunked[U]":
+        """Return a lazy sequence with `change` applied to each item."""
         return self.map(lambda chunk: list(map(change, chunk)))
 
 
 def tupled(cells: Sequence[Any]) -> Sequence[Any]:
-    """A tape gives a list for each tuple that was put on it. This turns those back."""
+    """Turn the lists among `cells` back into the tuples that they were before a tape held them."""
     if list not in map(type, cells):
         return cells
     return [tuple(cell) if type(cell) is list else cell for cell in cells]
 
 
 class Tape(Chunked[Any]):
-    """Chunks in a spool."""
+    """An append-only sequence whose chunks are stored in a spool."""
 
     def __init__(self, spool: Spool, decode: Callable[[bytes], Sequence[Any]] = _decode) -> None:
         self._spool, self._decode = spool, decode
         self._starts, self._lengths = array("q"), array("q")
 
-    def append(self, chunk: Sequence[Any]) -> None:
+    def append(self, chunk: Sequence[object]) -> None:
         block = _encode(chunk)
         self._starts.append(self._spool.write(block))
         self._lengths.append(len(block))
 
-    def extend(self, chunks: Iterable[Sequence[Any]]) -> "Tape":
+    def extend(self, chunks: Iterable[Sequence[object]]) -> "Tape":
         for chunk in chunks:
             self.append(chunk)
         return self
@@ -114,7 +138,10 @@ class Tape(Chunked[Any]):
 
 
 def batched(items: Iterable[T]) -> Iterator[list[T]]:
-    """Cut cells or tuples of them into lists that take little memory, judging by their first."""
+    """Group cells, or tuples of cells, into lists of about `BATCH_BYTES` or less.
+
+    The size of each list is estimated from its first item alone.
+    """
     items = iter(items)
     for first in items:
         yield [first, *islice(items, min(BATCH_BYTES // footprint(first), _BATCH_ITEMS))]
