@@ -1,4 +1,9 @@
-"""Cells as the text of a CSV file, and back. Text becomes a number only if nothing is lost."""
+"""Converting a cell to the text that a CSV file has for it, and back.
+
+Text becomes a number only if nothing but formatting is lost. A `mark` is the decimal mark, which is
+a point or a comma. A *guard* is the apostrophe that an export puts before text such as `=1+1`, so
+that a spreadsheet does not run the text as a formula.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,7 +18,7 @@ from pbranch.rowmap.json_text import real_text
 
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _BLOB = re.compile(r"x'((?:[0-9a-f]{2})*+)'")
-_MOST_DIGITS = 60  # that a double is taken to be printed with
+_MOST_DIGITS = 60  # the most significant digits that a program is assumed to print for a double
 _NUMBER = {
     mark: re.compile(
         rf"(-?)(0|[1-9][0-9]*+|[1-9][0-9]{{0,2}}(?P<g>[{group} \xa0\u202f'])[0-9]{{3}}"
@@ -24,7 +29,10 @@ _NUMBER = {
 
 
 def to_text(cell: Cell, verbatim: bool = True) -> str | None:
-    """Unless `verbatim`, text that a spreadsheet would run gets the apostrophe that stops it."""
+    """Return the text for a cell, or None for NULL.
+
+    Unless `verbatim` is true, text that a spreadsheet would run as a formula gets a guard.
+    """
     if isinstance(cell, str):
         return cell if verbatim or not _FORMULA.match(cell) else "'" + cell
     if isinstance(cell, float):
@@ -35,7 +43,7 @@ def to_text(cell: Cell, verbatim: bool = True) -> str | None:
 
 
 def to_texts(cells: Sequence[Any], verbatim: bool) -> Iterable[str | None]:
-    """As `to_text` for each, and quicker where they are of one kind."""
+    """Apply `to_text` to each cell, with fast paths for cells that are all of one type."""
     kinds = set(map(type, cells))
     if kinds == {int} or (kinds == {float} and inf not in map(abs, cells)):
         return map(repr, cells)
@@ -45,16 +53,22 @@ def to_texts(cells: Sequence[Any], verbatim: bool) -> Iterable[str | None]:
 
 
 def unguarded(text: str) -> str:
+    """Remove the apostrophe that guards a formula, if the text has one."""
     return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
 
 
 def to_blob(text: str) -> bytes | None:
+    """Parse a blob that is written as `x'00ff'`. Return None for any other text."""
     found = _BLOB.fullmatch(text)
     return bytes.fromhex(found[1]) if found else None
 
 
 def to_number(text: str, mark: str) -> int | float | None:
-    """None for `01067`, `+4930`, `12E3`, and more digits than the number would keep."""
+    """Parse a number with the decimal mark `mark`. Thousands separators are allowed.
+
+    Returns None if the text is not a number, or if reading it as one would lose something. That is
+    so for `01067`, `+4930` and `12E3`, which may be codes, and for more digits than 64 bits keep.
+    """
     found = _NUMBER[mark].fullmatch(text.strip())
     if found is None:
         return float(text) if text in ("9e999", "-9e999") else None
@@ -77,9 +91,10 @@ def to_number(text: str, mark: str) -> int | float | None:
 
 
 def to_integer(text: str, mark: str) -> int | float | None:
-    """As `to_number`, but a whole real that fits in 64 bits is the integer that is written.
+    """Parse like `to_number`, but return a whole real as an integer if it fits in 64 bits.
 
-    1.23456789012346e18 gives 1234567890123460000, where int() would end it in 096.
+    The integer has the digits that are written: 1.23456789012346e18 gives 1234567890123460000,
+    whereas converting the float would give a number that ends in 096.
     """
     number = to_number(text, mark)
     if not (isinstance(number, float) and number.is_integer()):

@@ -1,4 +1,8 @@
-"""Judging whether text that is not UTF-8 may be read as Windows-1252, which nothing in it marks."""
+"""Judging whether text that is not UTF-8 can safely be read as Windows-1252.
+
+Nothing in a file marks that encoding, and almost any bytes decode in it. So the patterns here look
+for byte sequences that would make unlikely words in Windows-1252, but not in another encoding.
+"""
 
 import codecs
 import re
@@ -7,9 +11,10 @@ from collections.abc import Iterable
 from pbranch.errors import brief
 
 LIKELY = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "shift_jis", "gbk")
-"""The encodings that are offered when in doubt."""
+"""The encodings that the error message suggests when a file's encoding is in doubt."""
 
-_UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")  # Latin ones
+# The Latin letters and common signs of UTF-8, which suggest a file of mixed encodings.
+_UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x84][\x80-\xbf]")
 # Western text has single accents among plain letters, and no quotation marks inside a word. The
 # first five bytes are those that Windows-1252 lacks.
 _NOT_WESTERN = re.compile(
@@ -31,14 +36,14 @@ _ODD_ON_WINDOWS = re.compile(
     """,
     re.VERBOSE,
 )
-# And where Windows has its small letters and quotation marks, Mac Roman makes no word.
+# The reverse: the small letters and quotation marks of Windows, which make no word in Mac Roman.
 _ODD_ON_MAC = re.compile(rb"[a-z][\xdf-\xfc]|[A-Z][\xe0-\xfc][a-z]|(?<![A-Za-z])[\x91\x93][A-Z]")
 _WORD = re.compile(rb"[A-Za-z]{0,12}[\x80-\xff][A-Za-z\x80-\xff]{0,12}")
 _FIRST_BYTE = re.compile(rb"[\x80-\xff]")
 
 
 def is_doubtful(chunks: Iterable[bytes]) -> bool:
-    """Say whether the text looks more like some other encoding than like Windows-1252."""
+    """Return whether the text looks more like some other encoding than like Windows-1252."""
     odd_on_windows = odd_on_mac = False
     for chunk in chunks:
         if _NOT_WESTERN.search(chunk) or _UTF8_CHARACTER.search(chunk):

@@ -1,4 +1,8 @@
-"""Which of a table's columns each column of a file is: by --rename, by name, or by its values."""
+"""Matching a file's columns with the columns of an existing table.
+
+Columns are matched first as --rename says, and then by name. With --replace, a column that is still
+unmatched may be recognised by its values, as an old column that was renamed.
+"""
 
 import re
 import shlex
@@ -18,17 +22,23 @@ from pbranch.schema.definitions import Schema, check_name
 from pbranch.schema.sqltext import fold
 
 DROPS = "drops the rows and columns that the file lacks"
+"""The warning about --replace, for the error messages that suggest that option."""
 _DOUBTS_SHOWN = 5
 
 
 class Matched(NamedTuple):
-    """A column of the table that the file has, and what it is called afterwards."""
+    """A column that both the table and the file have: its names before and after the import."""
 
     old: str
     new: str
 
 
 def find(name: str, names: Sequence[str]) -> int | None:
+    """Return the index of the one name in `names` that matches `name`, or None.
+
+    It tries an exact match, then one that ignores ASCII case, and then one that also ignores
+    spacing.
+    """
     for form in (str, fold, loosely):
         places = [place for place, other in enumerate(names) if form(other) == form(name)]
         if len(places) == 1:
@@ -37,7 +47,10 @@ def find(name: str, names: Sequence[str]) -> int | None:
 
 
 def match_sheet(sheet: Sheet, old: TableValue, options: ImportOptions) -> dict[int, Matched]:
-    """By the place of each column of the sheet that the table has."""
+    """Match a sheet's columns with those of `old`, and return the matches by place in the sheet.
+
+    A column that the table lacks is left out of the result, and is an error without --replace.
+    """
     names, note = sheet.names, options.reading.note
     matched, settled = _as_told(old.schema, names, options)
     left = [c.name for c in old.schema.stored_columns if c.name not in settled]
@@ -78,8 +91,12 @@ def match_sheet(sheet: Sheet, old: TableValue, options: ImportOptions) -> dict[i
 def match_table(
     new: TableValue, old: TableValue, told: Mapping[str, str] | None, note: Callable[[str], None]
 ) -> dict[str, str]:
-    """For a table of an SQLite file, the new name of each old column that remains.
-    `told` is None where the user has no --rename."""
+    """Match the columns of `new`, a table from an SQLite file, with those of `old`.
+
+    Returns the new name of each old column that remains. `told` has the renames that the user gave.
+    It is None for a command that has no --rename option, so that notices do not suggest that
+    option.
+    """
     given = {
         old.schema.column(a).name: b and new.schema.column(b).name for a, b in (told or {}).items()
     }
@@ -100,7 +117,10 @@ def match_table(
 
 
 def renames_for(old: Schema, new: Schema, rename: Mapping[str, str]) -> dict[str, str]:
-    """Those that can be meant for this table, among several of a database."""
+    """Return the entries of `rename` that can apply to this table.
+
+    --rename names no table, so for an SQLite file each entry is tried on every table.
+    """
     before, after = ({fold(c.name) for c in schema.stored_columns} for schema in (old, new))
     return {
         was: now
@@ -114,7 +134,7 @@ def renames_for(old: Schema, new: Schema, rename: Mapping[str, str]) -> dict[str
 def _as_told(
     schema: Schema, names: Sequence[str], options: ImportOptions
 ) -> tuple[dict[int, Matched], list[str]]:
-    """What --rename matches, and all the old columns that it speaks of."""
+    """Apply --rename. Return its matches by place, and all the old columns that it mentions."""
     columns = [column.name for column in schema.stored_columns]
     matched: dict[int, Matched] = {}
     settled: list[str] = []
@@ -145,7 +165,12 @@ def _guessed(
     where: str = "",
     advise: bool = True,
 ) -> dict[str, str]:
-    """A name that stays outweighs values that moved, as when a price becomes the previous one."""
+    """Guess renames from the columns' values, with notices. Return new names by old name.
+
+    A column that keeps its name is not taken as renamed, even if its values moved to another
+    column, as when `price` is copied to `previous_price`. `where` names the table in the notices,
+    and `advise` says whether they may suggest --rename.
+    """
     guesses = guess_renames(old, sample, kept, settled)
     for guess in guesses.renamed:
         note(
@@ -172,12 +197,15 @@ def _flag(old: str, new: str) -> str:
 
 
 def _words(name: str) -> list[str]:
-    """Equal for `Full_Name` and `full name`, but not for `fullname`."""
+    """Split a name into normalised words. `Full_Name` equals `full name`, but not `fullname`."""
     return [loosely(word) for word in re.split(r"[\s_-]+", name) if word]
 
 
 def _sample(sheet: Sheet, place: int) -> list[Cell]:
-    """The first cells of a column, read well enough to compare. It raises no doubts."""
+    """Return a column's first cells, parsed just well enough to compare with the table's cells.
+
+    Unlike the real conversion, this gives no notice or error for an ambiguous value.
+    """
     raw = list(islice(nulled(sheet.columns[place]), SAMPLE))
     if sheet.delimiter is None:
         return raw

@@ -1,4 +1,4 @@
-"""Naming the columns of a sheet: by its header, by its table, or by their places."""
+"""Naming a sheet's columns: after its header, after the table's columns, or by number."""
 
 from collections.abc import Sequence
 from itertools import count
@@ -14,9 +14,10 @@ def _is_empty(sheet: Sheet, place: int) -> bool:
 
 
 def name_by_header(sheet: Sheet, reading: Reading) -> None:
-    """Give each column its header as its name, with a number if an earlier one has it too.
+    """Name each column after its header. A repeated header gets a suffix, as in `note_2`.
 
-    A column without a header is dropped if it is empty, and otherwise named for its place.
+    A column with a blank header is dropped if it is empty, and otherwise gets a name like
+    `column3`.
     """
     given = [name.strip() if reading.verbatim else unguarded(name.strip()) for name in sheet.names]
     seen: dict[str, int] = {}
@@ -44,11 +45,16 @@ def name_by_header(sheet: Sheet, reading: Reading) -> None:
 
 
 def numbered(width: int) -> list[str]:
+    """Return the names `column1`, `column2` and so on, for `width` columns."""
     return [f"column{number}" for number in range(1, width + 1)]
 
 
 def name_by_place(sheet: Sheet, known: Sequence[str], reading: Reading) -> None:
-    """Without a header, the columns are the table's, in its order."""
+    """Name the columns of a sheet that has no header.
+
+    They take the names of the table's columns, `known`, in order. For a new table they are
+    numbered.
+    """
     while len(sheet.columns) > max(len(known), 1) and _is_empty(sheet, len(sheet.columns) - 1):
         sheet.columns.pop()  # every line ends in a delimiter
     width = len(sheet.columns)

@@ -1,4 +1,13 @@
-"""Turning a sheet's columns into cells: of the type they suggest, or of one a table has."""
+"""Converting a sheet's raw columns to typed cells.
+
+A new column gets the type that its values suggest (`Converter.inferred`). For a column that the
+table already has, the values must fit the column's type (`Converter.fitted`).
+
+Importing an export into its own table must change nothing, although text cannot show every type:
+the integer 7 and the text '7' are both exported as `7`. So each raw cell is first compared with
+what an export would write for the table's current cell. If the two agree, the current cell is kept,
+and the raw cell is not parsed at all.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -29,17 +38,22 @@ _TYPES = {int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
 
 
 class Unfit(Exception):
-    """A column cannot hold the value of this row without loss."""
+    """Raised when an existing column cannot hold a value without loss.
+
+    Carries the index of the row, and advice for the error message.
+    """
 
     def __init__(self, row: int, remedy: str = "fix it") -> None:
         self.row, self.remedy = row, remedy
 
 
 class Converter:
+    """Converts the columns of one sheet to cells, and gives notices of what it assumed."""
+
     def __init__(self, sheet: Sheet, reading: Reading) -> None:
         self._sheet = sheet
         self._reading = reading
-        self._numbers = Numbers(sheet, reading) if sheet.delimiter else None
+        self._numbers = Numbers(sheet, reading) if sheet.delimiter else None  # None if typed
         self._noted: set[tuple[int, str]] = set()
         self._rounded: dict[int, bool] = {}
 
@@ -49,6 +63,7 @@ class Converter:
             self._reading.note(notice)
 
     def _texts(self, place: int, cells: Cells) -> Cells:
+        """Return a column of text without its formula guards, unless --verbatim was given."""
         if self._reading.verbatim or not has(cells, "'"):
             return cells
         was = next((t for t in distinct(cells) if t[0] == "'" and unguarded(t) != t), None)
@@ -63,7 +78,7 @@ class Converter:
         return cells.each(lambda text: text and unguarded(text))
 
     def inferred(self, place: int, is_key: bool) -> tuple[str, Cells]:
-        """The type that loses nothing of a column, and its cells."""
+        """Return the SQL type that holds a new column without loss, and the column's cells."""
         cells: Cells = self._sheet.columns[place]
         if self._numbers is None:
             return self._typed(nulled(cells))
@@ -77,9 +92,10 @@ class Converter:
         return _TYPES[type(next(n for n in numbers if n is not None))], numbers
 
     def retyped(self, place: int, is_key: bool, old: Cells | None) -> tuple[str, Cells]:
-        """As `inferred`, for a column that exists. A cell that was not edited keeps its value.
+        """Choose a new type for an existing column, and return the type and the cells.
 
-        `old` is as for `fitted`.
+        The type is chosen as in `inferred`, but a cell that was not edited keeps its value, cast to
+        the new type. `old` is as for `fitted`.
         """
         declared, cells = self.inferred(place, is_key)
         if old is None:
@@ -96,6 +112,11 @@ class Converter:
         return declared, self._sheet.kept(map(kept, cells, old, self._sheet.columns[place]))
 
     def _typed(self, cells: Cells) -> tuple[str, Cells]:
+        """Return the SQL type and the cells of a column whose cells already have types.
+
+        Integers beside reals become reals if that is exact. Any other mixture gets no declared
+        type.
+        """
         if self._reading.text:
             return "TEXT", cells.each(to_text)
         kinds = set(map(type, cells)) - {type(None)} or {str}
@@ -104,10 +125,11 @@ class Converter:
         return _TYPES[kinds.pop()] if len(kinds) == 1 else "", cells
 
     def fitted(self, place: int, column: Column, old: Cells | None) -> Cells:
-        """The cells for an existing column. Raises Unfit.
+        """Return the cells at `place`, converted for the existing `column`, or raise `Unfit`.
 
-        `old` has each row's present cell, or ABSENT. One that would be exported as the file has
-        it stays as it is, so an export always reads back unchanged, odd values included.
+        `old` has the table's current cell for each row of the sheet, or ABSENT for a new row. A
+        current cell is kept if an export would write it as the file has it. So an export always
+        reads back unchanged, even where a value does not have its column's type.
         """
         raw = self._sheet.columns[place]
         if old is None:
@@ -121,6 +143,7 @@ class Converter:
         )
 
     def _read_for(self, place: int, column: Column, raw: Cells) -> Cells:
+        """Convert raw cells to the type of `column`, or raise `Unfit`."""
         numbers = self._numbers
         if numbers is None:
             return self._checked(_fit(cell, column) for cell in raw)
@@ -142,8 +165,10 @@ class Converter:
             numbers.point_to_rounded(place, raw, mark)
         return cells
 
-    def _checked(self, cells: Iterable[Any]) -> Cells:
-        def fitting() -> Iterator[Any]:
+    def _checked(self, cells: Iterable[object]) -> Cells:
+        """Store converted cells as a column, and raise `Unfit` at the first that did not fit."""
+
+        def fitting() -> Iterator[object]:
             for row, cell in enumerate(cells):
                 if cell is _UNFIT:
                     raise Unfit(row)
@@ -152,7 +177,10 @@ class Converter:
         return self._sheet.kept(fitting())
 
     def writers(self, place: int) -> list[Form]:
-        """The ways in which an export may have put cells into a column, the likelier first."""
+        """Return the functions by which an export may have turned cells into this raw column.
+
+        The likeliest function comes first.
+        """
         if self._numbers is None:
             return [partial(map, self._widening(place))]
         if self._sheet.forms:
@@ -163,7 +191,10 @@ class Converter:
         ]
 
     def is_plain(self, raw: Any, column: Column) -> bool:
-        """Is it read as the one cell of the column that is exported so?"""
+        """Return whether parsing `raw` gives the only cell of `column` that is exported as `raw`.
+
+        If so, there is no need to search the table for a key that is exported that way.
+        """
         if self._sheet.widens and type(raw) is str and raw.startswith("x'"):
             return False
         if self._numbers is None or raw is None:
@@ -173,7 +204,10 @@ class Converter:
         return column.holds is int and SHORT_INTEGER.fullmatch(raw) is not None
 
     def _exports_as(self, place: int) -> Callable[[Any, object], bool]:
-        """A test of whether a cell would be exported as the sheet has it."""
+        """Return a test of whether a table's cell, once exported, would come back as a raw cell.
+
+        The test allows for what other programs do to a file that they save again, such as rounding.
+        """
         if self._numbers is None:
             form = self._widening(place)
             return lambda cell, raw: cell is not ABSENT and same_cell(form(cell), raw)
@@ -184,14 +218,17 @@ class Converter:
                 return raw == cell or cell in ("", None)
             if cell is not ABSENT and any(raw == form(cell) for form in forms):
                 return True
-            if type(cell) is int and abs(cell) > 2**53:  # pandas makes floats of those beside NULL
+            if type(cell) is int and abs(cell) > 2**53:  # pandas rounds it in a column with NULL
                 return bool(raw == repr(float(cell)))
             return type(cell) is float and (raw == repr(cell) or self._rounds_to(place, cell, raw))
 
         return test
 
     def _rounds_to(self, place: int, real: float, raw: str) -> bool:
-        """Say whether a CSV file has what a spreadsheet made of a real. The first gets a notice."""
+        """Return whether `raw` is `real` as a spreadsheet would round it in a CSV file.
+
+        The first such cell of a column gets a notice.
+        """
         if not self.is_rounded(place):
             return False
         number = _loose_number(raw)
@@ -206,7 +243,7 @@ class Converter:
         return True
 
     def is_rounded(self, place: int) -> bool:
-        """Say whether a spreadsheet seems to have cut the reals of a CSV column to 15 digits."""
+        """Return whether a spreadsheet seems to have cut the reals of a CSV column to 15 digits."""
         if place not in self._rounded:
             is_csv = self._sheet.delimiter and not (self._sheet.forms or self._reading.verbatim)
             texts = distinct(self._sheet.columns[place])
@@ -214,9 +251,10 @@ class Converter:
         return self._rounded[place]
 
     def loosely(self, place: int, column: Column) -> tuple[Cells, Form]:
-        """Return a column, and a form for the table's cells, in which spelling does not count.
+        """Normalise a column so that it can be compared with the table's, ignoring spelling.
 
-        Empty text is NULL there, and 1.0 is 1.
+        Returns the normalised column, and a function that normalises the table's cells in the same
+        way. In both, empty text is NULL and 1.0 equals 1.
         """
 
         def read(raw: str | None) -> Cell:
@@ -231,10 +269,12 @@ class Converter:
         return self._sheet.columns[place].each(read), partial(map, written)
 
     def _widening(self, place: int) -> Callable[[Cell], Cell]:
+        """Return the function that gives a table's cell as this column of a frame would hold it."""
         return form_of(self._sheet.columns[place] if self._sheet.widens else ())
 
 
-def _fit(cell: Any, column: Column) -> Any:
+def _fit(cell: Cell, column: Column) -> object:
+    """Return a cell as `column` would store it, or `_UNFIT` for a loss or a wrong type."""
     if cell is None or cell is ABSENT:
         return cell
     stored = cast(cell, column.affinity)
@@ -243,12 +283,16 @@ def _fit(cell: Any, column: Column) -> Any:
 
 
 def _loose_number(text: str) -> int | float | None:
-    """Read a number with either decimal mark, to compare it with one that is known."""
+    """Parse a number with either decimal mark, in order to compare it with a known number."""
     number = to_number(text, ".")
     return _INFINITIES.get(text, to_number(text, ",")) if number is None else number
 
 
-def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> Any:
+def _parse(raw: str | None, text: str | None, mark: str, column: Column) -> object:
+    """Parse one text cell for a column that is not TEXT. Return the cell, or `_UNFIT`.
+
+    `raw` is the text as the file has it, and `text` is the same without its formula guard.
+    """
     if raw is None or (column.holds is not None and not raw.strip()):
         return None
     if column.holds is float and raw in _INFINITIES:

@@ -1,4 +1,4 @@
-"""TRUE and FALSE in a column of flags, which SQLite holds as 1 and 0."""
+"""Reading TRUE and FALSE as 1 and 0 in a column of flags, since SQLite has no boolean type."""
 
 from collections.abc import Callable, Mapping
 
@@ -17,7 +17,7 @@ def with_flags_as_digits(
     existing: Mapping[int, Column],
     note: Callable[[str], None],
 ) -> Sheet:
-    """Return the sheet with 1 and 0 for those words, in the columns that hold flags.
+    """Return the sheet with TRUE and FALSE replaced by 1 and 0, in the columns that hold flags.
 
     `existing` has the table's columns by their place in the sheet.
     """
@@ -34,7 +34,11 @@ def with_flags_as_digits(
 
 
 def _table_has_flags(table: TableValue, column: Column, cells: Tape, typed: bool) -> bool:
-    """Words need a column of nothing but 1 and 0. A workbook's `typed` cells need only numbers."""
+    """Return whether `cells` has TRUE or FALSE, and the table's `column` holds flags.
+
+    If the words are plain text, the column must hold nothing but 1, 0 and blanks. If they are a
+    workbook's boolean cells (`typed`), any column of numbers will do.
+    """
     if column.holds in (str, bytes) or all(map(_DIGITS.keys().isdisjoint, cells.chunks())):
         return False
     is_numeric = column.affinity != "BLOB"
@@ -47,7 +51,7 @@ def _table_has_flags(table: TableValue, column: Column, cells: Tape, typed: bool
 
 
 def _mixes_flags(cells: Tape) -> bool:
-    """Say whether a new column has 1 or 0 beside the words, and nothing else."""
+    """Return whether a new column has 1 or 0 beside TRUE or FALSE, and no other value."""
     return ("1" in cells or "0" in cells) and all(
         not text or _DIGITS.get(text, text) in ("0", "1") for text in cells
     )

@@ -1,4 +1,4 @@
-"""The rows at the end of a sheet that are no data, such as a total."""
+"""Finding and skipping a footer: rows at the end of a sheet that are not data, such as a total."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ from pbranch.formats.sheets.celltext import to_number
 from pbranch.formats.sheets.header_detection import filled
 from pbranch.formats.sheets.sheet import Reading, Record
 
-LAST_ROWS = 3  # a note or two may follow a total
+LAST_ROWS = 3  # how many rows to search for a total, which a note or two may follow
 _TOTAL = re.compile(
     r"\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|suma|gesamt(summe)?|итого|合計|合计)"
     r"\s*([:(].*|\d.*|(?<=\s)(for|of|für|pour)\s.*|\W*)",
@@ -19,7 +19,7 @@ _TOTAL = re.compile(
 
 
 def without_footer(records: Iterable[Record], reading: Reading) -> Iterator[Record]:
-    """All but the last `skip_footer` rows that are not blank."""
+    """Yield the records up to the footer, which is the last `skip_footer` non-blank rows."""
     held: deque[Record] = deque()
     rows = 0
     for record in records:
@@ -34,7 +34,10 @@ def without_footer(records: Iterable[Record], reading: Reading) -> Iterator[Reco
 
 
 def point_to_total(last: Iterable[tuple[int, list[str | None]]], reading: Reading) -> None:
-    """`last` has the file's last few rows from the end up, each with its line."""
+    """Give a notice for each of the last rows that looks like a total.
+
+    `last` has the file's last few rows from the end up, each with its line number.
+    """
     for count, (line, cells) in enumerate(last, 1):
         if _is_total(cells):
             reading.note(
@@ -44,7 +47,7 @@ def point_to_total(last: Iterable[tuple[int, list[str | None]]], reading: Readin
 
 
 def footer_options(reading: Reading, count: int) -> str:
-    """Spell the options that leave out the last rows of this sheet, and of no other."""
+    """Return the command-line options that skip the last `count` rows of this sheet alone."""
     if reading.one_of_several is None:
         return f"--skip-footer {count}"
     return f"--sheet {shlex.quote(reading.one_of_several)} --skip-footer {count}"
@@ -53,8 +56,8 @@ def footer_options(reading: Reading, count: int) -> str:
 def footer_size(last: Sequence[Sequence[str]], most: int) -> int:
     """Count the rows that look like a footer, up to `most`, given the last rows of a sheet.
 
-    A footer starts with a total, or where a first column that was always filled ends, or where
-    its numbers do.
+    A footer starts at a total, or where the first column stops being filled, or where the first
+    column stops holding numbers.
     """
     firsts = [cells[0].strip() for cells in last]
     numbers = [to_number(first, ".") is not None for first in firsts]

@@ -1,4 +1,17 @@
-"""Telling a delimited file's delimiter and header from its first lines."""
+"""Detecting a file's delimiter and header from its first lines.
+
+People's files often have a title, or a row of group headings, above the header:
+
+    Stock in May         a title
+    ,Price,              headings
+    id,net,gross         the header
+    1,10,12
+
+If the table exists, a row with its column names (`known`) is the header. Otherwise the best sign of
+a header is a row of words with only numbers below some of them. Blank lines, the number of filled
+cells and a column called `id` are further signs. Where the signs leave real doubt, the import stops
+with an error that names the option to give. Workbooks use the same rules for their headers.
+"""
 
 import re
 from collections import Counter
@@ -19,10 +32,12 @@ Sample = Sequence[tuple[int, list[str]]]
 
 
 def filled(cells: Sequence[str]) -> int:
+    """Count the cells that are not blank."""
     return sum(1 for cell in cells if cell.strip())
 
 
 def _is_known(cells: Sequence[str], known: Collection[str]) -> bool:
+    """Return whether a row has just the table's column names, in any order, case or spacing."""
     names = {loosely(unguarded(cell)) for cell in cells if cell.strip()}
     return bool(known) and names == set(map(loosely, known))
 
@@ -32,7 +47,12 @@ def _is_number(text: str) -> bool:
 
 
 def find_delimiter(sample: Callable[[str], Sample], usual: str, known: Collection[str]) -> str:
-    """The one that gives the table's header, or else the most rows of one width."""
+    """Detect the delimiter. `sample` parses the first lines with the delimiter that it is given.
+
+    A delimiter that yields the table's own column names wins. Otherwise the winner is the delimiter
+    that gives the most rows of one width. `usual`, which the extension suggests, is used if no
+    delimiter splits anything, and wins a tie if it is the tab. Any other tie is an error.
+    """
     scores, first_line = {}, 1
     for delimiter in sorted(DELIMITERS, key=lambda delimiter: delimiter != usual):
         records = [record for record in sample(delimiter) if filled(record[1])]
@@ -43,7 +63,7 @@ def find_delimiter(sample: Callable[[str], Sample], usual: str, known: Collectio
         widths = list(map(len, rows))
         counts = Counter(widths)
         width = max(counts, key=lambda width: (counts[width], width), default=1)
-        # Rows of another width count against it, unless they stand above the first, as a title.
+        # Rows of another width count against the delimiter, except for a title at the top.
         fit = 2 * counts[width] - len(widths[widths.index(width) :]) if width > 1 else 0
         in_first = bool(rows) and widths[0] > 1
         stray_quotes = sum('"' in cell for cells in rows for cell in cells)
@@ -58,7 +78,7 @@ def find_delimiter(sample: Callable[[str], Sample], usual: str, known: Collectio
 
 
 def find_header(sample: Sample, known: Collection[str]) -> int:
-    """The header's line, below any title."""
+    """Return the line number of the header, below any title. Raise an error if that is in doubt."""
     records = [record for record in sample if filled(record[1])]
     for line, cells in records[:_TITLE_ROWS]:
         if _is_known(cells, known):
@@ -83,7 +103,10 @@ def find_header(sample: Sample, known: Collection[str]) -> int:
 def doubt_header(
     line: int, header: Sequence[str], sample: Sample, known: Sequence[str], reading: Reading
 ) -> None:
-    """Say so if the line that is taken for the header may as well be a row."""
+    """Give a notice if the line that is taken as the header may as well be a row of data.
+
+    If the table was made from a file without a header, the doubt is an error instead.
+    """
     if reading.header_line or not _may_be_data(header, [r for r in sample if r[0] > line], known):
         return
     if known and list(known) == numbered(len(known)):
@@ -97,7 +120,10 @@ def doubt_header(
 
 
 def _may_be_data(header: Sequence[str], sample: Sample, known: Collection[str]) -> bool:
-    """Does nothing set the header apart: neither a known name, nor a word above figures?"""
+    """Return whether `header` has no sign of being a header.
+
+    The signs are a column called `id`, a name that the table has, or a word above only figures.
+    """
     if set(map(loosely, header)) & {"id", *map(loosely, known)}:
         return False
     for place, name in enumerate(header):
@@ -108,12 +134,16 @@ def _may_be_data(header: Sequence[str], sample: Sample, known: Collection[str]) 
 
 
 def _is_figure(text: str) -> bool:
-    """A number, an amount, a date or the like."""
+    """Return whether a text starts like a number, an amount or a date."""
     return bool(re.match(r"\W*\d", text))
 
 
 def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, bool]:
-    """The likeliest row, and whether that is more than a guess."""
+    """Return the index of the row most likely to be the header, and whether that is certain.
+
+    `rows` are the rows that are not blank. `gaps` says of each whether a blank line precedes it.
+    The first row that is not a title, `start`, is the header unless a later row has stronger signs.
+    """
     counts = list(map(filled, rows))
     width = max(counts)
     if width == 1:
@@ -130,13 +160,13 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
         below_headings = at > start and narrower and _has_blanks(rows[start])
         numeric = _heads_numbers(rows, at) if below_headings or not _has_blanks(rows[at]) else []
         if below_headings and all(_NO_VALUE.fullmatch(rows[at][n].strip()) for n in numeric):
-            numeric = []  # n/a above numbers is a missing one, and heads nothing
+            numeric = []  # n/a above numbers is a missing number, not a column's name
         if at == start and numeric:
             return at, True
         repeats_above = at == start + 1 and _has_repeats(rows[start]) and not _has_id(rows[start])
         if repeats_above and numeric and not _is_data(rows, at):
             return at, narrower  # such as Sales,Sales above net,gross
-        # As wide as the rows, and named but for one column, it is hardly a title.
+        # If the row at `start` is full width with at most one blank, it is hardly a title.
         if at > start and counts[start] >= max(width - 1, 2) and len(rows[start]) >= width:
             if _has_id(rows[start]):
                 return start, True
@@ -169,7 +199,7 @@ def _has_id(cells: Sequence[str]) -> bool:
 
 
 def _has_blanks(cells: Sequence[str]) -> bool:
-    """Is there a blank cell before the last filled one?"""
+    """Return whether a row has a blank cell before its last filled cell."""
     return not all(cell.strip() for cell in cells[: filled(cells)])
 
 
@@ -178,13 +208,16 @@ def _has_repeats(cells: Sequence[str]) -> bool:
 
 
 def _is_data(rows: Sequence[list[str]], at: int) -> bool:
-    """Though it stands above numbers, is this row one like those below it?"""
+    """Return whether row `at` is data after all: above numbers it has only figures or `n/a`."""
     cells = [rows[at][place].strip() for place in _heads_numbers(rows, at)]
     return all(_NO_VALUE.fullmatch(cell) or _is_figure(cell) for cell in cells)
 
 
 def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:
-    """If a row has only words, the places of those that have nothing but numbers below them."""
+    """Return the places where row `at` has a word with nothing but numbers below it.
+
+    The result is empty if the row itself has a number.
+    """
     if any(map(_is_number, rows[at])):
         return []
     named = [place for place, cell in enumerate(rows[at]) if cell.strip()]

@@ -20,7 +20,11 @@ _WHOLE = re.compile(r"\s*(-?[0-9]+)([.,]0+)?\s*")
 
 
 def named_key(sheet: Sheet, asked: Sequence[str], names: Sequence[str]) -> list[int]:
-    """`names` has what each column is called after the import, which may not be its header."""
+    """Return the places of the columns that --key names.
+
+    A name in `asked` may be a header, or one of `names`, which has what each column will be called
+    after the import.
+    """
     key = []
     for name in asked:
         place = find(name, sheet.names)
@@ -33,8 +37,12 @@ def named_key(sheet: Sheet, asked: Sequence[str], names: Sequence[str]) -> list[
 
 
 def evident_key(sheet: Sheet, table: str, note: Callable[[str], None]) -> list[int]:
-    """The column `id`. Failing that, one that can be the key and is named after the table, comes
-    first, or is the only one with a key's kind of name. Failing that, none."""
+    """Guess the key of a sheet, and give a notice. Return its place in a list, or an empty list.
+
+    A column called `id` is always chosen. Any other column must have no blanks or repeats. The
+    first choice among those is a column named after the table, such as `user_id`. Next is the
+    sheet's first column, and last the only column with a name such as `code` or `email`.
+    """
     names = list(map(loosely, sheet.names))
     called = (loosely(table) + "id", loosely(table).rstrip("s") + "id")
     likely = [place for place, name in enumerate(names) if name in called] + [0]
@@ -73,13 +81,16 @@ def _has_blank(cells: Cells) -> bool:
 
 
 def _as_key(cell: object) -> object:
-    """1 and 1.0 would be one key."""
+    """Normalise the text of a whole number, since `1` and `1.0` would become the same key."""
     whole = type(cell) is str and not cell.isalnum() and _WHOLE.fullmatch(cell)
     return whole[1] if whole else cell
 
 
 def _is_unique(sheet: Sheet, place: int) -> bool:
-    """Most columns that are not show it in their first rows."""
+    """Return whether a column has no blanks and no repeats.
+
+    The first rows are tested on their own first, because most columns with repeats show one there.
+    """
     cells = sheet.columns[place]
     return not (
         first_repeat(islice(cells, BATCH_ROWS))
@@ -93,6 +104,7 @@ def _unique_columns(sheet: Sheet) -> list[int]:
 
 
 def _hint(sheet: Sheet, unique: Sequence[int], form: str) -> str:
+    """Return `form` with the names of the `unique` columns filled in, if there are any."""
     return form.format(f"unique: {listed([sheet.names[at] for at in unique])}") if unique else ""
 
 
@@ -106,7 +118,13 @@ def check_keys(
     way_out: str,
     reading: Reading,
 ) -> None:
-    """`parts` has the keys by column. Blank text passes only for a row that `old` has under it."""
+    """Raise an error, with the line, if a key is blank or repeats an earlier key.
+
+    `keys` has each row's whole key, and `parts` has the same keys by column. Blank text is allowed
+    only if the table's rows, `old`, already have that key. `collate` maps keys that the table
+    treats as equal to one value. `way_out` is advice for the message, with a `{}` for the unique
+    columns.
+    """
 
     def error(row: int, flaw: str) -> InputError:
         names = listed([sheet.names[place] for place in places])

@@ -1,4 +1,11 @@
-"""Whether a column of text holds numbers, and how they are written."""
+"""Deciding whether a column of text holds numbers, and which decimal mark they use.
+
+A cell alone often cannot tell. `1,234` may be 1234 or 1.234, `3,10` may be a list, and `3.10` may
+be a version. So the decision rests on the whole column, then on the sheet's other columns and its
+delimiter. The rule is never to change a value on a guess: a column that may hold lists or versions
+stays text, with a notice, and an ambiguous decimal mark is an error. --decimal settles both.
+docs/files.md has a table of the cases.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +23,8 @@ _SAMPLE = 2000
 SHORT_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _SHORT_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]{1,6})?")
 _SPACED = re.compile(r"[0-9] [0-9]")
-# One or two whole numbers. What has a sign, a group or a fraction such as 05 is no list.
+# Text that could be a list of one or two whole numbers, or a version. A sign, a thousands separator
+# or a fraction such as 05 rules that out.
 _PAIR = {mark: re.compile(rf"[0-9]+(\{mark}(0|[1-9][0-9]*))?") for mark in ".,"}
 _LARGE_AMOUNT = re.compile(r"[0-9]{4,},[0-9]{2}")
 _YEARS = re.compile(r"(19|20)([0-9]{2}),([0-9]{2})")
@@ -24,6 +32,7 @@ _LIST_OF_HUNDREDS = re.compile(r"[1-9][0-9]{2}(,[1-9][0-9]{2})*")
 _UNIT = re.compile(
     r"(\b[A-Z]{1,2})?\$|[%()\xa2-\xa5\u20a0-\u20c0]|\b(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr|zł)\b"
 )
+# By decimal mark: the kinds of formatting that get a notice, and a pattern that finds each.
 _CONVERSIONS = {
     ".": {"thousands separators": re.compile(r"[0-9][, \xa0\u202f'][0-9]")},
     ",": {
@@ -34,25 +43,25 @@ _CONVERSIONS = {
 
 
 class _NoNumber(Exception):
-    """Has the row of a text that is none."""
+    """Raised when a cell in a number column is not a number. Carries the row's index."""
 
 
 class Numbers:
-    """Reads the numbers of a sheet, whose decimal mark must be told from the values."""
+    """Parses the number columns of one sheet, and infers their decimal marks from the values."""
 
     def __init__(self, sheet: Sheet, reading: Reading) -> None:
         self._sheet = sheet
         self._reading = reading
 
     def _samples(self) -> Iterator[Cells]:
-        """The first values of each column."""
+        """Yield the non-blank texts in the first rows of each column."""
         for cells in self._sheet.columns:
             first = list(islice(cells, _SAMPLE))
             yield _values(Chunked([first].__iter__))
 
     @cached_property
     def _evidence(self) -> set[str]:
-        """The marks that some column of numbers cannot be read without, such as `,` for 12,5."""
+        """The decimal marks that some column clearly uses, such as the comma of 12,5."""
         found: set[str] = set()
         for sample in self._samples():
             marks = _marks(sample)
@@ -61,9 +70,10 @@ class Numbers:
         return found
 
     def mark(self, place: int, cells: Cells, whole: bool = False) -> str:
-        """The decimal mark of a column's cells. An ambiguous one, as in 1,234, is an error.
+        """Return the decimal mark of a column's cells, or a point if they are not numbers.
 
-        `whole` says that the table has integers there, which casts doubt on 1.000 too.
+        If the mark is ambiguous, as in 1,234, and no other column settles it, this raises an error.
+        `whole` says that the table's column holds integers, which makes 1.000 ambiguous too.
         """
         if self._reading.decimal:
             return self._reading.decimal
@@ -97,7 +107,7 @@ class Numbers:
                     " decimal mark or a thousands separator: give --decimal . or --decimal ,"
                     " (or --text to keep it as written)",
                 )
-        # Dotted groups alone may be an address, and 1,2 beside 1.5 a list.
+        # 10.100.200.250 may be an IP address, and 1,2 in a sheet that also has 1.5 may be a list.
         addresses = all(text.count(".") == 3 for text in cells if text)
         plausible = has_comma or (not addresses and (semicolons or "," in self._evidence))
         if "." in possible or not plausible or ("." in self._evidence and not semicolons):
@@ -105,7 +115,10 @@ class Numbers:
         return ","
 
     def doubt(self, cells: Cells, mark: str) -> str | None:
-        """A cell that reads as a number, but is as likely a list (3,10) or a version (3.10)."""
+        """Return a text that parses as a number, but may be a list (3,10) or a version (3.10).
+
+        Returns None if the column has no such text, or if --decimal was given.
+        """
         if self._reading.decimal:
             return None
         texts = _values(cells)
@@ -118,7 +131,10 @@ class Numbers:
         return next(with_comma, None) if all(map(_PAIR[mark].fullmatch, texts)) else None
 
     def oddly_padded(self, cells: Cells, mark: str) -> str | None:
-        """A cell whose last 0 seems to matter. That of a half, as in 2.50, does not."""
+        """Return a text whose trailing 0 seems to matter, such as 3.10 beside 3.1, or else None.
+
+        A half that is written as in 2.50 does not count.
+        """
         texts = _values(cells)
         if self._reading.decimal or not (
             has(cells, mark) and all(map(_PAIR[mark].fullmatch, texts))
@@ -127,9 +143,9 @@ class Numbers:
         padded: Chunked[str] = texts.map(
             lambda chunk: [t for t in chunk if t[-1] == "0" and mark in t and t[-3:] != mark + "50"]
         )
-        # Two values would become one, or a version would come before the one that it follows.
-        names = ((text, name) for text in padded for name in _kin(text, mark))
-        asked = (name for text in padded for name in _kin(text, mark))
+        # As numbers, 3.10 and 3.1 would become one value, and 3.10 would sort before 3.9.
+        names = ((text, name) for text in padded for name in _clashing_texts(text, mark))
+        asked = (name for text in padded for name in _clashing_texts(text, mark))
         for (text, _), found in zip(names, looked_up(asked, ((t, t) for t in texts))):
             if found is not ABSENT:
                 return text
@@ -139,7 +155,7 @@ class Numbers:
 
     @cached_property
     def _commas_are_decimal(self) -> bool:
-        """Has some column of numbers a decimal comma that no list would have, as in 3,05?"""
+        """Whether some number column has a decimal comma that no list would have, as in 3,05."""
         for sample in self._samples():
             texts = [text for text in sample if "," in text] if _marks(sample) == [","] else []
             # Whole numbers beside fractions of any length make it look like a list after all.
@@ -150,7 +166,7 @@ class Numbers:
         return False
 
     def read(self, place: int, is_key: bool) -> Cells | None:
-        """The whole column as integers or as reals, or None if anything would be lost."""
+        """Parse a whole column as integers or as reals. Return None if it must stay text."""
         cells = self._sheet.columns[place]
         if _all_match(SHORT_INTEGER, cells):
             return _converted(int, cells) if any(cells) else None
@@ -169,10 +185,11 @@ class Numbers:
             return None
         if not plain:
             self.report(place, cells, mark)
-        self._point_to_twins(place, mark)
+        self._note_equal_numbers(place, mark)
         return numbers
 
-    def _point_to_twins(self, place: int, mark: str) -> None:
+    def _note_equal_numbers(self, place: int, mark: str) -> None:
+        """Give a notice if two texts in the first rows, such as 2.5 and 2.50, become one number."""
         sample = dict.fromkeys(filter(None, islice(self._sheet.columns[place], _SAMPLE)))
         for text in () if self._reading.decimal else sample:
             if (
@@ -188,6 +205,10 @@ class Numbers:
                 return
 
     def _formatted(self, place: int, mark: str) -> Cells | None:
+        """Parse a column cell by cell, allowing for separators, decimal commas and exponents.
+
+        Returns None if the column must stay text.
+        """
         cells = self._sheet.columns[place]
 
         def read() -> Iterator[int | float | None]:
@@ -214,7 +235,10 @@ class Numbers:
         return None if any(map(_SPACED.search, distinct(cells))) else numbers
 
     def _explain(self, place: int, row: int) -> None:
-        """One n/a or $ keeps a column of numbers as text, which would otherwise be a surprise."""
+        """Give a notice that the cell in `row` keeps a column as text, if most cells look numeric.
+
+        A single `n/a` or `$` has that effect, which would otherwise be a surprise.
+        """
         sheet = self._sheet
         sample = list(islice(filter(None, sheet.columns[place]), 200))
         if sum(bool(_marks([_UNIT.sub("", text)])) for text in sample) > len(sample) / 2:
@@ -222,8 +246,8 @@ class Numbers:
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
     def point_to_rounded(self, place: int, cells: Cells, mark: str) -> None:
-        """Name an integer such as 1.23457E+18, which is how a spreadsheet saves a long one."""
-        if self._sheet.forms or not has(cells, "+"):  # a workbook names such cells itself
+        """Give a notice of an integer such as 1.23457E+18, which a spreadsheet may have rounded."""
+        if self._sheet.forms or not has(cells, "+"):  # the workbook reader has its own notice
             return
         for row, text in enumerate(cells):
             if text and type(number := to_number(text, mark)) is float and abs(number) >= 1e11:
@@ -234,7 +258,7 @@ class Numbers:
                 return
 
     def report(self, place: int, cells: Cells, mark: str) -> None:
-        """Say how a column was read, if it had anything but plain numbers."""
+        """Give a notice if a column was read with decimal commas or thousands separators."""
         if self._reading.decimal:
             return
         for what, written in _CONVERSIONS[mark].items():
@@ -247,23 +271,30 @@ class Numbers:
                     break
 
 
-def _kin(padded: str, mark: str) -> list[str]:
-    """3.1 and 3.9 for 3.10, and only 3.2 for 3.20."""
+def _clashing_texts(padded: str, mark: str) -> list[str]:
+    """Return the texts that would show `padded` to be a version or a list if the column had them.
+
+    These are 3.1 and 3.9 for 3.10, and only 3.2 for 3.20.
+    """
     return [padded.rstrip("0"), *[padded[:-2] + "9"] * padded.endswith(mark + "10")]
 
 
 def _is_season(text: str) -> bool:
-    """Such as 2019,20."""
+    """Return whether the text is a pair of consecutive years, such as 2019,20."""
     found = _YEARS.fullmatch(text)
     return found is not None and (int(found[2]) + 1) % 100 == int(found[3])
 
 
 def _values(cells: Cells) -> Chunked[str]:
+    """Return a column's texts, stripped, without blanks and without repeats within a chunk."""
     return distinct(cells).map(lambda texts: list(filter(None, map(str.strip, texts))))
 
 
 def _all_match(number: re.Pattern[str], cells: Cells) -> bool:
-    """Is every text that is not empty such a number? One match a chunk is far quicker."""
+    """Return whether every non-empty text in the column matches the pattern `number`.
+
+    Each chunk is joined and matched at once, which is far quicker than matching each cell.
+    """
     lines = re.compile(rf"(?:(?:{number.pattern})\n)*+")
     for chunk in cells.chunks():
         texts = [*filter(None, chunk), ""]
@@ -278,7 +309,7 @@ def _converted(kind: Callable[[str], Cell], cells: Cells) -> Cells:
 
 
 def _marks(texts: Iterable[str]) -> list[str]:
-    """The decimal marks with which all of these are numbers."""
+    """Return the decimal marks with which all of `texts` parse as numbers."""
     return [mark for mark in ".," if all(to_number(text, mark) is not None for text in texts)]
 
 

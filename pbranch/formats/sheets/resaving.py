@@ -1,7 +1,7 @@
-"""What an exported cell may have become once another program has saved the file again.
+"""Predicting what an exported cell becomes when another program saves the file again.
 
-100/3 leaves as 33.333333333333336. It comes back as 33.33333333333334 from openpyxl, and as
-33.3333333333333 from a spreadsheet. Neither is an edit.
+100/3 is exported as 33.333333333333336. It comes back as 33.33333333333334 from openpyxl, and as
+33.3333333333333 from a spreadsheet. An import must take neither for an edit.
 """
 
 import re
@@ -46,7 +46,7 @@ BY_SPREADSHEETS: list[Rounding] = [_shortest_to_15_digits, _to_15_digits, _to_20
 
 
 def has_15_digits(texts: Iterable[str]) -> bool:
-    """Say whether the longest fraction in a column is about as long as a spreadsheet writes it."""
+    """Return whether a column's longest real has 12 to 15 digits, as if a spreadsheet wrote it."""
     fractions = filter(None, map(_FRACTION.fullmatch, texts))
     return 12 <= max((len((f[1] + f[2]).strip("0")) for f in fractions), default=0) <= 15
 
@@ -54,10 +54,12 @@ def has_15_digits(texts: Iterable[str]) -> bool:
 def workbook_forms(
     shown: Callable[[float], str], smallest: float | None, has_line_ends: bool
 ) -> list[Callable[[Cell], str | None]]:
-    """List the ways in which a cell exported to a workbook may be read back, the exact one first.
+    """Return functions from a cell to the text that it may have when a workbook is read back.
 
-    Each may cost a pass over a table, so those that the sheet gives no cause for are left out.
-    `smallest` is the size of its smallest number other than 0, if it has any.
+    The first function is for a workbook that no other program has saved. Each function may cost a
+    pass over a table, so those that cannot apply to this sheet are left out. `shown` formats a
+    number. `smallest` is the magnitude of the sheet's smallest number other than 0, or None if it
+    has none. `has_line_ends` says whether any of its texts has a line feed.
     """
     steps: list[tuple[Rounding, ...]] = [()]
     if smallest is not None:
@@ -70,7 +72,11 @@ def workbook_forms(
 def _resaved(
     shown: Callable[[float], str], steps: Iterable[Rounding], line_feeds: bool, cell: Cell
 ) -> str | None:
-    """With `line_feeds`, text that has one gets no other line end, as LibreOffice saves it."""
+    """Return the text of a cell after a program has saved it, rounding a real by each of `steps`.
+
+    With `line_feeds`, a text that has a line feed gets line feeds for all its line ends, as
+    LibreOffice saves it.
+    """
     if isinstance(cell, float):
         for rounded in steps:
             cell = rounded(cell)

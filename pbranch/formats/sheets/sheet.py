@@ -1,4 +1,9 @@
-"""A table as a file has it, and the text of a file whatever its encoding."""
+"""The sheet, which holds one table's cells as a file has them, and the decoding of text files.
+
+Every reader produces a `Sheet`. A sheet may be larger than memory, so each column is a `Tape` that
+is read a chunk at a time. All columns of a sheet, and all columns computed from them, are cut into
+chunks at the same rows. That is what lets `Chunked.map` go through several columns side by side.
+"""
 
 import codecs
 import re
@@ -6,30 +11,37 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from io import TextIOWrapper
 from itertools import islice
-from typing import Any, BinaryIO, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, TypeAlias
 
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.sheets.code_pages import LIKELY, example, is_doubtful
 from pbranch.limits import MAX_COLUMNS
 from pbranch.memory.spool import ABSENT, Chunked, Spool, Tape
 
+if TYPE_CHECKING:
+    from pbranch.rowmap.cells import Cell
+
+# A reader ends a batch when it reaches either of these bounds.
 BATCH_ROWS = 2000
 BATCH_BYTES = 4 << 20
 CELL_BYTES = 56
-"""A reader hands over its rows at either bound, counting this much for a cell beside its text."""
+"""The bytes that a cell counts for towards `BATCH_BYTES`, in addition to its text."""
 
 Cells: TypeAlias = Chunked[Any]
-"""A column. All those of one sheet are cut into chunks alike."""
+"""The cells of one column. All columns of a sheet are cut into chunks at the same rows."""
 
 Progress: TypeAlias = Callable[[int, int], None]
-"""Told how much of how much is done."""
+"""A callback that is given the amount of work done so far, and the total amount."""
 
 Record = tuple[int, list[str], str]
 """A row of a delimited file: the line on which it starts, its cells, and its text."""
 
 
 class Reading(NamedTuple):
-    """How to read a file. What is None is detected, and `note` is told what was found."""
+    """The options for parsing a file, and the callbacks for notices and progress.
+
+    An option that is None is detected from the file, and `note` is told what was found.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -42,14 +54,17 @@ class Reading(NamedTuple):
     skip_footer: int = 0
     note: Callable[[str], None] = lambda message: None
     progress: Progress = lambda done, total: None
-    one_of_several: str | None = None  # the name of a workbook's sheet that is read with others
+    one_of_several: str | None = None  # the worksheet's name, if several worksheets are read
 
 
 class Sheet:
-    """Cells by column, which a reader adds in batches. Only a chunk at a time is in memory.
+    """The cells of one table, stored by column. A reader adds the rows in batches.
 
-    With a delimiter, a cell is text or None. Without one it comes with its type, as in JSON, and
-    is ABSENT where the row says nothing of the column.
+    A sheet with a `delimiter` comes from CSV, TSV or a workbook, and each cell is text or None. A
+    sheet without a delimiter comes from JSON, Parquet or a frame. Its cells already have their
+    types, and a cell is ABSENT where the row does not mention the column.
+
+    Only a chunk of each column is in memory at a time.
     """
 
     def __init__(self, delimiter: str | None) -> None:
@@ -57,25 +72,28 @@ class Sheet:
         self.names: list[str] = []
         self.columns: list[Tape] = []
         self.size = 0
-        # A workbook knows more than its text says: which columns hold fractions, only whole numbers
-        # or booleans, which are formatted as text, and what an exported cell comes back as.
+        # A workbook's cells have types, which their text does not show. These list the columns that
+        # have fractions, have only whole numbers, have booleans, or are formatted as text.
         self.of_fractions: list[Tape] = []
         self.of_integers: list[Tape] = []
         self.of_booleans: list[Tape] = []
         self.of_text: list[Tape] = []
-        self.forms: list[Callable[[Any], str | None]] = []
-        self.widens = False  # its columns cannot mix types
+        # For a workbook only: functions from an exported cell to the text it may come back as.
+        self.forms: list[Callable[[Cell], str | None]] = []
+        self.widens = False  # true for a frame or Parquet file: see `widening.py`
         self._spool = Spool()
-        self.lines = Tape(self._spool)  # where each row starts
-        self._cuts: list[int] = []
+        self.lines = Tape(self._spool)  # the line of the file on which each row starts
+        self._cuts: list[int] = []  # the number of rows in each chunk
 
     def add_column(self, name: str) -> None:
+        """Add a column, which is ABSENT in all the rows added so far."""
         if len(self.names) >= MAX_COLUMNS:
             raise LimitError(f"the file is over the limit of {MAX_COLUMNS} columns")
         self.names.append(name)
         self.columns.append(Tape(self._spool).extend(self.filled_with(ABSENT).chunks()))
 
-    def add_batch(self, lines: Sequence[int], columns: Iterable[Sequence[Any]]) -> None:
+    def add_batch(self, lines: Sequence[int], columns: Iterable[Sequence[object]]) -> None:
+        """Append rows, given as their line numbers and their cells by column."""
         if lines:
             for tape, cells in zip(self.columns, columns):
                 tape.append(cells)
@@ -83,7 +101,7 @@ class Sheet:
             self._cuts.append(len(lines))
             self.size += len(lines)
 
-    def with_column(self, place: int, cells: Iterable[Any]) -> "Sheet":
+    def with_column(self, place: int, cells: Iterable[object]) -> "Sheet":
         """Return a copy of the sheet that has other cells in one column."""
         changed = copy(self)
         changed.columns = list(self.columns)
@@ -91,50 +109,62 @@ class Sheet:
         return changed
 
     def filled_with(self, cell: object) -> Cells:
+        """Return a column that has `cell` in every row."""
         return Chunked(lambda: ([cell] * count for count in self._cuts))
 
-    def kept(self, cells: Iterable[Any]) -> Cells:
-        """A column of one cell a row, which is worked out now and only this once."""
+    def kept(self, cells: Iterable[object]) -> Cells:
+        """Store one cell for each row, and return the cells as a column.
+
+        `cells` is consumed now and only once, whereas the result of `Chunked.map` is computed again
+        on every pass. The column is not added to the sheet.
+        """
         return Tape(self._spool).extend(self._cut(cells))
 
-    def kept_columns(self, rows: Iterable[Sequence[Any]], width: int) -> list[Tape]:
+    def kept_columns(self, rows: Iterable[Sequence[object]], width: int) -> list[Tape]:
+        """Store rows of `width` cells as `kept` does, and return them as `width` columns."""
         tapes = [Tape(self._spool) for _ in range(width)]
         for chunk in self._cut(rows) if width else ():
             for tape, cells in zip(tapes, zip(*chunk)):
                 tape.append(cells)
         return tapes
 
-    def _cut(self, items: Iterable[Any]) -> Iterator[list[Any]]:
+    def _cut(self, items: Iterable[object]) -> Iterator[list[object]]:
+        """Cut one item for each row into chunks that line up with those of the columns."""
         items = iter(items)
         return (list(islice(items, count)) for count in self._cuts)
 
     def error(self, row: int, message: str) -> InputError:
+        """Return an error whose message starts with the line of the row at index `row`."""
         return InputError(f"line {self.lines.at(row)}: {message}")
 
 
 def nulled(cells: Cells) -> Cells:
-    """With NULL where a row says nothing."""
+    """Return the column with NULL in place of ABSENT."""
     return cells.map(lambda chunk: [None if cell is ABSENT else cell for cell in chunk])
 
 
 def has(cells: Cells, mark: str) -> bool:
-    """Is this character anywhere in a column of text?"""
+    """Return whether the character `mark` occurs anywhere in a column of text."""
     return any(mark in "".join(filter(None, chunk)) for chunk in cells.chunks())
 
 
 def distinct(cells: Cells) -> Chunked[str]:
-    """The texts that are not empty, in their order and with fewer repeats."""
+    """Return a column's non-empty texts in order, without repeats within a chunk.
+
+    A text may still occur once in each chunk.
+    """
     return cells.map(lambda chunk: list(filter(None, dict.fromkeys(chunk))))
 
 
 def loosely(name: str) -> str:
-    """Equal for headers that differ only in case or spacing."""
+    """Normalise a name for comparison, ignoring case, spaces, underscores and hyphens."""
     from unicodedata import normalize
 
     return re.sub(r"[\s_-]+", "", normalize("NFC", name).casefold())
 
 
 def listed(names: Sequence[str]) -> str:
+    """Quote the first eight names for a message, with commas between them."""
     return ", ".join(map(brief, names[:8])) + (", ..." if len(names) > 8 else "")
 
 
@@ -153,7 +183,7 @@ def _chunks(file: BinaryIO) -> Iterator[bytes]:
 
 
 def _first_error(file: BinaryIO, encoding: str) -> int | None:
-    """The line on which decoding fails."""
+    """Return the first line that does not decode, or None if the whole file decodes."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     try:
         for chunk in _chunks(file):
@@ -167,7 +197,7 @@ def _first_error(file: BinaryIO, encoding: str) -> int | None:
 
 
 def _marked(file: BinaryIO, note: Callable[[str], None]) -> str | None:
-    """The encoding that the first bytes show."""
+    """Return the encoding shown by a byte-order mark or by the NUL bytes of UTF-16, or None."""
     file.seek(0)
     start = file.read(4096)
     for mark, encoding in _MARKS.items():
@@ -183,7 +213,10 @@ def _marked(file: BinaryIO, note: Callable[[str], None]) -> str | None:
 
 
 def _unmarked(file: BinaryIO, note: Callable[[str], None]) -> str:
-    """An encoding in which the whole file decodes."""
+    """Choose UTF-8 or Windows-1252 for a file whose first bytes show no encoding.
+
+    If the file is not UTF-8 and does not look like Windows-1252, the error lists encodings to try.
+    """
     line = _first_error(file, "utf-8")
     if line is None:
         return "utf-8"
@@ -202,6 +235,7 @@ def _unmarked(file: BinaryIO, note: Callable[[str], None]) -> str:
 
 
 def _checked(file: BinaryIO, encoding: str) -> str:
+    """Return `encoding`, after checking that it exists and that the whole file decodes in it."""
     try:
         "".encode(encoding)
     except (LookupError, ValueError):
@@ -212,7 +246,11 @@ def _checked(file: BinaryIO, encoding: str) -> str:
 
 
 def decoded(file: BinaryIO, reading: Reading) -> TextIOWrapper:
-    """The file as text that is known to decode, with its own line ends and no byte-order mark."""
+    """Open a binary file as text, in the encoding that was given or is detected.
+
+    The whole file is checked first, so reading the text cannot fail to decode. Line ends are not
+    translated. The caller must skip a UTF-8 byte-order mark.
+    """
     claimed = reading.encoding or _marked(file, reading.note)
     encoding = _checked(file, claimed) if claimed else _unmarked(file, reading.note)
     file.seek(0)

@@ -1,8 +1,18 @@
-"""Working out what a table becomes when a sheet is imported into it."""
+"""Working out the schema, keys and rows that a table gets when a sheet is imported into it.
+
+`SheetImport.read` takes these steps, each a chunk at a time:
+
+1. Convert the key columns, and check that the keys are unique and not blank.
+2. Find the table's current row for each row of the sheet: by key, or in a keyless table by content.
+3. Convert the other columns. A cell that was not edited keeps its current value (see `columns.py`).
+4. Build the schema, and fill in the cells that the sheet leaves out.
+
+Nothing is written here. `apply_import.py` builds the new table from the result.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress, starmap
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.import_options import ImportOptions
@@ -22,21 +32,28 @@ from pbranch.rowmap.trie import EMPTY
 from pbranch.schema import ddl
 from pbranch.schema.definitions import Column, Schema
 
+T = TypeVar("T")
+
 
 class Imported(NamedTuple):
-    """The file's rows and their keys, in its order. Both can be read again and again.
+    """A sheet's converted rows and their keys, in the file's order, with the table's new schema.
 
-    An update by key may leave out the rows that it does not change.
+    `keys` and `rows` can be iterated more than once. An update by key may leave out the rows that
+    it does not change.
     """
 
     schema: Schema
     keys: Iterable[Key]  # in an update, as the table spells them
     rows: Iterable[Row]
-    recognition: RowMatcher  # without a key, the table's rows that export as the file has them
+    recognition: RowMatcher  # for a keyless table, the file's rows that the table has already
 
 
 class SheetImport:
-    """`existing` has the table's columns by their place in the sheet."""
+    """The import of one sheet into the table `name`.
+
+    `old` is the table as it is now, or None for a new table. `existing` has the columns of `old` by
+    their place in the sheet.
+    """
 
     def __init__(
         self,
@@ -59,7 +76,11 @@ class SheetImport:
         self._same_key = self._key == self._own
 
     def _own_key(self) -> list[int] | None:
-        """The places of the table's key, if the sheet has it."""
+        """Return the places in the sheet of the existing table's key columns.
+
+        The list is empty for a keyless table. The result is None if the table is new, or if the
+        sheet lacks one of the key columns.
+        """
         if self._old is None:
             return None
         columns = self._old.schema.key_columns if self._old.schema.key else ()
@@ -67,6 +88,7 @@ class SheetImport:
         return [places[c] for c in columns] if all(c in places for c in columns) else None
 
     def _choose_key(self, asked: Sequence[str] | None, own: list[int] | None) -> list[int]:
+        """Return the places of the key columns: those asked for, the table's own, or a guess."""
         key = own if asked is None else named_key(self._sheet, asked, self._names)
         if self._old and not self._replace and (own is None or key != own):
             keyed = [column.name for column in self._old.schema.key_columns]
@@ -77,7 +99,11 @@ class SheetImport:
         return evident_key(self._sheet, self._name, self._reading.note) if key is None else key
 
     def read(self, reorder: bool) -> Imported:
-        """A new order of the same columns is taken only if `reorder`."""
+        """Convert the sheet.
+
+        If the sheet has the table's columns in another order, the table takes that order only if
+        `reorder` is true.
+        """
         sheet, old = self._sheet, self._old
         types: dict[int, str] = {}
         cells: dict[int, Cells] = {}
@@ -113,9 +139,10 @@ class SheetImport:
         types: Mapping[int, str],
         recognition: RowMatcher,
     ) -> Iterable[Key]:
-        """For each row of the file, the key under which the table may have it, or None.
+        """Return, for each row of the sheet, the key under which the table may have it, or None.
 
-        That is not its new key if the key moves to other columns or changes its type.
+        That differs from the row's new key if the key moves to other columns or changes its type.
+        For a keyless table, it is the row number of a row with the same content.
         """
         if not own:
             recognition = recognition if self._same_key else RowMatcher(self._sheet.size)
@@ -128,7 +155,10 @@ class SheetImport:
         return whole if len(own) > 1 else nulled(parts[0])
 
     def _present_cells(self, old: TableValue, keys: Iterable[Key]) -> dict[str, Cells]:
-        """By column, what the table has for each row of the file, or ABSENT."""
+        """Return the table's current cells for each row of the sheet, by column name.
+
+        A row that the table does not have is ABSENT in every column.
+        """
         names = old.schema.value_names
         if not old.rows.size:
             return {}
@@ -137,6 +167,11 @@ class SheetImport:
         return dict(zip(names, self._sheet.kept_columns(rows, len(names))))
 
     def _convert(self, place: int, olds: Mapping[str, Cells]) -> tuple[str, Cells]:
+        """Return the SQL type and the cells of one column. `olds` comes from `_present_cells`.
+
+        A value that does not fit an existing column is an error, but with --replace it changes the
+        column's type.
+        """
         column, old = self._existing.get(place), self._old
         is_key = place in self._key
         if column is None or old is None:
@@ -145,7 +180,7 @@ class SheetImport:
         if column in old.schema.key_columns and not old.schema.integer_key:
             present = self._present_keys(place, old, column)
         cause = ""
-        if not (self._replace and self._retyped(place, old, column)):
+        if not (self._replace and self._needs_new_type(place, old, column)):
             try:
                 return column.type, self._converter.fitted(place, column, present)
             except Unfit as unfit:
@@ -166,8 +201,12 @@ class SheetImport:
             )
         return declared, cells
 
-    def _retyped(self, place: int, old: TableValue, column: Column) -> bool:
-        """--text asks for it, or the column is TEXT only because it never had a value."""
+    def _needs_new_type(self, place: int, old: TableValue, column: Column) -> bool:
+        """Return whether to infer a column's type afresh, even if the sheet's values would fit.
+
+        That is so if --text was given and the column is not TEXT. It is also so if the column is
+        TEXT only because it never had a value, and the sheet now gives it one.
+        """
         if self._reading.text or column.holds is not str:
             return self._reading.text and column.holds is not str
         at = old.schema.places[column.name][0] if column.name in old.schema.places else None
@@ -176,14 +215,21 @@ class SheetImport:
         return unused and any(cell not in (None, ABSENT) for cell in self._sheet.columns[place])
 
     def _present_keys(self, place: int, old: TableValue, column: Column) -> Cells | None:
-        """For each row, the cell of some existing key that is exported as the row has it."""
+        """Return the table's current cells for a key column, as `Converter.fitted` needs them.
+
+        Only ambiguous raw cells are looked up with `_exported_keys`. Returns None if there are
+        none.
+        """
         odd = self._sheet.columns[place].each(
             lambda raw: None if self._converter.is_plain(raw, column) else raw
         )
         return None if all(raw is None for raw in odd) else self._exported_keys(place, old, odd)
 
     def _exported_keys(self, place: int, old: TableValue, raws: Cells) -> Cells:
-        """For each of `raws`, a cell of that key column that is exported so, or ABSENT."""
+        """Return, for each of `raws`, a cell of the key column that is exported as that raw cell.
+
+        The result is ABSENT where the table has no such cell.
+        """
         known = (
             pair
             for form in reversed(self._converter.writers(place))  # the last pair wins
@@ -193,6 +239,7 @@ class SheetImport:
         return self._sheet.kept(looked_up(nulled(raws), known))
 
     def _keys(self, parts: list[Cells]) -> Cells:
+        """Combine the converted key columns into one key for each row, and check the keys."""
         old = self._old
         if self._sheet.forms and old and self._same_key and not old.schema.integer_key:
             # A workbook has an empty cell for empty text, which a key of the table may be.
@@ -208,14 +255,22 @@ class SheetImport:
         return keys
 
     def _way_out(self) -> str:
-        """From a key that does not hold. The braces are for the columns that would."""
+        """Return the advice for an error about a blank or repeated key.
+
+        The text has a `{}`, where `check_keys` lists the columns that could be the key.
+        """
         choices = "choose the key with one --key or more{}, or give --no-key"
         if self._old and self._old.schema.constrained:
             return f"change the table's key with SQL, or give --table for a new table and {choices}"
         return choices if self._replace else f"or give --replace, which {DROPS}, and {choices}"
 
     def _recognise(self, old: TableValue, recognition: RowMatcher) -> None:
-        """Find the rows that are exported as the file has them, before reading raises a doubt."""
+        """Match the sheet's rows with a keyless table's rows, recording that in `recognition`.
+
+        A row matches if an export would write it as the file has it. This compares raw cells,
+        before parsing them can raise a doubt such as what `1,234` means. The remaining rows are
+        compared again more loosely, if another program may have changed their spelling.
+        """
         places = [old.schema.places[column.name][0] for column in self._existing.values()]
         if len(places) < len(self._names):
             recognition.rule_out_lookalikes(old, [c.name for c in self._existing.values()])
@@ -223,13 +278,13 @@ class SheetImport:
         for forms in zip(*map(self._converter.writers, self._existing)):
             contents = recognition.unfound(zip(*columns))
             recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
-        if places and not recognition.complete and self._may_be_blurred(old):
+        if places and not recognition.complete and self._may_have_lost_detail(old):
             loose, forms = zip(*starmap(self._converter.loosely, self._existing.items()))
             contents = recognition.unfound(zip(*loose))
             recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
 
-    def _may_be_blurred(self, old: TableValue) -> bool:
-        """Say whether a program that saved the file again may have lost empty text or digits."""
+    def _may_have_lost_detail(self, old: TableValue) -> bool:
+        """Return whether a program that saved the file again may have lost empty text or digits."""
         if not self._sheet.delimiter:
             return False
         reals = (at for at, column in self._existing.items() if column.holds in (float, None))
@@ -237,12 +292,16 @@ class SheetImport:
         return any(map(self._converter.is_rounded, reals)) or any("" in row for row in rows)
 
     def _completed(self, column: Column, cells: Cells | None, olds: Mapping[str, Cells]) -> Cells:
-        """What the file leaves out keeps its value in an update, and is otherwise the default."""
+        """Return a column with the cells filled in that the file leaves out.
+
+        `cells` is None if the file lacks the whole column. In an update, a missing cell keeps its
+        current value. In a new row, or with --replace, it gets the column's default.
+        """
         if cells is not None and (self._sheet.delimiter or ABSENT not in cells):
             return cells
         default, nothing = ddl.default_of(column), self._sheet.filled_with(ABSENT)
 
-        def completed(chunk: Sequence[Any], present: Sequence[Any]) -> list[Any]:
+        def completed(chunk: Sequence[object], present: Sequence[object]) -> list[object]:
             return [
                 cell if cell is not ABSENT else default if was is ABSENT else was
                 for cell, was in zip(chunk, present)
@@ -253,6 +312,11 @@ class SheetImport:
         )
 
     def _schema(self, types: dict[int, str], reorder: bool) -> Schema:
+        """Return the table's schema after the import, given the SQL type of each column by place.
+
+        The existing definition is kept or altered if possible. Otherwise the table is declared
+        afresh, unless that would lose constraints, which is an error.
+        """
         columns = {self._names[place]: types[place] for place in sorted(types)}
         key = [self._names[place] for place in self._key]
         if self._old is None:
@@ -276,8 +340,10 @@ class SheetImport:
 
 
 def _side_by_side(columns: Sequence[Cells]) -> Cells:
+    """Zip columns into a single column of tuples."""
     return columns[0].map(lambda *chunks: list(zip(*chunks)), *columns[1:])
 
 
-def _only(wanted: Cells, items: Iterable[Any]) -> Chunked[Any]:
+def _only(wanted: Cells, items: Iterable[T]) -> Chunked[T]:
+    """Return the items for which `wanted` is true."""
     return Chunked(lambda: batched(compress(items, wanted)))

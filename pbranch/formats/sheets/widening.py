@@ -1,4 +1,9 @@
-"""What a cell becomes in a typed column, where one of another type has forced it to widen."""
+"""Widening: how a cell changes type when its column is exported to a frame or to Parquet.
+
+An SQLite column may mix types, and an Arrow column may not. So an export widens integers beside
+reals to reals, and any other mixture to text. An import must know this, or it would take each
+widened cell for an edit.
+"""
 
 from collections.abc import Callable, Iterable
 from types import NoneType
@@ -8,6 +13,7 @@ from pbranch.rowmap.cells import Cell
 
 
 def form_of(column: Iterable[object]) -> Callable[[Cell], Cell]:
+    """Return a function that widens a table's cell to the type of the incoming `column`."""
     kinds = set(map(type, column)) - {NoneType}
     if kinds == {float}:
         return lambda cell: float(cell) if type(cell) is int and float(cell) == cell else cell
