@@ -1,4 +1,9 @@
-"""A worksheet's cells, and reading them by the rules for CSV."""
+"""A worksheet's cells as a grid, and the conversion of a grid to a sheet.
+
+Each value is converted to the text that a CSV file would have, so that workbooks and CSV share one
+set of rules for headers, types and keys. What the text cannot show, such as that a column is
+formatted as Text, is recorded on the sheet beside the cells.
+"""
 
 import datetime
 from collections.abc import Callable, Collection, Sequence
@@ -24,37 +29,44 @@ from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
 
 HAS_PASSWORD = "the workbook has a password: save it without one"
 EXACT = 1 << 53
-"""A cell's number is a double, which holds every integer up to this."""
-_LONG = (1e15, 1e35)  # the integers that a spreadsheet rounds, and that someone might type
+"""The bound up to which a double, and so a worksheet's cell, holds every integer exactly."""
+_LONG = (1e15, 1e35)  # the range of integers that someone might type, and a spreadsheet rounds
 
 
 class ErrorCell(str):
-    """Such as #DIV/0!, which is imported as that text."""
+    """A cell that holds an error, such as #DIV/0!. It is imported as that text."""
 
 
 class Unsaved(str):
-    """A formula without a saved value."""
+    """The type of `UNSAVED`, which stands for a formula whose result the file does not have."""
 
 
 UNSAVED = Unsaved("=")
 
 
 class Grid(NamedTuple):
-    """Rows of one width, with "" for an empty cell. Of several blank rows, the last is enough."""
+    """The values of one worksheet, as rows of equal width, with "" for an empty cell.
+
+    `lines` has each row's number in the worksheet. A run of blank rows may be given as its last row
+    alone.
+    """
 
     lines: Sequence[int]
     rows: list[list[Any]]
-    left: int = 0  # how many columns stand before the first
-    texts: Collection[int] = ()  # the columns that are formatted as text, counting those
+    left: int = 0  # how many empty columns of the worksheet lie to the left of the grid
+    texts: Collection[int] = ()  # the columns formatted as text, by their index in the worksheet
 
 
 class Page(NamedTuple):
+    """One worksheet of a workbook. Calling `load` gives its cells."""
+
     name: str
     hidden: bool
     load: Callable[[], Grid]
 
 
 def address(line: int, column: int) -> str:
+    """Return a cell's address, such as B7. `line` counts from 1, and `column` from 0."""
     letters, column = "", column + 1
     while column:
         column, letter = divmod(column - 1, 26)
@@ -62,8 +74,8 @@ def address(line: int, column: int) -> str:
     return f"{letters}{line}"
 
 
-def shown(value: Any, mark: str = ".") -> str:
-    """A cell as a CSV file would have it, with no digit lost."""
+def shown(value: object, mark: str = ".") -> str:
+    """Return a value as the text that a CSV file would have, with no digit lost."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, float):
@@ -81,13 +93,17 @@ def shown(value: Any, mark: str = ".") -> str:
 
 
 def footer_of(grid: Grid, skipped: int) -> int:
-    """Count the rows at the end that look like a footer, among `skipped` rows or a few more."""
+    """Count the rows at the end that look like a footer, up to `skipped` or `LAST_ROWS` if more."""
     last = list(islice(filter(_is_filled, reversed(grid.rows)), skipped + SAMPLE))
     return footer_size([list(map(shown, row)) for row in reversed(last)], max(skipped, LAST_ROWS))
 
 
 def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None:
-    """None if it is empty."""
+    """Find a grid's header, and convert the rows below the header to a sheet.
+
+    Returns None if the grid is empty. `known` has the column names of the table to import into, if
+    that table exists.
+    """
     records = [(n, row) for n, row in zip(grid.lines, grid.rows) if n >= (reading.header_line or 1)]
     body = [record for record in records if _is_filled(record[1])]
     if not body:
@@ -99,7 +115,9 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
         note_title(first, reading)
         body = [record for record in body if record[0] >= first]
     header = list(map(shown, body[0][1]))
-    _name_odd_cells(body[:1], grid.left, reading.note if not reading.no_header else lambda _: None)
+    _report_odd_cells(
+        body[:1], grid.left, reading.note if not reading.no_header else lambda _: None
+    )
     if not reading.no_header:
         del body[0]
         doubt_header(first, header, sample, known, reading)
@@ -117,19 +135,20 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
     return sheet
 
 
-def _is_filled(row: list[Any]) -> bool:
+def _is_filled(row: list[object]) -> bool:
     return any(not isinstance(cell, str) or cell.strip() for cell in row)
 
 
 def _filled_sheet(
     header: list[str], body: list[tuple[int, list[Any]]], grid: Grid, reading: Reading
 ) -> Sheet:
+    """Build a sheet of text from a header and the rows below it, each with its line number."""
     sheet, mark = Sheet(","), reading.decimal or "."
     for name in header:
         sheet.add_column(name)
     kinds = [{type(row[place]) for _, row in body} for place in range(len(header))]
     if any(ErrorCell in found or Unsaved in found for found in kinds):
-        _name_odd_cells(body, grid.left, reading.note)
+        _report_odd_cells(body, grid.left, reading.note)
     _describe_columns(sheet, body, kinds, grid, reading)
     repeats = filled(header) > 1 and not reading.no_header
     for start in range(0, len(body), BATCH_ROWS):
@@ -149,9 +168,9 @@ def _describe_columns(
     grid: Grid,
     reading: Reading,
 ) -> None:
-    """Tell the sheet what the types of its cells say, which their text will not."""
+    """Record on the sheet what the types of the grid's values show, and their text does not."""
     mark = reading.decimal or "."
-    sizes: list[float] = []  # of each column's smallest number other than 0
+    sizes: list[float] = []  # the magnitude of each column's smallest number other than 0
     has_line_ends = False
     for place, (found, column) in enumerate(zip(kinds, sheet.columns)):
         cells = {row[place] for _, row in body if type(row[place]) in (float, str)}
@@ -172,9 +191,10 @@ def _describe_columns(
 
 
 def _texts(cells: Sequence[Any], kinds: set[type], mark: str) -> Sequence[str]:
+    """Convert a batch of one column to text. `kinds` has the types found in the whole column."""
     if kinds == {str}:
         return cells
-    if datetime.datetime in kinds:  # midnight is a time like the others
+    if datetime.datetime in kinds:  # in a column with times, a bare date stands for midnight
         cells = [f"{cell} 00:00:00" if type(cell) is datetime.date else cell for cell in cells]
     return [shown(cell, mark) for cell in cells]
 
@@ -182,7 +202,7 @@ def _texts(cells: Sequence[Any], kinds: set[type], mark: str) -> Sequence[str]:
 def _point_to_rounded(
     records: Sequence[tuple[int, list[Any]]], place: int, left: int, note: Callable[[str], None]
 ) -> None:
-    """Name the cells of a column whose numbers are longer than a spreadsheet keeps."""
+    """Give a notice of the cells in a column whose numbers are longer than a spreadsheet keeps."""
     cells = [
         address(line, left + place)
         for line, row in records
@@ -196,9 +216,10 @@ def _point_to_rounded(
         )
 
 
-def _name_odd_cells(
+def _report_odd_cells(
     records: Sequence[tuple[int, list[Any]]], left: int, note: Callable[[str], None]
 ) -> None:
+    """Give a notice of any error cells, and raise an error for a formula with no saved value."""
     errors = []
     for line, row in records:
         for place, cell in enumerate(row, left):

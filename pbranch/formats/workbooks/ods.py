@@ -1,4 +1,9 @@
-"""Reading OpenDocument spreadsheets, whose XML says of each cell what it is."""
+"""Reading OpenDocument spreadsheets (ods).
+
+Each cell's XML states its type, so no number formats need to be read. Equal neighbouring cells or
+rows are stored once with a repeat count. They are kept as such *runs* until their expanded size has
+been checked against the limits.
+"""
 
 import datetime
 import re
@@ -19,13 +24,17 @@ _OFFICE, _STYLE, _TABLE, _TEXT = (
 )
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 _DURATION = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
-_CELL_BYTES = 64  # what a repeated cell counts as, beside its text
+_CELL_BYTES = 64  # what each copy of a cell counts towards the limit, in addition to its text
 
 Run = tuple[int, int, Any]
-"""Where a row or a cell starts, how often it is repeated, and what it holds."""
+"""A run of equal rows or cells: where it starts, its length, and the repeated content.
+
+The content of a run of rows is a list of runs of cells.
+"""
 
 
 def pages(archive: ZipFile) -> list[Page]:
+    """Parse an ods file, and list its worksheets. A worksheet's runs are expanded when it loads."""
     if b"encryption-data" in archive.read("META-INF/manifest.xml"):
         raise InputError(HAS_PASSWORD)
     found, hidden, line = [], set(), 1
@@ -52,6 +61,7 @@ def pages(archive: ZipFile) -> list[Page]:
 
 
 def _cells(row: Element) -> Iterator[Run]:
+    """Yield the runs of non-empty cells in a row."""
     place = 0
     for cell in row:
         count = int(cell.get(_TABLE + "number-columns-repeated", 1))
@@ -60,7 +70,8 @@ def _cells(row: Element) -> Iterator[Run]:
         place += count
 
 
-def _value(cell: Element) -> Any:
+def _value(cell: Element) -> object:
+    """Return the Python value of a cell, or an empty string for an empty cell."""
     kind = cell.get(_OFFICE + "value-type")
     text = "\n".join("".join(_text(part)) for part in cell.iterfind(_TEXT + "p"))
     if cell.get(_CALC + "value-type") == "error":
@@ -84,6 +95,7 @@ def _value(cell: Element) -> Any:
 
 
 def _text(element: Element) -> Iterator[str]:
+    """Yield the pieces of a paragraph's text, with its white space and without comments."""
     yield element.text or ""
     for part in element:
         if part.tag == _TEXT + "s":
@@ -98,6 +110,7 @@ def _text(element: Element) -> Iterator[str]:
 
 
 def _grid(runs: list[Run]) -> Grid:
+    """Expand runs of rows into a grid, after checking that the result is within the limits."""
     if not runs:
         return Grid((), [])
     left = min(cells[0][0] for _, _, cells in runs)
@@ -108,12 +121,12 @@ def _grid(runs: list[Run]) -> Grid:
     last = (runs[-1][0] + runs[-1][1] - 1, end - 1)
     check_span(sum(n for n, _ in copies), (runs[0][0], left), last)
     lines: list[int] = []
-    rows: list[list[Any]] = []
+    rows: list[list[object]] = []
     for line, times, cells in runs:
         if lines and line > lines[-1] + 1:
             lines.append(line - 1)
             rows.append([""] * (end - left))
-        row: list[Any] = [""] * (end - left)
+        row: list[object] = [""] * (end - left)
         for place, count, value in cells:
             row[place - left : place - left + count] = [value] * count
         lines += range(line, line + times)

@@ -1,7 +1,8 @@
-"""The parts of an xlsx file, which are found by their relationships and read as XML.
+"""The package of an xlsx file: a zip archive of XML files, which are called *parts*.
 
-`_rels/.rels` names the workbook's part. If that is `xl/book.xml`, then `xl/_rels/book.xml.rels`
-names its sheets, styles and strings. Names are compared whatever their case or kind of slash.
+Parts are found through *relationships*, not by fixed names. `_rels/.rels` names the workbook's
+part. If that is `xl/book.xml`, then `xl/_rels/book.xml.rels` names its sheets, styles and strings.
+Names are compared whatever their case or kind of slash.
 """
 
 import posixpath
@@ -17,8 +18,8 @@ from zipfile import ZipFile
 from pbranch.errors import InputError
 
 _PIECE = 1 << 14  # bytes that are parsed at a time
-_PROLOG = 64  # pieces, within which a part's root must start
-_LONGEST_LISTING = 16 << 20  # bytes of relationships, which are read before any other limit holds
+_PROLOG = 64  # a part's root element must start within this many pieces
+_LONGEST_LISTING = 16 << 20  # bytes in a .rels part, which is read before other limits are checked
 _USUAL_WORKBOOK = "xl/workbook.xml"
 
 
@@ -28,6 +29,8 @@ class Relationship(NamedTuple):
 
 
 class Package:
+    """Finds and parses the parts of an xlsx archive."""
+
     def __init__(self, archive: ZipFile) -> None:
         self._archive = archive
         self._members = {_normal(member.filename): member for member in archive.infolist()}
@@ -36,7 +39,7 @@ class Package:
         return _normal(part) in self._members
 
     def workbook(self) -> str | None:
-        """Find the workbook's part. Another kind of archive has none."""
+        """Return the name of the workbook's part, or None if the archive is not a workbook."""
         related = self.relationships("").values()
         main = next((part for kind, part in related if kind == "officeDocument"), "")
         if main not in self:
@@ -44,7 +47,7 @@ class Package:
         return main if self._root_name(main) == "workbook" else None
 
     def relationships(self, part: str) -> dict[str, Relationship]:
-        """List by id what a part refers to. The package itself is the part ""."""
+        """Return a part's relationships by id. An empty `part` stands for the package itself."""
         folder, name = posixpath.split(part)
         listing = posixpath.join(folder, "_rels", name + ".rels")
         if listing not in self:
@@ -59,9 +62,10 @@ class Package:
         return found
 
     def children(self, part: str, within: str = ".") -> Iterator[Element]:
-        """Yield the children of the part's root, or of the element at the path `within` it.
+        """Yield the children of the part's root, or of the element at the path `within` the root.
 
-        Each is whole, and is dropped from the tree, so a long part takes little memory.
+        Each child is yielded once it is fully parsed, and is then dropped from the tree. So a long
+        part takes little memory.
         """
         if self._root_name(part) is None:
             raise InputError(f"the workbook is damaged: its part {_normal(part)} is no XML")
@@ -84,7 +88,10 @@ class Package:
                 yield piece
 
     def _root_name(self, part: str) -> str | None:
-        """Read the name of a part's root, if it is XML. A DTD, which could inflate, is refused."""
+        """Return the name of a part's root element, or None if the part is not XML.
+
+        A DTD is refused, because its entities could expand to any size.
+        """
 
         def refuse(*_: object) -> None:
             raise InputError(f"the workbook has a DTD in {_normal(part)}, which xlsx forbids")

@@ -1,4 +1,4 @@
-"""Which of a workbook's sheets are read, and the table that each is for."""
+"""Reading a workbook: choosing which worksheets to import, and the table that each goes into."""
 
 import re
 import shlex
@@ -15,6 +15,7 @@ from pbranch.formats.workbooks.grid import Grid, Page, footer_of, to_sheet
 from pbranch.schema.definitions import check_name
 from pbranch.schema.sqltext import fold
 
+# The default name of a first worksheet, such as Sheet1, in various languages.
 _UNNAMED = re.compile(
     r"(sheet|worksheet|tabelle|feuil(le)?|hoja|foglio|blad|planilha|arkusz|ark|list|лист|工作表|シート)"
     r" ?1?",
@@ -24,6 +25,7 @@ _UNNAMED = re.compile(
 
 @contextmanager
 def on_sheet(name: str, several: bool) -> Iterator[None]:
+    """Put the worksheet's name in front of the message of any input error raised in the block."""
     try:
         yield
     except (InputError, LimitError) as error:
@@ -34,7 +36,13 @@ def on_sheet(name: str, several: bool) -> Iterator[None]:
 def read(
     file: BinaryIO, stem: str, options: ImportOptions, columns_of: Callable[[str], list[str]]
 ) -> list[tuple[str, str, Sheet, ImportOptions]]:
-    """For each sheet: its name, its table's, its cells, and options whose notices name it."""
+    """Read the chosen worksheets of a workbook, skipping the empty worksheets.
+
+    Returns a tuple for each worksheet: its name, its table's name, its cells, and the options to
+    import it with. If there are several worksheets, each notice names its worksheet. `stem` is the
+    file's name without the extension, which names the table if a lone worksheet has a default name.
+    `columns_of` gives the column names of an existing table.
+    """
     format, note = options.format or "", options.reading.note
     damaged = f"the file is damaged, or is no {format} workbook"
     with unreadable(damaged):
@@ -84,7 +92,7 @@ def read(
 
 
 def _check_footers(grids: dict[str, Grid], skipped: int) -> None:
-    """Refuse to take from every sheet the rows that are a footer only in some."""
+    """Refuse --skip-footer if some worksheets end in a footer, but others would lose data."""
     sizes = {name: footer_of(grid, skipped) for name, grid in grids.items()}
     most, least = (edge(sizes, key=sizes.__getitem__) for edge in (max, min))
     if sizes[least] < min(skipped, sizes[most]):
@@ -96,6 +104,7 @@ def _check_footers(grids: dict[str, Grid], skipped: int) -> None:
 
 
 def _chosen(pages: list[Page], options: ImportOptions) -> list[Page]:
+    """Return the worksheets that --sheet or --table names, or else all that are not hidden."""
     by_name = {page.name.strip().casefold(): page for page in pages}
     tables = options.table or ()
     if options.sheet is not None and len(tables) > 1:

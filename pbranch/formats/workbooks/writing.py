@@ -1,4 +1,4 @@
-"""Writing tables as an xlsx workbook. What a sheet cannot hold is an error."""
+"""Writing tables as an xlsx workbook. A table or value that a worksheet cannot hold is an error."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -19,16 +19,19 @@ _ROWS = 1_048_576
 _CHARACTERS = 32_767  # in a cell, counted in UTF-16
 _DIGITS = 10**15  # Excel rounds an integer from here on
 _SHEET_NAME = re.compile(r"(?!'|history$)[^\[\]:*?/\\\0-\x1f]{1,31}(?<!')", re.IGNORECASE)
-# XlsxWriter guards text like _x0041_, but not where its last _ also starts the next escape.
-# In rich text it escapes twice.
+# xlsx reads text such as _x0041_ as an escape. XlsxWriter protects such text, except where its last
+# _ also starts the next escape (_MISREAD). In rich text, it escapes everything twice (_ESCAPED).
 _ESCAPED = re.compile(r"_x[0-9a-fA-F]{4}_|[\0-\x08\x0b-\x1f\ufffe\uffff]")
 _MISREAD = re.compile(r"_x[0-9a-fA-F]{4}(_x[0-9a-fA-F]{4}_|[\0-\x08\x0b-\x1f\ufffe\uffff])")
-_WIDTHS = (8, 60)
+_WIDTHS = (8, 60)  # the least and greatest width of a column, in characters
 _ELSEWHERE = "export it as CSV, Parquet or SQLite"
 
 
 class _Exact(float):
-    """XlsxWriter formats a number to 16 digits, and a double may need 17."""
+    """A float that is always formatted with all its digits.
+
+    XlsxWriter formats a number to 16 digits, but a double may need 17.
+    """
 
     def __format__(self, specification: str) -> str:
         return float.__repr__(self)
@@ -37,6 +40,7 @@ class _Exact(float):
 def write(
     path: str, tables: Sequence[TableValue], note: Callable[[str], None], progress: Progress
 ) -> None:
+    """Write each table as a worksheet of a new workbook at `path`."""
     xlsxwriter = require("xlsxwriter", "excel", "writing a workbook")
     _check(tables)
     total, done = sum(table.rows.size for table in tables), 0
@@ -56,6 +60,7 @@ def write(
 
 
 def _check(tables: Sequence[TableValue]) -> None:
+    """Raise an error if there is no table, or a table's name or size does not suit xlsx."""
     if not tables:
         raise InputError("there is no table to export")
     names: dict[str, str] = {}
@@ -74,15 +79,17 @@ def _check(tables: Sequence[TableValue]) -> None:
 
 
 class _Writer:
+    """Writes one table as a worksheet, with a frozen header and fitted column widths."""
+
     def __init__(self, book: Any, table: TableValue) -> None:
         self._table = table
         self._sheet = book.add_worksheet(table.schema.name)
         self._columns = table.schema.stored_columns
         self._bold = book.add_format({"bold": True, "bottom": 1})
-        # So that what a person types there, such as 01067, stays text too.
+        # TEXT columns are formatted as Text, so that a 01067 typed there later stays text too.
         text = book.add_format({"num_format": "@"})
         self._styles = [text if column.holds is str else None for column in self._columns]
-        self._whole = book.add_format({"num_format": "0"})  # or a long one shows as 1.2E+11
+        self._whole = book.add_format({"num_format": "0"})  # or a long integer shows as 1.2E+11
 
     def write(self, note: Callable[[str], None], progress: Progress) -> None:
         sheet, line, blank = self._sheet, 0, 0

@@ -1,4 +1,4 @@
-"""Reading the binary workbooks of Excel 97 to 2003. xlrd reports their error cells."""
+"""Reading the binary workbooks of Excel 97 to 2003, with xlrd, which also reports error cells."""
 
 import io
 import re
@@ -13,6 +13,7 @@ from pbranch.formats.workbooks.serial_dates import BUILT_IN, moment
 
 
 def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
+    """Open an xls file, and list its worksheets."""
     xlrd = require("xlrd", "excel", "reading an xls workbook")
     file.seek(0)
     data = file.read()
@@ -28,10 +29,11 @@ def pages(file: BinaryIO, note: Callable[[str], None]) -> list[Page]:
 
 
 def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
+    """Convert one of xlrd's sheets to a grid."""
     book, texts, empty = sheet.book, set(), []
     codes = BUILT_IN | {key: f.format_str for key, f in book.format_map.items() if f.format_str}
 
-    def value(line: int, place: int, cell: Any) -> Any:
+    def value(line: int, place: int, cell: Any) -> object:
         code = codes.get(book.xf_list[cell.xf_index].format_key, "")
         match cell.ctype:
             case xlrd.XL_CELL_ERROR:
@@ -53,7 +55,7 @@ def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
         + [""] * (sheet.ncols - len(row))
         for line, row in enumerate(sheet.get_rows(), 1)
     ]
-    if empty:  # this format saves the two alike
+    if empty:  # xls cannot tell empty text from a formula with no saved value
         note(
             f"sheet {sheet.name!r}: {len(empty)} cell(s) from {empty[0]} on are read as NULL: they"
             " hold empty text, or a formula with no saved value"

@@ -1,4 +1,10 @@
-"""Reading xlsx: its sheets, and what each cell holds by its type and its number format."""
+"""Reading xlsx workbooks.
+
+Each worksheet is an XML part of the package (see `package.py`). A cell there has a saved value, a
+type and a style, and all three decide what it holds. The value 45351 is a number by default, the
+date 2024-02-29 if its style has a date format, and an index into the workbook's shared strings if
+its type is `s`. Formulas are never calculated: their saved values are read.
+"""
 
 import datetime
 import posixpath
@@ -7,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import lru_cache, partial
 from math import isnan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 from zipfile import ZipFile
 
@@ -20,32 +26,35 @@ from pbranch.limits import MAX_INFLATED
 
 _TRUE = ("1", "true")
 _TEXT_FORMAT = 49
-_RECENT_DATES = 4096  # which are remembered, as a column repeats them
+_RECENT_DATES = 4096  # how many converted dates are cached, since a column tends to repeat them
 _NO_CELLS = ("chartsheet", "dialogsheet", "xlMacrosheet", "xlIntlMacrosheet")
 _ESCAPES = re.compile("(?:_x[0-9a-fA-F]{4}_)+")
-_SHORT = 1e15  # a number from here on is no date, and may be more than a double keeps
+_SHORT = 1e15  # a number this large is not a date, and may have more digits than a double keeps
 _LONG_INTEGER = re.compile(r"-?[0-9]{16,19}")
 
-Row = tuple[int, dict[int, Any]]
-"""A row's line, and its filled cells by their column."""
+Row = tuple[int, dict[int, object]]
+"""A row's line number, and its non-empty values by column index."""
 
 
 class _Styles(NamedTuple):
-    """By their numbers, the styles that change what a cell means."""
+    """The cell styles that change what a value means, each identified by its index as text."""
 
-    text: set[str]
-    numbers: dict[str, Callable[[float], object]]  # what a number of that style stands for
+    text: set[str]  # the styles that format a cell as Text
+    numbers: dict[str, Callable[[float], object]]  # converts a number to a date or to padded text
 
 
 class _Book(NamedTuple):
+    """What all the worksheets of one workbook share."""
+
     package: Package
     styles: _Styles
-    strings: list[str]  # which cells share
-    uncalculated: bool  # its writer asks the next program to work out the formulas
+    strings: list[str]  # the shared strings, to which cells refer by index
+    uncalculated: bool  # the file asks the next program that opens it to calculate the formulas
     note: Callable[[str], None]
 
 
 def pages(archive: ZipFile, note: Callable[[str], None]) -> list[Page]:
+    """List the worksheets of an xlsx file, without reading their cells yet."""
     package = Package(archive)
     workbook = package.workbook()
     if workbook is None:
@@ -74,12 +83,14 @@ def pages(archive: ZipFile, note: Callable[[str], None]) -> list[Page]:
 
 
 def _gathered(children: Iterable[Element]) -> Element:
+    """Collect streamed elements under one root, so that they can be searched by path."""
     root = Element("root")
     root.extend(list(children))
     return root
 
 
 def _styles(root: Element, from_1904: bool) -> _Styles:
+    """Find the styles that mark text, zero-padded numbers and dates in the styles part."""
     codes = BUILT_IN | {_TEXT_FORMAT: "@"}
     for format in root.iterfind("{*}numFmts/{*}numFmt"):
         codes[int(format.get("numFmtId", 0))] = format.get("formatCode", "")
@@ -124,7 +135,10 @@ def _unescaped(text: str) -> str:
 
 
 def _long_number(saved: str) -> float | str:
-    """Read a double, unless the file has an integer with more digits than a double keeps."""
+    """Parse a large number as a float, or as an integer if a float would lose digits.
+
+    NaN is returned as its text.
+    """
     number = float(saved)
     if _LONG_INTEGER.fullmatch(saved) and Decimal(repr(number)) != int(saved):
         return int(saved)
@@ -132,6 +146,7 @@ def _long_number(saved: str) -> float | str:
 
 
 def _iso_moment(saved: str) -> object:
+    """Parse an ISO date, time or timestamp. A timestamp at midnight becomes a date."""
     if "-" not in saved[:5]:
         return datetime.time.fromisoformat(saved)
     found = datetime.datetime.fromisoformat(saved)
@@ -139,30 +154,31 @@ def _iso_moment(saved: str) -> object:
 
 
 def _column(letters: str) -> int:
+    """Convert a column's letters to its index, where A is 0."""
     if not re.fullmatch("[A-Za-z]{1,3}", letters):
         raise ValueError(f"there is no column {brief(letters)}")
     return sum((ord(c) - 64) * 26**power for power, c in enumerate(letters.upper()[::-1])) - 1
 
 
 class _SheetReader:
-    """Reads the rows of one sheet, and keeps what it learns of them on the way."""
+    """Reads the rows of one worksheet, and collects what `_grid` needs for limits and notices."""
 
     def __init__(self, book: _Book) -> None:
         self._book = book
         self._namespace = ""
-        self.shared = 0  # characters of shared strings, counted for each cell that has them
+        self.shared = 0  # the characters of shared strings, counted again for each use
         self.texts: set[int] = set()  # the columns that are formatted as text
-        self.zeros: list[str] = []  # the addresses of formulas that may never have been worked out
+        self.zeros: list[str] = []  # the addresses of formulas saved as 0, perhaps uncalculated
 
     def rows(self, part: str) -> Iterator[Row]:
         """Yield each row. A row or cell without an address follows the one before it."""
         line, text_styles = 0, self._book.styles.text
-        places: dict[str, int] = {}  # by their letters
+        places: dict[str, int] = {}  # column indexes by their letters
         for row in self._book.package.children(part, "{*}sheetData"):
             self._namespace = namespace = row.tag.removesuffix("row")
             line, place = int(row.get("r") or line + 1), -1
             digits, value_tag = str(line), namespace + "v"
-            cells: dict[int, Any] = {}
+            cells: dict[int, object] = {}
             for cell in row.findall(namespace + "c"):
                 if not (at := cell.get("r")):
                     place += 1
@@ -189,8 +205,12 @@ class _SheetReader:
                         self.texts.add(place)
             yield line, cells
 
-    def _zero_or_unsaved(self, cell: Element, saved: str | None, at: tuple[int, int]) -> Any:
-        """Read a cell whose saved value alone does not say what it holds."""
+    def _zero_or_unsaved(self, cell: Element, saved: str | None, at: tuple[int, int]) -> object:
+        """Read a cell whose saved value is 0, empty or missing.
+
+        Such a cell may be a real zero, an uncalculated formula, an inline string, an error or
+        empty.
+        """
         kind, is_formula = cell.get("t", "n"), cell.find(self._namespace + "f") is not None
         if saved:
             if is_formula and kind == "n" and self._book.uncalculated:
@@ -203,8 +223,11 @@ class _SheetReader:
             return ErrorCell("#N/A")
         return UNSAVED if is_formula and (saved is None or kind != "str") else ""
 
-    def _parsed(self, saved: str, kind: str | None, style: str) -> Any:
-        """Read a saved value by its cell's type. Raises ValueError or IndexError if it is none."""
+    def _parsed(self, saved: str, kind: str | None, style: str) -> object:
+        """Parse a saved value according to its cell's type and style.
+
+        Raises ValueError or IndexError if the value is not valid for that type.
+        """
         if kind is None or kind == "n":
             try:
                 number = float(saved)
@@ -232,8 +255,9 @@ class _SheetReader:
 
 
 def _grid(book: _Book, name: str, part: str) -> Grid:
+    """Read the worksheet in `part` into a grid that just covers its non-empty cells."""
     reader = _SheetReader(book)
-    rows: dict[int, dict[int, Any]] = {}
+    rows: dict[int, dict[int, object]] = {}
     for line, cells in reader.rows(part):
         if cells:
             rows[line] = rows[line] | cells if line in rows else cells
