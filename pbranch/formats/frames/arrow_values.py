@@ -1,7 +1,7 @@
-"""An Arrow array as Python values, in which dates, times and pandas' own types are text.
+"""Converting an Arrow array to Python values, with dates, times and pandas' own types as text.
 
 Most arrays need only pyarrow's `to_pylist`. For the others, its result would depend on whether
-pandas is loaded: a period would be a bare count, and nanoseconds an error.
+pandas is loaded: without pandas, a period would be a bare count, and nanoseconds an error.
 """
 
 import json
@@ -20,7 +20,7 @@ _NAME, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
 
 
 def of_column(array: Any, field: Any) -> list[Any]:
-    """Convert an array that `field` describes. An error names the column."""
+    """Return the Python values of an array that `field` describes. An error names the column."""
     with unreadable(f"column {field.name!r} cannot be read"):
         return _values(array, field)
 
@@ -46,7 +46,7 @@ def _extension(field: Any) -> tuple[bytes, bytes]:
 
 
 def _is_plain(field: Any) -> bool:
-    """Does `to_pylist` give the right values, at every depth?"""
+    """Return whether `to_pylist` gives the right values for this field, at every depth."""
     kind, types = field.type, arrow().types
     if _extension(field)[0] or types.is_temporal(kind):
         return False

@@ -25,7 +25,11 @@ def to_sheet(
 
 
 def _from_pandas(frame: Any, note: Callable[[str], None]) -> tuple[list[str], Iterable[Values]]:
-    """Read a pandas frame without Arrow, which refuses a column of mixed types."""
+    """Return the column names and the batches of a pandas frame or series.
+
+    Named levels of the index become columns. Arrow is not used, as it refuses a column of mixed
+    types.
+    """
     if frame.ndim != 2:
         frame = frame.to_frame()
     if None in frame.index.names and frame.index.dtype.kind != "i" and len(frame):
@@ -45,9 +49,10 @@ def _from_pandas(frame: Any, note: Callable[[str], None]) -> tuple[list[str], It
 
 
 def _from_polars(frame: Any) -> Iterator[Values]:
-    """Read a Polars frame by column.
+    """Yield the batches of a Polars frame, converting each column separately.
 
-    Its Arrow stream is not valid for three types, and has mere addresses for objects.
+    The Arrow stream of the whole frame cannot be used. It is invalid for the types Null, Int128 and
+    UInt128, and has only memory addresses for the type Object.
     """
     for part in frame.iter_slices(BATCH_ROWS):
         yield list(map(_polars_values, part.get_columns()))
@@ -65,12 +70,13 @@ def _polars_values(column: Any) -> list[Any]:
 def _from_arrow(
     stream: Any, note: Callable[[str], None], wanted: Collection[str]
 ) -> tuple[list[str], Iterable[Values]]:
+    """Return the column names and the batches of any object that offers an Arrow stream."""
     library, damaged = arrow(), "a column is damaged, or cannot be read"
     try:
         reader = library.RecordBatchReader.from_stream(stream)
     except (TypeError, ValueError, library.ArrowException) as error:
         raise InputError(f"expected a data frame, not {brief(stream)} ({error})") from None
-    held: list[Any] = []
+    held: list[Any] = []  # a stream can be read only once, so counting its rows keeps its batches
 
     def count_rows() -> int:
         with unreadable(damaged):

@@ -60,7 +60,10 @@ def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[
 def _compare_columns(
     parts: Sequence[Part], columns: Sequence[list[str]], note: Callable[[str], None]
 ) -> None:
-    """Allow for columns that were added over time, but refuse parts that may be other tables."""
+    """Check that the parts form one table: some part must have all the columns of the others.
+
+    Parts may lack columns, as happens when columns are added over time. That gets a notice.
+    """
     widest, every = max(zip(parts, columns), key=lambda pair: len(pair[1]))
     narrower = None
     for part, own in zip(parts, columns):
@@ -78,7 +81,10 @@ def _compare_columns(
 def _part_batches(
     file: ParquetFile, layout: PandasLayout, names: Sequence[str], constants: dict[str, object]
 ) -> Iterator[Values]:
-    """Read one part as the columns `names`. Those that it lacks hold a constant, or NULL."""
+    """Yield the batches of one part, with the columns `names`.
+
+    A column that the part lacks is filled with its partition value from `constants`, or with NULL.
+    """
     done = 0
     for stored in file.batches(layout.fields):
         size = max(map(len, stored), default=0)
@@ -89,6 +95,7 @@ def _part_batches(
 
 @contextmanager
 def _naming(part: Part) -> Iterator[None]:
+    """Put the part's name in front of the message of any input error raised in the block."""
     try:
         yield
     except InputError as error:

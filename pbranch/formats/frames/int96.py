@@ -1,12 +1,12 @@
-"""The INT96 timestamps of Spark and Hive, as exact counts of nanoseconds.
+"""Reading the INT96 timestamps of Spark and Hive as exact counts of nanoseconds.
 
-An INT96 is a day and the nanoseconds within it, which no unit of Arrow's holds whole: in
-nanoseconds the usual year 9999 wraps around, and in microseconds three digits are lost. So a column
-is read in both units, which together give the exact moment.
+An INT96 is a day and the nanoseconds within that day, which no unit of Arrow's can hold in full. In
+nanoseconds, the common year 9999 wraps around, and in microseconds three digits are lost. So a
+column is read in both units, which together give the exact moment.
 
-pyarrow before 23 wrote a moment before 1970 with negative nanoseconds. Every pyarrow reads those as
-unsigned, which makes the moment late by 2**64 nanoseconds, or 584 years. That shows in its last
-digits, since 2**64 ends in 551616.
+pyarrow before version 23 wrote a moment before 1970 with negative nanoseconds. Every pyarrow reads
+those as unsigned, which makes the moment *late* by 2**64 nanoseconds, or 584 years. A late count
+can be recognised by its last digits, since 2**64 ends in 551616.
 """
 
 import re
@@ -24,12 +24,12 @@ _WRAP = 2**64
 
 
 def may_be_late(created_by: str | None) -> bool:
-    """Is this the name of a writer that used negative nanoseconds?"""
+    """Return whether a file's `created_by` names a writer that used negative nanoseconds."""
     found = re.match(r"parquet-cpp(?:-arrow)? version (\d+)", created_by or "")
     return found is not None and int(found[1]) < 23
 
 
-def counts(read: Reader) -> Iterator[Any]:
+def counts(read: Reader) -> Iterator[int | None]:
     """Yield the count, or None, of each timestamp in a column, at any depth."""
     coarse, fine = (chain.from_iterable(map(_leaves, read(unit))) for unit in ("us", "ns"))
     for micro, nano in zip(coarse, fine):
@@ -43,13 +43,14 @@ def _lateness_test(read: Reader) -> Callable[[int], bool]:
     return lambda count: count % 10**6 == 551616 or (count % 1000 == 616 and count >= _WRAP // 2)
 
 
-def corrected_counts(read: Reader) -> Iterator[Any]:
-    """Yield the `counts` of a column whose writer `may_be_late`, with none late."""
+def corrected_counts(read: Reader) -> Iterator[int | None]:
+    """Yield the `counts` of a column whose writer `may_be_late`, with late counts corrected."""
     is_late = _lateness_test(read)
     return (count - _WRAP if count and is_late(count) else count for count in counts(read))
 
 
 def _leaves(array: Any) -> Iterator[Any]:
+    """Yield the stored integer, or None, of each timestamp in an array, at any depth."""
     kind, types = array.type, arrow().types
     if types.is_timestamp(kind):
         yield from counts_of(array)

@@ -19,11 +19,14 @@ _GENERATED_NAME = re.compile(r"__index_level_\d+__")
 
 
 class PandasLayout:
-    """The columns that a schema stands for: the index first, and then the others.
+    """The columns to import for an Arrow schema: the pandas index first, and then the others.
 
     `fields` describes the stored columns, with the types that pandas gives them. `names` lists the
-    columns to import. An index is left out if it has a column's name, or is integers with no name,
-    unless its stored name is in `wanted`. `count_rows` is called only for a named range.
+    columns to import. `described` has pandas' record of each column, by stored name.
+
+    An index is left out if it has the same name as a column, or if it holds integers and has no
+    name. It is kept after all if its stored name, such as `__index_level_0__`, is in `wanted`.
+    `count_rows` is called only for a named index that was saved as a range.
     """
 
     def __init__(
@@ -35,7 +38,8 @@ class PandasLayout:
     ) -> None:
         self._stored: list[str] = schema.names
         self._note = note
-        self._index: list[tuple[str, int | range]] = []  # each name, with a place or its values
+        # Each level of the index: its name, and its place among the stored columns or its values.
+        self._index: list[tuple[str, int | range]] = []
         self._others = dict(enumerate(self._stored))
         with unreadable("the metadata that pandas wrote is damaged"):
             record = schema.pandas_metadata or {}
@@ -79,7 +83,10 @@ class PandasLayout:
             )
 
     def arranged(self, stored: Values, first_row: int) -> Values:
-        """Turn a batch of the stored columns into one of the columns in `names`."""
+        """Turn a batch of the stored columns into a batch of the columns in `names`.
+
+        `first_row` is the number of rows before the batch, which a range index needs.
+        """
         rows = slice(first_row, first_row + max(map(len, stored), default=0))
         return [
             list(source[rows]) if isinstance(source, range) else stored[source]

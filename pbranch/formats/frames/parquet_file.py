@@ -13,17 +13,18 @@ from pbranch.formats.frames.typed_sheet import Values, check_names
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS
 from pbranch.formats.signatures import unreadable
 
-_SAMPLE = 32  # rows
-_BUFFER = 1 << 16  # bytes a column: with no buffer, pyarrow reads a whole row group at once
+_SAMPLE = 32  # how many rows are read to estimate the size of a row
+_BUFFER = 1 << 16  # bytes per column. With no buffer, pyarrow reads a whole row group at once.
 _DAMAGED = "the Parquet file is cut off or damaged, or has a type that cannot be read"
 
 
 def library() -> Any:
+    """Import and return `pyarrow.parquet`, or raise `MissingExtra`."""
     return require("pyarrow.parquet", "arrow", "Parquet")
 
 
 class ParquetFile:
-    """An open Parquet file. `schema` is Arrow's, and `rows` counts those of its row groups."""
+    """An open Parquet file. `schema` is its Arrow schema, and `rows` its number of rows."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -55,7 +56,7 @@ class ParquetFile:
         )
 
     def batches(self, fields: Sequence[Any]) -> Iterator[Values]:
-        """Read the columns as the types of `fields`, which has a field for each."""
+        """Yield the rows in batches. `fields` has the Arrow field to read each stored column as."""
         with unreadable(_DAMAGED):
             size, done = self._batch_size(), 0
             special = self._int96_values(fields, size)
@@ -75,7 +76,7 @@ class ParquetFile:
             yield from reader.iter_batches(size, [group], columns, use_threads=False)
 
     def _batch_size(self) -> int:
-        """Work out from the first rows how many make a batch."""
+        """Estimate from the first rows how many rows fit in a batch."""
         first = next(self._read(self._reader, _SAMPLE), None)
         if first is None:
             return BATCH_ROWS
@@ -86,7 +87,7 @@ class ParquetFile:
         return lambda unit: (batch[name] for batch in self._read(self._open(unit), size, [name]))
 
     def _int96_values(self, fields: Sequence[Any], size: int) -> dict[str, Iterator[Any]]:
-        """Start reading the columns that have INT96 timestamps, at any depth."""
+        """Return an iterator of values for each column that has INT96 timestamps, at any depth."""
         may_be_late = int96.may_be_late(self._reader.metadata.created_by)
         values: dict[str, Iterator[Any]] = {}
         for field in fields:
@@ -112,6 +113,6 @@ def _nested_values(read: int96.Reader, field: Any, may_be_late: bool) -> Iterato
         yield from arrow_values.of_column(array, field.with_type(array.type))
 
 
-def _timestamp_texts(counts: Iterator[Any], field: Any) -> Iterator[str | None]:
+def _timestamp_texts(counts: Iterator[int | None], field: Any) -> Iterator[str | None]:
     write = arrow_values.time_writer(field.type)
     return (None if count is None else write(count) for count in counts)

@@ -48,7 +48,11 @@ def inferred_type(texts: Iterable[str | None]) -> Callable[[str], object]:
 def value_of(
     text: str | None, inferred: Callable[[str], object], described: dict[str, Any]
 ) -> object:
-    """Convert a folder's text. `described` is what pandas recorded of the column, if anything."""
+    """Convert a partition's text to a value of its column's type.
+
+    `described` is what pandas recorded of the column, if anything. Where that does not settle the
+    type, the text is converted with `inferred`, which comes from `inferred_type`.
+    """
     if text is None:
         return None
     kind, dtype = str(described.get("pandas_type")), str(described.get("numpy_type"))

@@ -1,7 +1,8 @@
-"""Arrow's dates, times and durations as ISO text.
+"""Formatting Arrow's dates, times and durations as ISO text.
 
-Arrow counts them in integers. Python's own types lack its nanoseconds and its years past 9999, and
-pyarrow's cast to text knows no summer time after 2037, so the text is made here from the count.
+Arrow stores them as integers. Python's own types lack Arrow's nanoseconds and its years past 9999,
+and pyarrow's cast to text knows no summer time after 2037. So the text is made here from the
+integer. Every `count` in this module is in nanoseconds.
 """
 
 import re
@@ -11,7 +12,7 @@ from zoneinfo import ZoneInfo
 SECOND = 10**9
 DAY = 86_400 * SECOND
 UNITS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
-"""Every count here is in nanoseconds."""
+"""The nanoseconds in each of Arrow's time units."""
 
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
@@ -30,7 +31,7 @@ def timestamp_text(count: int, zone: tzinfo | None = None) -> str:
     """Write a moment as `2024-02-29 10:30:00.250`, with the offset if there is a zone."""
     seconds, fraction = divmod(count, SECOND)
     cycles = seconds // _CYCLE
-    cycles -= min(max(cycles, -4), 18)  # what remains is within Python's years
+    cycles -= min(max(cycles, -4), 18)  # shift by only enough cycles to reach Python's years
     since = timedelta(0, seconds - cycles * _CYCLE)
     moment = _EPOCH + since if zone is None else (_UTC_EPOCH + since).astimezone(zone)
     year, text = moment.year + 400 * cycles, moment.isoformat(" ")

@@ -1,4 +1,8 @@
-"""Cells as Arrow arrays. A column of SQLite may mix types, and one of Arrow may not."""
+"""Converting cells to Arrow arrays.
+
+An SQLite column may mix types, but an Arrow column may not. So a mixed column is *widened*: to
+reals if it holds only numbers that are exact as reals, and otherwise to text.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from types import NoneType
@@ -9,30 +13,34 @@ from pbranch.formats.sheets.celltext import to_text
 from pbranch.rowmap.cells import Cell
 
 Batch = Sequence[Sequence[Cell]]
-"""Some rows, by column."""
+"""A batch of rows, by column."""
 
 _TYPES = {int: "int64", float: "float64", str: "large_string", bytes: "large_binary"}
 
 
 class Columns(NamedTuple):
+    """Tabular data to export: the columns' names and declared types, and the rows in batches."""
+
     names: Sequence[str]
-    declared: Sequence[type | None]  # for a column that has no value to tell its type
+    declared: Sequence[type | None]  # used only for a column whose cells are all NULL
     batches: Iterable[Batch]
 
 
 def arrow() -> Any:
+    """Import and return pyarrow, or raise `MissingExtra`."""
     return require("pyarrow", "arrow", "Arrow and Parquet")
 
 
 class Kinds:
-    """Finds the one type that holds all of a column's cells."""
+    """Tracks the types seen in one column, to find a single type that holds all its cells."""
 
     def __init__(self, declared: type | None) -> None:
         self._declared = declared or str
         self._found: set[type] = set()
-        self._exact = True  # every integer is a real too
+        self._exact = True  # every integer so far converts to a real exactly
 
     def add(self, cells: Sequence[Any]) -> "Kinds":
+        """Record the types of more cells, and return self."""
         found = set(map(type, cells))
         self._found |= found - {NoneType}
         if int in found and self._exact:
@@ -42,7 +50,7 @@ class Kinds:
         return self
 
     def take(self, cells: Sequence[Cell]) -> Any:
-        """Add the cells. Return an array of the type so far, or the cells if that is mixed."""
+        """Add the cells, and return them as an array, or unchanged if the column mixes types."""
         return cells if self.add(cells).is_mixed else self.array(cells)
 
     @property
@@ -51,11 +59,12 @@ class Kinds:
 
     @property
     def has_large_integers(self) -> bool:
-        """Is it a column of integers, some of which a real would round?"""
+        """Whether the column holds only integers, some of which a real would round."""
         return self.kind is int and not self._exact
 
     @property
     def kind(self) -> type:
+        """The Python type that holds all the cells seen so far."""
         if self.is_mixed:
             return float if self._exact and self._found == {int, float} else str
         return next(iter(self._found), self._declared)
@@ -64,6 +73,7 @@ class Kinds:
         return arrow().field(name, _TYPES[self.kind])
 
     def array(self, cells: Sequence[Any]) -> Any:
+        """Convert cells to an Arrow array of the column's type, widening them if need be."""
         if self.is_mixed:
             widened = to_text if self.kind is str else float
             cells = [None if cell is None else widened(cell) for cell in cells]
@@ -75,6 +85,7 @@ def schema_of(names: Sequence[str], kinds: Sequence[Kinds]) -> Any:
 
 
 def kinds_of(columns: Columns) -> list[Kinds]:
+    """Read all the batches, and return the types found in each column."""
     kinds = list(map(Kinds, columns.declared))
     for batch in columns.batches:
         for kind, cells in zip(kinds, batch):
@@ -90,7 +101,11 @@ def record_batches(columns: Columns, kinds: Sequence[Kinds]) -> Iterator[Any]:
 
 
 def whole(columns: Columns) -> Any:
-    """An Arrow table, made in one pass. Its reader may be on any thread, and needs no database."""
+    """Convert all the columns to an Arrow table in memory, in one pass.
+
+    The result can be read on any thread, and no longer needs the database. A batch is converted
+    again if a later batch changes its column's type.
+    """
     kinds = list(map(Kinds, columns.declared))
     made: list[list[Any]] = []
     for batch in columns.batches:

@@ -16,13 +16,18 @@ from pbranch.schema.definitions import Column, Schema
 
 
 def of_table(table: TableValue, progress: Progress = lambda done, total: None) -> Columns:
+    """Return a table's stored columns, in key order. The batches can be read only once."""
     stored = table.schema.stored_columns
     batches = column_batches(table, progress)
     return Columns([c.name for c in stored], [c.holds for c in stored], batches)
 
 
 def of_diff(diff: DiffValue, schemas: Iterable[Schema]) -> Columns:
-    """A row for each changed one. `schemas` are for a diff with no row to tell the columns."""
+    """Return the diff of one table as columns, with a row for each changed row, in key order.
+
+    The columns are the key, `change`, and then `NAME_before` and `NAME_after` for each other
+    column. If the diff has no rows, the columns come from the first of `schemas`.
+    """
     groups = {"added": diff.added, "removed": diff.removed, "modified": diff.modified}
     changes = [(c.key, kind, c) for kind, group in groups.items() for c in group]
     changes.sort(key=lambda change: key_order(change[0]))
@@ -36,7 +41,9 @@ def of_diff(diff: DiffValue, schemas: Iterable[Schema]) -> Columns:
     keys = _by_name(column for schema in news for column in schema.key_columns)
     was, now = (_by_name(c for s in side for c in s.value_columns) for side in (olds, news))
     parts = [(name, side) for name in now | was for side in (0, 1) if name in (was, now)[side]]
-    names = _apart([*keys, "change", *(f"{n}_{('before', 'after')[side]}" for n, side in parts)])
+    names = _made_unique(
+        [*keys, "change", *(f"{n}_{('before', 'after')[side]}" for n, side in parts)]
+    )
     declared = [*(c.holds for c in keys.values()), str, *((was, now)[s][n].holds for n, s in parts)]
     rows: list[Sequence[Cell]] = []
     for key, kind, change in changes:
@@ -50,7 +57,8 @@ def _by_name(columns: Iterable[Column]) -> dict[str, Column]:
     return {column.name: column for column in columns}
 
 
-def _apart(names: Iterable[str]) -> list[str]:
+def _made_unique(names: Iterable[str]) -> list[str]:
+    """Return the names, with underscores added to any that repeats an earlier name."""
     found: dict[str, None] = {}
     for name in names:
         while name in found:
@@ -65,6 +73,7 @@ def to_stream(columns: Columns, requested_schema: object) -> object:
 
 
 def to_pandas(columns: Columns) -> Any:
+    """Return the columns as a pandas frame, without using Arrow."""
     pandas = require("pandas", "all", "to_pandas")
     batches = list(columns.batches)
     series = {}
@@ -73,7 +82,7 @@ def to_pandas(columns: Columns) -> Any:
         kinds = Kinds(declared).add(cells)
         integers = "Int64" if None in cells else "int64"
         types: dict[type, object] = {int: integers, float: "float64", bytes: object, str: None}
-        # Numbers of both kinds share a column if that is exact. pandas can mix any others.
+        # Integers beside reals become float64 if that is exact. Other mixtures stay as objects.
         dtype = object if kinds.is_mixed and kinds.kind is str else types[kinds.kind]
         series[name] = pandas.Series(cells, dtype=dtype)
     return pandas.DataFrame(series)

@@ -1,17 +1,22 @@
 """A data frame as the (key, values) pairs that a table's `put_many` takes."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.sheet import Sheet, listed
 from pbranch.formats.sheets.widening import form_of
 from pbranch.model.table import TableValue, lookup_key
-from pbranch.rowmap.cells import Cell, key_cells, same_cell
+from pbranch.rowmap.cells import Cell, Key, Row, key_cells, same_cell
 
 
 def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, Cell]]]:
-    """Without what comes back as it left: a widened cell keeps its type, and no trigger fires."""
+    """Yield a (key, values) pair for each row of a frame that is new or changed.
+
+    Cells that come back as they were exported are left out, and so are rows with no other cells. So
+    a cell that only changed type on its way through the frame keeps its type in the table (see
+    `sheets/widening.py`), and no trigger fires for an unchanged row. A widened key is mapped back
+    to the table's own key.
+    """
     schema = table.schema
     if not schema.key:
         raise InputError(f"table {schema.name!r} has no key: give the frame to import_file")
@@ -21,8 +26,9 @@ def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, C
     keys = [columns.pop(column.name) for column in schema.key_columns]
     key_forms = list(map(form_of, keys))
     forms = {name: form_of(cells) for name, cells in columns.items()}
-    unwidened: dict[Any, Any] = {}
-    shared: dict[Any, int] = {}  # how often the frame has what two keys were widened to
+    unwidened: dict[Row, Key] = {}  # the table's own keys, by their widened cells
+    # The widened keys that stand for two keys of the table, and how often the frame has each.
+    shared: dict[Row, int] = {}
     blobs = any(type(cell) is str and cell.startswith("x'") for part in keys for cell in part)
     if blobs or any(column.affinity in ("BLOB", "NUMERIC") for column in schema.key_columns):
         for own in (key for leaf in table.rows.leaves() for key in leaf):

@@ -16,7 +16,10 @@ _GROUP_BYTES = 32 << 20
 
 
 def write(path: str, table: TableValue, note: Callable[[str], None], progress: Progress) -> None:
-    """Write the table in two passes, as the types come first."""
+    """Write a table to the Parquet file at `path`.
+
+    The table is read twice, because the columns' types must be known before any row is written.
+    """
     parquet, columns = library(), to_frame.of_table(table, progress)
     kinds = to_arrow.kinds_of(to_frame.of_table(table))
     for name, found in zip(columns.names, kinds):
@@ -37,6 +40,7 @@ def write(path: str, table: TableValue, note: Callable[[str], None], progress: P
 
 
 def _row_groups(batches: Iterable[Any]) -> Iterator[list[Any]]:
+    """Group Arrow record batches into lists that each make one row group."""
     group, rows, size = [], 0, 0
     for batch in batches:
         group.append(batch)

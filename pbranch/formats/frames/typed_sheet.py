@@ -1,4 +1,9 @@
-"""Columns of Python values as a sheet, whose cells have SQLite's five types."""
+"""Building a sheet from columns of Python values, converted to SQLite's five types.
+
+Dates, durations and UUIDs become text, and lists and dicts become JSON text. Decimals and integers
+over 64 bits are *wide* numbers, which SQLite may not hold exactly. They are kept as text until the
+whole column has been read, and then become numbers if no cell would lose a digit.
+"""
 
 import datetime
 import re
@@ -18,13 +23,13 @@ from pbranch.schema.definitions import check_name
 from pbranch.schema.sqltext import fold
 
 Values = list[list[Any]]
-"""Some rows, by column, as any Python values."""
+"""A batch of rows, by column, as arbitrary Python values."""
 
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 def check_names(names: Iterable[str]) -> None:
-    """Refuse column names that no table can have together."""
+    """Raise an error if a column name is invalid, or two names differ at most in case."""
     seen = set()
     for name in names:
         if fold(check_name("column", name)) in seen:
@@ -85,7 +90,10 @@ def _is_wide(value: object) -> bool:
 
 
 def _plain(value: Any, nested: bool = False) -> Any:
-    """Convert a value to a cell, or to lists and dicts of what JSON has."""
+    """Convert a value to a cell, or a collection to lists and dicts that can be written as JSON.
+
+    `nested` says that the value is inside a collection, where an integer may have any size.
+    """
     if nested and isinstance(value, int):
         return value
     if isinstance(value, Decimal):
@@ -118,7 +126,7 @@ def interval_text(left: object, right: object, closed: str) -> str:
 
 
 def _narrow(sheet: Sheet, place: int) -> None:
-    """Make a column of decimals all integers or all reals if no digit is lost, or else all text."""
+    """Make a column with wide numbers all integers or all reals if that is exact, or else text."""
     cells = sheet.columns[place]
     for convert in (_integer, _real, str):
         try:
@@ -129,13 +137,15 @@ def _narrow(sheet: Sheet, place: int) -> None:
         return
 
 
-def _integer(cell: Any) -> int:
+def _integer(cell: object) -> int:
+    """Convert a cell to a 64-bit integer, or raise ValueError."""
     if _is_wide(number := int(str(cell))):
         raise ValueError
     return number
 
 
 def _real(cell: Any) -> float:
+    """Convert a cell with a decimal point to a float with no digit lost, or raise ValueError."""
     if "." not in str(cell) or Decimal(repr(float(cell))) != Decimal(str(cell)):
         raise ValueError
     return float(cell)
