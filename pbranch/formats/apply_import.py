@@ -1,4 +1,4 @@
-"""What a snapshot becomes when a file that has been read is imported into it."""
+"""The second step of an import: applying a source that has been read to a snapshot."""
 
 from collections.abc import Callable, Mapping
 
@@ -38,6 +38,11 @@ def with_sheet(
     snapshot: SnapshotValue,
     state: State,
 ) -> SnapshotValue:
+    """Return `snapshot` with `sheet` imported into the table `name`, which is created if need be.
+
+    With --replace, the sheet's rows replace the table's rows. Otherwise they are added or updated
+    by key. A keyless table gains the rows that it does not have yet.
+    """
     old = snapshot.tables.get(fold(name))
     if old is None and options.rename:
         raise InputError(f"there is no table {name!r} yet, so --rename has no column to rename")
@@ -83,7 +88,12 @@ def with_database(
     snapshot: SnapshotValue,
     state: State,
 ) -> SnapshotValue:
-    """With --replace the snapshot becomes the file, and without it gains it."""
+    """Return `snapshot` with the tables and other definitions of an SQLite file imported.
+
+    With --replace, the file's contents replace the whole snapshot, or with --table only those
+    tables. Without --replace, new tables are added, and tables of the same definition are updated
+    by key.
+    """
     replace, reading = options.replace, options.reading
     whole = replace and options.table is None
     tables = {} if whole else {t.schema.folded: t for t in snapshot.in_order()}
@@ -129,7 +139,12 @@ def as_successor(
     note: Callable[[str], None],
     spill: bulk.Spill,
 ) -> TableValue:
-    """Give a database's table the old one's identity, so that a diff shows only what changed."""
+    """Return `new`, a table read from an SQLite file, as the next version of the table `old`.
+
+    The result keeps the ids of `old` and of its matching columns and rows, so that a diff shows
+    only what changed. If `old` is None, the table gets an id of its own. `told` is as for
+    `match_table`.
+    """
     found = RowMatcher(0 if new.schema.key else new.rows.size)
     if old is None:
         schema = state.identified(new.schema, snapshot.catalog.ids)
@@ -142,6 +157,7 @@ def as_successor(
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:
+    """Return `snapshot`, after checking that SQLite can still create all of its definitions."""
     try:
         with ddl.scratch(snapshot.catalog if snapshot.catalog.objects else Catalog()):
             return snapshot

@@ -1,4 +1,9 @@
-"""CSV and TSV, as people really save them."""
+"""Reading and writing CSV and TSV, including the untidy files that people really save.
+
+The reader first looks at the opening lines to find the delimiter and the header, with
+`sheets/header_detection.py`. It then parses the whole file into a sheet of text cells. Types are
+chosen later, in `sheets/columns.py`.
+"""
 
 import re
 from collections import deque
@@ -54,6 +59,7 @@ def _private_csv() -> Any:
 
 
 def _lines(text: TextIO) -> Iterator[str]:
+    """Yield the lines with their line ends, and without a byte-order or end-of-file mark."""
     number = 0
     while line := text.readline(MAX_LINE + 1):
         number += 1
@@ -66,9 +72,14 @@ def _lines(text: TextIO) -> Iterator[str]:
 def _records(
     lines: Iterable[str], delimiter: str, reading: Reading, spaced: bool
 ) -> Iterator[Record]:
+    """Parse lines into records. A record spans several lines if a quoted value does.
+
+    `spaced` says to skip the spaces after each delimiter. Otherwise a line without quotes is simply
+    split, which is faster than the csv module.
+    """
     lines = iter(lines)
     ahead: list[str] = []  # the line that starts a record, until the reader takes it
-    pending: list[str] = []
+    pending: list[str] = []  # the lines that the reader has taken for the current record
 
     def kept() -> Iterator[str]:
         while (line := ahead.pop() if ahead else next(lines, None)) is not None:
@@ -101,7 +112,10 @@ def _records(
 
 
 def _sample(lines: Sequence[str], delimiter: str, reading: Reading) -> Sample:
-    """The records that parse. The rest may be cut off, or have another delimiter."""
+    """Parse the opening lines into records, and stop quietly at the first that does not parse.
+
+    Such a record is no error yet: `lines` may end in the middle of it, or `delimiter` may be wrong.
+    """
     found = []
     with suppress(InputError):
         for line, cells, _ in _records(lines, delimiter, reading, spaced=True):
@@ -110,6 +124,7 @@ def _sample(lines: Sequence[str], delimiter: str, reading: Reading) -> Sample:
 
 
 def _head(lines: Iterator[str], count: int) -> list[str]:
+    """Take up to `count` lines, and fewer if they hold over a million characters."""
     head, length = [], 0
     for line in islice(lines, count):
         head.append(line)
@@ -120,7 +135,11 @@ def _head(lines: Iterator[str], count: int) -> list[str]:
 
 
 def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()) -> Sheet:
-    """`usual` is the delimiter that the extension suggests, and `known` the table's columns."""
+    """Read a delimited file into a sheet.
+
+    `usual` is the delimiter that the file's extension suggests. `known` has the column names of the
+    table to import into, if it exists, and helps to find the header.
+    """
     size = file.seek(0, 2)
     with decoded(file, reading) as text:
         return _read_text(text, size, usual, reading, known)
@@ -139,6 +158,7 @@ def _read_text(
     skip = (reading.header_line or 1) - 1
     if skip and skip >= len(head):
         raise InputError(f"there is no line {reading.header_line} near the start of the file")
+    # Lines above the header are blanked and not removed, so that line numbers stay right.
     head[:skip] = ["\n"] * skip
     if delimiter is None:
         delimiter = find_delimiter(lambda mark: _sample(head, mark, reading), usual, known)
@@ -178,8 +198,12 @@ def _read_text(
 def _batches(
     sheet: Sheet, header: Record, records: Iterator[Record], reading: Reading
 ) -> Iterator[tuple[list[int], list[list[Any]]]]:
-    """Check each row's shape. An empty cell is NULL, and `""` is the empty string, unless the
-    writer quoted everything."""
+    """Add the header's columns to `sheet`, and yield the rows in batches, with their line numbers.
+
+    Blank rows are skipped. A row of the wrong width, or a repeat of the header, is an error. An
+    empty cell becomes NULL. A cell of just `""` becomes the empty string, unless the header shows
+    that the file's writer quoted everything. With --text, both are the empty string.
+    """
     header_line, names, header_text = header
     if len(names) > MAX_COLUMNS:
         raise LimitError(f"line {header_line} is over the limit of {MAX_COLUMNS} columns")
@@ -242,12 +266,17 @@ def _batches(
 
 
 def _swallows_rows(text: str, width: int) -> bool:
-    """Many TSV files do not quote, and then a value may well start with a quotation mark."""
+    """Return whether a TSV record spans several lines that each look like a whole row.
+
+    Many TSV files use no quoting. A value in such a file may start with a quotation mark, and the
+    parser then takes the following rows for part of that value.
+    """
     lines = text.splitlines()
     return len(lines) > 1 and width > 1 and all(line.count("\t") == width - 1 for line in lines)
 
 
 def _quoted(text: str | None) -> str:
+    """Return a CSV field: empty for NULL, and in quotes if the text would otherwise be misread."""
     if text is None:
         return ""
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
@@ -260,9 +289,10 @@ def write(
     delimiter: str,
     verbatim: bool,
 ) -> None:
-    """The csv module cannot write NULL and the empty string apart before Python 3.12.
+    """Write a header and rows as delimited text. Each batch has its cells by column.
 
-    Each batch has its cells by column.
+    The csv module is not used, because before Python 3.12 it writes NULL and the empty string
+    alike.
     """
 
     def fields(cells: Sequence[Cell]) -> Iterable[str]:

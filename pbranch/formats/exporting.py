@@ -1,4 +1,7 @@
-"""Writing a table, or a whole snapshot, in any format. A file is replaced only once it is whole."""
+"""The entry point of an export: writing one table or a whole snapshot, in any format.
+
+An existing file is replaced only once the new file is complete.
+"""
 
 import os
 import re
@@ -29,7 +32,11 @@ def export(
     note: Callable[[str], None],
     progress: Progress,
 ) -> int:
-    """Return how many rows were written."""
+    """Write tables of `snapshot` to `target`, and return how many rows were written.
+
+    `target` is a path, an s3:// URL or an open text file. The other arguments are those of the
+    public `export` method.
+    """
     check_format(format)
     path = path_of(target, "write")
     format = format or ("csv" if path is None else format_of(path))
@@ -82,12 +89,16 @@ def export(
 
 
 def is_stream(path: str) -> bool:
-    """Is it a pipe or a device, which is written to and never replaced?"""
+    """Return whether `path` is a pipe or a device, which is written to and never replaced."""
     is_device = os.path.exists(path) and not os.path.isfile(path)
     return is_device or bool(re.match(r"/dev/(std|fd/)|/proc/", path))
 
 
 def refuse_to_destroy(target: str, force: bool) -> None:
+    """Raise `InputError` if writing to `target` would destroy a database.
+
+    `force` allows overwriting a plain SQLite file, but never a pbranch file or a database in use.
+    """
     kind = sqlite_file.kind_of(target)
     if kind == "pbranch":
         raise InputError(f"{target} is a pbranch file, and its history would be lost")
@@ -101,6 +112,7 @@ def refuse_to_destroy(target: str, force: bool) -> None:
 
 
 def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> TableValue:
+    """Return the table `name`, or else the only table, or else the table named like the file."""
     if name is not None:
         return snapshot.table(name)
     tables = snapshot.by_name()
@@ -114,6 +126,7 @@ def _chosen_table(snapshot: SnapshotValue, path: str, name: str | None) -> Table
 def write_table(
     table: TableValue, out: TextIO, format: str, verbatim: bool, progress: Progress
 ) -> None:
+    """Write one table to an open text file as CSV, TSV, JSON or JSON Lines."""
     names = [column.name for column in table.schema.stored_columns]
     batches = column_batches(table, progress)
     if format in ("json", "jsonl"):

@@ -15,9 +15,10 @@ from pbranch.errors import InputError, StorageError
 from pbranch.formats.format_names import is_url, stem
 
 Folder = dict[str, str]
-"""The parts of a table: each one's name within the folder, with `/`, and its local path."""
+"""The parts of a table. Maps each part's name within the folder, with `/`, to its local path."""
 
-# These keep the files of earlier versions too, and only their log says which still count.
+# Table formats that are refused, by the name of their log folder. They keep the files of earlier
+# versions too, and only the log says which files are current.
 _LOGS = {"_delta_log": "a Delta Lake", ".hoodie": "a Hudi", "_spark_metadata": "a Spark stream's"}
 
 
@@ -25,7 +26,7 @@ class Part(NamedTuple):
     """One of the files that hold a table."""
 
     name: str  # for messages, and empty if the user named just this file
-    folders: Sequence[str]  # those on its path, whose names may hold partition values
+    folders: Sequence[str]  # the folders on the file's path, whose names may hold partition values
     open: Callable[[], AbstractContextManager[BinaryIO]]
 
 
@@ -34,7 +35,10 @@ def is_partition(folder: str) -> bool:
 
 
 def is_part(name: str) -> bool:
-    """Does this name within a folder hold rows? Markers, checksums and hidden files do not."""
+    """Return whether a name within a folder may hold rows, unlike a marker or a hidden file.
+
+    Raises `InputError` if the name shows that the folder is a Delta Lake table or the like.
+    """
     steps = name.split("/")
     for step in steps:
         if step in _LOGS:
@@ -56,6 +60,7 @@ def parts_in(path: str) -> Folder:
 
 
 def _walk(path: str, prefix: str, above: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    """Yield the name and path of each part. `above` has the enclosing folders, to detect a loop."""
     if (real := os.path.realpath(path)) in above:
         raise InputError(f"{prefix} is a link to a folder that contains it")
     for name in filter(is_part, os.listdir(path)):
@@ -74,7 +79,10 @@ def steps_to(location: str) -> list[str]:
 
 
 def partitions_at(folders: list[str], note: Callable[[str], None]) -> list[str]:
-    """Return the partitions at the end of a path. One further up may not belong to the table."""
+    """Return the unbroken run of partitions at the end of a path.
+
+    A partition further up may not belong to the table, so it only gets a notice.
+    """
     found = list(takewhile(is_partition, reversed(folders)))[::-1]
     for folder in filter(is_partition, folders[: len(folders) - len(found)]):
         note(f"took no column from the folder {folder!r}: import that folder if it is a partition")
@@ -82,5 +90,5 @@ def partitions_at(folders: list[str], note: Callable[[str], None]) -> list[str]:
 
 
 def table_name(location: str) -> str:
-    """Name a table after its folder, which for a partition is the one above."""
+    """Return the table name for a folder: the last name on its path that is not a partition."""
     return stem(next((s for s in reversed(steps_to(location)) if not is_partition(s)), ""))

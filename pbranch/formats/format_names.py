@@ -1,4 +1,4 @@
-"""The formats, and telling them by a file's name."""
+"""The names of the file formats, and what a path or URL says about a file."""
 
 import os
 from typing import TypeGuard
@@ -8,6 +8,7 @@ from pbranch.errors import InputError, brief
 WORKBOOKS = ("xlsx", "xls", "ods")
 FORMATS = ("csv", "tsv", "json", "jsonl", "sqlite", "parquet", *WORKBOOKS)
 WRITTEN = tuple(format for format in FORMATS if format not in ("xls", "ods"))
+"""The formats that an export can write."""
 _ALIASES = {
     "tab": "tsv",
     "txt": "csv",
@@ -18,6 +19,7 @@ _ALIASES = {
 
 
 def format_of(path: str) -> str | None:
+    """Return the format that a path's extension stands for, or None if the extension is unknown."""
     extension = os.path.splitext(path)[1][1:].lower()
     return extension if extension in FORMATS else _ALIASES.get(extension)
 
@@ -36,7 +38,10 @@ def is_url(file: object) -> TypeGuard[str]:
 
 
 def path_of(file: object, method: str) -> str | None:
-    """None for an open file, which is anything with that method."""
+    """Return the path that `file` gives, or None if `file` is an open file.
+
+    Any object that has `method`, such as `read`, counts as an open file. Anything else is an error.
+    """
     if isinstance(file, str | os.PathLike):
         path = os.fsdecode(file)
         if path and "\0" not in path:

@@ -1,4 +1,4 @@
-"""What the user may say about an import. Each option has the command line's name."""
+"""The options of an import, which are named after its command-line flags, and their validation."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -11,16 +11,17 @@ from pbranch.schema.sqltext import fold
 
 
 class ImportOptions(NamedTuple):
-    table: tuple[str, ...] | None  # several only from an SQLite file or a workbook
-    key: tuple[str, ...] | None  # None to find one, and empty for a table without
+    table: tuple[str, ...] | None  # only an SQLite file or a workbook can take several names
+    key: tuple[str, ...] | None  # None to detect the key, and empty for a keyless table
     replace: bool
     format: str | None
     reading: Reading
-    rename: Mapping[str, str] = {}  # old column names to new; to "" for one that was dropped
-    exclude: tuple[str, ...] = ()  # tables of an SQLite file
-    sheet: str | None = None  # of a workbook
+    rename: Mapping[str, str] = {}  # old column name to new name, or to "" for a dropped column
+    exclude: tuple[str, ...] = ()  # the tables of an SQLite file to leave out
+    sheet: str | None = None  # the one sheet of a workbook to read
 
     def checked(self) -> "ImportOptions":
+        """Validate the options, and return them with a delimiter such as `tab` made a character."""
         check_format(self.format)
         reading = self.reading
         delimiter = "\t" if reading.delimiter in ("tab", "\\t") else reading.delimiter
@@ -63,6 +64,7 @@ def _is_delimiter(text: object) -> bool:
 
 
 def chosen_key(key: str | Sequence[str] | None, no_key: bool) -> tuple[str, ...] | None:
+    """Combine the `key` and `no_key` arguments into the value of `ImportOptions.key`."""
     if key and no_key:
         raise InputError("give only one of --key and --no-key")
     if key is None or no_key:

@@ -1,4 +1,9 @@
-"""Reading a file of any format, and working out what it makes of a snapshot."""
+"""The entry point of an import: detecting the source's format, and reading the source.
+
+An import has two steps. `read` parses the source, which is slow and needs no write lock. It returns
+a `Change`, which the caller then applies to the branch's snapshot inside a write. `apply_import.py`
+has that second step.
+"""
 
 import os
 import re
@@ -25,18 +30,23 @@ from pbranch.rowmap.bulk import Spill
 from pbranch.schema.sqltext import fold
 
 Change = Callable[[SnapshotValue, State], SnapshotValue]
+"""A function that returns the given snapshot with the imported data in it."""
 _FRAME = "frame"
 
 
 class Import(NamedTuple):
-    """A file that has been read, which keeps no other writer waiting. `change` applies it."""
+    """A source that has been read, and is ready to be applied to a snapshot by calling `change`."""
 
     change: Change
-    database: sqlite_file.Source | None  # if it is one
+    database: sqlite_file.Source | None  # set only if the source is an SQLite file
 
 
 def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Spill) -> Import:
-    """`snapshot` only guides the reading: the change may be applied to a later one."""
+    """Read a path, an s3:// URL, an open binary file or a data frame.
+
+    No other writer has to wait meanwhile. `snapshot` only guides the reading, as when a table's
+    column names help to find the header. The change may be applied to a later snapshot.
+    """
     if not is_url(source):
         return _read(source, None, options, snapshot, spill)
     from pbranch.formats.s3_files import downloaded, downloaded_folder
@@ -51,6 +61,7 @@ def read(source: Any, options: ImportOptions, snapshot: SnapshotValue, spill: Sp
 def _read(
     source: Any, url: str | None, options: ImportOptions, snapshot: SnapshotValue, spill: Spill
 ) -> Import:
+    """Read a source on this machine. `url` is where it was downloaded from, if it was."""
     path = None if is_frame(source) else path_of(source, "read")
     if path is not None and os.path.isdir(path):
         with _blaming(path):
@@ -131,7 +142,11 @@ def _is_parquet(path: str) -> bool:
 
 
 def _partitions_above(location: str | None, source: Any, note: Callable[[str], None]) -> list[str]:
-    """Return the partitions that a lone Parquet file is in. A file passed open is read as it is."""
+    """Return the partition folders that a single Parquet file is in.
+
+    A file that was passed open has no `location`, and gets no partitions. If its name shows that it
+    is in a partition, a notice says so.
+    """
     if location is not None:
         return folders.partitions_at(folders.steps_to(location)[:-1], note)
     if isinstance(name := getattr(source, "name", None), str) and os.path.isfile(name):
@@ -141,7 +156,7 @@ def _partitions_above(location: str | None, source: Any, note: Callable[[str], N
 
 
 def _blamed(change: Change, label: str) -> Change:
-    """Wrap a change so that its errors name the source."""
+    """Wrap a change so that its errors start with `label`, the name of the source."""
 
     def blamed(snapshot: SnapshotValue, state: State) -> SnapshotValue:
         with _blaming(label):
@@ -160,12 +175,14 @@ def _is_stdin(source: object) -> bool:
 
 
 def _refuse_layout(reading: Reading) -> None:
+    """Refuse --no-header and --skip-footer, for a format that has no header or footer rows."""
     if reading.no_header or reading.skip_footer:
         raise InputError("--no-header and --skip-footer are for CSV, TSV and workbooks")
 
 
 @contextmanager
 def _blaming(source: str) -> Iterator[None]:
+    """Put the source's name in front of the message of any input error raised in the block."""
     try:
         yield
     except (InputError, LimitError, sqlite3.Error) as error:
@@ -175,7 +192,11 @@ def _blaming(source: str) -> Iterator[None]:
 
 @contextmanager
 def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
-    """Detecting the encoding takes a pass of its own, so a pipe is first copied to disk."""
+    """Yield a seekable binary file with the content of `path`, or of `source` if `path` is None.
+
+    Detecting the encoding takes a pass of its own, so a pipe or an open file is first copied to
+    disk.
+    """
     if isinstance(source, TextIOBase):
         raise InputError("open the file in binary mode, so that its encoding can be detected")
     if path is None:
@@ -184,7 +205,8 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
             yield copy
         return
     if os.path.isfile(path) and not os.path.getsize(path):
-        yield BytesIO()  # it may be a new database, on which this process holds a lock
+        # An empty file may be a new database. Closing it would drop this process's lock on it.
+        yield BytesIO()
         return
     try:
         file = open(path, "rb")  # noqa: SIM115
@@ -199,7 +221,10 @@ def _seekable(source: Any, path: str | None) -> Iterator[BinaryIO]:
 
 
 def _by_content(file: BinaryIO, named: str | None, options: ImportOptions) -> str:
-    """What a file holds counts for more than its name."""
+    """Return the file's format, trusting its content over `named`.
+
+    `named` is the format that --as or the extension gave, if any.
+    """
     found = format_in(file)
     if found is None and named == "parquet":
         raise InputError("the file is no Parquet file")
@@ -215,6 +240,7 @@ def _by_content(file: BinaryIO, named: str | None, options: ImportOptions) -> st
 
 
 def _columns_of(snapshot: SnapshotValue, name: str) -> list[str]:
+    """Return the names of a table's stored columns, or an empty list if there is no such table."""
     table = snapshot.tables.get(fold(name))
     return [column.name for column in table.schema.stored_columns] if table else []
 
@@ -222,7 +248,11 @@ def _columns_of(snapshot: SnapshotValue, name: str) -> list[str]:
 def _sheet_import(
     file: Any, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
-    """Read one table. `file` is an open file, a frame, or the parts of a Parquet table."""
+    """Read a source that holds one table, and return the change that imports the table.
+
+    `file` is an open file, a frame, or the parts of a Parquet table. `stem` names the table unless
+    --table does.
+    """
     format, reading = options.format, options.reading
     table, *others = options.table or (None,)
     if others:
@@ -250,6 +280,7 @@ def _sheet_import(
 def _workbook_import(
     file: BinaryIO, stem: str | None, options: ImportOptions, guide: SnapshotValue, spill: Spill
 ) -> Change:
+    """Read a workbook, and return the change that imports each of its chosen sheets."""
     from pbranch.formats.workbooks.reading import on_sheet, read
 
     sheets = read(file, stem or "", options, partial(_columns_of, guide))
@@ -267,7 +298,10 @@ def _workbook_import(
 
 
 def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:
-    """A newer version of a spreadsheet often has another file name."""
+    """Give a notice if the new table `name` shares most of its columns with an existing table.
+
+    A newer version of a spreadsheet often has another file name, and so would make a second table.
+    """
     header = set(map(loosely, sheet.names))
     for table in snapshot.by_name():
         other = table.schema.name

@@ -1,4 +1,7 @@
-"""JSON and JSON Lines: one object a row, in an array or one after another."""
+"""Reading and writing JSON and JSON Lines.
+
+Each row is one object. The objects are in an array, or simply follow one another.
+"""
 
 import json
 import re
@@ -6,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from math import isnan
 from sys import float_info
 from types import NoneType
-from typing import Any, BinaryIO, TextIO
+from typing import BinaryIO, TextIO
 
 from msgspec import Raw
 from msgspec.json import encode
@@ -34,7 +37,8 @@ _CHUNK = 1 << 16
 _compact = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build the dict for a JSON object, and refuse an object that has a name twice."""
     found = dict(pairs)
     if len(found) < len(pairs):
         names = [name for name, _ in pairs]
@@ -44,7 +48,11 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _real(text: str) -> float | Raw:
-    """One with more digits than a real keeps, or too small for one, stays as it is written."""
+    """Parse a JSON number that has a fraction or an exponent.
+
+    A number with more digits than a float keeps, or too small for a float, is returned as its raw
+    text.
+    """
     real = float(text)
     if len(text) <= 15 and (abs(real) >= float_info.min or not _NOT_ZERO.match(text)):
         return real
@@ -52,7 +60,7 @@ def _real(text: str) -> float | Raw:
 
 
 class _Stream:
-    """Reads one value at a time, holding little more than that value's text."""
+    """A parser that reads one row at a time, and holds little more than that row's text."""
 
     def __init__(self, text: TextIO) -> None:
         self._text = text
@@ -60,9 +68,10 @@ class _Stream:
         self._at = 0
         self._decode = json.JSONDecoder(object_pairs_hook=_object, parse_float=_real).raw_decode
         self.line = 1
-        self.taken = 0  # characters
+        self.taken = 0  # how many characters have been read from the file
 
     def _more(self) -> bool:
+        """Read more text into the buffer. Return False at the end of the file."""
         rest = self._buffer[self._at :]
         if len(rest) > MAX_LINE:
             raise LimitError(f"line {self.line}: a row is over the limit of {MAX_LINE >> 20} MiB")
@@ -76,17 +85,20 @@ class _Stream:
         self._at = to
 
     def peek(self) -> str:
+        """Skip white space, and return the next character, or an empty string at the end."""
         while True:
             self._advance(_SPACE.match(self._buffer, self._at).end())  # type: ignore[union-attr]
             if self._at < len(self._buffer) or not self._more():
                 return self._buffer[self._at : self._at + 1]
 
     def take(self, mark: str) -> bool:
+        """Consume the next character if it is `mark`, and return whether it was."""
         found = self.peek() == mark
         self._at += found
         return found
 
-    def row(self) -> tuple[int, dict[str, Any]]:
+    def row(self) -> tuple[int, dict[str, object]]:
+        """Parse the next object, and return the line on which it starts and the object."""
         if self.peek() != "{":
             raise InputError(f"line {self.line}: expected an object, as each row must be one")
         line = self.line
@@ -104,7 +116,12 @@ class _Stream:
                 self._advance(end)
                 return line, value
 
-    def rows(self, lines: bool) -> Iterator[tuple[int, dict[str, Any]]]:
+    def rows(self, lines: bool) -> Iterator[tuple[int, dict[str, object]]]:
+        """Yield every row with its line number.
+
+        `lines` says that the file is JSON Lines, where an empty file or a lone object is not
+        suspect.
+        """
         if not self.take("["):
             first = not lines
             if first and not self.peek():
@@ -124,7 +141,8 @@ class _Stream:
             raise InputError(f"line {self.line}: something follows the array")
 
 
-def _refuse_wrapper(only: dict[str, Any]) -> None:
+def _refuse_wrapper(only: dict[str, object]) -> None:
+    """Raise an error if the file's only object seems to hold the whole table, and not one row."""
     if only and all(isinstance(value, dict | list) for value in only.values()) and len(only) > 1:
         raise InputError(
             "the file is one object of columns or of rows: write an array of objects instead"
@@ -139,7 +157,10 @@ def _refuse_wrapper(only: dict[str, Any]) -> None:
 
 
 def _cell(value: object) -> Cell:
-    """What SQLite has no type for is kept as its JSON text."""
+    """Convert a JSON value to a cell.
+
+    `{"hex": "00ff"}` is a blob. A value that SQLite has no type for is kept as its JSON text.
+    """
     if type(value) is int and MIN_INTEGER <= value <= MAX_INTEGER:
         return value
     if value is None or type(value) is str or type(value) is float:
@@ -158,7 +179,7 @@ def _cell(value: object) -> Cell:
 
 
 def _spelled_out(value: object) -> str:
-    """The slow way, for the numbers that the json module cannot write."""
+    """Write a value as JSON where `_compact` cannot, as for raw numbers, NaN and infinity."""
     if isinstance(value, dict):
         return "{" + ",".join([f"{_compact(k)}:{_spelled_out(v)}" for k, v in value.items()]) + "}"
     if isinstance(value, list):
@@ -171,6 +192,7 @@ def _spelled_out(value: object) -> str:
 
 
 def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
+    """Read a JSON file into a sheet. `lines` says that the format is JSON Lines."""
     size = file.seek(0, 2)
     with decoded(file, reading) as text:
         return _read_text(text, size, reading, lines)
@@ -178,7 +200,7 @@ def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
 
 def _read_text(text: TextIO, size: int, reading: Reading, lines: bool) -> Sheet:
     sheet = Sheet(None)
-    columns: dict[str, list[Any]] = {}
+    columns: dict[str, list[object]] = {}
     starts: list[int] = []
     stream, taken = _Stream(text), 0
     for line, row in stream.rows(lines):
@@ -212,7 +234,7 @@ def _as_json(cells: Sequence[Cell]) -> Iterable[str]:
 def write(
     out: TextIO, names: Sequence[str], batches: Iterable[Sequence[Sequence[Cell]]], lines: bool
 ) -> None:
-    """Each batch has its cells by column."""
+    """Write rows as a JSON array, or as JSON Lines. Each batch has its cells by column."""
     form = "{" + ",".join(to_json(name).replace("%", "%%") + ":%s" for name in names) + "}"
     objects = (form % row for columns in batches for row in zip(*map(_as_json, columns)))
     if lines:

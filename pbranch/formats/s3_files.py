@@ -1,4 +1,7 @@
-"""A file or folder at an s3:// URL. It passes through temporary files, and never fills memory."""
+"""Downloading and uploading the files of an import or export at an s3:// URL.
+
+The data passes through temporary files, so it never fills memory.
+"""
 
 import os
 from collections.abc import Iterator
@@ -20,8 +23,8 @@ def _refuse_credentials(url: str) -> None:
 
 
 @contextmanager
-def _place(url: str) -> Iterator[tuple[Any, str, str, str]]:
-    """A client, the object's bucket and key, and a path of the same name here."""
+def _transfer(url: str) -> Iterator[tuple[Any, str, str, str]]:
+    """Yield a client, the object's bucket and key, and a temporary path with the same file name."""
     folder, _, name = url.rpartition("/")
     _refuse_credentials(url)
     if name in ("", ".", "..") or folder == "s3:/":
@@ -33,7 +36,8 @@ def _place(url: str) -> Iterator[tuple[Any, str, str, str]]:
 
 @contextmanager
 def downloaded(url: str) -> Iterator[str]:
-    with _place(url) as (client, bucket, key, path):
+    """Download an object, and yield the path of the temporary copy."""
+    with _transfer(url) as (client, bucket, key, path):
         try:
             with s3.reaching(url):
                 # The download starts with a HEAD, whose refusal would not say why.
@@ -49,7 +53,7 @@ def downloaded(url: str) -> Iterator[str]:
 
 @contextmanager
 def downloaded_folder(url: str) -> Iterator[Folder]:
-    """Download the parts under a URL that ends in a slash."""
+    """Download the parts under a URL that ends in a slash, and yield their temporary copies."""
     _refuse_credentials(url)
     client, (bucket, prefix) = s3.client(url), s3.split(url)
     with TemporaryDirectory() as here:
@@ -71,8 +75,11 @@ def downloaded_folder(url: str) -> Iterator[Folder]:
 
 @contextmanager
 def uploaded(url: str) -> Iterator[str]:
-    """Give a path to write. The object is replaced only once all of it has arrived."""
-    with _place(url) as (client, bucket, key, path):
+    """Yield a temporary path to write, and upload that file if the block succeeds.
+
+    The object at `url` is replaced only once the whole file has arrived.
+    """
+    with _transfer(url) as (client, bucket, key, path):
         yield path
         with s3.reaching(url):
             client.upload_file(path, bucket, key)

@@ -1,4 +1,4 @@
-"""Telling a file's kind by its first bytes, whatever its name, and saying that it is unreadable."""
+"""Recognising a file's format by its first bytes, and reporting files that cannot be read."""
 
 import re
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from pbranch.errors import Error, InputError
 
 _UNPACK = "compressed: unpack it first"
 _RESAVE = "open it in a spreadsheet program, and save it as xlsx or CSV"
+# Formats that cannot be imported: a pattern for the first bytes, and what to call such a file.
 _UNREADABLE = {
     rb"\x1f\x8b|BZh[1-9]1AY&SY|\xfd7zXZ\0|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": _UNPACK,
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\0|  \0)": "an archive: unpack it first",
@@ -29,6 +30,7 @@ _UNREADABLE = {
     rb"(\xef\xbb\xbf)?<\?xml .*(office:spreadsheet|opendocument)": f"a sheet in XML: {_RESAVE}",
     rb"(\xef\xbb\xbf)?<\?xml ": "XML",
 }
+# Zip archives that cannot be imported, by the name of a member that identifies them.
 _IN_ARCHIVE = {
     "xl/workbook.bin": f"an xlsb workbook: {_RESAVE}",
     "index/document.iwa": "an Apple Numbers document: export it as xlsx",
@@ -39,7 +41,11 @@ _IN_ARCHIVE = {
 
 
 def format_in(file: BinaryIO) -> str | None:
-    """None for what may be text. A kind that cannot be read is named in an error."""
+    """Return the binary format that a file's content shows, or None if the file may be text.
+
+    A known format that cannot be imported, such as PDF, raises an `InputError` that names the
+    format.
+    """
     file.seek(0)
     start = file.read(4096)
     if start.startswith(b"PK\3\4"):
@@ -55,6 +61,7 @@ def format_in(file: BinaryIO) -> str | None:
 
 
 def _zipped(file: BinaryIO) -> str:
+    """Return the workbook format of a zip archive, or raise an error that says what else it is."""
     from zipfile import ZipFile
 
     from pbranch.formats.workbooks.package import Package
@@ -74,7 +81,11 @@ def _zipped(file: BinaryIO) -> str:
 
 @contextmanager
 def unreadable(complaint: str) -> Iterator[None]:
-    """Libraries raise many kinds of exception for a damaged file, and those in Rust may panic."""
+    """Turn any exception of a library in the block into an `InputError` that says `complaint`.
+
+    Libraries raise many kinds of exception for a damaged file, and those written in Rust may panic.
+    pbranch's own errors, `MemoryError` and interrupts pass through unchanged.
+    """
     try:
         yield
     except (Error, MemoryError):

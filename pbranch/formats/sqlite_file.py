@@ -1,4 +1,4 @@
-"""Plain SQLite files: reading one without changing it, and writing a snapshot as one."""
+"""Plain SQLite files: reading a database without changing it, and writing a snapshot as one."""
 
 import os
 import sqlite3
@@ -25,11 +25,12 @@ _DESCRIPTORS = "/proc/self/fd"
 
 
 def kind_of(path: str) -> str | None:
-    """Is this an existing "pbranch" file, another "sqlite" file, or neither?
+    """Return "pbranch" for a pbranch file, "sqlite" for any other database, and otherwise None.
 
-    Ask before opening any path: closing a descriptor drops every lock that this process holds on
-    the file. SQLite guards against that for a database, but not for the files beside one, so those
-    are refused unopened.
+    Call this before opening any path that a user gave, because closing a descriptor drops every
+    lock that this process holds on the file. SQLite guards against that for a database, but not for
+    its `-wal`, `-shm` and `-journal` files. So this function raises `InputError` for those files,
+    without opening them.
     """
     for name in _names(path):
         database, _, suffix = name.rpartition("-")
@@ -42,21 +43,23 @@ def kind_of(path: str) -> str | None:
 
 
 def _may_be_database(path: str) -> bool:
+    """Return whether `path` is a database, or an empty file, which may be a new database."""
     return os.path.isfile(path) and not (os.path.getsize(path) and kind_of(path) is None)
 
 
 def _names(path: str) -> Iterator[str]:
-    """A file's real path and, on Linux, the other names under which this process has it open."""
+    """Yield a file's real path and, on Linux, any hard links by which this process has it open."""
     yield os.path.realpath(path)
     if os.path.isfile(path) and os.stat(path).st_nlink > 1 and os.path.isdir(_DESCRIPTORS):
         for number in os.listdir(_DESCRIPTORS):
-            with suppress(OSError):  # closed since
+            with suppress(OSError):  # the descriptor was closed after it was listed
                 if os.path.samefile(path, link := os.path.join(_DESCRIPTORS, number)):
                     yield os.readlink(link)
 
 
 @contextmanager
 def opened(path: str) -> Iterator[sqlite3.Connection]:
+    """Open a database read-only, and on exit clean up a `-wal` file that the reading created."""
     log = os.path.realpath(path) + "-wal"
     had_log, options = os.path.exists(log), read_only_options(path)
     try:
@@ -64,7 +67,8 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
         with closing(sqlite3.connect(target, uri=True, isolation_level=None)) as connection:
             yield connection
     finally:
-        if not had_log and os.path.exists(log):  # only a connection that could write removes it
+        # SQLite removes the log only when a connection that could write is closed.
+        if not had_log and os.path.exists(log):
             with (
                 suppress(sqlite3.Error),
                 closing(sqlite3.connect(uri(path, options), uri=True)) as c,
@@ -73,7 +77,11 @@ def opened(path: str) -> Iterator[sqlite3.Connection]:
 
 
 def age_of(path: str) -> tuple[int, int]:
-    """Two numbers that no write lowers. Ask before opening the file, as with `kind_of`."""
+    """Return a database's change counter and its modification time, counting its `-wal` file.
+
+    No write lowers either number, so a lower number shows that an older copy has replaced the file.
+    Call this before opening the file, as with `kind_of`.
+    """
     written = [0]
     for ending in ("-wal", ""):  # in the order in which a commit reaches them
         with suppress(OSError):
@@ -83,12 +91,12 @@ def age_of(path: str) -> tuple[int, int]:
 
 
 class Source(NamedTuple):
-    """A database as it was read."""
+    """The contents of an SQLite file, and what a checkout needs in order to see later changes."""
 
     snapshot: SnapshotValue
-    counter: int  # its schema_version
+    counter: int  # the file's PRAGMA schema_version
     left_out: tuple[str, ...]  # the folded names of the tables that were not asked for
-    age: tuple[int, int]
+    age: tuple[int, int]  # from `age_of`, just before the file was read
 
 
 def read(
@@ -99,7 +107,7 @@ def read(
     progress: Progress,
     spill: Spill,
 ) -> Source:
-    """Read a whole database, or some tables of it. `note` is told of all that is left out."""
+    """Read a whole database, or some of its tables. Whatever cannot be carried gets a notice."""
     age = age_of(path)
     with opened(path) as connection:
         connection.execute("BEGIN")  # one consistent view
@@ -131,7 +139,7 @@ def definitions(
     exclude: Sequence[str],
     note: Callable[[str], None],
 ) -> Catalog:
-    """Those of the main database that are asked for and can be versioned."""
+    """Return the definitions in the main database that are asked for and can be versioned."""
     texts, objects = ddl.read_definitions(internal.run)
     every = set(map(fold, texts)) | {item.table for item in objects}
     chosen = every if only is None else with_indexes(set(map(fold, only)), objects)
@@ -146,18 +154,23 @@ def definitions(
 
 
 def counters(internal: InternalCursor, catalog: Catalog) -> dict[str, int]:
-    """The last key that AUTOINCREMENT drew, by table name."""
+    """Return the last key that AUTOINCREMENT gave out in each table, by table name."""
     drawn = Mirror(internal).sequences() if any(s.autoincrement for s in catalog.schemas) else {}
     return {name: max(key, 0) for name, key in drawn.items()}
 
 
 def read_table(internal: InternalCursor, schema: Schema, counter: int, spill: Spill) -> TableValue:
+    """Read all the rows of one table. `counter` is the table's AUTOINCREMENT counter."""
     return table_of(schema, _rows(internal, schema, 0, 0, lambda done, total: None), counter, spill)
 
 
 def _rows(
     internal: InternalCursor, schema: Schema, done: int, total: int, progress: Progress
 ) -> Batches:
+    """Yield a table's rows in batches, and refuse a NULL key.
+
+    `done` and `total` count rows across all tables, for `progress`.
+    """
     try:
         for batch in read_batches(internal, schema):
             if not schema.integer_key and any(None in key_cells(key) for key, _ in batch):
@@ -177,7 +190,10 @@ def _portable(
     objects: list[SchemaObject],
     note: Callable[[str], None],
 ) -> Catalog:
-    """What stock SQLite can create anywhere."""
+    """Return the definitions that plain SQLite can create, and give a notice for each of the rest.
+
+    `texts` has the SQL of each table by name, and `objects` has all other definitions.
+    """
     schemas, kept = [], []
     for name, sql in texts.items():
         try:
@@ -197,7 +213,11 @@ def _portable(
 
 
 def _try_defaults(catalog: Catalog, note: Callable[[str], None]) -> None:
-    """SQLite looks for a default's functions only when a row needs it."""
+    """Give a notice for each column default that fails here, as when it calls an unknown function.
+
+    Creating the table does not show this: SQLite looks for a default's functions only when a row
+    needs the default.
+    """
     for schema in catalog.schemas:
         for column in schema.columns:
             try:
@@ -211,7 +231,7 @@ def _try_defaults(catalog: Catalog, note: Callable[[str], None]) -> None:
 
 
 def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
-    """Fill a new, empty file."""
+    """Write a snapshot into the new, empty file at `path`."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute("PRAGMA journal_mode = MEMORY")
         mirror = Mirror(InternalCursor(connection).create_temp_table())
@@ -221,4 +241,4 @@ def write(path: str, snapshot: SnapshotValue, progress: Progress) -> None:
             progress(done, total)
             mirror.load([table.schema.folded])
             done += table.rows.size
-        mirror.load_all()  # the indexes over them
+        mirror.load_all()  # what remains is the derived tables, such as full-text indexes

@@ -1,4 +1,4 @@
-"""Taking only some tables of a database, and what must then stay behind."""
+"""Choosing some of a database's tables, and leaving out the definitions that need the others."""
 
 from collections.abc import Callable, Collection
 
@@ -11,7 +11,7 @@ from pbranch.schema.sqltext import fold
 
 
 def chosen_tables(table: object) -> tuple[str, ...] | None:
-    """The names in a `table` argument, each once. None stands for no choice."""
+    """Return the names in a `table` argument without repeats, or None if the argument is None."""
     if table is None:
         return None
     names = [
@@ -25,7 +25,11 @@ def chosen_tables(table: object) -> tuple[str, ...] | None:
 def only(
     snapshot: SnapshotValue, names: Collection[str], note: Callable[[str], None]
 ) -> SnapshotValue:
-    """These tables, with their indexes and the triggers that need no others."""
+    """Return a snapshot of just the named tables.
+
+    It includes their indexes, the virtual tables derived from them, and those of their triggers
+    that need no other table.
+    """
     derived = snapshot.catalog.derived
     chosen = {fold(n) if fold(n) in derived else snapshot.table(n).schema.folded for n in names}
     chosen = with_indexes(chosen, snapshot.catalog.objects)
@@ -38,17 +42,21 @@ def only(
 
 
 def with_indexes(chosen: set[str], objects: Collection[SchemaObject]) -> set[str]:
-    """These folded names, and those of the virtual tables that are derived from them."""
+    """Return the folded names in `chosen`, plus the derived tables that are built on those tables.
+
+    A full-text index is such a table. Tables that are derived from derived tables are included too.
+    """
     derived = (item for item in objects if item.kind == "virtual table")
     more = {item.table for item in derived if virtual.parsed(item.sql).source in chosen}
     return chosen if more <= chosen else with_indexes(chosen | more, objects)
 
 
 def self_contained(catalog: Catalog, every: set[str], note: Callable[[str], None]) -> Catalog:
-    """Without the views and triggers that need one of `every` table and view that stays behind.
+    """Return `catalog` without the definitions that use a table or view that was left out.
 
-    One that fails for another reason, such as a function of its own application, is kept: that
-    application can still use it.
+    `every` has the folded names of all tables and views in the original database. A view or trigger
+    that fails for another reason, such as calling a function of its own application, is kept,
+    because that application can still use it. Both cases get a notice.
     """
     behind = every - {schema.folded for schema in catalog.schemas}
     found, kept = broken_definitions(catalog), []
@@ -59,7 +67,8 @@ def self_contained(catalog: Catalog, every: set[str], note: Callable[[str], None
         else:
             kept.append(item)
     if gone := {name for name, item in catalog.derived.items() if item not in kept}:
-        rest = tuple(item for item in kept if item.table not in gone)  # which may have used those
+        # Other definitions may use the derived tables that were just left out, so check again.
+        rest = tuple(item for item in kept if item.table not in gone)
         return self_contained(Catalog(catalog.schemas, rest), every, note)
     for item in kept:
         if complaint := found.get(item.id):

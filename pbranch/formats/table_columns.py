@@ -1,20 +1,19 @@
-"""A table's rows in key order, by column, a batch at a time."""
+"""Reading a table column by column, as exports and data frames need it."""
 
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
-from typing import Any
 
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS, Progress
 from pbranch.memory.footprint import footprint
 from pbranch.memory.spool import batched
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk
-from pbranch.rowmap.cells import Cell, Row, key_cells
+from pbranch.rowmap.cells import Cell, Key, Row, key_cells
 from pbranch.schema.definitions import Column, Schema
 
 
 def declared_order(schema: Schema) -> list[int]:
-    """For each stored column, its place among a key's cells followed by a row's."""
+    """Return, for each stored column in declared order, its index in `(*key_cells, *row)`."""
     stored = [*schema.key_columns, *schema.value_columns]
     return [stored.index(column) for column in schema.stored_columns]
 
@@ -30,7 +29,10 @@ def cells_of(table: TableValue, column: Column) -> Iterator[Cell]:
 
 
 def column_batches(table: TableValue, progress: Progress) -> Iterator[list[Sequence[Cell]]]:
-    """The columns are the schema's stored ones, in its order."""
+    """Yield a table's rows in key order, a batch at a time, with each batch's cells by column.
+
+    The columns are the schema's stored columns, in declared order.
+    """
     schema = table.schema
     order = declared_order(schema)
     values = [itemgetter(place) for place in range(len(schema.value_columns))]
@@ -43,12 +45,14 @@ def column_batches(table: TableValue, progress: Progress) -> Iterator[list[Seque
         progress(done := done + len(keys), table.rows.size)
 
 
-def _keys_and_rows(table: TableValue) -> Iterator[tuple[Sequence[Any], Sequence[Row]]]:
+def _keys_and_rows(table: TableValue) -> Iterator[tuple[Sequence[Key], Sequence[Row]]]:
+    """Yield batches of keys, each with its rows, in key order."""
     if not table.schema.integer_key:
         for batch in batched(table.rows.items()):
             yield [key for key, _ in batch], [row for _, row in batch]
         return
-    keys: list[Any] = []  # leaves come in order, and taking them whole is much quicker
+    # With integer keys the leaves come in key order, and taking whole leaves is much quicker.
+    keys: list[Key] = []
     rows: list[Row] = []
     for leaf in table.rows.leaves():
         own = sorted(leaf)
