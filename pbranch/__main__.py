@@ -6,12 +6,13 @@ import sys
 
 
 def main() -> None:
+    """Run the command line, or serve the line protocol on stdin if there are no arguments."""
     if sys.stdin is None:
         sys.stdin = open(os.devnull)  # noqa: SIM115
     if sys.stdout is None:
         sys.stderr.write("error: standard output is closed\n")
         sys.exit(2)
-    gc.freeze()  # no collection need look at the modules again, not even the one at exit
+    gc.freeze()  # keeps the cycle collector from scanning the loaded modules, even at exit
     # Imported only where needed: the protocol must start fast, without click or rich.
     if len(sys.argv) > 1 or "_PBRANCH_COMPLETE" in os.environ:
         from pbranch.frontends.cli.main import run

@@ -1,4 +1,4 @@
-"""Making a file appear whole or not at all: write it under a temporary name, then publish that."""
+"""Atomic file writes: a file is written under a temporary name, and then given its real name."""
 
 import errno
 import os
@@ -12,12 +12,15 @@ _NO_LINKS = errno.EPERM, errno.ENOTSUP, errno.ENOSYS
 
 
 class NoHardLinks(OSError):
-    """The file system cannot create a name in one step that fails if the name is taken."""
+    """Raised when a file system has no hard links, and so cannot claim a name atomically."""
 
 
 @contextmanager
 def temporary_beside(path: str) -> Iterator[str]:
-    """Give an unused path in the same folder. What is left there, SQLite's logs included, goes."""
+    """Yield an unused path in the same folder as `path`.
+
+    On exit, any file left at the temporary path is removed, along with SQLite's logs for that file.
+    """
     temporary = os.path.join(os.path.dirname(path), f".pbranch-{os.urandom(8).hex()}")
     try:
         yield temporary
@@ -28,10 +31,14 @@ def temporary_beside(path: str) -> Iterator[str]:
 
 
 def publish(temporary: str, path: str, *, overwrite: bool, may_race: bool = True) -> bool:
-    """Make a finished file durable and give it its name. False if that is taken and must stay.
+    """Flush the finished file `temporary` to disk, and give it the name `path`.
 
-    Only a hard link claims a name in one step. Where there are none, the name is tested and then
-    taken if the caller `may_race`, and otherwise `NoHardLinks` is raised.
+    Returns False if `path` exists and `overwrite` is false. An overwritten file's permissions are
+    kept.
+
+    Only a hard link claims an unused name atomically. Where the link fails and `may_race` is true,
+    the name is tested and then taken, so a file that appears in between is overwritten. If
+    `may_race` is false, a file system without hard links raises `NoHardLinks`.
     """
     with open(temporary, "rb+") as file:
         os.fsync(file.fileno())
@@ -54,7 +61,7 @@ def publish(temporary: str, path: str, *, overwrite: bool, may_race: bool = True
 
 @contextmanager
 def replacing(path: str, *, overwrite: bool = True) -> Iterator[str]:
-    """Give the path of an empty file to write, which takes the target's place once it is whole."""
+    """Yield the path of an empty temporary file, which replaces `path` if the block succeeds."""
     path = os.path.realpath(path)
     with temporary_beside(path) as temporary:
         try:

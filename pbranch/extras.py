@@ -1,4 +1,4 @@
-"""Libraries that only some features need."""
+"""Importing the optional libraries that only some features need."""
 
 from importlib import import_module
 from typing import Any
@@ -7,11 +7,14 @@ from pbranch.errors import Error
 
 
 class MissingExtra(Error, ImportError):
-    """A feature needs a library that is not installed, or that fails to load."""
+    """Raised when a feature needs a library that is not installed, or that fails to load."""
 
 
 def require(module: str, extra: str, feature: str) -> Any:
-    """Import a module of the extra `pbranch[extra]`, or say why `feature` cannot be used."""
+    """Import and return `module`, which the extra `pbranch[extra]` installs.
+
+    If the import fails, raises `MissingExtra` with the reason why `feature` cannot be used.
+    """
     package = module.partition(".")[0]
     try:
         import_module(package)

@@ -1,4 +1,4 @@
-"""Reaching an s3:// URL with the usual AWS settings, and saying why that failed.
+"""Making an S3 client from the usual AWS settings, and explaining the errors that it raises.
 
 boto3 makes the requests. So credentials are found and refreshed, requests are retried and given
 checksums, and a bucket is followed to its region, all as in AWS's own tools.
@@ -20,7 +20,7 @@ _REGION = "the bucket is in another region: set AWS_REGION"
 _BAD_TOKEN = "access is denied: the session token is expired or wrong"
 _TOO_SLOW = "the store is unreachable: it did not answer in time"
 _BROKE = "the connection broke, try again"
-# By S3's error code, or failing that by the HTTP status.
+# The message for an error reply, by S3's error code or else by the HTTP status.
 _REFUSALS: dict[str | int, str] = {
     "NoSuchBucket": "there is no such bucket",
     "InvalidAccessKeyId": "access is denied: the store does not know the access key",
@@ -39,7 +39,8 @@ _REFUSALS: dict[str | int, str] = {
     501: "the store lacks a feature: writing needs If-None-Match, and checksums unless"
     " AWS_REQUEST_CHECKSUM_CALCULATION=when_required",
 }
-# By the class of an exception, or of one that led to it. The first that is found gives the cause.
+# The message for any other failure, by the name of an exception's class. The first entry that
+# matches any exception in the chain of causes is used.
 _FAILURES = {
     "NoCredentialsError": "no credentials were found: set AWS_ACCESS_KEY_ID and"
     " AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or for a public bucket AWS_SKIP_SIGNATURE=true",
@@ -56,7 +57,7 @@ _FAILURES = {
     "RecursionError": _REGION,  # botocore keeps asking for the region if a redirect names none
     "FlexibleChecksumError": "the reply does not match its checksum",
 }
-# The text of these names a setting, and never a secret.
+# Exceptions whose own text is safe to show, because it names a setting and never a secret.
 _BAD_SETTINGS = "ProfileNotFound", "PartialCredentialsError", "ConfigParseError"
 
 
@@ -73,11 +74,12 @@ class Refused(StorageError):
 
 
 def library(module: str) -> Any:
+    """Import a module of boto3 or botocore, or raise `MissingExtra`."""
     return extras.require(module, "s3", "an s3:// URL")
 
 
 def split(url: str) -> tuple[str, str]:
-    """The bucket and the key of a URL."""
+    """Return the bucket and the key of an s3:// URL."""
     bucket, _, key = url.removeprefix("s3://").partition("/")
     if not re.fullmatch(r"[\w.-]+", bucket, re.ASCII):
         raise StorageError(f"cannot use {url}: {brief(bucket)} is not a bucket's name")
@@ -85,14 +87,14 @@ def split(url: str) -> tuple[str, str]:
 
 
 def client(url: str) -> Any:
-    """Make a boto3 client from the settings as they are now. The URL is for messages."""
+    """Make a boto3 client from the current AWS settings. `url` is used only in error messages."""
     boto3, botocore = library("boto3"), library("botocore")
     with reaching(url):
         session = library("botocore.session").Session()
         session.register_component("data_loader", _loader())
         is_public = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1")
         try:
-            place = _place(session)
+            settings = _connection_settings(session)
             if not is_public:
                 _require_credentials(session)
         except StorageError as error:
@@ -100,18 +102,21 @@ def client(url: str) -> Any:
         config = library("botocore.config").Config(
             connect_timeout=15, signature_version=botocore.UNSIGNED if is_public else None
         )
-        return boto3.Session(botocore_session=session).client("s3", config=config, **place)
+        return boto3.Session(botocore_session=session).client("s3", config=config, **settings)
 
 
 @cache
 def _loader() -> Any:
-    """One for all clients, so that botocore parses its description of S3 only once."""
+    """Return the data loader that all clients share, so that botocore parses its S3 model once."""
     return library("botocore.loaders").create_loader()
 
 
 @contextmanager
 def reaching(url: str) -> Iterator[None]:
-    """Turn boto3's errors into ours, without their text: a server may repeat a credential."""
+    """Turn any error that boto3 raises in the block into a `StorageError` about `url`.
+
+    The original error's text is left out, because a server may repeat a credential in its reply.
+    """
     try:
         yield
     except Error:
@@ -121,6 +126,7 @@ def reaching(url: str) -> Iterator[None]:
 
 
 def _failure(url: str, error: Exception) -> StorageError:
+    """Return the `StorageError` that explains an exception from boto3."""
     chain: list[BaseException] = [error]
     while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
         chain.append(earlier)
@@ -131,13 +137,14 @@ def _failure(url: str, error: Exception) -> StorageError:
     cause = next((cause for name, cause in _FAILURES.items() if name in names), None)
     if type(error).__name__ in _BAD_SETTINGS:
         cause = str(error)
-    elif cause is None and isinstance(error, OSError):  # such as a full disk here
+    elif cause is None and isinstance(error, OSError):  # such as a full local disk
         cause = error.strerror
     cause = cause or f"the request or the AWS settings failed ({type(error).__name__})"
     return StorageError(f"cannot use {url}: {cause}")
 
 
 def _refusal(url: str, reply: dict[str, Any], operation: str) -> StorageError:
+    """Return the error that explains an error reply from S3, or from a credentials service."""
     status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
     code = reply.get("Error", {}).get("Code") or ""
     named = f" ({code})" if re.fullmatch(r"([A-Z][a-z]+){1,8}", code) else ""
@@ -148,8 +155,11 @@ def _refusal(url: str, reply: dict[str, Any], operation: str) -> StorageError:
     return Refused(f"cannot use {url}: {cause}", status, code)
 
 
-def _place(session: Any) -> dict[str, Any]:
-    """The region and the endpoint, checked here so that an error can name the setting."""
+def _connection_settings(session: Any) -> dict[str, str | None]:
+    """Return the region, the endpoint and the CA bundle, as arguments for a boto3 client.
+
+    They are checked here so that an error can name the setting that is wrong.
+    """
     configured = library("botocore.configprovider").ConfiguredEndpointProvider
     endpoint = configured(session.full_config, session.get_scoped_config(), "s3").provide()
     endpoint = endpoint or os.environ.get("AWS_ENDPOINT") or None
@@ -169,6 +179,7 @@ def _place(session: Any) -> dict[str, Any]:
 
 
 def _is_endpoint(text: str) -> bool:
+    """Return whether `text` is an HTTP or HTTPS URL with a well-formed host and port."""
     found = re.fullmatch(r"https?://([\w.-]+|\[.+\])(?::(\d{1,5}))?(/[\w./-]*)?", text, re.ASCII)
     if found is None or int(found[2] or 0) > 65535:
         return False
@@ -181,6 +192,7 @@ def _is_endpoint(text: str) -> bool:
 
 
 def _require_credentials(session: Any) -> None:
+    """Raise an error unless the session has credentials that can be sent in HTTP headers."""
     found = session.get_credentials()
     if found is None:
         raise library("botocore.exceptions").NoCredentialsError
