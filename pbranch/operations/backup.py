@@ -11,6 +11,10 @@ from persistence.backup import copy_file
 
 
 def backup(store: Store, target: object, force: bool) -> None:
+    """Copy the database to the path `target`, where the copy appears only once it is complete.
+
+    A database in memory is written out as a new file. Only `force` overwrites an existing file.
+    """
     path = os.fsdecode(target) if isinstance(target, str | os.PathLike) else ""
     if not path or "\0" in path:
         raise InputError(f"{brief(target)} is not a path")
@@ -29,6 +33,7 @@ def backup(store: Store, target: object, force: bool) -> None:
 
 
 def _check_target(path: str, source: str | None, force: bool) -> None:
+    """Refuse a target that is the `source` database, is no regular file, or may not be replaced."""
     real = os.path.realpath(path)
     if source and real in (source + suffix for suffix in ("", "-wal", "-shm", "-journal")):
         raise InputError(f"{path} is the database itself: give another name")
@@ -36,6 +41,6 @@ def _check_target(path: str, source: str | None, force: bool) -> None:
         raise InputError(f"{path} is not a regular file: give the name of the backup")
     if os.path.lexists(path) and not force:
         raise InputError(f"{path} exists: give --force to overwrite it")
-    for log in (real + "-wal", real + "-journal"):  # SQLite would apply it to the backup
+    for log in (real + "-wal", real + "-journal"):  # SQLite would apply this log to the backup
         if os.path.exists(log):
             raise InputError(f"{path} is in use, or was not closed: {log} exists")

@@ -1,4 +1,4 @@
-"""Making a plain file of a branch, or switching one to another."""
+"""Making a checkout of a branch, or switching an existing checkout to another branch."""
 
 import os
 import random
@@ -30,10 +30,15 @@ from pbranch.storage.store import Store
 
 
 def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
+    """Create the checkout `plain` of a branch, or switch it to that branch if the file exists.
+
+    The branch's uncommitted changes are committed first. A switch is refused if the checkout has
+    changes that were not synced.
+    """
     path, name = path_and_link_name(store, plain)
     store.read().branch(branch)
 
-    def settled(draft: Draft) -> CommitValue:
+    def commit_branch(draft: Draft) -> CommitValue:
         draft.labels.append(f"commit on {branch} before a checkout")
         return draft.settle(branch, "Automatic commit before a checkout")
 
@@ -47,30 +52,35 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
             raise InputError(
                 f"{path} has changes that are not on {link.branch}: `pbranch sync` them first"
             )
-        apply_sync(store, reading, lambda draft: (link.base, branch, settled(draft).id))
+        apply_sync(store, reading, lambda draft: (link.base, branch, commit_branch(draft).id))
 
     if os.path.lexists(path):
         with_reading(store, path, name, lambda state, link: True, switch, note)
     else:
-        _create(store, path, name, branch, settled)
+        _create(store, path, name, branch, commit_branch)
     for warning in virtual.rowid_warnings(store.read().branch(branch).snapshot.catalog):
         note(warning)
 
 
 def _create(
-    store: Store, path: str, name: str, branch: str, settled: Callable[[Draft], CommitValue]
+    store: Store, path: str, name: str, branch: str, commit_branch: Callable[[Draft], CommitValue]
 ) -> None:
+    """Write a new checkout at `path`, and save its link under the record name `name`.
+
+    The file is built under a temporary name and then moved into place. The link is saved durably
+    before the move, so a crash cannot leave a checkout that the pbranch file does not know.
+    """
     if not os.path.isdir(folder := os.path.dirname(path) or "."):
         raise InputError(f"there is no folder {folder!r} to make {path} in")
     for log in (f"{path}-wal", f"{path}-journal"):
         if os.path.lexists(log):
             raise InputError(f"{log} is left of another database: remove it first")
     with replacing(path, overwrite=False) as temporary:
-        commit = store.write(settled)
+        commit = store.write(commit_branch)
         state = store.read()
         state.kept(commit.id)
         sqlite_file.write(temporary, commit.snapshot, lambda done, total: None)
-        # Drawn at random, so that no other file is taken for this one.
+        # The schema counter starts at a random value, so no other file is mistaken for this one.
         start = random.SystemRandom().randrange(1 << 20, links.COUNTERS // 2)
         with closing(sqlite3.connect(temporary, isolation_level=None)) as connection:
             file = LiveFile(path, connection)
@@ -86,7 +96,7 @@ def _create(
     placed = _with_fingerprint(link, path, made)
 
     def save(draft: Draft) -> None:
-        # Until the file was in its place, `gc` took it for one that is gone.
+        # Before the move, a `gc` could have found the file missing and dropped its link.
         if links.find(draft.state, name) in (None, link):
             links.save(draft, name, placed)
 
@@ -94,7 +104,11 @@ def _create(
 
 
 def _with_fingerprint(link: Link, path: str, made: tuple[int, ...]) -> Link:
-    """Let the first sync skip a new file, if that is as it was `made` but for its move."""
+    """Return the link with the new file's fingerprint, so that the first sync need not read it.
+
+    `made` is the fingerprint from before the file was moved into place. If anything but the move
+    has changed the file since, the link is returned as it is.
+    """
     with suppress(Error), live_file.opened(path, 0) as file:
         file.begin(lock=False)
         found = file.quiet_fingerprint()

@@ -10,9 +10,10 @@ from pbranch.operations.open_database import OpenDatabase
 def sides(
     opened: OpenDatabase, state: State, a: str, b: str | None, default: str
 ) -> tuple[BranchValue, BranchValue, str]:
-    """Return the two sides, and the second one's ref.
+    """Return the two sides of a diff, and the ref that names the second side.
 
-    `default` stands for `b`, or for an end of `A...B`, that is left out.
+    `a` is a ref, or a range `A...B`, which compares the base of A and B with B. If `b` or an end of
+    the range is left out, `default` takes its place.
     """
     ends = _ends(state, a, default)
     if ends is None:
@@ -29,7 +30,11 @@ def sides(
 
 
 def _ends(state: State, text: str, default: str) -> tuple[str, str] | None:
-    """Names may have dots in them, so a real ref wins, and then the cut that leaves two."""
+    """Split a range `A...B` into its two refs. Return None if `text` is not a range.
+
+    Names may contain dots. So text that is itself a ref is not a range, and of several places to
+    split, the one that gives two existing refs is chosen.
+    """
     if not isinstance(text, str) or "..." not in text or _is_ref(state, text):
         return None
     cuts = [at for at in range(len(text)) if text.startswith("...", at)]

@@ -19,8 +19,10 @@ from pbranch.storage.draft import Draft
 
 
 class ImportOutcome(NamedTuple):
+    """What an import did: its commit if it made one, what it changed, and its notices."""
+
     commit: CommitValue | None
-    counts: dict[str, list[int]]
+    counts: dict[str, list[int]]  # by table: the rows added, removed and modified
     schema: list[SchemaChange]
     notices: list[str]
 
@@ -33,6 +35,12 @@ def import_into(
     message: str | None,
     skip_empty: bool,
 ) -> ImportOutcome:
+    """Import a file into a branch in one write, and commit if there is a `message`.
+
+    The source is read before the write begins. With `skip_empty`, no commit is made if the result
+    equals the branch's head. A local SQLite file is also adopted as a checkout of the branch, so
+    that it can be synced.
+    """
     message = None if message is None else check_text("message", message)
     notices: list[str] = []
 

@@ -1,4 +1,4 @@
-"""Looking back from a ref: its log, who last changed each row, and how it stands to its remotes."""
+"""Reading history: a ref's log, who last changed each row, and ahead and behind counts."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -22,6 +22,11 @@ def log(
     since: object,
     table: str | Sequence[str] | None,
 ) -> Iterator[CommitValue]:
+    """Return the commits that lead to `at`, newest first.
+
+    `table` keeps only the commits that changed those tables, and `since` only those from that time
+    on. At most `limit` commits are returned.
+    """
     if limit is not None and (not isinstance(limit, int) or not 0 <= limit <= sys.maxsize):
         raise InputError(f"limit must be a count, not {brief(limit)}")
     start = None if since is None else microseconds(since)
@@ -38,20 +43,23 @@ def log(
 def blame(
     state: State, at: BranchValue, table: TableValue
 ) -> Iterator[tuple[Sequence[Key], Sequence[Row], list[bytes]]]:
-    """Yield batches of keys, their rows, and the id of the commit that last changed each.
+    """Yield batches of keys, their rows, and the id of the commit that last changed each row.
 
-    Holding the state, the iterator keeps its commits from the collector.
+    The iterator holds on to the state, which keeps the commits from being collected.
     """
     from pbranch.history.blame import blame
     from pbranch.storage.changed_keys import ChangedKeys
 
-    # What is uncommitted takes part as one more commit.
+    # The uncommitted changes take part as one more commit, on top of the head.
     tip = CommitValue(UNCOMMITTED, (at.head,), at.snapshot, CommitInfo("", "", 0, 0))
     return blame(state.commit, tip, table, ChangedKeys())
 
 
 def ahead_behind(state: State, branch: str) -> dict[str, tuple[int, int]]:
-    """By remote ref of the same name, count the commits only here, and those only there."""
+    """Count the commits by which a branch is ahead of and behind each remote's branch of its name.
+
+    For example: `{"origin/main": (2, 0)}`. The counts are as of the last fetch.
+    """
     ours, found = [state.branch(branch).head], {}
     for ref, record in sorted(state.records_under(TRACKING).items()):
         if ref.partition("/")[2] == branch:

@@ -9,6 +9,11 @@ from pbranch.storage.store import Store
 
 
 def gc(opened: OpenDatabase) -> None:
+    """Collect garbage and shrink the file.
+
+    This also drops the undo log, the links to checkouts that no longer exist, and the database's
+    kept copies.
+    """
     store = opened.store
     disk = store.disk
     if disk is not None:
@@ -19,5 +24,6 @@ def gc(opened: OpenDatabase) -> None:
 
 
 def check(store: Store) -> list[str]:
+    """Return the damage found in the file or, if there is none, the constraints that rows break."""
     disk, state = store.disk, store.read()
     return (problems(disk) if disk else []) or list(broken_rows(state))

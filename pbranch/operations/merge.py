@@ -36,16 +36,18 @@ _AUTOMATIC = "Automatic commit before a merge"
 
 
 class MergeOptions(NamedTuple):
+    """The caller's options for a merge, revert, cherry-pick, pull or sync."""
+
     by: Literal["cell", "row"]
     resolve: Resolve
     dry_run: bool
     message: str | None
     renumber: bool = False
-    their_orphans: bool = False  # those that the source has already are no conflict
-    by_key: bool = False  # as in a `Policy`
+    their_orphans: bool = False  # accept broken foreign keys that the source already has
+    by_key: bool = False  # rows under one key are the same row, as in the line protocol
 
     def check(self, base: str = "latest") -> None:
-        """Refuse a bad option, also where no merge turns out to be needed."""
+        """Raise `InputError` for a bad option, up front, since a merge may turn out not to run."""
         if base not in ("latest", "fork"):
             raise InputError(f'base must be "latest" or "fork", not {brief(base)}')
         if self.by not in ("cell", "row"):
@@ -55,8 +57,16 @@ class MergeOptions(NamedTuple):
         ConflictResolver(self.resolve)
 
     def policy(self, state: State, fixed: int | None, *, may_renumber: bool = True) -> Policy:
+        """Return these options as the `Policy` that the merge takes.
+
+        `fixed` is the side, OURS or THEIRS, whose rows must all keep their integer keys.
+        `may_renumber` is False for a verb that has no --renumber, so its conflicts do not suggest
+        that option.
+        """
+
         @cache
         def published() -> list[SnapshotValue]:
+            """Return the snapshots of the remotes' branches, as of the last fetch."""
             records = state.records_under(TRACKING).values()
             return [state.commit(id).snapshot for record in records for id in record.commits[:1]]
 
@@ -77,15 +87,15 @@ class MergeOutcome(NamedTuple):
 
 
 class Job(NamedTuple):
-    """One merge into a branch that has nothing uncommitted."""
+    """The plan for one merge into a branch that has nothing uncommitted."""
 
     sides: Sides
     policy: Policy
-    message: str
-    label: str
-    merged: CommitValue | None = None  # the second parent
-    is_news: bool = False  # the branch lacks that commit, so it is recorded even with no change
-    author: str | None = None  # of the commit, if not the one who merges
+    message: str  # for the new commit, unless the options give a message
+    label: str  # for the undo log
+    merged: CommitValue | None = None  # the new commit's second parent
+    is_news: bool = False  # the branch lacks `merged`, so commit even if nothing changes
+    author: str | None = None  # of the new commit, if that is not the user who merges
 
 
 def merge_branch(
@@ -96,7 +106,11 @@ def merge_branch(
     options: MergeOptions,
     pulling: bool = False,
 ) -> MergeOutcome:
-    """Merge a ref into a branch. When `pulling`, its rows keep their numbers."""
+    """Merge the ref `src` into the branch `dst`.
+
+    Uncommitted changes on either side are committed first. When `pulling`, the rows of `src` keep
+    their integer keys, and only our rows may be renumbered.
+    """
     options.check(base)
 
     def job(draft: Draft) -> Job:
@@ -116,7 +130,11 @@ def merge_branch(
 def apply_commit(
     opened: OpenDatabase, ref: str, dst: str, undo: bool, options: MergeOptions
 ) -> MergeOutcome:
-    """Bring in, or undo, what a commit changed from its first parent."""
+    """Cherry-pick a commit onto the branch `dst`, or with `undo` revert it.
+
+    Both are merges. A cherry-pick has the commit's first parent as its base and the commit as
+    theirs. A revert swaps the two.
+    """
     options.check()
 
     def job(draft: Draft) -> Job:
@@ -145,11 +163,16 @@ def apply_commit(
 def _write(
     opened: OpenDatabase, dst: str, plan: Callable[[Draft], Job], options: MergeOptions
 ) -> MergeOutcome:
+    """Plan and run a job in one write, or for a dry run on a draft that is thrown away.
+
+    The outcome's `before` is the branch as it was before any automatic commit.
+    """
+
     def change(draft: Draft) -> MergeOutcome:
         mark, before = draft.mark(), draft.state.branch(dst).snapshot
         outcome = run(opened, draft, dst, plan(draft), options)
         if outcome.commit is None:
-            draft.restore(mark)  # nor is there an automatic commit
+            draft.restore(mark)  # with no merge commit, take back the automatic commits too
         return outcome._replace(before=PinnedSnapshot(before, outcome.before.keep))
 
     if options.dry_run:
@@ -165,7 +188,11 @@ def _write(
 def run(
     opened: OpenDatabase, draft: Draft, dst: str, job: Job, options: MergeOptions
 ) -> MergeOutcome:
-    """Merge a job's sides, and unless it is a dry run or changes nothing, commit the result."""
+    """Merge a job's sides, and commit the result to the branch `dst`.
+
+    A dry run commits nothing, and returns its conflicts. A real merge raises `MergeStopped` for
+    conflicts. A merge that changes nothing is committed only if `job.is_news`.
+    """
     state, resolver = draft.state, ConflictResolver(options.resolve)
     before = PinnedSnapshot(state.branch(dst).snapshot, state.archive)
     try:
@@ -201,6 +228,7 @@ def _check(
     ours: SnapshotValue,
     theirs: SnapshotValue,
 ) -> Check:
+    """Return the check that finds the constraints which a merged snapshot breaks."""
     from pbranch.sql.constraints.conflicts import merge_check  # most tables need no SQL
 
     pinned = PinnedSnapshot(ours, state.archive)

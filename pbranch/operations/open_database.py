@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 
 class OpenDatabase:
-    """The store, and derived state. The parts that need SQL are imported when first used."""
+    """An open database's store, and the caches that are derived from it.
+
+    The caches are the indexes for `find`, the combined merge bases, and the working copies for SQL.
+    The parts that need SQL are imported when first used.
+    """
 
     def __init__(self, store: Store) -> None:
         self.store = store
@@ -30,7 +34,7 @@ class OpenDatabase:
         forks.on_fork(self, OpenDatabase._after_fork)
 
     def _after_fork(self) -> None:
-        """Another thread may have been in the middle of using these."""
+        """Replace the indexes and the writer: another thread may have been using them."""
         forks.keep_forever((self.indexes, self._writer))
         self.indexes, self._writer = Indexes(), None
         forks.on_fork(self, OpenDatabase._after_fork)
@@ -45,7 +49,7 @@ class OpenDatabase:
 
     @property
     def writer(self) -> "GuardedWriter":
-        """It belongs to the thread that has the write lock."""
+        """The writer for guarded tables. Only the thread that has the write lock may use it."""
         if self._writer is None:
             from pbranch.sql.guarded_writer import GuardedWriter
 
@@ -53,9 +57,9 @@ class OpenDatabase:
         return self._writer
 
     def forget_derived(self) -> None:
-        """Let go of the old snapshots that derived state reflects. Needs the write lock."""
+        """Drop the caches, so that they keep no old snapshot alive. Needs the write lock."""
         self.indexes.clear()
-        self.bases = {}  # a dry run may be reading the old one
+        self.bases = {}  # not cleared in place: a dry run may be reading the old dict
         if self._made and not self.store.inherited:
             self.sql.forget()
         writer, self._writer = self._writer, None
@@ -64,6 +68,7 @@ class OpenDatabase:
 
 
 def default_author() -> str:
+    """Return $PBRANCH_AUTHOR, or else the login name, or else "unknown"."""
     name = next(filter(None, map(os.environ.get, ("PBRANCH_AUTHOR", "USER", "USERNAME"))), "")
     if not name.strip():
         with suppress(ImportError, KeyError):
@@ -74,6 +79,7 @@ def default_author() -> str:
 
 
 def check_text(what: str, text: object) -> str:
+    """Return `text` if it is a string, not blank and not too long. `what` names it in errors."""
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"the {what} must be text that is not blank, not {brief(text)}")
     if len(text) > MAX_MESSAGE:

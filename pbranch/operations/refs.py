@@ -49,6 +49,10 @@ def commit(draft: Draft, branch: str, message: str, author: str) -> CommitValue:
 
 
 def reset(draft: Draft, branch: str, ref: str) -> None:
+    """Move a branch to a ref, and drop the branch's uncommitted changes.
+
+    If the ref is another branch, the uncommitted changes of that branch are committed first.
+    """
     current = draft.state.branch(branch)
     note = f"Automatic commit before resetting {branch}"
     target = current.head if ref == branch else draft.settle(ref, note).id
@@ -56,6 +60,7 @@ def reset(draft: Draft, branch: str, ref: str) -> None:
 
 
 def _check_free(state: State, kind: str, name: str) -> None:
+    """Refuse a name that is malformed, or that a branch or tag already has."""
     if not re.fullmatch(REF_NAME, check_name(kind, name)):
         raise InputError(f"{name!r} is not a {kind} name: use letters, digits and _ - . /")
     if name in state.branches or name in state.tags:

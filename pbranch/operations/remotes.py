@@ -28,6 +28,7 @@ from persistence import garbage
 
 
 def listener(note: Callable[[str], None], progress: Callable[[int, int], None]) -> Listener:
+    """Check the caller's `on_notice` and `on_progress`, and return them as a `Listener`."""
     if not (callable(note) and callable(progress)):
         raise InputError("on_notice and on_progress must be functions")
     return Listener(note, progress)
@@ -42,6 +43,7 @@ def delete(store: Store, name: str) -> None:
 
 
 def fetch(store: Store, remote: object, listener: Listener) -> Moved:
+    """Fetch a remote's commits and tags, with a notice for each branch that was rewritten there."""
     target = tracking.target(store.read(), remote)
     moved = transfer.fetch(store, target, listener)
     for notice in rewrites.notices(store.read(), target, moved.rewritten):
@@ -62,6 +64,11 @@ def pull(
     options: MergeOptions,
     listener: Listener,
 ) -> MergeOutcome:
+    """Fetch, then bring a branch up to date with the remote's branch of the same name.
+
+    The branch is created if it is missing, fast-forwarded if it has no changes of its own, and
+    merged otherwise. The fetch is a write of its own, so it stays after a conflict or a dry run.
+    """
     options.check(base)
     store = opened.store
     target = tracking.target(store.read(), remote)
@@ -100,7 +107,10 @@ def pull(
 
 
 def clone(source: object, path: object, author: str, listener: Listener) -> None:
-    """The file appears whole, or not at all."""
+    """Create a pbranch file at `path` from the remote `source`, which becomes its `origin`.
+
+    The file appears whole, or not at all.
+    """
     refuse_credentials(path)
     given, path = path, os.fsdecode(path) if isinstance(path, str | os.PathLike) else ""
     if path in ("", ":memory:") or "\0" in path:
@@ -134,6 +144,7 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
 
 
 def _first_commit(refs: Refs, origin: str) -> CommitValue:
+    """Rebuild the remote's first commit, which has no tables and from which a clone starts."""
     try:
         info = decode(Decoder(CommitInfo), refs.first_info)
     except Malformed:
@@ -142,6 +153,7 @@ def _first_commit(refs: Refs, origin: str) -> CommitValue:
 
 
 def _start_branches(draft: Draft, refs: Refs) -> None:
+    """Give a new clone the remote's branches, and an empty undo log."""
     undo_log.forget(draft)
     for name, id in refs.branches.items():
         if name not in draft.state.tags:
@@ -149,6 +161,7 @@ def _start_branches(draft: Draft, refs: Refs) -> None:
 
 
 def _publish(temporary: str, path: str) -> None:
+    """Move a finished clone into place, unless another file has appeared at `path` meanwhile."""
     try:
         if not publish(temporary, path, overwrite=False):
             raise FileExistsError(0, "it has been made meanwhile")

@@ -1,4 +1,13 @@
-"""Restoring a table, or some of its rows, to what a ref has."""
+"""Restoring a table, or some of its rows, to what a ref has.
+
+Here `snapshot` is the branch as it is now, and `source` is the ref's snapshot. Since the ref,
+tables and columns may have been renamed and rows renumbered. So tables and columns are matched by
+identity, and the source's rows first get the integer keys that they have on the branch today.
+
+A restore must not make a foreign key refer to a different row. Suppose that customer 7 was Ada in
+the ref, and that she was deleted and Lin now has the id 7. Restoring the customers would give Lin's
+orders to Ada, so it is refused.
+"""
 
 from collections.abc import Iterable
 
@@ -28,6 +37,7 @@ from pbranch.storage.draft import Draft
 def restore(
     opened: OpenDatabase, branch: str, ref: str, table: str, keys: Iterable[object] | None
 ) -> None:
+    """Restore a whole table from `ref`, or only the rows with `keys`. Nothing is committed."""
     check_name("table", table)
     # A tuple could be one composite key or several plain ones.
     if isinstance(keys, str | bytes | tuple) or not isinstance(keys, Iterable | None):
@@ -56,12 +66,18 @@ def restore(
 def _require_same_parents(
     result: SnapshotValue, before: SnapshotValue, source: SnapshotValue, name: str
 ) -> None:
-    """Refuse to give a row another parent, because that has the key which its own had."""
+    """Refuse a result in which a foreign key keeps its value but may refer to a different row.
+
+    That happens when a child row comes from one snapshot, and the parent row under its key comes
+    from the other.
+    """
     owned = owners(result.catalog)
     unlike = {side: moves_between(result, side, strict=True) for side in (before, source)}
 
-    def has(side: SnapshotValue, child: TableValue, key: Key, row: Row, parent: int) -> bool:
-        """Has a snapshot this row, perhaps edited, with the same reference?"""
+    def has_reference(
+        side: SnapshotValue, child: TableValue, key: Key, row: Row, parent: int
+    ) -> bool:
+        """Tell whether `side` has this row, perhaps edited, with the same reference to `parent`."""
         twin = counterpart(side, result, child, "")
         there = twin.rows.get(key) if twin else None
         if twin is None or there is None:
@@ -79,7 +95,9 @@ def _require_same_parents(
     for side, other in ((before, source), (source, before)):
         for id, numbers in unlike[side].items():
             for number, child, key, row in referrers(result, owned, id, numbers):
-                if has(side, child, key, row, id) and not has(other, child, key, row, id):
+                if has_reference(side, child, key, row, id) and not has_reference(
+                    other, child, key, row, id
+                ):
                     raise ConstraintError(
                         f"cannot restore table {name!r}: row {brief(key)} of {child.schema.name!r}"
                         f" refers to key {number}, which may then name another row. Delete or"
@@ -88,6 +106,7 @@ def _require_same_parents(
 
 
 def _by_column(table: TableValue, key: Key, row: Row) -> dict[int, Cell]:
+    """Return all of a row's cells, the key's included, by column id."""
     columns = (*table.schema.key_columns, *table.schema.value_columns)
     return {column.id: cell for column, cell in zip(columns, (*key_cells(key), *row))}
 
@@ -95,7 +114,10 @@ def _by_column(table: TableValue, key: Key, row: Row) -> dict[int, Cell]:
 def _versions(
     snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str
 ) -> tuple[TableValue, TableValue | None]:
-    """The table there and here. It may go by the name on either side."""
+    """Return a table as the source has it, and as the branch has it or None.
+
+    `name` may be the table's name on either side. The branch's names are tried first.
+    """
     here, there = snapshot.tables.get(fold(name)), source.tables.get(fold(name))
     for old, now in paired_tables(source, snapshot):
         if old and now and (now is here if here else old is there):
@@ -108,7 +130,11 @@ def _versions(
 def _with_table_of(
     snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str
 ) -> SnapshotValue:
-    """The table ends up under `name`. What refers to it, and what it refers to, follows renames."""
+    """Return the snapshot with a table, its indexes and its triggers taken from the source.
+
+    The table ends up under `name`. Definitions that refer to the table, and its own references to
+    other tables, follow any renames.
+    """
     old, now = _versions(snapshot, source, name, ref)
     name = now.schema.name if now and now.schema.folded == fold(name) else old.schema.name
     wanted = replace(old.schema, name=name)
@@ -135,7 +161,10 @@ def _with_table_of(
 
 
 def _objects(snapshot: SnapshotValue, source: SnapshotValue, table: str) -> list[SchemaObject]:
-    """The snapshot's in their order, but with the source's indexes and triggers of one table."""
+    """Return the snapshot's schema objects, with those of one table taken from the source.
+
+    The indexes, triggers and settings of `table` are replaced. The other objects keep their order.
+    """
 
     def belongs(item: SchemaObject) -> bool:
         return item.kind in ("index", "trigger", "setting") and item.table == table
@@ -147,6 +176,7 @@ def _objects(snapshot: SnapshotValue, source: SnapshotValue, table: str) -> list
 
 
 def _require_working(result: SnapshotValue, *origins: SnapshotValue) -> None:
+    """Refuse a result with a broken definition, unless it is broken in one of `origins` too."""
     if any(SPARE in sql for sql in result.catalog.texts()):
         raise InputError("a definition needs a table or column whose name another has taken")
     with ddl.scratch(result.catalog):
@@ -160,7 +190,11 @@ def _require_working(result: SnapshotValue, *origins: SnapshotValue) -> None:
 def _with_rows_of(
     snapshot: SnapshotValue, source: SnapshotValue, name: str, ref: str, keys: Iterable[object]
 ) -> SnapshotValue:
-    """A row that the source lacks goes. A column that it lacks keeps its value, or its default."""
+    """Return the snapshot with the rows that have `keys` taken from the source.
+
+    A row that the source lacks is removed. A column that the source lacks keeps its current value,
+    or takes its default if the row is no longer on the branch.
+    """
     old, now = _versions(snapshot, source, name, ref)
     if now is None or not same_key_columns(old.schema, now.schema):
         why = "has another key now" if now else "is not on the branch"
@@ -194,6 +228,7 @@ def _with_rows_of(
 
 
 def _spelled(table: TableValue, keys: list[object]) -> list[Key]:
+    """Return the user's keys as the table stores them, which a collation may spell differently."""
     found = [lookup_key(table.schema, key) for key in keys]
     for key, fitted in zip(keys, found):
         if fitted is None:

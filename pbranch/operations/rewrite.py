@@ -19,10 +19,11 @@ def rewrite(
     trusted: bool = False,
     commit_first: str | None = None,
 ) -> None:
-    """Replace the snapshot, if that breaks no constraint. Triggers do not fire.
+    """Replace a branch's snapshot with what `change` makes of it, if that breaks no constraint.
 
-    A `trusted` snapshot is a copy of a whole database, and is taken with whatever flaws it has.
-    If anything changes, what was uncommitted is committed with the message `commit_first`.
+    Triggers do not fire. A `trusted` snapshot is a copy of a whole database, and is taken
+    unchecked, with whatever flaws it has. If `commit_first` is given and anything changes, the
+    branch's uncommitted changes are first committed with that message.
     """
     state = draft.state
     head, before = state.commit(state.branch(branch).head), state.branch(branch).snapshot
@@ -38,4 +39,5 @@ def rewrite(
 
 
 def _sequences(snapshot: SnapshotValue) -> list[int]:
+    """Return each table's highest generated key, which `SnapshotValue.equals` does not compare."""
     return [table.sequence for table in snapshot.in_order()]

@@ -6,7 +6,6 @@ writes go through SQLite.
 
 from collections.abc import Callable, Iterable
 from itertools import chain
-from typing import Any
 
 from pbranch.errors import ReadOnlyError
 from pbranch.memory.cycle_collector import paused_gc
@@ -18,7 +17,10 @@ from pbranch.storage.draft import Draft
 
 
 class RowWriter:
-    """Writes to a table of a branch. Without a branch, every write is refused."""
+    """The writer of one table on one branch.
+
+    A snapshot's table has "" for its branch, and every write to it is refused.
+    """
 
     def __init__(self, opened: OpenDatabase, branch: str, name: str) -> None:
         self._opened = opened
@@ -34,6 +36,12 @@ class RowWriter:
         return table, table.schema.folded in snapshot.catalog.guarded
 
     def put(self, key: object, values: object) -> None:
+        """Add or change one row. Columns that `values` leaves out keep their values or defaults.
+
+        The quick `Store.try_write` allows only changes that touch nothing but the draft. So for a
+        guarded table the first attempt does nothing, and the put goes through `Store.write`.
+        """
+
         def change(draft: Draft, may_use_sql: bool = False) -> None:
             table, guarded = self.target(draft)
             schema = table.schema
@@ -49,7 +57,12 @@ class RowWriter:
         if not store.try_write(change):
             store.write(lambda draft: change(draft, may_use_sql=True))
 
-    def put_all(self, pairs: Iterable[Any], whole: bool) -> None:
+    def put_all(self, pairs: Iterable[object], whole: bool) -> None:
+        """Write (key, values) pairs as one atomic batch.
+
+        With `whole`, each pair replaces its row. Otherwise columns left out keep their values.
+        """
+
         def change(draft: Draft) -> None:
             table, guarded = self.target(draft)
             if guarded:
@@ -58,7 +71,7 @@ class RowWriter:
             else:
                 batch = Batch(table.schema, whole)
                 batch.add(pairs)
-                table, _ = self.target(draft)
+                table, _ = self.target(draft)  # iterating `pairs` may have written to the table
                 if filled := batch.filled(table):
                     self._fill(draft, table, filled)
                 else:
@@ -68,6 +81,7 @@ class RowWriter:
             self._opened.store.write(change)
 
     def _fill(self, draft: Draft, empty: TableValue, filled: TableValue) -> None:
+        """Replace an empty table with one built in bulk, and give the rows their origins."""
         from pbranch.identity.inserts import Inserts
 
         tag, before = draft.insert_tag(self._branch), draft.state.branch(self._branch)
@@ -75,6 +89,8 @@ class RowWriter:
         draft.replace(self._branch, before.snapshot.with_rows(filled.with_origins(origins)), tag)
 
     def remove(self, keys: Callable[[TableValue], Iterable[Key]]) -> None:
+        """Remove the rows whose keys `keys` returns, when called with the table in the write."""
+
         def change(draft: Draft) -> None:
             table, guarded = self.target(draft)
             if guarded:
@@ -86,7 +102,10 @@ class RowWriter:
         self._opened.store.write(change)
 
     def clear(self) -> None:
-        """Remove every row. Unless a trigger or foreign key must see them go, few are read."""
+        """Remove every row.
+
+        Few rows are read, unless a trigger or a foreign key must see each row go.
+        """
 
         def change(draft: Draft) -> None:
             table, _ = self.target(draft)

@@ -1,4 +1,12 @@
-"""Merging a plain file with its branch, both ways."""
+"""Merging a checkout and its branch, both ways.
+
+A checkout's link remembers the base: the commit that the file and the branch last agreed on. A sync
+commits what the file holds on top of that base, merges that commit into the branch, and writes the
+result back to the file. Ours is the branch, and theirs is the file.
+
+This module has the merge. The locks, and the order in which the two files commit, are in
+`checkouts/read_and_apply.py`.
+"""
 
 import os
 from typing import NamedTuple
@@ -34,12 +42,18 @@ from pbranch.storage.pinned import PinnedSnapshot
 
 
 class SyncOutcome(NamedTuple):
+    """What a sync did to the branch and to the checkout, or would do."""
+
     merged: MergeOutcome
     branch: str
-    file: tuple[SnapshotValue, SnapshotValue]  # what it held before, and after
+    file: tuple[SnapshotValue, SnapshotValue]  # what the checkout held before, and after
 
 
 def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note) -> SyncOutcome:
+    """Merge the checkout at `plain` and its branch, so that both hold the result.
+
+    If the file's fingerprint is unchanged and the branch has not moved, no row is read.
+    """
     store = opened.store
     path, name = path_and_link_name(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
@@ -47,10 +61,11 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
     options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
 
     def has_moved(state: State, link: Link) -> bool:
+        """Tell whether the branch has changed, or been deleted, since the last sync."""
         now = state.branches.get(link.branch)
         return now is None or not state.commit(link.base).snapshot.equals(now.snapshot)
 
-    def nothing(state: State, link: Link) -> SyncOutcome:
+    def no_change(state: State, link: Link) -> SyncOutcome:
         now = state.branch(link.branch).snapshot
         merged = MergeOutcome(PinnedSnapshot(now, state.archive), now)
         return SyncOutcome(merged, link.branch, (now, now))
@@ -63,9 +78,10 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         if same_contents(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
                 save_fingerprint(store, reading, reading.stored, replace(link, aligned=True))
-            return nothing(state, link)
+            return no_change(state, link)
 
         def plan(draft: Draft) -> tuple[bytes, str, bytes]:
+            """Merge in the draft. Return the commit of the file's rows, the branch and its head."""
             theirs = with_base_identities(
                 reading.held, base.snapshot, link.at(base.id), draft.state, note, store.spill()
             )
@@ -93,7 +109,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
     link = links.find(state, name)
     quiet = link and not link.pending and link.fingerprint
     if link and quiet and quiet == live_file.fingerprint(path) and not has_moved(state, link):
-        return nothing(state, link)
+        return no_change(state, link)
     return with_reading(
         store, path, name, lambda *now: not options.dry_run and has_moved(*now), work, note
     )
@@ -108,7 +124,10 @@ def _merge(
     message: str,
     options: MergeOptions,
 ) -> tuple[bytes, MergeOutcome]:
-    """Commit what the file holds on top of the base, and bring that onto the branch."""
+    """Commit the file's snapshot `theirs` on top of the base, and merge it into the branch.
+
+    Return the id of that commit, and the outcome of the merge.
+    """
     head = draft.settle(branch, "Automatic commit before a sync")
     before = PinnedSnapshot(head.snapshot, draft.state.archive)
     if theirs.equals(base.snapshot):
@@ -122,7 +141,8 @@ def _merge(
     state = draft.state
     sides = sides_of(state.commit, base, head, held)
     job = merge.Job(sides, options.policy(state, THEIRS if options.renumber else None), message, "")
-    # After a reset, or an import that was not committed, the base's history stays out.
+    # After a reset, or an import that was not committed, the base is not in the branch's history.
+    # The file's commit must not become a parent then, or it would bring the base's history in.
     if is_ancestor(state.commit, base, head.id):
         job = job._replace(message=f"Merge into {branch}: {message}", merged=held, is_news=True)
     return held.id, merge.run(opened, draft, branch, job, options._replace(message=None))

@@ -31,6 +31,7 @@ def create_table(
 
 
 def drop_table(opened: OpenDatabase, branch: str, name: str) -> None:
+    """Drop a table with its indexes and triggers, unless that breaks a constraint."""
     from pbranch.operations.rewrite import rewrite
 
     def change(snapshot: SnapshotValue, _state: State) -> SnapshotValue:

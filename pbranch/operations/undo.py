@@ -7,7 +7,10 @@ from pbranch.storage.store import Store
 
 
 def reverse(store: Store, *, redo: bool) -> tuple[undo_log.Entry, list[str]]:
-    """Undo or redo. Return the new entry, and the branches whose later writes it set aside."""
+    """Undo the last operation, or with `redo` take back the last undo.
+
+    Return the new entry of the undo log, and the branches whose later writes were set aside.
+    """
     if store.depth:
         raise InputError(f"cannot {'redo' if redo else 'undo'} inside a transaction")
 
