@@ -22,6 +22,10 @@ def _key(key: Key) -> Cell:
 
 
 def _lines(contents: Contents) -> Iterator[tuple[Cell, ...]]:
+    """Yield the lines under `_HEADER`: conflicts, then schema changes, then changed rows.
+
+    For a conflict, the column `old` has our value and `new` has theirs.
+    """
     for conflict in contents.conflicts:
         if conflict.key is None:
             yield conflict.table, "conflict", None, None, None, None, None, conflict.reason

@@ -37,24 +37,29 @@ class Commit(Protocol):
 
 
 class Contents(NamedTuple):
-    """All that a review holds."""
+    """Everything that a review shows: a diff, with its commits and conflicts."""
 
     title: str
     diff: DiffValue
     commits: Sequence[Commit]
     conflicts: Sequence[ConflictValue]
-    keys: Mapping[str, Sequence[str]]  # by table, for the rows in conflict
-    ours: str
+    keys: Mapping[str, Sequence[str]]  # the names of each table's key columns, for the conflicts
+    ours: str  # `ours` and `theirs` are the names to show for the two sides
     theirs: str
 
 
 class TableChanges(NamedTuple):
+    """The changed rows of one table, with the `Comparison` that pairs its old and new columns."""
+
     comparison: Comparison
     rows: list[tuple[str, RowChange]]  # each with its kind, in order of key
 
 
 def by_table(diff: DiffValue) -> list[TableChanges]:
-    """A table whose key was replaced comes twice: as it was, and as it is."""
+    """Group a diff's rows by table, in order of table name.
+
+    A table whose primary key was replaced has two groups: the table as it was, and as it is.
+    """
     groups: dict[Comparison, list[tuple[str, RowChange]]] = {}
     for kind in ("removed", "added", "modified"):
         for change in getattr(diff, kind):
@@ -65,7 +70,7 @@ def by_table(diff: DiffValue) -> list[TableChanges]:
 
 
 def by_name(diff: DiffValue) -> dict[str, list[RowChange]]:
-    """As `by_table`, but with one list for each name, in order of key."""
+    """Group a diff's rows as `by_table` does, but with exactly one list for each table name."""
     tables: dict[str, list[RowChange]] = {}
     for comparison, rows in by_table(diff):
         tables.setdefault(comparison.name, []).extend(change for _, change in rows)
@@ -90,7 +95,10 @@ def kind_of(change: ChangedRow) -> str:
 
 
 def report(tables: Mapping[str, Sequence[int]], schema: Sequence[SchemaChange]) -> dict[str, Any]:
-    """The counts of a diff, in the form that --format json prints."""
+    """Return row counts and schema changes in the form that --format json prints.
+
+    `tables` has, by table name, the numbers of added, removed and modified rows.
+    """
     return {
         "tables": [{"table": name, **dict(zip(KINDS, tables[name]))} for name in sorted(tables)],
         "schema": [{"kind": c.kind, "name": c.name, "change": verb(c)} for c in schema],
@@ -98,6 +106,7 @@ def report(tables: Mapping[str, Sequence[int]], schema: Sequence[SchemaChange]) 
 
 
 def statistics(diff: DiffValue) -> dict[str, Any]:
+    """Return the `report` of a diff."""
     return report(counts_by_table(diff), diff.schema)
 
 
@@ -106,7 +115,11 @@ def verb(change: SchemaChange) -> str:
 
 
 def differing_lines(change: SchemaChange, show: Callable[[str], str]) -> Iterator[str]:
-    """What differs, after +, - or ~. A table's lines are its name, columns and rules."""
+    """Yield the lines that differ between two definitions, each after `+`, `-` or `~`.
+
+    `~` marks a rename, whose names `show` formats. A table's SQL is split into lines for its name,
+    each column, each constraint and its options. A line that differs only by a rename is left out.
+    """
     renamed = {fold(old): fold(new) for old, new in change.renamed}
     yield from (f"~ {show(old)} renamed to {show(new)}" for old, new in change.renamed)
 
@@ -123,25 +136,25 @@ def differing_lines(change: SchemaChange, show: Callable[[str], str]) -> Iterato
 
 
 class InvolvedRow(NamedTuple):
-    """One row of a conflict."""
+    """One of the rows that a conflict involves, as each side has it."""
 
     table: str
     key: Key
     sides: dict[str, Mapping[str, Cell] | None]  # the whole row in "base", "ours" and "theirs"
-    columns: list[str]  # all that any side has
-    relevant: list[str]  # those that a short form shows
+    columns: list[str]  # every column that any side has
+    relevant: list[str]  # the columns that a short display shows
 
     def brief(self, side: str) -> Mapping[str, Cell] | None:
-        """One side's relevant cells, or None if it has no such row."""
+        """Return one side's relevant cells, or None if that side has no such row."""
         row = self.sides[side]
         return row and {name: row[name] for name in self.relevant if name in row}
 
 
 def rows_involved(conflict: ConflictValue) -> Iterator[InvolvedRow]:
-    """List a conflict's own row, then the rows related to it.
+    """Yield a conflict's own row, then the rows related to it. A schema conflict has no rows.
 
-    Of a row that both sides changed, the cells that clash are relevant. Of a broken constraint's
-    rows all are, since taking a side may take or drop those whole.
+    If both sides changed a row, only the cells that clash are relevant. If a constraint is broken,
+    all cells are relevant, since taking a side may keep or drop whole rows.
     """
     if conflict.key is None:
         return

@@ -24,7 +24,7 @@ def summary(counts: Mapping[str, int]) -> str:
 
 
 def stat_lines(report: Mapping[str, Any]) -> Iterator[str]:
-    """Lay out what `description.report` gives."""
+    """Yield a line for each schema change and each table in a `description.report`."""
     for item in report.get("schema", ()):
         yield f"{item['kind']} {item['name']}: {item['change']}"
     for counts in report.get("tables", ()):
@@ -42,6 +42,7 @@ def row_text(row: Mapping[str, Cell] | None) -> str:
 
 
 def change_line(place: str, change: ChangedRow) -> str:
+    """Return a changed row as one line, such as `~ pets 7 legs: 4 -> 3`. `place` names the row."""
     kind = kind_of(change)
     if kind != "modified":
         return f"{SIGNS[kind]} {place} {row_text(change.before or change.after or {})}".rstrip()

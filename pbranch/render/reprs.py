@@ -17,6 +17,7 @@ _WIDTH = 100
 
 
 def _line(text: str) -> str:
+    """Cut text to the width of a line, and escape its unprintable characters."""
     text = text[: _WIDTH - 3] + "..." if len(text) > _WIDTH else text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
@@ -27,13 +28,18 @@ def _lines(title: str, lines: Iterable[str], left_out: int) -> str:
 
 
 def _row(row: Mapping[str, Cell] | None, names: Iterable[str] = ()) -> str:
+    """Return a row's cells in the columns `names`, or all its cells if it has none of them."""
     if row is None:
         return "no row"
     return ", ".join(f"{name}={brief(row[name])}" for name in [n for n in names if n in row] or row)
 
 
 def first_rows(table: TableValue) -> list[list[Cell]]:
-    """From the first leaves, which in a large table with text keys are not the lowest keys."""
+    """Return a few rows to preview, sorted by key, with their cells in the declared order.
+
+    Only the first leaves are read. In a large table with text keys, those do not hold the lowest
+    keys.
+    """
     rows = islice(chain.from_iterable(leaf.items() for leaf in bulk.scan(table.rows)), 1000)
     order = declared_order(table.schema)
     first = sorted(rows, key=lambda item: key_order(item[0]))[:SHOWN]
@@ -51,7 +57,7 @@ def of_table(table: TableValue, source: str) -> str:
 
 
 def first_changes(diff: DiffValue) -> tuple[DiffValue, int]:
-    """Some of each kind, and how many others there are."""
+    """Return a diff with the first few changes of each kind, and the number of changes left out."""
     sizes = [len(diff.added), len(diff.removed), len(diff.modified), len(diff.schema)]
     total = sum(sizes)
     share = SHOWN if total <= SHOWN else SHOWN // sum(map(bool, sizes))

@@ -1,4 +1,8 @@
-"""Cells as HTML. Users' text is always escaped, and never holds a line break of its own."""
+"""Cells as HTML.
+
+Users' text is always escaped. Its line breaks become character references, so that the markup of a
+row stays on one line, as `page.py` needs.
+"""
 
 import re
 from html import escape
@@ -7,8 +11,8 @@ from os.path import commonprefix
 from pbranch.rowmap.cells import Cell
 from pbranch.rowmap.json_text import real_text
 
-LONGEST = 1000  # characters of one cell
-_WORD = 19  # characters that stay on one line: a date and a time
+LONGEST = 1000  # the most characters shown of one cell
+_WORD = 19  # text up to this long, such as a date with a time, is not wrapped at its hyphens
 _LEAD = 40  # characters kept before the first difference between two long cells
 # Controls, and the marks that are invisible or reverse the order of text.
 _UNSEEN = re.compile(
@@ -18,7 +22,7 @@ _EDGE_SPACE = re.compile(r"\A\s+|(?<!\s)\s+\Z")
 
 
 def text(words: str) -> str:
-    """For an element's content."""
+    """Escape text for use as an element's content. Invisible characters are shown as U+XXXX."""
     if words.isprintable():
         return escape(words)
     marked = _UNSEEN.sub(lambda found: remark(f"U+{ord(found[0]):04X}"), escape(words))
@@ -26,12 +30,15 @@ def text(words: str) -> str:
 
 
 def remark(words: str) -> str:
-    """Our own words among the data, which look unlike any value."""
+    """Mark up words of our own, such as NULL, so that they look unlike any value."""
     return f"<i>{words}</i>"
 
 
 def value(cell: Cell, start: int = 0) -> str:
-    """A long cell is cut to the part that begins at `start`, and says how much is missing."""
+    """Return a cell as HTML.
+
+    A long cell is cut to `LONGEST` characters from `start`, with a remark on how much is missing.
+    """
     if cell is None:
         return remark("NULL")
     if isinstance(cell, str):
@@ -42,6 +49,7 @@ def value(cell: Cell, start: int = 0) -> str:
 
 
 def _excerpt(whole: str, start: int, unit: str) -> str:
+    """Return the part of a text that is shown, with leading and trailing spaces underlined."""
     shown = text(whole[start : start + LONGEST])
     if shown != shown.strip():
         shown = _EDGE_SPACE.sub(r"<u>\g<0></u>", shown)
@@ -53,24 +61,28 @@ def _excerpt(whole: str, start: int, unit: str) -> str:
 
 
 def first_difference(*cells: Cell) -> int:
-    """Where to start showing cells that differ, so that cutting them does not hide how."""
+    """Return the offset from which to show long cells, so that their first difference shows."""
     texts = [c.hex() if isinstance(c, bytes) else c for c in cells if isinstance(c, str | bytes)]
     if len(set(texts)) < 2 or max(map(len, texts)) <= LONGEST:
         return 0
-    return max(0, len(commonprefix(texts)) - _LEAD)  # noqa: RUF071 (these are no paths)
+    return max(0, len(commonprefix(texts)) - _LEAD)  # noqa: RUF071 (not paths)
 
 
 def old_and_new(old: Cell, new: Cell) -> str:
+    """Return a changed cell as HTML: the old value struck out, then the new value."""
     start = first_difference(old, new)
     was, now = value(old, start), value(new, start)
-    if was == now:  # 1 and "1"
+    if was == now:  # such as 1 and "1", which only their types tell apart
         was += remark("text" if isinstance(old, str) else "number")
         now += remark("text" if isinstance(new, str) else "number")
     return f"<del>{was}</del> <ins>{now}</ins>"
 
 
 def td(content: str, like: Cell = None, changed: bool = False) -> str:
-    """A table cell, aligned as suits the value `like`."""
+    """Return a `<td>` around `content`, styled to suit the value `like`.
+
+    The class `n` aligns a number, `w` keeps short text on one line, and `c` marks a changed cell.
+    """
     if isinstance(like, str):  # a browser would break a date at its hyphens
         shape = ["w"] * (len(like) <= _WORD and "-" in like)
     else:

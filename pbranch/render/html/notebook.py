@@ -1,4 +1,7 @@
-"""The first rows of a table, diff, log or list of conflicts, as the review page shows them."""
+"""HTML previews for notebooks: the first rows of a table, a diff, a log or a list of conflicts.
+
+They are laid out as on the review page.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,7 +13,7 @@ from pbranch.render.html import tables
 from pbranch.render.html.cells import td, text, value
 from pbranch.render.reprs import SHOWN, diff_title, first_changes, first_rows, table_title
 
-# Translucent, to suit a light notebook and a dark one.
+# The colours are translucent, to suit a light notebook and a dark one.
 _STYLE = "".join(
     f"div.pbranch {selector} {{{rules}}}"
     for selector, rules in {
@@ -26,6 +29,7 @@ _STYLE = "".join(
 
 
 def _framed(title: str, boxes: Iterable[str], left_out: int) -> str:
+    """Wrap HTML tables with a title, the style sheet, and a count of what was left out."""
     more = f"<p>and {left_out:,} more</p>" if left_out > 0 else ""
     body = f"<p><b>{text(title)}</b></p>{''.join(boxes)}{more}"
     return f'<div class="pbranch"><style>{_STYLE}</style>{body}</div>'

@@ -1,7 +1,8 @@
-"""A review as one web page, which needs nothing but itself.
+"""A review as one self-contained web page.
 
-Only the first items of each section are laid out. The rest wait as lines of inert markup, which
-page.js filters and pages through, so a long page opens about as quickly as a short one.
+Only the first items of each section are laid out. All of a section's items are also kept as lines
+of inert markup, which page.js filters and pages through. So a long page opens about as quickly as a
+short one.
 """
 
 from base64 import b64encode
@@ -16,13 +17,14 @@ from pbranch.render.description import KINDS, Contents, TableChanges, by_table
 from pbranch.render.html import tables
 from pbranch.render.html.cells import text
 
-LIMIT = 100_000  # changed rows in a page, and apart from those, conflicts
-_LARGEST = 60_000_000  # characters, likewise
-_AT_ONCE = 200
-_COMMITS, _COMMITS_UNFOLDED = 1000, 5
+LIMIT = 100_000  # the most changed rows in a page, and separately the most conflicts
+_LARGEST = 60_000_000  # the most characters of markup for the rows, and again for the conflicts
+_AT_ONCE = 200  # how many items of a section are laid out at a time
+_COMMITS, _COMMITS_UNFOLDED = 1000, 5  # how many commits are listed, and how many show at first
 
 
 def render(contents: Contents, limit: int = LIMIT) -> str:
+    """Return the page, with at most `limit` changed rows and `limit` conflicts."""
     diff, conflicts = contents.diff, contents.conflicts
     counts = counts_by_table(diff)
     names = sorted({*counts, *(c.name for c in diff.schema), *(c.table for c in conflicts)})
@@ -52,6 +54,7 @@ def render(contents: Contents, limit: int = LIMIT) -> str:
 
 
 def _document(title: str, body: str) -> str:
+    """Wrap the body in an HTML document, with its style sheet and script inlined."""
     style, script = (
         files("pbranch.render.html").joinpath(name).read_text("utf-8")
         for name in ("page.css", "page.js")
@@ -80,6 +83,7 @@ def _document(title: str, body: str) -> str:
 
 
 def _digest(source: str) -> str:
+    """Return the hash by which a Content-Security-Policy allows an inline style or script."""
     return f"'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"
 
 
@@ -99,6 +103,7 @@ def _summary(totals: dict[str, int], table_count: int) -> str:
 
 
 def _left_out(count: int) -> str:
+    """Return the warning that the page omits `count` changes, or "" if it omits none."""
     if not count:
         return ""
     return (
@@ -109,6 +114,7 @@ def _left_out(count: int) -> str:
 
 
 def _overview(counts: dict[str, list[int]], numbers: dict[str, int]) -> str:
+    """Return the table of row counts, in which each table's name links to its section."""
     if not counts:
         return ""
     lines = ""
@@ -135,7 +141,10 @@ def _commits(contents: Contents) -> str:
 
 
 def _box(head: str, lines: str, grouped: bool = False) -> str:
-    """It takes the focus, so that the keyboard can scroll it."""
+    """Return a table in a scrolling box, which can take the focus so that the keyboard scrolls it.
+
+    With `grouped`, the lines bring their own `<tbody>` elements.
+    """
     body = lines if grouped else f"<tbody>{lines}"
     return f'<div class="box" tabindex="0"><table><thead><tr>{head}</thead>{body}</table></div>'
 
@@ -159,6 +168,7 @@ def _filters(names: Sequence[str], totals: dict[str, int]) -> str:
 
 
 def _within(items: Iterable[str], count: int, size: int) -> list[str]:
+    """Return the first items, up to `count` of them and `size` characters in all."""
     kept = []
     for item in islice(items, count):
         if (size := size - len(item)) < 0:
@@ -168,6 +178,11 @@ def _within(items: Iterable[str], count: int, size: int) -> list[str]:
 
 
 class _Section:
+    """One titled part of the page: the conflicts, the schema changes, or one table's rows.
+
+    `items` are the lines of markup that fit the limits, out of `total`.
+    """
+
     def __init__(
         self,
         title: str,
@@ -197,7 +212,11 @@ class _Section:
 def _row_sections(
     groups: Sequence[TableChanges], numbers: dict[str, int], limit: int
 ) -> Iterator[_Section]:
-    """Small tables take their share of the limits first, so a large one cannot crowd them out."""
+    """Yield a section for each table's changed rows.
+
+    The tables share the limits on rows and characters. Small tables take their share first, so a
+    large table cannot crowd them out.
+    """
     kept, size = {}, _LARGEST
     for done, (comparison, rows) in enumerate(sorted(groups, key=lambda group: len(group.rows))):
         waiting = len(groups) - done

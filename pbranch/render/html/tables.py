@@ -23,11 +23,16 @@ _NUMERIC = ("INTEGER", "REAL")
 
 
 def heading(labels: Iterable[str]) -> str:
+    """Return a header cell for each label. The labels must be escaped already."""
     return "".join(f'<th scope="col">{label}' for label in labels)
 
 
 def row_heading(comparison: Comparison, quiet: Iterable[str] = ()) -> str:
-    """The columns named in `quiet` hold no change, and are marked so."""
+    """Return the header cells for a table's changed rows.
+
+    New, dropped and renamed columns get a note. The columns named in `quiet` hold no change, and
+    get the class `quiet`.
+    """
     unchanged = set(quiet)
 
     def th(column: Column, note: str) -> str:
@@ -45,6 +50,7 @@ def row_heading(comparison: Comparison, quiet: Iterable[str] = ()) -> str:
 
 
 def row(kind: str, change: RowChange, comparison: Comparison) -> str:
+    """Return a changed row as a `<tr>`, with its cells in the order of `row_heading`."""
     before, after, changed = change.before, change.after, change.cells
     found = [f'<tr class="{kind}"><th>{SIGNS[kind]} {kind}']
     for column, cell in zip(comparison.after.key_columns, key_cells(change.key)):
@@ -72,6 +78,7 @@ def _changed_cell(was: Cell, now: Cell, old: Column | None, new: Column | None) 
 
 
 def definition(change: SchemaChange, table: int) -> str:
+    """Return a schema change as a `<tr>`. `table` is the number by which the page filters it."""
     tags = {"+": "ins", "-": "del", "~": "span"}
     lines = "".join(
         f"<div>{line[0]} <{tags[line[0]]}>{text(line[2:])}</{tags[line[0]]}></div>"
@@ -84,7 +91,11 @@ def definition(change: SchemaChange, table: int) -> str:
 
 
 def conflict(found: ConflictValue, table: int, keys: Mapping[str, Sequence[str]]) -> str:
-    """A line for each cell of each row involved, three ways."""
+    """Return a conflict as a `<tbody>`, with a `<tr>` for each column of each row involved.
+
+    Each `<tr>` shows the base, ours and theirs. `table` is the number by which the page filters the
+    conflict, and `keys` has the names of each table's key columns.
+    """
     lines = [
         f'<tbody class="conflict" data-table="{table}"><tr><th colspan="5">'
         f"! <b>{text(found.table)}</b>: {text(found.reason)}"
@@ -107,6 +118,7 @@ def conflict(found: ConflictValue, table: int, keys: Mapping[str, Sequence[str]]
 
 
 def _three_ways(sides: Sequence[Mapping[str, Cell] | None], column: str) -> str:
+    """Return one column's cells for base, ours and theirs, marked where they differ from base."""
     cells = [side.get(column) if side else None for side in sides]
     start = first_difference(*cells[1:]) or first_difference(*cells)
     found = ""
