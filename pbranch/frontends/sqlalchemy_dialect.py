@@ -1,13 +1,14 @@
-"""`pbranch:///shop.db?branch=dev` for SQLAlchemy, which finds this module by its entry point.
+"""The SQLAlchemy dialect for URLs such as `pbranch:///shop.db?branch=dev`.
 
-The dialect's name stays "sqlite": Alembic, pandas and `sqlite_...` arguments all go by it.
+SQLAlchemy finds this module by its entry point. The dialect's name stays "sqlite", because Alembic,
+pandas and `sqlite_...` arguments all go by that name.
 """
 
 import os
 import sqlite3
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
 from sqlalchemy import URL, Engine, Pool, QueuePool, event
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
@@ -18,7 +19,8 @@ import pbranch
 from pbranch.errors import brief, not_found
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX
 
-_OPTIONS: dict[str, Any] = {
+# The options that a URL may give, each with the function that parses its value.
+_OPTIONS: dict[str, Callable[[str], object]] = {
     "branch": str,
     "ref": str,
     "timeout": float,
@@ -45,17 +47,22 @@ def _option(name: str, text: str | tuple[str, ...]) -> object:
 
 
 def _is_inherited(connection: object) -> bool:
+    """Tell whether a connection was opened by a parent process, before a fork."""
     return getattr(connection, "_opened_by", os.getpid()) != os.getpid()
 
 
 def _replace_if_inherited(connection: object, record: Any, proxy: Any) -> None:
+    """Make the pool open a new connection in place of one that was opened before a fork."""
     if _is_inherited(connection):
-        record.dbapi_connection = proxy.dbapi_connection = None  # it is the parent's to close
+        record.dbapi_connection = proxy.dbapi_connection = None  # only the parent may close it
         raise DisconnectionError("the connection was opened before a fork")
 
 
 class Dialect(SQLiteDialect_pysqlite):
-    """Each connection opens the file for itself, so the pool alone decides how long it is open."""
+    """SQLAlchemy's SQLite dialect, with connections to a branch or another ref of a pbranch file.
+
+    Each connection opens the file for itself, so the pool alone decides how long the file is open.
+    """
 
     driver = "pbranch"
     supports_statement_cache = True
@@ -65,7 +72,10 @@ class Dialect(SQLiteDialect_pysqlite):
         self._forget()
 
     def _forget(self, *_: object) -> None:
-        # What an engine's connections must agree on. Of racing threads, the first wins.
+        """Reset what an engine's connections share: the database in memory, and each ref's commit.
+
+        Both dicts are filled with `setdefault`, so if threads race, the first one wins.
+        """
         self._memory: dict[None, pbranch.Database] = {}
         self._commits: dict[str, str] = {}
 
@@ -77,7 +87,10 @@ class Dialect(SQLiteDialect_pysqlite):
 
     @classmethod
     def get_pool_class(cls, url: URL) -> type[Pool]:
-        """In memory too, where SQLite's pool gives all sessions of a thread one connection."""
+        """Use `QueuePool`, even for a database in memory.
+
+        There, SQLite's usual pool would give all sessions of a thread the same connection.
+        """
         return QueuePool
 
     def create_connect_args(self, url: URL) -> tuple[list[Any], dict[str, Any]]:
@@ -110,10 +123,11 @@ class Dialect(SQLiteDialect_pysqlite):
         branch: str = "main",
         ref: str | None = None,
         timeout: float = 5.0,
-        durability: Any = "normal",
+        durability: Literal["normal", "full"] = "normal",
         check_same_thread: bool = False,
         **options: Any,
     ) -> Any:
+        """Open the database and connect to it. `do_close` closes the file with the connection."""
         if path and branch != "main" and not os.path.exists(path):
             raise sqlite3.OperationalError(f"no branch {branch!r}: there is no file {path}")
         with ExitStack() as closing:
@@ -134,6 +148,7 @@ class Dialect(SQLiteDialect_pysqlite):
         return connection
 
     def _at(self, db: pbranch.Database, ref: str) -> pbranch.Branch | pbranch.Snapshot:
+        """Return the branch `ref`, or else the commit that `ref` named when first used here."""
         return db[ref] if ref in db else db.at(self._commits.setdefault(ref, db.at(ref).head.id))
 
     def do_ping(self, dbapi_connection: Any) -> bool:
@@ -141,9 +156,10 @@ class Dialect(SQLiteDialect_pysqlite):
 
     def do_close(self, dbapi_connection: Any) -> None:
         dbapi_connection.close()
-        if hasattr(dbapi_connection, "_close_file"):  # one from a `creator` has none
+        if hasattr(dbapi_connection, "_close_file"):  # absent if the user's `creator` connected
             dbapi_connection._close_file()
 
     def get_temp_table_names(self, *arguments: Any, **options: Any) -> list[str]:
+        """List the temporary tables, without those that pbranch makes for itself."""
         found = super().get_temp_table_names(*arguments, **options)  # type: ignore[no-untyped-call]
         return [name for name in found if not name.startswith(OWN_PREFIX)]

@@ -4,12 +4,13 @@ import pbranch
 
 
 def as_json(branch: pbranch.Branch) -> dict[str, object]:
-    """Nothing for a branch that no remote is known to have."""
+    """Return the `remotes` field of a branch's JSON, or {} if no remote is known to have it."""
     found = [{"ref": ref, "ahead": a, "behind": b} for ref, (a, b) in branch.ahead_behind().items()]
     return {"remotes": found} if found else {}
 
 
 def phrases(branch: pbranch.Branch) -> list[str]:
+    """Return a phrase such as `origin/main: 2 ahead, 1 behind` for each remote with the branch."""
     return [_phrase(ref, *counts) for ref, counts in branch.ahead_behind().items()]
 
 

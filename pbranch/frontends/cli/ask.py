@@ -1,11 +1,15 @@
-"""Settling conflicts one at a time, by asking.
+"""`--resolve ask`: settling conflicts one at a time, by asking the user.
 
-Questions come from dry runs and are put between them, so no lock is held while a person thinks. An
-answer is filed under all that its conflict says, and so fits no other state of those rows.
+No lock is held while a person thinks. So the merge is rehearsed as a dry run with the answers so
+far, the user is asked about the conflicts that remain, and this repeats until none remains. Only
+then does the real merge run.
+
+Another writer may change the rows meanwhile. An answer is therefore stored under the conflict's
+whole contents, and is never applied to other values than the user saw. If the rows have changed,
+the user is asked again.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 from msgspec.msgpack import encode
 
@@ -14,11 +18,12 @@ from pbranch.frontends.cli import conflict_options, conflict_prompt
 from pbranch.frontends.cli.output import note
 from pbranch.merge.conflict import Answer
 
-_STAGES = ("schema", "row", "constraint")  # the answers of each decide what the next ones ask
+# The kinds of conflict, in the order of a merge. Answers to one kind decide which later ones arise.
+_STAGES = ("schema", "row", "constraint")
 
 
 class _Unanswered(Exception):
-    """Ends a write that met a conflict which the dry run had not."""
+    """Raised for a conflict that has no answer yet. It aborts a real merge, to ask again."""
 
 
 def asking(
@@ -29,9 +34,12 @@ def asking(
     *,
     dry_run: bool = False,
 ) -> pbranch.MergeResult:
-    """Run anything that takes `resolve=` and `dry_run=` as a merge does, asking about conflicts.
+    """Run a merge, and ask the user about each conflict.
 
-    It is called for real only once all are answered. Raises `questions.Quit` or `MergeConflict`.
+    `action` is anything that takes `resolve=` and `dry_run=` as a merge does. It is called for real
+    only once every conflict is answered. `ours` and `theirs` name the sides, and `fills` has the
+    values of --fill. Raises `conflict_prompt.Quit` if the user gives up, and `MergeConflict` if no
+    answer can settle a conflict.
     """
     answers = _Answers(fills)
     while True:
@@ -51,13 +59,13 @@ def asking(
 
 
 def _contents(conflict: pbranch.Conflict) -> bytes:
-    """All that a conflict says, to the last byte of each cell. It tells 1 from 1.0."""
+    """Encode everything in a conflict as bytes, which unlike `==` tell 1 from 1.0."""
     return encode(conflict)
 
 
 def _place(conflict: pbranch.Conflict) -> Hashable:
-    """What stays the same when a conflict's rows change."""
-    details: dict[str, Any] = {
+    """Return what identifies a conflict even after the values in its rows have changed."""
+    details: dict[str, Hashable] = {
         "schema": (conflict.columns, conflict.reason),
         "constraint": (conflict.columns, conflict.related),
     }
@@ -65,16 +73,25 @@ def _place(conflict: pbranch.Conflict) -> Hashable:
 
 
 class _Answers:
+    """The user's answers so far, and the conflicts that the last dry run left open."""
+
     def __init__(self, fills: Sequence[str]) -> None:
         self._fills = fills
-        self._answers: dict[bytes, Answer] = {}  # by contents
-        self._remarks: dict[Hashable, str] = {}  # by place, for when it is asked again
-        self._rest: dict[Hashable, Answer] = {}  # by kind, or by table and needed columns
-        self._open: dict[bytes, pbranch.Conflict] = {}
-        self._used: dict[Hashable, pbranch.Conflict] = {}
-        self._last: pbranch.Conflict | None = None
+        self._answers: dict[bytes, Answer] = {}  # by `_contents`
+        self._remarks: dict[Hashable, str] = {}  # by `_place`: what to say if it is asked again
+        # The answers "for the rest", by kind of conflict, or by table and needed columns.
+        self._rest: dict[Hashable, Answer] = {}
+        # What the last dry run met.
+        self._open: dict[bytes, pbranch.Conflict] = {}  # unanswered conflicts, by `_contents`
+        self._used: dict[Hashable, pbranch.Conflict] = {}  # answered conflicts, by `_place`
+        self._last: pbranch.Conflict | None = None  # the latest, if it was answered with values
 
     def given(self, conflict: pbranch.Conflict) -> Answer:
+        """Return the answer to a conflict, or raise `_Unanswered`.
+
+        This is the real merge's `resolve`. A conflict that was never asked may be answered by
+        --fill, or by an answer "for the rest".
+        """
         if _contents(conflict) not in self._answers:
             if _place(conflict) in self._remarks:
                 raise _Unanswered
@@ -84,20 +101,22 @@ class _Answers:
                 return filled
             if group not in self._rest:
                 raise _Unanswered
-            self._file(conflict, self._rest[group])
+            self._record(conflict, self._rest[group])
         return self._answers[_contents(conflict)]
 
-    def _file(self, conflict: pbranch.Conflict, answer: Answer) -> None:
+    def _record(self, conflict: pbranch.Conflict, answer: Answer) -> None:
         self._answers[_contents(conflict)] = answer
         self._remarks[_place(conflict)] = "This has changed since you answered."
 
     def _withdraw(self, conflict: pbranch.Conflict, why: str) -> None:
+        """Drop an answer that did not work, so that the conflict is asked again, with `why`."""
         self._answers.pop(_contents(conflict), None)
         self._rest.pop((conflict.table, conflict.needs), None)
         self._remarks[_place(conflict)] = why
         self._open[_contents(conflict)] = conflict
 
     def _given_or_ours(self, conflict: pbranch.Conflict) -> Answer:
+        """Answer a conflict in a dry run. If it has no answer yet, note that and take our side."""
         self._last = None
         try:
             answer = self.given(conflict)
@@ -109,7 +128,7 @@ class _Answers:
         return answer
 
     def rehearse(self, action: Callable[..., pbranch.MergeResult]) -> pbranch.MergeResult | None:
-        """A dry run with the answers so far. None if it leaves something to ask."""
+        """Do a dry run with the answers so far. Return its result, or None if questions remain."""
         self._open, self._used, self._last = {}, {}, None
         try:
             result = action(resolve=self._given_or_ours, dry_run=True)
@@ -127,7 +146,12 @@ class _Answers:
         return None if self._open else result
 
     def ask(self, ours: str, theirs: str) -> None:
-        """Go on until an answer may have changed the questions, or needs checking."""
+        """Ask about open conflicts, until an answer needs a new dry run.
+
+        Row conflicts are asked in one go, up to an answer that has typed values, which need
+        checking, or that is for the rest. Other kinds are asked singly, since each answer may
+        change the remaining questions.
+        """
         waiting = list(self._open.values())
         kind = waiting[0].kind
         batch = [c for c in waiting if c.kind == "row"] if kind == "row" else waiting[:1]
@@ -136,13 +160,13 @@ class _Answers:
             if remark := self._remarks.get(_place(conflict)):
                 note(remark)
             answer, for_rest = conflict_prompt.put(conflict, ours, theirs, len(waiting) - number)
-            self._file(conflict, answer)
+            self._record(conflict, answer)
             if for_rest and conflict.needs:
                 self._rest[conflict.table, conflict.needs] = answer
             elif for_rest:
                 for other in waiting[number:]:
                     if other.kind == kind and not other.needs:
-                        self._file(other, answer)
+                        self._record(other, answer)
                 # Every row conflict is known by now, so a new one is another writer's doing.
                 later = _STAGES if kind == "schema" else _STAGES[-1:]
                 self._rest.update(dict.fromkeys(later, answer))

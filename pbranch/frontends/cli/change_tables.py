@@ -13,8 +13,8 @@ from pbranch.frontends.cli.screen import cell, console, left, text
 from pbranch.render import description, plain_text
 from pbranch.rowmap.cells import Cell
 
-_SHOWN = 500
-_GLIMPSE = 6  # cells of an added or removed row, where each takes a line
+_SHOWN = 500  # the most rows of one table, and the most conflicts
+_GLIMPSE = 6  # the cells shown of an added or removed row, in the layout with a line for each cell
 _COLOURS = {"+": "green", "-": "red", "~": "yellow"}
 Change = pbranch.RowChange | pbranch.Revision
 
@@ -24,12 +24,14 @@ def _sign(change: Change) -> str:
 
 
 def _marked(old: Cell, new: Cell) -> Text:
-    alike = str(old) == str(new)  # 1 and "1"
+    """Return a changed cell as `old → new`."""
+    alike = str(old) == str(new)  # such as 1 and "1": quote the text to tell them apart
     was, now = (f'"{value}"' if alike and isinstance(value, str) else value for value in (old, new))
     return Text.assemble(cell(was, "red"), (" → ", "yellow"), cell(now, "bold green"))
 
 
 def _cells(change: Change) -> dict[str, Text]:
+    """Return a changed row's cells by column name, coloured by the kind of change."""
     sign = _sign(change)
     row = change.after or change.before or {}
     cells = {name: left(cell(value, _COLOURS[sign] * (sign != "~"))) for name, value in row.items()}
@@ -37,7 +39,11 @@ def _cells(change: Change) -> dict[str, Text]:
 
 
 def _rows(title: str, labels: Sequence[Text], found: Sequence[Change]) -> None:
-    """Every column if they fit, then only those that changed, then a line for each cell."""
+    """Print changed rows in the first of three layouts that fits the terminal.
+
+    The layouts are a table of every column, a table of only the columns that changed, and a line
+    for each cell. `labels` has each row's key, and `title` is the header above the keys.
+    """
     rows = list(map(_cells, found))
     leads = [(Text(_sign(c), _COLOURS[_sign(c)]), label) for c, label in zip(found, labels)]
     every = list(dict.fromkeys(name for row in rows for name in row))
@@ -69,6 +75,7 @@ def _rows(title: str, labels: Sequence[Text], found: Sequence[Change]) -> None:
 
 
 def _rest(count: int, noun: str) -> None:
+    """Print how many of `count` items were not shown, if any."""
     if count > _SHOWN:
         more = counted(count - _SHOWN, f"more {noun}")
         console().print(text(f"… and {more}: pipe the output to see all", "dim"))
@@ -86,11 +93,13 @@ def _schema_title(change: pbranch.SchemaChange) -> Text:
 
 
 def stat(tables: Sequence[Mapping[str, Any]]) -> None:
+    """Print the row counts in the "tables" of a `description.report`."""
     rows = [[text(counts["table"]), *_counts(counts)] for counts in tables]
     screen.table(["table", "added", "removed", "modified"], rows)
 
 
 def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
+    """Print a diff: the schema changes, then each table's rows. `keys` names the key columns."""
     for change in found.schema:
         console().print(_schema_title(change))
         for line in plain_text.definition_lines(change):
@@ -110,6 +119,7 @@ def diff(found: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
 
 
 def revision(found: pbranch.Revision, title: Text) -> None:
+    """Print one step of a row's history under `title`, with a line for each cell."""
     console().print(title)
     cells, sign = _cells(found), _sign(found)
     names = list(found.cells or cells)
@@ -121,6 +131,8 @@ def revision(found: pbranch.Revision, title: Text) -> None:
 
 
 def conflicts(found: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:
+    """Print conflicts with their base, our and their values. `ours` and `theirs` name the sides."""
+
     def heading(conflict: pbranch.Conflict) -> str:
         own = conflict.kind == "row"
         return conflict.table if own else plain_text.conflict_title(conflict)

@@ -9,6 +9,7 @@ from pbranch.render import plain_text
 
 
 def show_stat(found: Mapping[str, Any]) -> None:
+    """Print a `description.report`: the schema changes, and each table's row counts."""
     as_table = found["tables"] and fancy()
     for line in plain_text.stat_lines({"schema": found["schema"]} if as_table else found):
         say(line)
@@ -19,7 +20,7 @@ def show_stat(found: Mapping[str, Any]) -> None:
 
 
 def show_diff(diff: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
-    """`keys` has the names of each table's key."""
+    """Print a diff. `keys` has the names of each table's key columns."""
     if fancy():
         from pbranch.frontends.cli import change_tables
 

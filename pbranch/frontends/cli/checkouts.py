@@ -21,10 +21,13 @@ _plain = click.argument("plain", type=click.Path())
 @options.branch
 @options.as_json
 def checkout(file: str, plain: str, branch: str, as_json: bool) -> None:
-    """Make an ordinary SQLite file of a branch, for any program.
+    """Write a branch as a plain SQLite file, for any program.
+
+    PLAIN is the file to write, which is called a checkout. `pbranch sync` later merges its changes
+    with the branch. Unlike in Git, nothing is switched in FILE.
 
     If PLAIN is a checkout already, it is switched to the branch in place, unless it has changes
-    that were not synced. No other file is overwritten.
+    that were not synced. Any other existing file is refused.
 
     \b
     Examples:
@@ -52,8 +55,9 @@ def checkout(file: str, plain: str, branch: str, as_json: bool) -> None:
 def sync(file: str, plain: str, **settings: Any) -> int:
     """Merge a plain SQLite file and its branch, both ways.
 
-    PLAIN was checked out or imported, and its program may be running. Ours is the branch, and
-    theirs the file. A conflict changes neither, and the exit status is then 1.
+    PLAIN is a file that was checked out or imported. The program that uses it may keep running. In
+    a conflict, ours is the branch and theirs is PLAIN. A conflict changes neither of them, and the
+    exit status is then 1.
 
     \b
     Examples:

@@ -8,7 +8,7 @@ import pbranch
 if TYPE_CHECKING:
     from rich.text import Text
 
-SHORT = 8
+SHORT = 8  # how many digits of a commit's id are shown
 
 
 def as_json(commit: pbranch.Commit) -> dict[str, object]:
@@ -40,7 +40,7 @@ def line(commit: pbranch.Commit, labels: Sequence[str] = ()) -> str:
 
 
 def labels(db: pbranch.Database) -> dict[str, list[str]]:
-    """By commit id, the branches and tags that stand there."""
+    """Return, by commit id, the names of the branches and tags that point to the commit."""
     found: dict[str, list[str]] = {}
     for name, branch in db.items():
         found.setdefault(branch.head.id, []).append(name)
@@ -50,6 +50,7 @@ def labels(db: pbranch.Database) -> dict[str, list[str]]:
 
 
 def in_full(commit: pbranch.Commit, labels: Sequence[str]) -> Iterator[str]:
+    """Yield a commit's header lines and its whole message, as `pbranch show` prints them."""
     yield f"commit {commit.id}" + (f" ({', '.join(labels)})" if labels else "")
     if len(commit.parents) > 1:
         yield f"Merge:  {' '.join(id[:SHORT] for id in commit.parents)}"
@@ -60,7 +61,7 @@ def in_full(commit: pbranch.Commit, labels: Sequence[str]) -> Iterator[str]:
 
 
 def credit(commit: pbranch.Commit | None, author: str) -> str:
-    """What goes before a row in a blame."""
+    """Return the prefix of a row in a blame. `commit` is None for an uncommitted row."""
     if commit is None:
         return f"{'uncommitted':{SHORT + 17}} {author}:"
     title = subject(commit)
@@ -69,6 +70,7 @@ def credit(commit: pbranch.Commit | None, author: str) -> str:
 
 
 def coloured(commit: pbranch.Commit, labels: Sequence[str] = ()) -> "Text":
+    """Return a commit as one coloured line, for a terminal."""
     from pbranch.frontends.cli.screen import text
 
     found = text(commit.id[:SHORT] + " ")
@@ -80,7 +82,13 @@ def coloured(commit: pbranch.Commit, labels: Sequence[str] = ()) -> "Text":
 
 
 def graph(commits: Iterable[pbranch.Commit]) -> Iterator[str]:
-    """One line for each commit. A lane holds the id of the commit that it is heading for."""
+    """Yield the drawing of the history graph that goes beside each commit, one line per commit.
+
+    The commits come newest first. Each column of the drawing is a lane, which holds the id of the
+    commit that its line leads down to, or None if it is free. A commit takes the first lane that
+    leads to it, and closes the others. Its first parent continues that lane, and each further
+    parent joins or opens another.
+    """
     lanes: list[str | None] = []
     for commit in commits:
         if commit.id not in lanes:
@@ -112,4 +120,5 @@ def graph(commits: Iterable[pbranch.Commit]) -> Iterator[str]:
         yield drawn.rstrip()
 
 
+# What each mark becomes where a horizontal line crosses it.
 _CROSSED: Mapping[str, str] = {"│": "┼", " ": "─", "╮": "┬", "╯": "┴", "┤": "┼"}

@@ -17,7 +17,10 @@ from pbranch.schema.sqltext import fold
 
 
 def parse_fills(ctx: click.Context, parameter: click.Parameter, fills: Sequence[str]) -> list[str]:
-    """They stay whole, as a name may hold a dot or an equals sign."""
+    """Check that each --fill has the form TABLE.COLUMN=VALUE, and return them unsplit.
+
+    A name may contain a dot or an equals sign, so `fill_values` matches them against real names.
+    """
     for fill in fills:
         if "=" not in fill.partition(".")[2]:
             raise click.BadParameter(f"give TABLE.COLUMN=VALUE, not {fill!r}")
@@ -25,6 +28,7 @@ def parse_fills(ctx: click.Context, parameter: click.Parameter, fills: Sequence[
 
 
 def fill_values(conflict: pbranch.Conflict, fills: Sequence[str]) -> dict[str, str]:
+    """Return the values that --fill gives for the columns which a conflict needs."""
     values = {}
     for column in conflict.needs:
         start = fold(f"{conflict.table}.{column}=")
@@ -39,7 +43,10 @@ def fill_values(conflict: pbranch.Conflict, fills: Sequence[str]) -> dict[str, s
 def filling(
     action: Callable[..., pbranch.MergeResult], fills: Sequence[str], settings: Mapping[str, Any]
 ) -> pbranch.MergeResult:
-    """Merge, giving values to the rows that need them. Only --resolve settles anything else."""
+    """Run a merge, with the --fill values for rows that need a value in a NOT NULL column.
+
+    Any other conflict is settled only if --resolve names a side.
+    """
     side: Answer = settings["resolve"]
 
     def resolve(conflict: pbranch.Conflict) -> Answer:
@@ -49,7 +56,7 @@ def filling(
             raise pbranch.MergeConflict([conflict])
         return side
 
-    if side is None:  # list all that would stay, and not only the first
+    if side is None:  # a dry run finds every conflict that would remain, not only the first
         found = action(**{**settings, "dry_run": True}).conflicts
         if any(not conflict.needs for conflict in found):
             left = [(c, tuple(n for n in c.needs if n not in fill_values(c, fills))) for c in found]
@@ -63,9 +70,10 @@ def hints(
     stays_dry: bool,
     settles: Callable[[str], bool],
 ) -> Iterator[str]:
-    """Say what to try next. A command that would delete rows says so.
+    """Yield lines that suggest what to try after a conflict. A command that drops rows says so.
 
-    Taking a side is suggested only if `settles` finds that it works.
+    `taken` is the --resolve that was given, if any. The suggested commands keep --dry-run only if
+    `stays_dry`. Taking a side is suggested only if `settles` finds that it works.
     """
     needed = dict.fromkeys(f"{c.table}.{column}" for c in conflicts for column in c.needs)
     words = ["pbranch", *(word for word in sys.argv[1:] if stays_dry or word != "--dry-run")]
@@ -93,6 +101,7 @@ def hints(
 
 
 def _loss(conflicts: Sequence[pbranch.Conflict], side: str, lead: str) -> str:
+    """Return `lead` and "drops N rows" if taking `side` would drop rows, and otherwise ""."""
     # The answer to a row conflict leaves alone the row that has taken its key.
     involved = (
         row

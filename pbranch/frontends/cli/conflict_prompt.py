@@ -1,4 +1,7 @@
-"""Showing one conflict and reading its answer. All goes to stderr, as stdout is the report's."""
+"""Showing one conflict and reading the user's answer.
+
+Everything is printed to stderr, because stdout is for the merge's report.
+"""
 
 import re
 import sys
@@ -16,11 +19,14 @@ _BLOB = re.compile(r"[xX]'((?:[0-9a-fA-F]{2})*)'")
 
 
 class Quit(Exception):
-    """The person gave up, or the input ended."""
+    """Raised when the user gives up, or the input ends."""
 
 
 def put(conflict: pbranch.Conflict, ours: str, theirs: str, left: int) -> tuple[Answer, bool]:
-    """Return the answer, and whether it is for the rest too."""
+    """Ask about one conflict. Return the answer, and whether it is for the remaining ones too.
+
+    `left` is the number of open conflicts, which the prompt shows.
+    """
     with redirect_stdout(sys.stderr):
         changes.show_conflicts([conflict], ours, theirs)
     choices = {} if conflict.needs else {"o": "ours", "t": "theirs"}
@@ -52,6 +58,7 @@ def put(conflict: pbranch.Conflict, ours: str, theirs: str, left: int) -> tuple[
 
 
 def _line(prompt: str) -> str:
+    """Prompt for one line, and return it. Raise `Quit` at the end of the input."""
     print(safe(prompt), end="", file=sys.stderr, flush=True)
     try:
         line = sys.stdin.readline() if sys.stdin else ""
@@ -65,12 +72,16 @@ def _line(prompt: str) -> str:
 
 
 def _columns(conflict: pbranch.Conflict) -> list[str]:
-    """Those to type a value for. A constraint may name the key, which cannot change."""
+    """Return the columns for which the user may type a value.
+
+    Key columns are left out: a constraint may name them, but they cannot change.
+    """
     row = conflict.ours or conflict.theirs or conflict.base or {}
     return [name for name in conflict.columns if name in row] or list(row)
 
 
 def _values(conflict: pbranch.Conflict) -> dict[str, Cell]:
+    """Prompt for each column's value. An empty line keeps the value shown, if there is one."""
     note("Type the value as it is, or NULL, \"quoted text\" or x'00ff'.")
     rows = [row for row in (conflict.ours, conflict.theirs, conflict.base) if row]
     values: dict[str, Cell] = {}
@@ -87,7 +98,11 @@ def _values(conflict: pbranch.Conflict) -> dict[str, Cell]:
 
 
 def _cell(typed: str, beside: list[Cell]) -> Cell:
-    """A column converts text by its type. One without a type goes by the values `beside`."""
+    """Parse a value that the user typed. `beside` has the column's values on the conflict's sides.
+
+    Text can stay text, since a column converts it by its type. But a column without a type would
+    not, so the value is converted here if the values `beside` are all numbers.
+    """
     if typed == "NULL":
         return None
     if blob := _BLOB.fullmatch(typed):

@@ -1,4 +1,4 @@
-"""The commands that look back: log, show, blame and history."""
+"""The commands that read history: log, show, blame and history."""
 
 import re
 import sys
@@ -23,11 +23,17 @@ from pbranch.rowmap.json_text import to_json
 @options.file
 @options.ref_argument("ref", default="main")
 @click.option(
-    "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="Only the newest N."
+    "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="List only the newest N."
 )
-@click.option("--since", metavar="DATE", help="Only from then on: 2026-12-01, or '3 days ago'.")
+@click.option(
+    "--since",
+    metavar="DATE",
+    help="Only commits since this date, such as 2026-12-01 or '3 days ago'.",
+)
 @options.table("Only commits that changed this table; repeat for several.")
-@click.option("--stat", is_flag=True, help="Count what each changed from its first parent.")
+@click.option(
+    "--stat", is_flag=True, help="Count the rows that each commit changed from its first parent."
+)
 @options.as_json
 def log(
     file: str,
@@ -40,6 +46,8 @@ def log(
 ) -> None:
     """List the commits that lead to a ref, main by default.
 
+    REF is a branch, a tag or a commit's id. Add ~N to go N commits back, as in main~2.
+
     \b
     Examples:
       pbranch log shop.db fix -n 5
@@ -49,7 +57,7 @@ def log(
     found = db.at(ref).log(limit, since=since, table=table)
 
     def counts(commit: pbranch.Commit) -> dict[str, Any]:
-        return description.report(*count_changes(*_around(db, commit))) if stat else {}
+        return description.report(*count_changes(*_before_and_after(db, commit))) if stat else {}
 
     if as_json:
         print_json([commits.as_json(commit) | counts(commit) for commit in found])
@@ -75,7 +83,11 @@ def log(
             console().print(text(" " * (width + 3) + line, "cyan"))
 
 
-def _around(db: pbranch.Database, commit: pbranch.Commit) -> list[pbranch.Snapshot]:
+def _before_and_after(db: pbranch.Database, commit: pbranch.Commit) -> list[pbranch.Snapshot]:
+    """Return the snapshots of a commit's first parent and of the commit.
+
+    The first commit has no parent, so its own snapshot is returned twice.
+    """
     return [db.at(commit.parents[0] if commit.parents else commit.id), db.at(commit.id)]
 
 
@@ -84,9 +96,10 @@ def _around(db: pbranch.Database, commit: pbranch.Commit) -> list[pbranch.Snapsh
 @options.ref_argument("ref", default="main")
 @review.format_option
 def show(file: str, ref: str, format: str) -> None:
-    """Show a commit and what it changed, main's head by default.
+    """Show a commit and what it changed.
 
-    A merge is compared with its first parent, so it shows what it brought in.
+    REF is main by default, and a branch stands for its newest commit. A merge commit is compared
+    with its first parent, which shows what the merge brought in.
 
     \b
     Examples:
@@ -96,7 +109,7 @@ def show(file: str, ref: str, format: str) -> None:
     db = options.existing(file)
     shown = db.show(ref)
     commit, diff = shown.commit, shown.diff
-    keys = review.key_names(*_around(db, commit))
+    keys = review.key_names(*_before_and_after(db, commit))
     if format == "json":
         print(safe_json(f'{{"commit":{to_json(commits.as_json(commit))},"diff":{diff.to_json()}}}'))
     elif format in review.FORMATS:
@@ -142,7 +155,7 @@ def blame(file: str, table: str, ref: str, as_json: bool) -> None:
 
 
 def _print_array(found: Iterable[pbranch.Blame]) -> None:
-    """One JSON array, written a row at a time."""
+    """Print a blame as one JSON array, a row at a time."""
 
     @cache
     def credit(commit: pbranch.Commit | None, author: str) -> str:
@@ -165,7 +178,7 @@ def _print_array(found: Iterable[pbranch.Blame]) -> None:
 def history(file: str, table: str, key: Sequence[str], ref: str, as_json: bool) -> None:
     """List the commits that changed one row, newest first.
 
-    Give each part of a composite KEY as an argument.
+    KEY is the row's primary key. Give each part of a composite key as a separate argument.
 
     \b
     Example:

@@ -25,40 +25,71 @@ def _format(formats: Sequence[str], *names: str) -> options.Decorator:
 @options.file
 @click.argument("source", type=click.Path(allow_dash=True))
 @options.branch
-@options.table("Default: the file's name. From SQLite: only this one; repeat for several.")
-@click.option("--exclude", multiple=True, metavar="TABLE", help="From SQLite: leave this one out.")
-@click.option("--sheet", metavar="NAME", help="Only this sheet of a workbook.")
-@click.option("--key", "-k", multiple=True, metavar="COLUMN", help="The key; repeat for several.")
-@click.option("--no-key", is_flag=True, help="Make a table without a key.")
-@click.option(
-    "--replace", is_flag=True, help="Take the file's rows and columns, and drop the rest."
+@options.table(
+    "The table to import into. Default: named after SOURCE."
+    " From an SQLite file, import only this table; repeat for several."
 )
-@options.pairs("--rename", "OLD=NEW", "Column OLD is now NEW; with OLD= it was dropped.")
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="TABLE",
+    help="From an SQLite file, leave out this table; repeat for several.",
+)
+@click.option("--sheet", metavar="NAME", help="Import only this sheet of a workbook.")
+@click.option(
+    "--key",
+    "-k",
+    multiple=True,
+    metavar="COLUMN",
+    help="The primary key's column; repeat for a composite key.",
+)
+@click.option("--no-key", is_flag=True, help="Make a table without a primary key.")
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Drop the rows and columns that SOURCE lacks. From a whole SQLite file, drop the"
+    " tables that it lacks too.",
+)
+@options.pairs(
+    "--rename",
+    "OLD=NEW",
+    "The table's column OLD is called NEW in SOURCE. OLD= says that it was dropped.",
+)
 @click.option("--message", "-m", help="Also commit, with this message.")
 @click.option("--skip-empty", is_flag=True, help="With -m, make no commit that changes nothing.")
 @_format(FORMATS, "--as")
-@click.option("--encoding", metavar="NAME", help="Such as utf-8 or cp1251.")
-@click.option("--delimiter", metavar="CHAR", help="Such as ';' or tab.")
+@click.option("--encoding", metavar="NAME", help="The text encoding, such as utf-8 or cp1251.")
+@click.option("--delimiter", metavar="CHAR", help="The column separator, such as ';' or tab.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 @click.option(
-    "--header-line", type=click.IntRange(1, 10**6), metavar="N", help="Skip the lines above."
+    "--header-line",
+    type=click.IntRange(1, 10**6),
+    metavar="N",
+    help="The header is on line N; skip the lines above it.",
 )
-@click.option("--no-header", is_flag=True, help="Take the first line as a row.")
+@click.option("--no-header", is_flag=True, help="Take the first line as data, not as names.")
 @click.option(
     "--skip-footer", type=click.IntRange(0), default=0, metavar="N", help="Skip the last N rows."
 )
 @click.option("--no-quotes", is_flag=True, help="Take quotation marks as part of the values.")
 @click.option("--text", is_flag=True, help="Keep every column as text.")
-@click.option("--verbatim", is_flag=True, help="Keep the ' that guards a formula.")
+@click.option(
+    "--verbatim",
+    is_flag=True,
+    help="Keep the ' that an export puts before text that looks like a formula.",
+)
 @options.as_json
 def import_(
     file: str, source: str, branch: str, key: Sequence[str], as_json: bool, **settings: Any
 ) -> None:
-    """Bring in a workbook, or a CSV, JSON, Parquet or SQLite file.
+    """Import a workbook, or a CSV, JSON, Parquet or SQLite file.
 
-    FILE is created if need be. SOURCE may be a folder of Parquet files, an s3:// URL, or - for
-    stdin. Rows are added or updated by their key, all or none. Encoding, delimiter, decimal mark
-    and header are detected.
+    FILE is the pbranch file, and is created if it does not exist. SOURCE is the file to read. It
+    may also be a folder of Parquet files, an s3:// URL, or - for stdin.
+
+    Rows are added, or updated if their primary key exists. If any row fails, nothing is imported.
+    The changes stay uncommitted unless you give -m. The encoding, delimiter, decimal mark and
+    header are detected, unless an option gives them.
 
     \b
     Examples:
@@ -89,7 +120,7 @@ def import_(
 
 
 class _Terminal(StringIO):
-    """Stands for a terminal, which control characters must not reach."""
+    """A text stream that escapes control characters, and passes the text on to a terminal."""
 
     def __init__(self, terminal: TextIO) -> None:
         super().__init__()
@@ -101,6 +132,7 @@ class _Terminal(StringIO):
 
 @contextmanager
 def _stream(target: str) -> Iterator[TextIO]:
+    """Open stdout (`-`), a pipe or a device as the target of an export."""
     with ExitStack() as stack:
         out = sys.stdout
         if target != "-":
@@ -113,17 +145,15 @@ def _stream(target: str) -> Iterator[TextIO]:
 @options.file
 @click.argument("target", type=click.Path(allow_dash=True))
 @options.ref
-@options.table(
-    "For CSV and JSON, which one. For xlsx and SQLite, only this one; repeat for several."
-)
+@options.table("The table to export. For xlsx and SQLite, repeat for several; the default is all.")
 @_format(WRITTEN, "--as", "--format")
 @click.option("--verbatim", is_flag=True, help="Put no ' before text that looks like a formula.")
 @click.option("--force", is_flag=True, help="Overwrite an existing SQLite file.")
 def export(file: str, target: str, ref: str, format: str | None, **settings: Any) -> None:
-    """Write a workbook, or a CSV, JSON, Parquet or SQLite file.
+    """Export to a workbook, or a CSV, JSON, Parquet or SQLite file.
 
     TARGET's extension gives the format: .csv, .tsv, .json, .jsonl or .parquet for one table, and
-    .xlsx, .sqlite or .db for all. It may be an s3:// URL. With - it is CSV on stdout.
+    .xlsx, .sqlite or .db for all tables. TARGET may also be an s3:// URL, or - for CSV on stdout.
 
     \b
     Examples:

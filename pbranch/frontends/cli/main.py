@@ -45,7 +45,7 @@ _SQL_VERBS = {
     ),
 }
 _CREATING = "`pbranch import FILE SOURCE` makes a file from a table, a workbook or a database"
-_INSTEAD = {  # of verbs that people know from Git and Dolt
+_INSTEAD = {  # hints for verbs that people know from Git and Dolt, and that pbranch lacks
     **dict.fromkeys(("init", "create", "new"), _CREATING),
     "switch": "there is no current branch, so give --branch or --ref",
     "add": "nothing is staged, so `pbranch commit` takes all changes and `pbranch import` new rows",
@@ -110,7 +110,11 @@ def _command(verb: str) -> click.Command:
 
 
 def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
-    """Of an option that takes one value, click would keep the last and drop the others."""
+    """Refuse a single-valued option that is given twice with different values.
+
+    click would silently keep the last value. To see them all, this parses the arguments with a copy
+    of the command in which every such option may repeat.
+    """
     probe = copy(ctx.command)
     probe.params = list(map(copy, probe.params))
     single = [
@@ -131,7 +135,10 @@ def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
 
 
 def _is_file_and_sql(first: str, rest: list[str]) -> bool:
-    """A file may have had its name before a verb took it."""
+    """Tell whether the arguments are `FILE SQL` although the file has the name of a verb.
+
+    A query on a file called `sync`, say, must keep working when a release adds that verb.
+    """
     if first not in VERBS or not os.path.isfile(first):
         return False
     return any(
@@ -143,10 +150,15 @@ def _is_file_and_sql(first: str, rest: list[str]) -> bool:
 
 
 class _PipeClosed(Exception):
-    """Gets past click, which would exit with 1, the status of a conflict."""
+    """Raised in place of a broken pipe's `OSError`, so that click does not handle that error.
+
+    click would exit with status 1, which here means a conflict.
+    """
 
 
 class _Verbs(click.Group):
+    """The command group, which imports verbs on demand and takes any other word as a file."""
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
@@ -172,7 +184,10 @@ class _Verbs(click.Group):
     def _resolved(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        """What is not a verb is a file to query."""
+        """Return the name, command and arguments to run: a verb, `help`, or a query on a file.
+
+        A first word that is no verb, and does not look like a file, gets an error with a hint.
+        """
         first = args[0]
         if _is_file_and_sql(first, args[1:]):
             return "", _command("query"), args
@@ -217,8 +232,13 @@ def cli() -> None:
       pbranch diff shop.db main fix
       pbranch merge shop.db fix main
 
-    `pbranch FILE SQL` queries any SQLite file. Without arguments, pbranch speaks its line
-    protocol on stdin and stdout.
+    FILE is the pbranch file, which holds all tables, branches and history. There is no current
+    branch: commands use main unless you name another. A ref is a branch, a tag or a commit's id,
+    and main~2 is two commits before main's newest.
+
+    `pbranch FILE SQL` runs SQL on a pbranch file, or queries any other SQLite file.
+    `pbranch COMMAND --help` explains a command. Without arguments, pbranch reads the commands of
+    its line protocol from stdin.
     """
 
 

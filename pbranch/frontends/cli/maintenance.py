@@ -23,9 +23,10 @@ def say_unversioned(names: list[str]) -> None:
 @options.file
 @options.as_json
 def check(file: str, as_json: bool) -> int:
-    """Verify every node, commit and ref, and name what is damaged.
+    """Check a file for damage, and name what is damaged.
 
-    The exit status is 1 if anything is.
+    This verifies all stored rows, commits, branches and tags. The exit status is 1 if a problem is
+    found.
 
     \b
     Example:
@@ -52,9 +53,10 @@ def check(file: str, as_json: bool) -> int:
 @options.file
 @options.as_json
 def gc(file: str, as_json: bool) -> None:
-    """Remove what no branch or tag needs, and shrink the file.
+    """Remove data that no branch or tag needs, and shrink the file.
 
-    The undo history goes too. Garbage is also collected unasked as a file grows, which spares it.
+    This also clears the undo log, so earlier operations can no longer be undone. pbranch collects
+    garbage by itself as a file grows, and that keeps the undo log.
 
     \b
     Example:
@@ -76,7 +78,9 @@ def gc(file: str, as_json: bool) -> None:
 @click.command()
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 def completion(shell: str) -> None:
-    """Print the script that completes verbs, refs and tables.
+    """Print a script that sets up tab completion in your shell.
+
+    It completes commands, refs and tables.
 
     \b
     Example, for ~/.bashrc:

@@ -14,18 +14,22 @@ base_option = click.option(
     "--base",
     type=click.Choice(["latest", "fork"]),
     default="latest",
-    help="Start from the latest common ancestor (the default), or from where they parted.",
+    help="What both sides are compared with: their latest common commit (the default), or the"
+    " commit at which the branches first forked.",
 )
 
 
 def incoming(db: pbranch.Database, src: str, dst: str) -> list[pbranch.Commit]:
+    """Return the commits that `src` has and `dst` lacks, newest first."""
     return commits_between(db.at(dst), db.at(src))
 
 
 def _apply(file: str, ref: str, branch: str, undo: bool, settings: dict[str, Any]) -> int:
+    """Cherry-pick a commit, or with `undo` revert it. Report it, and return the exit status."""
     db = options.existing(file, write=not settings["dry_run"])
     source = db.at(ref)
-    # While a person thinks, another writer's commit would make main~1 mean something else.
+    # While a person thinks, another writer's commit would make main~1 mean something else, so the
+    # commit goes by its id. A branch with uncommitted changes keeps its name, and is then refused.
     is_pinned = settings["resolve"] == "ask" and not (ref in db and db[ref].status())
     return report(
         partial(
@@ -50,7 +54,8 @@ def _apply(file: str, ref: str, branch: str, undo: bool, settings: dict[str, Any
 def merge(file: str, src: str, dst: str, **settings: Any) -> int:
     """Merge the ref SRC into the branch DST, main by default.
 
-    A conflict changes nothing, and the exit status is then 1.
+    Uncommitted changes on either side are committed first. If there is a conflict, nothing is
+    changed, the conflicts are listed, and the exit status is 1.
 
     \b
     Examples:
@@ -78,6 +83,9 @@ def merge(file: str, src: str, dst: str, **settings: Any) -> int:
 def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Undo what one commit changed, in a new commit.
 
+    REF names the commit to undo. If there is a conflict, nothing is changed and the exit status is
+    1.
+
     \b
     Example:
       pbranch revert shop.db main~2
@@ -92,6 +100,9 @@ def revert(file: str, ref: str, branch: str, **settings: Any) -> int:
 @change_options
 def cherry_pick(file: str, ref: str, branch: str, **settings: Any) -> int:
     """Repeat what one commit changed, in a new commit.
+
+    REF names the commit to repeat, and --branch the branch that gets the new commit. If there is a
+    conflict, nothing is changed and the exit status is 1.
 
     \b
     Example:

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 from msgspec.structs import asdict
@@ -17,38 +17,42 @@ from pbranch.frontends.cli.output import counted, note, print_json, say
 from pbranch.render import description
 
 Action = Callable[..., pbranch.MergeResult]
-_LISTED = 20
+_Command = TypeVar("_Command", bound=Callable[..., object])
+_LISTED = 20  # the most renumbered rows to list
 
 
-def merge_options(command: Callable[..., Any]) -> Any:
-    text = "Keep both rows where the sides added different ones under one integer key."
+def merge_options(command: _Command) -> _Command:
+    """Add the options of merge, pull and sync to a command: `change_options`, and --renumber."""
+    text = "If both sides added different rows under one integer key, keep both and renumber one."
     return change_options(click.option("--renumber", is_flag=True, help=text)(command))
 
 
-def change_options(command: Callable[..., Any]) -> Any:
-    """Those of a merge that also suit a revert or cherry-pick."""
+def change_options(command: _Command) -> _Command:
+    """Add the options that every merging command has, revert and cherry-pick included."""
     for option in [
         review.format_option,
         click.option("--diff", "show_rows", is_flag=True, help="Show the rows that change."),
-        click.option("--message", "-m", help="For the new commit."),
-        click.option("--dry-run", is_flag=True, help="Only tell what would happen."),
+        click.option("--message", "-m", help="The message of the new commit."),
+        click.option("--dry-run", is_flag=True, help="Show what would happen, but do not do it."),
         click.option(
             "--fill",
             multiple=True,
             metavar="TABLE.COLUMN=VALUE",
             callback=conflict_options.parse_fills,
-            help="Give this to the rows that need a value in a NOT NULL column.",
+            help="Use VALUE for the rows that would have no value in this NOT NULL column.",
         ),
         click.option(
             "--resolve",
             type=click.Choice(["ours", "theirs", "ask"]),
-            help="Settle clashes for one side, or one by one. Ours is the branch that changes.",
+            help="Settle every conflict in favour of one side, or ask about each. Ours is the"
+            " branch that receives the changes, and theirs is where they come from.",
         ),
         click.option(
             "--by",
             type=click.Choice(["cell", "row"]),
             default="cell",
-            help="What both sides may not change. Default: cell.",
+            help="It is a conflict if both sides changed the same cell (the default), or the"
+            " same row.",
         ),
     ]:
         command = option(command)
@@ -58,13 +62,14 @@ def change_options(command: Callable[..., Any]) -> Any:
 def _run(
     action: Action, ours: str, theirs: str, fill: Sequence[str], settings: dict[str, Any]
 ) -> pbranch.MergeResult:
+    """Run the action, settling conflicts as --resolve and --fill say."""
     if settings["resolve"] == "ask":
         return asking(partial(action, **settings), ours, theirs, fill, dry_run=settings["dry_run"])
     return conflict_options.filling(action, fill, settings) if fill else action(**settings)
 
 
 def _settles(action: Action, settings: dict[str, Any], side: str) -> bool:
-    """Would taking a side leave no conflict, but for those that --fill settles?"""
+    """Tell whether taking `side` would settle every conflict, apart from those that need --fill."""
     try:
         left = action(**settings | {"resolve": side, "dry_run": True}).conflicts
     except pbranch.Error:
@@ -79,7 +84,7 @@ def _show_renumbered(moved: Sequence[pbranch.Renumbered], names: dict[str, str])
         say(f"and {counted(len(moved) - _LISTED, 'more row')}")
 
 
-def _as_json(diff: pbranch.Diff, show_rows: bool) -> dict[str, Any]:
+def _as_json(diff: pbranch.Diff, show_rows: bool) -> dict[str, object]:
     rows = {"diff": json.loads(diff.to_json())} if show_rows else {}
     return description.statistics(diff) | rows
 
@@ -93,17 +98,21 @@ def report(
     sides: Callable[[], Sequence[pbranch.Snapshot]],
     incoming: Callable[[], Sequence[pbranch.Commit]] = tuple,
     their_diff: Callable[[pbranch.MergeResult], pbranch.Diff] | None = None,
-    facts: Callable[[], dict[str, Any]] = dict,
+    facts: Callable[[], dict[str, object]] = dict,
     format: str,
     show_rows: bool,
     fill: Sequence[str],
     **settings: Any,
 ) -> int:
-    """Run an action as the `merge_options` say, print its outcome, and return the exit status.
+    """Run a merge as the `merge_options` say, print its outcome, and return the exit status.
 
-    `sides` gives the snapshots that name the keys, ours last, and `incoming` the commits for a
-    page. Each is called only if it is needed. `their_diff` is for a sync, which changes both sides.
-    `facts` gives more fields for the JSON.
+    `action` does the merge, and is called with `settings`. `ours` and `theirs` name the sides, and
+    `title` heads a review page.
+
+    The other functions are called only if needed. `sides` returns the snapshots from which to take
+    the names of key columns, ours last. `incoming` returns the commits to list on a review page.
+    `their_diff` returns what changed on their side, which only a sync changes. `facts` returns more
+    fields for the JSON.
     """
     if format in review.FORMATS and not settings["dry_run"]:
         raise click.UsageError(f"--format {format} is for a --dry-run")

@@ -1,4 +1,4 @@
-"""The arguments and options that commands share."""
+"""The arguments and options that commands share, and opening the FILE that they name."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ Decorator = Callable[[Callable[..., Any]], Any]
 
 
 def require_file(path: str) -> None:
+    """Raise `StorageError` if a path does not exist, and suggest a similar name in its folder."""
     if not os.path.exists(path):
         folder, name = os.path.split(path)
         beside = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
@@ -26,7 +27,10 @@ def require_file(path: str) -> None:
 
 
 def existing(path: str, *, write: bool = False) -> pbranch.Database:
-    """Open a file until the command ends. Only import, shell and kv may create one."""
+    """Open an existing pbranch file, and close it when the command ends.
+
+    The commands that may create a file (import, shell and kv) use `created` instead.
+    """
     require_file(path)
     if os.path.isfile(path) and not os.path.getsize(path):
         raise StorageError(f"{path} is empty: fill it with `pbranch import`")
@@ -39,7 +43,7 @@ def existing(path: str, *, write: bool = False) -> pbranch.Database:
 
 @contextmanager
 def _telling_automatic_commits(db: pbranch.Database) -> Iterator[None]:
-    """Say so if a command commits what was uncommitted, as a merge or a new branch must."""
+    """Print a notice after the block for each automatic commit that it made."""
     heads = uncommitted_heads(db)
     yield
     with suppress(StorageError):  # the command has closed the file itself
@@ -62,7 +66,10 @@ def _open(path: str, readonly: bool = False) -> pbranch.Database:
 
 @contextmanager
 def created(path: str) -> Iterator[pbranch.Database]:
-    """Open or create a file. A failure leaves no new one behind, unless it has been written to."""
+    """Open a pbranch file, or create it.
+
+    If the block fails, a newly created file is removed again, unless it has been written to.
+    """
     is_new, unused = not os.path.exists(path), False
     db = _open(path)
     try:
@@ -78,6 +85,8 @@ def created(path: str) -> Iterator[pbranch.Database]:
 
 
 def _completer(names: Callable[[pbranch.Database], list[str]]) -> Callable[..., list[str]]:
+    """Return a shell completion callback that offers the `names` found in the command's FILE."""
+
     def complete(ctx: click.Context, _: click.Parameter, start: str) -> list[str]:
         try:
             with pbranch.open(ctx.params.get("file") or ctx.args[0], readonly=True) as db:
@@ -94,7 +103,12 @@ tables = _completer(lambda db: list(db["main"]))
 
 file: Decorator = click.argument("file", type=click.Path())
 branch: Decorator = click.option(
-    "--branch", "-b", default="main", metavar="BRANCH", shell_complete=refs, help="Default: main."
+    "--branch",
+    "-b",
+    default="main",
+    metavar="BRANCH",
+    shell_complete=refs,
+    help="The branch to work on. Default: main.",
 )
 ref: Decorator = click.option(
     "--ref",
@@ -105,7 +119,7 @@ ref: Decorator = click.option(
     default="main",
     metavar="REF",
     shell_complete=refs,
-    help="A branch, tag or commit. Default: main.",
+    help="The branch, tag or commit to use. Default: main.",
 )
 as_json: Decorator = click.option(
     "--format",
@@ -113,12 +127,12 @@ as_json: Decorator = click.option(
     type=click.Choice(["text", "json"]),
     default="text",
     callback=lambda ctx, parameter, value: value == "json",
-    help="How to report.",
+    help="The output format. Default: text.",
 )
 
 
 def table(help: str) -> Decorator:
-    """Gives a tuple of names, or None."""
+    """Return a repeatable --table option, whose value is a tuple of names, or None if not given."""
     return click.option(
         "--table",
         "-t",
@@ -131,7 +145,7 @@ def table(help: str) -> Decorator:
 
 
 def pairs(name: str, metavar: str, help: str) -> Decorator:
-    """A repeatable option whose values, such as `a=b`, make a dict."""
+    """Return a repeatable option whose values, such as `a=b`, make a dict."""
 
     def parsed(_ctx: click.Context, _option: click.Parameter, given: list[str]) -> dict[str, str]:
         found: dict[str, str] = {}
@@ -146,4 +160,5 @@ def pairs(name: str, metavar: str, help: str) -> Decorator:
 
 
 def ref_argument(name: str, **settings: Any) -> Decorator:
+    """Return an argument for which the shell completes the names of branches and tags."""
     return click.argument(name, shell_complete=refs, **settings)

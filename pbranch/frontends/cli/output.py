@@ -1,4 +1,4 @@
-"""Where output goes, and keeping users' text from commanding the terminal."""
+"""Printing to stdout and stderr, with users' text escaped so that it cannot control a terminal."""
 
 import os
 import re
@@ -23,7 +23,7 @@ def safe(text: str, *, layout: bool = False) -> str:
 
 
 def fancy() -> bool:
-    """Is a person looking at a terminal that may have colours and tables?"""
+    """Tell whether stdout is a terminal that may show colours and tables."""
     return sys.stdout.isatty() and _allows_colour()
 
 
@@ -32,10 +32,12 @@ def _allows_colour() -> bool:
 
 
 def say(text: str) -> None:
+    """Print a line of the result to stdout, with control characters escaped."""
     print(safe(text))
 
 
 def note(text: str) -> None:
+    """Print a notice or an error to stderr, with control characters escaped."""
     print(safe(text), file=sys.stderr)
 
 
@@ -44,12 +46,16 @@ def print_json(value: object) -> None:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 @contextmanager
 def progress_bar(label: str, wanted: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Appears on stderr only at a terminal, and only once the work has proved long."""
+    """Yield an `on_progress(done, total)` callback that draws a progress bar on stderr.
+
+    The bar appears only at a terminal, and only once the work has taken 0.3 seconds.
+    """
     if not (wanted and sys.stderr.isatty() and _allows_colour()):
         yield lambda done, total: None
         return

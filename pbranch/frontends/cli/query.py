@@ -1,4 +1,4 @@
-"""`pbranch FILE SQL`, on a ref of one of our files or on any other SQLite file."""
+"""`pbranch FILE SQL`, on a ref of a pbranch file or on any other SQLite file."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,22 +24,24 @@ Result = tuple[list[str], Iterable[Sequence[Cell]]]
 
 
 class _WithoutVerb(click.Command):
+    """A command whose usage line shows no verb, since the user types none."""
+
     def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_usage("pbranch", "FILE SQL [OPTIONS]")
 
 
-# SQL may start with --, which is then no option.
+# SQL may start with a -- comment, which must not be taken for an option.
 @click.command(cls=_WithoutVerb, context_settings={"ignore_unknown_options": True})
 @options.file
 @click.argument("sql")
 @options.ref
-@options.pairs("--attach", "NAME=REF", "Let the SQL read another ref.")
+@options.pairs("--attach", "NAME=REF", "Let the SQL read the tables of REF as NAME.table.")
 @options.as_json
 def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) -> None:
-    """Run SQL, or .tables, .schema or .dbinfo.
+    """Run SQL, or one of .tables, .schema and .dbinfo.
 
-    On a branch the statements may write, and take effect all or none. Any other SQLite file is
-    read in place and never changed.
+    On a branch of a pbranch file the statements may write. If any statement fails, none takes
+    effect. FILE may also be any other SQLite file, which is read in place and never changed.
 
     \b
     Examples:
@@ -87,6 +89,7 @@ def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) 
 
 
 def _run(connection: sqlite3.Connection, script: list[str]) -> Iterator[Result]:
+    """Execute each statement, and yield the column names and rows of those that return rows."""
     for sql in script:
         cursor = connection.execute(sql)
         _warn_of_quoted_text(connection, sql)
@@ -95,7 +98,11 @@ def _run(connection: sqlite3.Connection, script: list[str]) -> Iterator[Result]:
 
 
 def _warn_of_quoted_text(connection: sqlite3.Connection, sql: str) -> None:
-    """Tell of a "name" that SQLite took for text. In backticks, that name is an error."""
+    """Warn if SQLite took a double-quoted name for a string, because no column has that name.
+
+    To find out, the statement is compiled again with backticks, in which an unknown name is an
+    error.
+    """
     quoted = [match for match in tokens(sql) if match[1].startswith('"')]
     if not quoted or verb(sql) not in (*QUERIES, *DML, "with"):
         return
@@ -113,6 +120,7 @@ def _warn_of_quoted_text(connection: sqlite3.Connection, sql: str) -> None:
 def _explained(
     error: sqlite3.Error, connection: sqlite3.Connection, plain_file: str | None
 ) -> BaseException:
+    """Return a more helpful exception to raise for an SQLite error, or else the error itself."""
     cause, _, name = str(error).partition(": ")
     if cause == "interrupted":
         return KeyboardInterrupt()
@@ -129,6 +137,7 @@ def _explained(
 
 
 def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> None:
+    """Print a result as JSON, as a table at a terminal, or else as `a|b` lines."""
     if as_json:
         for place, name in enumerate(names):  # a join may repeat a name, and an object cannot
             names[place] = f"{name}:{place + 1}" if name in names[:place] else name
@@ -146,7 +155,10 @@ def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> No
 
 
 def _plain(cell: Cell) -> str:
-    """A real has 15 digits, as SQLite long printed it. Its newer versions print up to 17."""
+    """Return a cell as the sqlite3 shell prints it.
+
+    A real has 15 digits, as in older versions of SQLite. Newer versions print up to 17.
+    """
     if not isinstance(cell, float):
         return to_text(cell) or ""
     if isinf(cell):
@@ -163,6 +175,7 @@ def _tables(connection: sqlite3.Connection) -> list[str]:
 def _describe(
     connection: sqlite3.Connection, command: str, name: str = "", *, as_json: bool
 ) -> None:
+    """Run the dot command .tables, .schema or .dbinfo, and print its result."""
     found: object
     if command == ".tables" and not name:
         found = names = _tables(connection)

@@ -15,10 +15,12 @@ from pbranch.frontends.cli.output import note, print_json, say
 @options.file
 @click.option("--message", "-m", required=True, help="What changed, and why.")
 @options.branch
-@click.option("--author", help="Default: $PBRANCH_AUTHOR, or the login name.")
+@click.option("--author", help="The commit's author. Default: $PBRANCH_AUTHOR, or the login name.")
 @options.as_json
 def commit(file: str, message: str, branch: str, author: str | None, as_json: bool) -> None:
     """Record a branch's current rows in its history.
+
+    There is no staging: the commit takes all uncommitted changes on the branch.
 
     \b
     Example:
@@ -41,9 +43,9 @@ def commit(file: str, message: str, branch: str, author: str | None, as_json: bo
     multiple=True,
     metavar="BRANCH",
     shell_complete=options.refs,
-    help="Delete one; repeat for several.",
+    help="Delete this branch; repeat for several.",
 )
-@click.option("--rename", nargs=2, metavar="OLD NEW", help="Rename one.")
+@click.option("--rename", nargs=2, metavar="OLD NEW", help="Rename the branch OLD to NEW.")
 @options.as_json
 def branch(
     file: str,
@@ -53,9 +55,10 @@ def branch(
     rename: tuple[str, str] | None,
     as_json: bool,
 ) -> None:
-    """List the branches, or create one from a ref.
+    """List, create, rename or delete branches.
 
-    FROM is main by default. What is uncommitted there is committed first.
+    With NEW, create that branch from the ref FROM, which is main by default. If FROM is a branch
+    with uncommitted changes, they are committed first.
 
     \b
     Examples:
@@ -90,7 +93,11 @@ def branch(
 
 @contextmanager
 def _leaving(db: pbranch.Database, branches: Iterable[str], label: str) -> Iterator[dict[str, str]]:
-    """One operation. Afterwards, the dict has an id for the rows that each branch had before it."""
+    """Run the block as one operation, and yield a dict of short ids for the branches' old states.
+
+    The ids are final only after the block. They then come from the undo log, so they name the rows
+    that each branch had before, uncommitted rows included.
+    """
     with db.transaction(label):
         earlier = max((operation.number for operation in db.reflog()), default=0)
         ids = {name: db[name].head.id[:SHORT] for name in branches}
@@ -110,11 +117,14 @@ def _leaving(db: pbranch.Database, branches: Iterable[str], label: str) -> Itera
     multiple=True,
     metavar="TAG",
     shell_complete=options.refs,
-    help="Delete one; repeat for several.",
+    help="Delete this tag; repeat for several.",
 )
 @options.as_json
 def tag(file: str, name: str | None, ref: str, delete: tuple[str, ...], as_json: bool) -> None:
-    """List the tags, or give a ref a lasting name.
+    """List, create or delete tags, which are fixed names of commits.
+
+    With NAME, tag the commit REF, which is main by default. If REF is a branch with uncommitted
+    changes, they are committed first.
 
     \b
     Examples:
@@ -148,9 +158,10 @@ def tag(file: str, name: str | None, ref: str, delete: tuple[str, ...], as_json:
 @options.branch
 @options.as_json
 def reset(file: str, ref: str, branch: str, as_json: bool) -> None:
-    """Move a branch to a ref, dropping what is uncommitted.
+    """Move a branch to a ref, and drop its uncommitted changes.
 
-    It prints the id of the state that it left. `pbranch undo` brings that back.
+    The command prints an id for the rows that the branch had before, and `pbranch undo` brings them
+    back. To drop only the uncommitted changes, reset to BRANCH~0, the branch's newest commit.
 
     \b
     Examples:

@@ -16,7 +16,10 @@ from pbranch.remotes.locations import refuse_credentials
 
 
 class _Discreet(click.Command):
-    """Errors and hints repeat arguments, so a credential is refused wherever it was typed."""
+    """A command that refuses a credential in any argument but a commit message.
+
+    Errors and hints repeat the arguments, and would print the credential.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         for before, word in zip(["", *args], args):
@@ -34,6 +37,7 @@ def _as_json(moved: pbranch.Transfer) -> dict[str, object]:
 
 
 def _show(moved: pbranch.Transfer, verb: str, otherwise: str) -> None:
+    """Print the commits and refs that a fetch or push moved, or `otherwise` if no ref moved."""
     say(f"{verb} {counted(moved.commits, 'commit')}." if moved.refs else otherwise)
     for name, (before, after) in moved.refs.items():
         if before and after:
@@ -47,9 +51,10 @@ def _show(moved: pbranch.Transfer, verb: str, otherwise: str) -> None:
 @options.file
 @options.as_json
 def clone(source: str, file: str, as_json: bool) -> None:
-    """Make a new file from a remote.
+    """Make a new pbranch file from a remote.
 
-    SOURCE is a pbranch file, a folder or a URL. It becomes the remote `origin`.
+    SOURCE is a pbranch file, a folder or a URL. FILE is the file to create, in which SOURCE becomes
+    the remote `origin`.
 
     \b
     Examples:
@@ -76,15 +81,17 @@ def clone(source: str, file: str, as_json: bool) -> None:
     multiple=True,
     metavar="NAME",
     shell_complete=options.remotes,
-    help="Forget one; repeat for several.",
+    help="Forget this remote; repeat for several.",
 )
 @options.as_json
 def remote(
     file: str, name: str | None, url: str | None, delete: tuple[str, ...], as_json: bool
 ) -> None:
-    """List the remotes, or give one a name.
+    """List, add or delete remotes.
 
-    URL may also be a pbranch file, or a folder. End a new folder with /.
+    A remote is a place through which copies of a pbranch file exchange commits. With NAME and URL,
+    add a remote or change its location. URL may also be the path of a pbranch file or a folder. If
+    the folder does not exist yet, end its path with /.
 
     \b
     Examples:
@@ -121,7 +128,8 @@ def remote(
 def fetch(file: str, remote: str, as_json: bool) -> None:
     """Get a remote's commits and tags, and change no branch.
 
-    REMOTE is a name, origin by default, or a location. Its main becomes the ref origin/main.
+    REMOTE is a remote's name, origin by default, or its path or URL. Afterwards the remote's
+    branches are refs such as origin/main, which you can diff or merge.
 
     \b
     Example:
@@ -145,7 +153,8 @@ def fetch(file: str, remote: str, as_json: bool) -> None:
 def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
     """Fetch, and bring a branch up to date with the remote's.
 
-    If both have changed, they are merged. A conflict changes no branch, and the exit status is
+    REMOTE is a remote's name, origin by default, or its path or URL. If both your branch and the
+    remote's have changed, they are merged. A conflict changes no branch, and the exit status is
     then 1. A dry run fetches too.
 
     \b
@@ -165,6 +174,7 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
         return result
 
     def ours() -> str:
+        """Return a ref for our side: the branch, or the empty first commit if there is none yet."""
         return branch if branch in db else db.at(theirs).log()[-1].id
 
     def fast_forwarded() -> bool:
@@ -192,14 +202,16 @@ def pull(file: str, remote: str, branch: str, **settings: Any) -> int:
 @click.option(
     "--force",
     is_flag=True,
-    help="Drop the commits that only the remote's branch has, or put back removed ones.",
+    help="Overwrite the remote's branch, even if that drops commits that yours lacks, or brings"
+    " back commits that someone removed there.",
 )
 @options.as_json
 def push(file: str, remote: str, branch: str, force: bool, as_json: bool) -> None:
     """Send a branch and its tags to a remote.
 
-    What is uncommitted there is committed first. If the remote's branch has commits that yours
-    lacks, pull first.
+    REMOTE is a remote's name, origin by default, or its path or URL. Your branch's uncommitted
+    changes are committed first. If the remote's branch has commits that yours lacks, the push is
+    refused: pull, and push again.
 
     \b
     Examples:

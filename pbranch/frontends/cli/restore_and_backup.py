@@ -16,7 +16,11 @@ from pbranch.rowmap.cells import cast
 
 
 def _keys(words: Sequence[str], tables: Sequence[pbranch.Table]) -> list[object]:
-    """`tables` are the versions of the table, of which there are none if its name is wrong."""
+    """Group command-line words into keys, with one word for each column of the table's key.
+
+    `tables` has the table's versions on the branch and in the ref, and is empty if neither has the
+    table.
+    """
     names = tables[0].key if tables else ()
     width = len(names) or 1
     if len(words) % width:
@@ -25,7 +29,11 @@ def _keys(words: Sequence[str], tables: Sequence[pbranch.Table]) -> list[object]
 
 
 def _key(words: Sequence[str], tables: Sequence[pbranch.Table]) -> object:
-    """In a column of no declared type, a word may be text or a number."""
+    """Return the key that the words of one row stand for.
+
+    In a column of no declared type, a word may be text or a number. The first reading that is in
+    one of the `tables` is chosen, or else the text.
+    """
     readings: list[list[object]] = [[word] for word in words]
     for found, word, name in zip(readings, words, tables[0].key if tables else ()):
         if tables[0].columns[name].upper() in ("", "BLOB", "ANY"):
@@ -44,7 +52,7 @@ def _key(words: Sequence[str], tables: Sequence[pbranch.Table]) -> object:
     required=True,
     metavar="TABLE",
     shell_complete=options.tables,
-    help="By its name now, or in REF.",
+    help="The table to restore, by its current name or its name in REF.",
 )
 @options.branch
 @options.as_json
@@ -53,8 +61,9 @@ def restore(
 ) -> None:
     """Put a table, or some rows, back as they are in REF.
 
-    A table comes with its definition, indexes and triggers. With KEYs only those rows change: give
-    each part of a composite key as an argument. The result is uncommitted.
+    Without KEY, the whole table is restored, with its definition, indexes and triggers. With KEYs,
+    only the rows with those primary keys are restored. Give each part of a composite key as a
+    separate argument. The changes stay uncommitted.
 
     \b
     Examples:
@@ -85,9 +94,10 @@ def restore(
 @click.option("--force", is_flag=True, help="Overwrite an existing file.")
 @options.as_json
 def backup(file: str, target: str, force: bool, as_json: bool) -> None:
-    """Copy the whole file, even while it is in use.
+    """Copy the whole pbranch file, even while it is in use.
 
-    The copy has every branch, all history and the undo log. It appears only once it is whole.
+    The copy has every branch, all history and the undo log. It appears at TARGET only once it is
+    complete.
 
     \b
     Example:

@@ -15,12 +15,13 @@ format_option: Decorator = click.option(
     "--format",
     type=click.Choice(["text", "json", *FORMATS]),
     default="text",
-    help="How to report. html is one page to send; csv is a table of the changes.",
+    help="The output format. html is a self-contained web page, and csv is a table of the"
+    " changed cells. Default: text.",
 )
 
 
 def key_names(*snapshots: pbranch.Snapshot) -> dict[str, Sequence[str]]:
-    """The names of each table's key. The last snapshot that has the table decides."""
+    """Return the names of each table's key columns, from the last snapshot that has the table."""
     return {name: table.key for snapshot in snapshots for name, table in snapshot.items()}
 
 
@@ -34,7 +35,7 @@ def print_review(
     ours: str = "ours",
     theirs: str = "theirs",
 ) -> None:
-    """`format` is one of `FORMATS`, and `commits` come newest first."""
+    """Print changes to stdout in one of the `FORMATS`. `commits` come newest first."""
     review = pbranch.Review(
         diff, title=title, commits=commits, conflicts=conflicts, ours=ours, theirs=theirs, keys=keys
     )

@@ -1,4 +1,4 @@
-"""Tables for a terminal. One too wide for it is turned on its side."""
+"""Drawing tables at a terminal, with rich."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -13,8 +13,8 @@ from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli.output import safe
 from pbranch.rowmap.cells import Cell, Key, key_cells
 
-_NARROWEST = 14  # a column is folded down to this before the table is turned
-_PAGE = 500
+_NARROWEST = 14  # a column may wrap down to this width before a table counts as too wide
+_PAGE = 500  # how many rows of a query are laid out at a time
 
 
 @cache
@@ -28,6 +28,7 @@ def text(content: str, style: str = "") -> Text:
 
 
 def cell(value: Cell, style: str = "") -> Text:
+    """Return a cell as styled text: NULL is dim, a long blob is cut, a number is right-aligned."""
     if value is None:
         return Text("NULL", f"dim {style}")
     if isinstance(value, bytes) and len(value) > 16:
@@ -49,6 +50,7 @@ def _widths(rows: Sequence[Sequence[Text]]) -> list[int]:
 
 
 def fits(header: Sequence[str], rows: Sequence[Sequence[Text]], *, folded: bool) -> bool:
+    """Tell whether a table fits the terminal's width. With `folded`, long cells may wrap."""
     widths = _widths([list(map(text, header)), *rows])
     if folded:
         widths = [min(width, _NARROWEST) for width in widths]
@@ -65,7 +67,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Text]]) -> None:
 
 
 def results(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> int:
-    """Show a query's rows a page at a time, and return how many there were."""
+    """Print a query's rows a page at a time, and return how many there were.
+
+    If a page is too wide for the terminal, each row becomes a table with a line for each column.
+    """
     rows, count = iter(rows), 0
     while page := [list(map(cell, row)) for row in islice(rows, _PAGE)]:
         if fits(header, page, folded=True):
@@ -81,5 +86,6 @@ def results(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> int:
 
 
 def left(found: Text) -> Text:
+    """Left-align a cell in place, and return it."""
     found.justify = None
     return found

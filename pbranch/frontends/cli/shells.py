@@ -17,9 +17,10 @@ from pbranch.frontends.protocol.serve import serve
 @click.command()
 @options.file
 def shell(file: str) -> int:
-    """Speak the line protocol, with FILE open or created.
+    """Run commands of the line protocol on a file.
 
-    At a terminal it has history and tab completion. HELP lists the commands.
+    FILE is created if it does not exist. Commands such as PUT, GET and MERGE are read from stdin,
+    one per line, and HELP lists them all. At a terminal there is history and tab completion.
 
     \b
     Example:
@@ -38,13 +39,14 @@ def shell(file: str) -> int:
     "--dialect",
     type=click.Choice(["null", "error"]),
     default="null",
-    help="Whether a missing name or transaction gets the reply ERROR. Default: null.",
+    help="With error, a command on a missing name or transaction gets the reply ERROR. With"
+    " null, the default, it gets NULL, INVALID ROLLBACK or no reply.",
 )
 def kv(file: str | None, branch: str, dialect: str) -> int:
     """Run a key-value shell with nested transactions.
 
-    Its commands are SET, GET, UNSET, EQUALTO, BEGIN, ROLLBACK, COMMIT and END. The pairs are in
-    memory, or in the table kv of FILE.
+    Its commands are SET, GET, UNSET, EQUALTO, BEGIN, ROLLBACK, COMMIT and END. The names and values
+    are kept in the table kv of FILE, or in memory if there is no FILE.
 
     \b
     Example:
@@ -55,12 +57,35 @@ def kv(file: str | None, branch: str, dialect: str) -> int:
 
 
 @click.command()
-@click.option("--seed", required=True, type=click.IntRange(0, 2**64 - 1), metavar="N")
-@click.option("--ops", required=True, type=click.IntRange(0, 2**63 - 1), metavar="N")
-@click.option("--keys", required=True, type=click.IntRange(1, 2**63), metavar="N")
-@click.option("--scenario", type=click.Choice(["default"]), default="default", expose_value=False)
+@click.option(
+    "--seed", required=True, type=click.IntRange(0, 2**64 - 1), metavar="N", help="The random seed."
+)
+@click.option(
+    "--ops",
+    required=True,
+    type=click.IntRange(0, 2**63 - 1),
+    metavar="N",
+    help="How many operations to run.",
+)
+@click.option(
+    "--keys",
+    required=True,
+    type=click.IntRange(1, 2**63),
+    metavar="N",
+    help="How many different keys to use.",
+)
+@click.option(
+    "--scenario",
+    type=click.Choice(["default"]),
+    default="default",
+    expose_value=False,
+    help="The workload. There is only one.",
+)
 def mvcc(seed: int, ops: int, keys: int) -> None:
-    """Run the MVCC workload and print its snapshot's SHA-256.
+    """Run a seeded test workload, and print its result's SHA-256.
+
+    The workload is a random series of reads and writes on an MVCC (multi-version) table in memory.
+    The hash is of the table's final contents, for comparison with other implementations.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""The commands that only look: status and diff."""
+"""The status and diff commands."""
 
 import os
 import shlex
@@ -31,7 +31,10 @@ from pbranch.schema.sqltext import fold
 @options.branch
 @options.as_json
 def status(file: str, branch: str, as_json: bool) -> None:
-    """Show what is uncommitted on a branch.
+    """Show the uncommitted changes on a branch.
+
+    It also counts the commits ahead of and behind each remote, and names the checkouts that may
+    have changed since their last sync.
 
     \b
     Example:
@@ -59,6 +62,7 @@ def status(file: str, branch: str, as_json: bool) -> None:
 
 
 def _shortest(path: str) -> str:
+    """Return a path as given or relative to the current folder, whichever is shorter."""
     with suppress(ValueError):  # it is on another drive
         return min(os.path.relpath(path), os.path.normpath(path), key=len)
     return path
@@ -70,7 +74,7 @@ def _shortest(path: str) -> str:
 @options.ref_argument("b", required=False)
 @options.branch
 @click.option("--stat", is_flag=True, help="Only count the changes.")
-@options.table("Only this table; repeat for several.")
+@options.table("Compare only this table; repeat for several.")
 @review.format_option
 def diff(
     file: str,
@@ -81,10 +85,11 @@ def diff(
     table: Sequence[str] | None,
     format: str,
 ) -> None:
-    """Show what turns ref A into ref B.
+    """Show the changes that turn ref A into ref B.
 
-    B is the --branch by default. Without either, show what is uncommitted there.
-    A...B is only what B changed since the two parted.
+    Without B, compare A with the current rows of the --branch. Without A and B, show that branch's
+    uncommitted changes. Write A...B to see only what B has changed since the latest commit that the
+    two have in common.
 
     \b
     Examples:

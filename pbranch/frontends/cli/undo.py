@@ -21,6 +21,7 @@ def _as_json(operation: pbranch.Operation) -> dict[str, object]:
 
 
 def _moves(operation: pbranch.Operation, most: int = 10) -> None:
+    """Print how an operation moved each branch and tag, up to `most` of them."""
     for name, ids in list(operation.refs.items())[:most]:
         before, after = (id and id[:SHORT] for id in ids)
         if before and after:
@@ -32,6 +33,7 @@ def _moves(operation: pbranch.Operation, most: int = 10) -> None:
 
 
 def _report(operation: pbranch.Operation, file: str, way_back: str, as_json: bool) -> None:
+    """Print what an undo or redo did. `way_back` is the verb that would reverse it."""
     if as_json:
         print_json(_as_json(operation) | {"set_aside": operation.set_aside})
     else:
@@ -46,6 +48,7 @@ def _report(operation: pbranch.Operation, file: str, way_back: str, as_json: boo
 
 
 def _behind(db: pbranch.Database) -> dict[str, int]:
+    """Return, for each remote ref, how many of its commits the local branch lacks."""
     found = (db[name].ahead_behind() for name in db) if db.remotes else ()
     return {ref: count for counts in found for ref, (_, count) in counts.items()}
 
@@ -54,10 +57,11 @@ def _behind(db: pbranch.Database) -> dict[str, int]:
 @options.file
 @options.as_json
 def undo(file: str, as_json: bool) -> None:
-    """Take back the last operation, and then the one before.
+    """Take back the last operation.
 
-    An operation is any command that changed a branch or tag: an import, SQL, a commit, a merge, a
-    reset, a deleted branch. Uncommitted rows come back too. No remote changes.
+    Run it again to take back the operation before that. An operation is any command that changed a
+    branch or tag, such as an import, SQL, a commit, a merge, a reset or deleting a branch. Rows
+    that were uncommitted then come back too. An undo changes no remote.
 
     \b
     Example:
@@ -90,13 +94,14 @@ def redo(file: str, as_json: bool) -> None:
 @click.command()
 @options.file
 @click.option(
-    "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="Only the newest N."
+    "--limit", "-n", type=click.IntRange(0, 1 << 60), metavar="N", help="List only the newest N."
 )
 @options.as_json
 def reflog(file: str, limit: int | None, as_json: bool) -> None:
     """List the operations that can be undone, newest first.
 
-    Each id is a ref for a branch's rows at that moment, uncommitted ones included.
+    Under each operation are the branches and tags that it changed, with their ids before and after.
+    You can use such an id as a ref: it names the rows at that moment, uncommitted rows included.
 
     \b
     Example:

@@ -1,10 +1,17 @@
-"""The branch protocol: each command parses, calls the library, and prints."""
+"""The branch protocol: each command parses its arguments, calls the library, and replies.
+
+A command is a method of `BranchProtocol` that `@_command` registers. It returns its reply, or None
+for `OK`. An error becomes the reply `ERROR <cause>`, and the session goes on.
+
+PUT and DEL lines that arrive together are written in one transaction, for speed. Each line still
+gets its own reply, and a line that fails does not fail the others.
+"""
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pbranch
 from pbranch.errors import BusyError, Error, InputError, NotFoundError, brief
@@ -18,23 +25,26 @@ from pbranch.model.table import fit_key
 from pbranch.render.cell_text import safe_json, show_cell, show_key, show_row, show_text
 from pbranch.schema.sqltext import TRANSACTION_VERBS, fold, verb
 
+_Method = TypeVar("_Method", bound=Callable[..., object])
+
 _TYPES = ("INTEGER", "TEXT", "REAL", "BLOB")
 _MERGE_OPTIONS = {"base": ("fork", "latest"), "by": ("row", "cell"), "resolve": ("ours", "theirs")}
 _OPTIONS = " ".join(f"[{name}={'|'.join(values)}]" for name, values in _MERGE_OPTIONS.items())
 
 
 class Command(NamedTuple):
-    """`usage` names the words, then in `rest` what takes the rest of the line."""
+    """One command of the protocol: the method that runs it, and the shape of its line and reply."""
 
     run: Callable[..., Any]
-    words: tuple[str, ...]
-    rest: str
+    words: tuple[str, ...]  # the names of the leading arguments, which are one word each
+    rest: str  # what takes the rest of the line: "<required>", "[optional]", or "" for nothing
     ends: bool  # the reply is any number of lines, then END
 
     def usage(self, name: str) -> str:
         return " ".join([name, *(f"<{word}>" for word in self.words), self.rest]).strip()
 
     def arguments(self, name: str, text: str) -> list[str]:
+        """Split the text after the verb into the method's arguments, or raise a usage error."""
         words, rest = syntax.split(text, len(self.words))
         needs_rest = self.rest.startswith("<")
         if len(words) < len(self.words) or (rest and not self.rest) or (needs_rest and not rest):
@@ -45,8 +55,10 @@ class Command(NamedTuple):
 COMMANDS: dict[str, Command] = {}
 
 
-def _command(words: str = "", rest: str = "", ends: bool = False) -> Callable[[Any], Any]:
-    def register(method: Any) -> Any:
+def _command(words: str = "", rest: str = "", ends: bool = False) -> Callable[[_Method], _Method]:
+    """Register a method as the command of its name: `_put` is PUT. See `Command` for the rest."""
+
+    def register(method: _Method) -> _Method:
         COMMANDS[method.__name__.lstrip("_").upper()] = Command(
             method, (*words.split(),), rest, ends
         )
@@ -56,12 +68,14 @@ def _command(words: str = "", rest: str = "", ends: bool = False) -> Callable[[A
 
 
 def _parts(line: str | Unreadable) -> tuple[str, str]:
-    """The verb, and the rest of the line."""
+    """Split a line into its verb, in upper case, and the rest."""
     parts = (line if isinstance(line, str) else line.start).strip().split(None, 1)
     return parts[0].upper() if parts else "", parts[1] if len(parts) > 1 else ""
 
 
 class BranchProtocol:
+    """One session of the branch protocol, with its open file, transactions and SQL connections."""
+
     prompt = "pbranch> "
 
     def __init__(self, db: pbranch.Database | None = None) -> None:
@@ -93,6 +107,7 @@ class BranchProtocol:
         self._use(None)
 
     def replies(self, lines: Sequence[str | Unreadable]) -> Iterator[str]:
+        """Answer the lines in order, skipping blank lines and batching each run of PUT and DEL."""
         commands = [(*_parts(line), line) for line in lines]
         for writes, group in groupby(
             (command for command in commands if command[0] or not isinstance(command[2], str)),
@@ -100,7 +115,7 @@ class BranchProtocol:
         ):
             run = list(group)
             if writes and len(run) > 1:
-                yield from self._together([command[:2] for command in run])
+                yield from self._write_batch([command[:2] for command in run])
                 continue
             for name, text, line in run:
                 yield from self._reply(name, text if isinstance(line, str) else line)
@@ -108,6 +123,7 @@ class BranchProtocol:
                     return
 
     def _reply(self, name: str, text: str | Unreadable) -> Iterator[str]:
+        """Run one command and yield its reply. If the reply ends in END, so does an error."""
         command = COMMANDS.get(name)
         try:
             if isinstance(text, Unreadable):
@@ -124,8 +140,12 @@ class BranchProtocol:
         if command is not None and command.ends:
             yield "END"
 
-    def _together(self, writes: Sequence[tuple[str, str]]) -> Iterator[str]:
-        """Commit waiting writes at once. If any fails, halve the run until it stands alone."""
+    def _write_batch(self, writes: Sequence[tuple[str, str]]) -> Iterator[str]:
+        """Run PUT and DEL commands in one transaction, and yield a reply for each.
+
+        If the transaction fails, each half is tried by itself, until the failing command is alone
+        and gets its own error. If the file is busy, all the commands get that error.
+        """
         if len(writes) == 1:
             yield from self._reply(*writes[0])
             return
@@ -135,12 +155,13 @@ class BranchProtocol:
         except BusyError as error:
             yield from [error_line(error)] * len(writes)
         except Error:
-            yield from self._together(writes[: len(writes) // 2])
-            yield from self._together(writes[len(writes) // 2 :])
+            yield from self._write_batch(writes[: len(writes) // 2])
+            yield from self._write_batch(writes[len(writes) // 2 :])
         else:
             yield from ["OK"] * len(writes)
 
     def _write_all(self, writes: Sequence[tuple[str, str]]) -> None:
+        """Apply PUT and DEL commands in order, with consecutive puts to one table as one batch."""
         parsed = ((name, COMMANDS[name].arguments(name, text)) for name, text in writes)
         for (name, branch, table), run in groupby(parsed, key=lambda w: (w[0], w[1][0], w[1][1])):
             if name == "PUT":
@@ -160,6 +181,7 @@ class BranchProtocol:
             table.put_many(pairs)
 
     def completions(self, before: str) -> Iterable[str]:
+        """Return the verbs, refs, tables or options that may follow the text `before`."""
         name, *given = before.upper().split()[:1] + before.split()[1:] or [""]
         if not name:
             return COMMANDS
@@ -186,6 +208,7 @@ class BranchProtocol:
 
     @_command("table", "<col>:<type>,...")
     def _schema(self, name: str, text: str) -> None:
+        """Create a table on every branch that lacks it, keyed by its first column."""
         db, name = self._db, syntax.read_new_name(name)
         columns: dict[str, str] = {}
         for item in syntax.items(text):
@@ -287,6 +310,7 @@ class BranchProtocol:
 
     @_command("ref", "<statement>", ends=True)
     def _sql(self, ref: str, statement: str) -> list[str]:
+        """Run one statement. The connections of up to eight refs are kept open for reuse."""
         from pbranch.sql.read_only import only_reads
 
         if verb(statement) in TRANSACTION_VERBS:
@@ -298,7 +322,7 @@ class BranchProtocol:
                 self._connections.pop(next(iter(self._connections))).close()
             tables = db[ref] if ref in db else db.at(ref)
             self._connections[id] = tables.connect(isolation_level=None)
-        # Nobody would try a failed commit again, so a write keeps the write lock throughout.
+        # A client would not retry a failed commit, so a write holds the write lock throughout.
         with nullcontext() if only_reads(statement) else db.transaction():
             cursor = self._connections[id].execute(statement)
         names = [show_text(column[0]) for column in cursor.description or ()]
@@ -317,6 +341,7 @@ class BranchProtocol:
 
 
 def _not_end(name: str) -> str:
+    """Quote the name END, which a client would take for the end of the reply."""
     return '"END"' if name == "END" else name
 
 
@@ -326,14 +351,17 @@ def _key(table: pbranch.Table, text: str) -> object:
 
 
 def _shape(columns: dict[str, str], key: Sequence[str]) -> object:
+    """Return a value that is equal for two declarations of the same table, whatever their case."""
     return [(fold(name), type.upper()) for name, type in columns.items()], list(map(fold, key))
 
 
 def _place(conflict: "pbranch.Conflict") -> str:
+    """Return a conflict's `table:key`, with `*` as the key of a schema conflict."""
     return f"{show_text(conflict.table)}:{'*' if conflict.key is None else show_key(conflict.key)}"
 
 
 def _merge_options(text: str) -> dict[str, Any]:
+    """Parse the options of MERGE and CONFLICTS, whose defaults are base=fork and by=row."""
     options = {"base": "fork", "by": "row"}
     for item in text.replace(",", " ").split():
         name, _, value = item.lower().partition("=")

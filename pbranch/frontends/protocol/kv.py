@@ -21,6 +21,8 @@ _ARGUMENTS = {
 
 
 class KeyValueShell:
+    """One session of `pbranch kv`: a line protocol over a `KeyValueStore`."""
+
     prompt = "kv> "
 
     def __init__(self, db: pbranch.Database, branch: str, dialect: str) -> None:
@@ -49,6 +51,7 @@ class KeyValueShell:
                 return
 
     def _missing(self, reply: str | None) -> str | None:
+        """Return the reply for a missing name or transaction: `reply`, or ERROR in that dialect."""
         return "ERROR" if self._strict else reply
 
     def _reply(self, verb: str, *words: str) -> str | None:
@@ -84,6 +87,10 @@ class KeyValueShell:
 
 
 def _shown(text: object) -> str:
-    """The table may have been written in other ways, and a reply must stay one harmless line."""
+    """Return a name or value for a reply, as a JSON string if it has control characters.
+
+    SQL or the library may have written anything to the table, and a reply must stay one harmless
+    line.
+    """
     text = str(text)
     return show_text(text) if has_controls(text) else text

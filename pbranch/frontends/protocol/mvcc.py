@@ -9,6 +9,7 @@ _MASK = (1 << 64) - 1
 
 
 def _splitmix64(state: int) -> Iterator[int]:
+    """Yield the pseudo-random 64-bit words of a SplitMix64 generator with the seed `state`."""
     while True:
         state = (state + 0x9E3779B97F4A7C15) & _MASK
         # The first multiplier is not the textbook one. The reference hashes need it as it is.

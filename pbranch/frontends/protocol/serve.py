@@ -13,7 +13,10 @@ from pbranch.limits import MAX_LINE
 
 
 class Unreadable(InputError):
-    """A line that cannot be taken. Its start may still tell how the reply must end."""
+    """The error for a line that is too long or not UTF-8. It is passed on in place of the line.
+
+    `start` has the line's first characters, whose verb tells whether the reply must end in END.
+    """
 
     def __init__(self, cause: str, start: bytes) -> None:
         super().__init__(cause)
@@ -21,6 +24,8 @@ class Unreadable(InputError):
 
 
 class Shell(Protocol):
+    """A line protocol that `serve` can run. It sets `finished` to end the session."""
+
     prompt: str
     finished: bool
 
@@ -43,7 +48,10 @@ def _decoded(line: bytes) -> str | Unreadable:
 
 
 def waiting_lines(source: BufferedIOBase) -> Iterator[list[str | Unreadable]]:
-    """Yield all the whole lines that have arrived. Past the limit, a line is read but not kept."""
+    """Yield batches of lines, each with all the complete lines that one read has brought.
+
+    A line over the length limit is read to its end but not kept, and comes as an `Unreadable`.
+    """
     partial = bytearray()
     while chunk := source.read1(1 << 16):
         first, *others = chunk.split(b"\n")
@@ -57,8 +65,9 @@ def waiting_lines(source: BufferedIOBase) -> Iterator[list[str | Unreadable]]:
 
 
 def _typed_lines(shell: Shell) -> Iterator[list[str | Unreadable]]:
+    """Prompt a person for lines, and yield each as a batch of one. Ctrl-C discards the line."""
     with suppress(ImportError):
-        _edit_lines(shell)
+        _set_up_readline(shell)
     while True:
         try:
             yield [_decoded(input(shell.prompt).encode(errors="surrogateescape"))]
@@ -71,7 +80,8 @@ def _typed_lines(shell: Shell) -> Iterator[list[str | Unreadable]]:
             return
 
 
-def _edit_lines(shell: Shell) -> None:
+def _set_up_readline(shell: Shell) -> None:
+    """Turn on tab completion and the history file. Raises ImportError if there is no readline."""
     import atexit
     import readline
 

@@ -18,7 +18,10 @@ _BLOB = re.compile(r"[xX]'((?:[0-9a-fA-F]{2})*+)'")
 
 
 def split(text: str, count: int) -> tuple[list[str], str]:
-    """Take up to `count` words off the front. Spaces inside a JSON string do not end a word."""
+    """Return up to `count` leading words, and the rest of the text.
+
+    Spaces inside a JSON string do not end a word.
+    """
     if '"' not in text:
         words = text.split(None, count)
         return words[:count], words[count] if len(words) > count else ""
@@ -46,7 +49,7 @@ def items(text: str) -> list[str]:
 
 
 def pair(item: str, separator: str, shape: str) -> tuple[str, str]:
-    """Split `name=value` or `name:type`."""
+    """Split `name=value` or `name:type`. `shape` describes the expected form in an error."""
     item = item.strip()
     quoted = re.match(_STRING, item) if item[:1] == '"' else None
     at = item.find(separator, quoted.end() if quoted else 0)
@@ -63,21 +66,28 @@ def _unquoted(text: str) -> str:
 
 
 def read_text(text: str) -> str:
-    """A name or message, which may be a JSON string."""
+    """Return a name or other text, decoded as a JSON string if it starts with a quote."""
     return _unquoted(text) if text[:1] == '"' else text
 
 
 def read_message(text: str) -> str:
+    """Return a commit message, decoded only if the whole of it is one JSON string."""
     return _unquoted(text) if re.fullmatch(_STRING, text) else text
 
 
 def read_new_name(text: str) -> str:
+    """Return the name for a new table or column, which must be a plain word or a JSON string."""
     if text[:1] != '"' and not PLAIN.fullmatch(text):
         raise InputError(f"{brief(text)} is not a name: use letters, digits and _, or quote it")
     return read_text(text)
 
 
 def read_cell(column: Column, text: str) -> Cell:
+    """Parse a value as the type that its column holds.
+
+    In a column of no fixed type, an unquoted value is a number or a blob if it looks like one, and
+    a quoted value is always text.
+    """
     if text == "NULL":
         return None
     quoted = text[:1] == '"'
@@ -102,7 +112,7 @@ def read_cell(column: Column, text: str) -> Cell:
 
 
 def read_key(schema: Schema, text: str) -> Key:
-    """The parts of a composite key stand between commas."""
+    """Parse a key. The parts of a composite key are separated by commas."""
     columns, parts = schema.key_columns, items(text)
     if len(parts) != len(columns):
         names = ",".join(column.name for column in columns)
@@ -111,6 +121,7 @@ def read_key(schema: Schema, text: str) -> Key:
 
 
 def read_assignments(schema: Schema, text: str) -> dict[str, Cell]:
+    """Parse `column=value,...` into cells by column name."""
     values: dict[str, Cell] = {}
     for item in items(text) if text else ():
         name, value = pair(item, "=", "column=value")
@@ -127,5 +138,6 @@ def has_controls(text: str) -> bool:
 
 
 def error_line(error: object) -> str:
+    """Return the reply `ERROR <cause>`, on one line and with unprintable characters escaped."""
     text = " ".join(str(error).split())
     return "ERROR " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
