@@ -1,4 +1,8 @@
-"""The same table, column or cell under two definitions."""
+"""Matching the tables and columns of one schema with those of another.
+
+The *counterpart* of a table or column is the same table or column in another snapshot. It has the
+same id, which survives a rename, or failing that the same name.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -14,10 +18,11 @@ _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 
 
 def counterparts(these: Iterable[Named], others: Sequence[Named]) -> dict[int, Named]:
-    """Map the ids of these tables or columns to the same ones among the others.
+    """Map the id of each of `these` tables or columns to its counterpart among the `others`.
 
-    Identity decides. What is left is matched by name, which covers a thing that two branches each
-    created, or that was dropped and made again.
+    Items are matched by id first. The rest are matched by name, which covers a table or column that
+    two branches each created, or that was dropped and created again. An item without a counterpart
+    is left out.
     """
     by_id = {other.id: other for other in others}
     found, left = {}, []
@@ -34,7 +39,10 @@ def counterparts(these: Iterable[Named], others: Sequence[Named]) -> dict[int, N
 def paired_tables(
     before: SnapshotValue, after: SnapshotValue
 ) -> list[tuple[TableValue | None, TableValue | None]]:
-    """Each table with its counterpart, in order of their newest names."""
+    """Return the tables of two snapshots as (before, after) pairs, sorted by their newest names.
+
+    A table that only one snapshot has is paired with None.
+    """
     if before.catalog is after.catalog:
         return list(zip(before.by_name(), after.by_name()))
     return _paired(before.in_order(), after.in_order())
@@ -43,7 +51,7 @@ def paired_tables(
 def changed_tables(
     before: SnapshotValue, after: SnapshotValue
 ) -> list[tuple[TableValue | None, TableValue | None]]:
-    """As `paired_tables`, without those that are the very same value in both."""
+    """Return the pairs of `paired_tables`, less those whose two tables are the same object."""
     olds, news = before.in_order(), after.in_order()
     same = {id(old) for old, new in zip(olds, news) if old is new}
     return _paired(*([t for t in tables if id(t) not in same] for tables in (olds, news)))
@@ -63,7 +71,7 @@ def _paired(
 
 
 def same_layout(a: Schema, b: Schema) -> bool:
-    """Do rows hold the same columns in the same places, whatever they are called?"""
+    """Do the rows of both tables hold the same columns in the same order, whatever their names?"""
     if a is b:
         return True
     matched = counterparts(a.columns, b.columns)
@@ -71,15 +79,19 @@ def same_layout(a: Schema, b: Schema) -> bool:
 
 
 def extends_layout(old: Schema, new: Schema) -> bool:
-    """Do the new rows start with the old ones' columns, whatever they are called?"""
+    """Do the new table's rows start with the old table's columns, whatever their names?"""
     matched = counterparts(old.columns, new.columns)
     places = tuple(matched.get(column.id) for column in old.value_columns)
     return places == new.value_columns[: len(places)]
 
 
 def only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
-    """When a column becomes REAL, that 2 became 2.0 is the schema's change and not the row's."""
-    spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None  # 2.50
+    """Is cell `b` of the `new` column just cell `a` of the `old` one, converted without loss?
+
+    When a column becomes REAL, 2 becomes 2.0. That is a change to the schema and not to the row.
+    """
+    # A real may have become text with other digits, as 2.5 becomes '2.50'.
+    spelled_out = type(a) is float and type(b) is str and _DECIMAL.fullmatch(b) is not None
     return (spelled_out or same_cell(cast(a, new.affinity), b)) and same_cell(
         cast(b, old.affinity), a
     )
@@ -88,7 +100,10 @@ def only_converted(a: Cell, old: Column, b: Cell, new: Column) -> bool:
 def counterpart(
     snapshot: SnapshotValue, beside: SnapshotValue, like: TableValue | None, name: str
 ) -> TableValue | None:
-    """A snapshot's version of `like`, which is a table of `beside`. Without one, go by `name`."""
+    """Return the counterpart in `snapshot` of the table `like`, or None if there is none.
+
+    `like` is a table of the snapshot `beside`. If `like` is None, the table is looked up by `name`.
+    """
     if like is None:
         return snapshot.tables.get(fold(name))
     table = snapshot.tables.get(like.schema.folded)

@@ -1,14 +1,16 @@
 """Giving origins to the rows that a write adds to a branch.
 
-A row under a number that was never used is new. Whether one under a used number is the row that had
-it before depends on how it was written:
+A row under a number that was never used is new. A row under a used number may or may not be the row
+that had the number before. That depends on how it was written:
 
-- A put or an import names its keys, so the row is the same. If the old one's deletion has been
-  committed, that is in doubt.
-- So does a migration that makes a table again, unless SQLite seems to have drawn them.
-- A row that SQL inserts in place of one that it deleted is the same if it is equal. Otherwise it is
-  new if it has another name (see `likeness.py`), and else in doubt.
-- Where SQL empties and refills a whole table, the same name is enough, or without names the key.
+- A put or an import names its keys, so the row is the same. But if the old row's deletion has been
+  committed, the row is in doubt.
+- A migration that creates a table again also counts as naming its keys, unless SQLite seems to have
+  generated them.
+- A row that SQL inserts in place of a row that it deleted is the same if the two are equal.
+  Otherwise it is new if it has another name (see `likeness.py`), and in doubt if not.
+- Where SQL empties and refills a whole table, a row is the same if it has the same name. If the
+  rows have no names, the key is enough, provided that the rows kept their keys.
 """
 
 from collections.abc import Collection
@@ -27,7 +29,12 @@ from pbranch.rowmap import rowdiff
 
 
 class Inserts:
-    """Works out the origins of tables after one write, which started from `before`."""
+    """Works out the origins of tables after one write to a branch.
+
+    `before` is the branch before the write, and `tag` marks the rows that the write inserts. There
+    is a method for each kind of write. Each takes a table as it was (`old`, or None if there was no
+    such table) and as it is now (`new`), and returns the origins for `new`.
+    """
 
     def __init__(self, state: State, before: BranchValue, tag: int) -> None:
         self._state = state
@@ -39,11 +46,17 @@ class Inserts:
         return self._state.commit(self._before.head).snapshot
 
     def _last_committed(self, table: TableValue) -> TableValue | None:
+        """Return the table as the branch's head has it, if it has the same key columns there."""
         found = counterpart(self._committed, self._before.snapshot, table, "")
         return found if found and same_key_columns(found.schema, table.schema) else None
 
     def _start(self, old: TableValue | None, new: TableValue) -> TableValue:
-        """What to compare the new table with: the old one with its origins, if keyed alike."""
+        """Return the table to compare `new` with: normally `old`, complete with its origins.
+
+        If there is no old table with the same key columns, that is an empty table. But where
+        existing rows have only just become numbered or got their key, it is `new` itself, so that
+        they do not count as inserted.
+        """
         if old is None or not same_key_columns(old.schema, new.schema):
             rekeyed = old is not None and old.rows.size and new.schema.key
             return new.with_origins(by_number(new)) if rekeyed else TableValue(new.schema)
@@ -57,7 +70,10 @@ class Inserts:
     def of_named_keys(
         self, old: TableValue | None, new: TableValue, written: Collection[int] | None = None
     ) -> Origins:
-        """For a put or an import. Giving the keys that were `written` saves a walk."""
+        """Return the origins after a put or an import, in which the user named the keys.
+
+        Passing the keys that were `written` saves comparing the two tables to find them.
+        """
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
         start = self._start(old, new)
@@ -73,7 +89,7 @@ class Inserts:
         )
 
     def of_migration(self, old: TableValue | None, new: TableValue) -> Origins:
-        """For a table that SQL made again with another definition, and filled."""
+        """Return the origins of a table that SQL recreated with a new definition, and filled."""
         start = self._start(old, new)
         if not (new.schema.key and new.schema.is_numbered and start.rows.size):
             return self.of_named_keys(old, new)
@@ -85,11 +101,19 @@ class Inserts:
         return self.with_doubts(old, new, doubts)
 
     def of_virtual(self, old: TableValue | None, new: TableValue) -> Origins:
-        """For a virtual table, which updates a row by deleting and inserting it."""
+        """Return the origins of a virtual table after a write.
+
+        A virtual table updates a row by deleting and inserting it, so only the values can tell an
+        update from a replacement.
+        """
         return self.with_doubts(old, new, renamed_last_rows(old, new) if old else ())
 
     def _of_other_keys(self, old: TableValue | None, new: TableValue) -> Origins:
-        """A key that becomes text keeps its origins, so that older branches can still be paired."""
+        """Return the origins of a table that is not numbered, which normally has none.
+
+        A table whose integer key became text keeps its origins, so that its rows can still be
+        paired with those of older branches.
+        """
         kept = old and (old.origins or old.schema.is_numbered) and len(new.schema.key) == 1
         return self._start(old, new).origins if kept else Origins()
 
@@ -100,9 +124,10 @@ class Inserts:
         deleted: Collection[int] | None,
         inserted: Collection[int] | None,
     ) -> Origins:
-        """For an SQL transaction that deleted and inserted these keys.
+        """Return the origins after an SQL transaction that deleted and inserted the given keys.
 
-        `deleted` is None if the table was made afresh, and `inserted` if they were not all noted.
+        `deleted` is None if the table was created anew. `inserted` is None if the inserted keys
+        were not all recorded.
         """
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
@@ -122,7 +147,7 @@ class Inserts:
 
         kept_keys = cache(Likeness.kept_its_keys)
         refilled = new.rows.size > 1 and (deleted is None or len(deleted) >= start.rows.size)
-        if deleted is None:  # equal rows would be judged the same anyway
+        if deleted is None:  # unchanged rows need no check, as they would be judged the same
             deleted = rowdiff.changed_keys(start.rows, new.rows) if start.rows.size else ()
 
         def judge(number: int) -> Verdict:
@@ -137,12 +162,12 @@ class Inserts:
                 return Verdict.SAME if refilled and kept_keys(likeness) else Verdict.DOUBTFUL
             return Verdict.NEW
 
-        # A number may be drawn again, and its new row must not get the origin of its old one.
+        # SQLite may reuse a number, and the new row must not get the old row's origin.
         tag = new_tag() if deleted or _has_lost_last_row(start) else self._tag
         if inserted is None:
             origins = with_new_rows(start, new, tag, judge, deleted)
         else:
-            # A row that REPLACE wrote over another was not deleted, and stays the same one.
+            # A row that REPLACE overwrote does not count as deleted, and keeps its origin.
             suspects = (n for n in inserted if n in deleted or start.rows.get(n) is None)
             origins = with_new_rows(start, new, tag, judge, suspects, only_suspects=True)
         is_first_fill = not start.origins and not self._last_committed(start)
@@ -151,10 +176,11 @@ class Inserts:
     def after_evictions(
         self, old: TableValue, new: TableValue, inserted: Collection[int], deleted: Collection[int]
     ) -> Origins:
-        """Add to the origins from `of_sql` the doubts that REPLACE leaves.
+        """Put in doubt the rows that may have taken the number of a row that REPLACE evicted.
 
-        No delete is noted for a row that it evicts through a UNIQUE column. A later insert that
-        draws that row's id then looks like a REPLACE that names the id.
+        `new` already has its origins from `of_sql`. No delete is recorded for a row that REPLACE
+        evicts through a UNIQUE column. If a later insert is given that row's id, it looks like a
+        REPLACE that named the id.
         """
         schema = new.schema
         if not (old.schema.is_numbered and schema.is_numbered) or schema.generates_keys:
@@ -165,7 +191,10 @@ class Inserts:
     def with_doubts(
         self, old: TableValue | None, new: TableValue, doubts: Collection[int]
     ) -> Origins:
-        """For a write that left no trace of its deletes. The rows under `doubts` may be others."""
+        """Return the origins after a write whose deletes were not recorded.
+
+        The rows under the numbers in `doubts` may have been replaced, and are put in doubt.
+        """
         if not new.schema.is_numbered:
             return self._of_other_keys(old, new)
         start = self._start(old, new)
@@ -177,7 +206,7 @@ class Inserts:
         return with_new_rows(start, new, tag, judge, doubts)
 
     def imported(self, after: SnapshotValue) -> SnapshotValue:
-        """Give each table of a snapshot that an import made its origins."""
+        """Return the snapshot that an import made, with origins for each table that it changed."""
         for old, new in paired_tables(self._before.snapshot, after):
             if new is None or new is old:
                 continue
@@ -193,7 +222,10 @@ class Inserts:
     def _with_rows_of_other_branches(
         self, old: TableValue, new: TableValue, origins: Origins
     ) -> Origins:
-        """An import into a keyless table takes the numbers of rows that other branches have."""
+        """Copy the origins of the imported rows that other branches already have.
+
+        An import into a keyless table gives a row the number of an equal row on another branch.
+        """
         others = [
             table
             for branch in self._state.branches.values()
@@ -211,5 +243,6 @@ class Inserts:
 
 
 def _has_lost_last_row(table: TableValue) -> bool:
+    """Is the table's highest-numbered row gone, so that SQLite may use its number again?"""
     latest = table.origins.latest
     return bool(latest and not table.schema.generates_keys and table.rows.get(latest.last) is None)

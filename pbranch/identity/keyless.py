@@ -1,4 +1,12 @@
-"""The same row in a table without a key: the one that holds the same."""
+"""Recognising the rows of a keyless table by their contents.
+
+When a keyless table is imported again or rebuilt, its rows arrive without their row numbers. Each
+gets the number of an existing row with equal contents, so that a diff shows only what changed:
+
+    existing   1 apple   2 pear   3 apple
+    incoming   pear, apple, plum, apple
+    numbered   2 pear, 1 apple, 4 plum, 3 apple
+"""
 
 from array import array
 from collections import defaultdict
@@ -6,7 +14,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, 
 from functools import partial
 from itertools import chain, compress, count, repeat
 from operator import itemgetter
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 from pbranch.identity.counterparts import counterparts
 from pbranch.memory.external_hash import first_repeat, parts
@@ -19,12 +27,18 @@ from pbranch.rowmap.trie import EMPTY, RowMap
 from pbranch.schema.definitions import Column, Schema
 
 Form: TypeAlias = Callable[[Sequence[Cell]], Iterable[Hashable]]
+"""Converts a column of cells to the form in which they are compared."""
+_Item = TypeVar("_Item")
 
 
 def pair_equal(
     places: Iterable[tuple[Hashable, int]], keys: Iterable[tuple[Hashable, Key]]
 ) -> Iterator[tuple[int, Key]]:
-    """Give each place a key that comes with the same content. Equal rows are paired in order."""
+    """Yield (place, key) for each place and key that come with equal content.
+
+    The arguments hold (content, place) and (content, key) pairs. Each place and each key is used at
+    most once, and equal rows are paired in order.
+    """
     first: dict[Hashable, int] = {}
     later: dict[Hashable, array[int]] = defaultdict(lambda: array("q"))
     for content, place in places:
@@ -55,25 +69,28 @@ class _Numbers:
 
 
 class RowMatcher:
-    """Finds the keys that some incoming rows have already. Each key goes to one row.
+    """Finds the row numbers that incoming rows already have in a keyless table.
 
-    Unequal rows are never paired: to pair them by position would let a merge apply an edit to the
-    wrong row. It holds nine bytes a row.
+    Each number goes to one row at most. Unequal rows are never paired: pairing them by their order
+    would let a merge apply an edit to the wrong row. The matcher holds nine bytes for each of the
+    `size` incoming rows.
     """
 
     def __init__(self, size: int) -> None:
-        self.missing = bytearray(b"\1") * size  # by place: is the row yet to be found?
+        self.missing = bytearray(b"\1") * size  # for each incoming row, 1 until it is matched
         self._keys = array("q")
         self._taken = _Numbers()
 
     @property
     def complete(self) -> bool:
+        """Has every incoming row been matched?"""
         return 1 not in self.missing
 
     def rule_out_lookalikes(self, old: TableValue, kept: Collection[str]) -> None:
-        """Never find rows that differ only outside the `kept` columns.
+        """Exclude from matching the old rows that differ from each other only outside `kept`.
 
-        Where a file has other columns in place of those, nothing says which row got which values.
+        `kept` names the old columns that the incoming rows have too. Where a file has replaced the
+        other columns, nothing says which of those old rows got which new values.
         """
         if old.schema.key or len(kept) == len(old.schema.value_columns):
             return
@@ -86,7 +103,8 @@ class RowMatcher:
                 if content in unclear:
                     self._taken.add(key)
 
-    def unfound(self, rows: Iterable[Any]) -> Iterator[Any]:
+    def unfound(self, rows: Iterable[_Item]) -> Iterator[_Item]:
+        """Given one item for each incoming row, yield the items of the rows not matched yet."""
         return compress(rows, self.missing)
 
     def match(
@@ -95,8 +113,12 @@ class RowMatcher:
         known: Iterable[tuple[int, Row]],
         forms: Sequence[tuple[int, Form]],
     ) -> None:
-        """`contents` has the `unfound` rows. Those `known` are read once, and put in the same form:
-        for each part of it, a place in their rows and what to make of the cells there."""
+        """Match the remaining incoming rows with `known` rows of equal contents.
+
+        `contents` has a tuple of values for each row that is still `unfound`, in order. `known` has
+        existing rows with their numbers, and is read once. `forms` says how to make a comparable
+        tuple of a known row: for each value, the index of a cell and the function that converts it.
+        """
 
         def free() -> Iterator[tuple[Hashable, int]]:
             for batch in batched(item for item in known if item[0] not in self._taken):
@@ -115,13 +137,19 @@ class RowMatcher:
     def match_table(
         self, schema: Schema, rows: Iterable[Row], old: TableValue, lacking: Collection[str] = ()
     ) -> None:
-        """Compare in the columns that both have, other than those named as `lacking`."""
+        """Match the incoming `rows`, which have this `schema`, with the rows of `old`.
+
+        Rows are compared in the columns that both tables have, except those named in `lacking`.
+        """
         self._match_rows(schema, rows, old.schema, bulk.in_order(old.rows), lacking)
 
     def match_branches(
         self, schema: Schema, rows: Iterable[Row], old: TableValue | None, state: State
     ) -> None:
-        """Look among the rows that other branches have and `old` lacks. O(their changes)."""
+        """Match the incoming `rows` with rows that other branches have and `old` lacks.
+
+        O(the changes on those branches).
+        """
         for other in _versions(state, schema):
             if self.complete:
                 return
@@ -144,7 +172,10 @@ class RowMatcher:
         self.match((tuple([row[at] for at in here]) for row in self.unfound(rows)), known, there)
 
     def numbers(self, last_key: int | None) -> Chunked[Key]:
-        """The key of each row. One that was not found is numbered after `last_key`, or is None."""
+        """Return the row number of each incoming row, in order.
+
+        Unmatched rows get new numbers above `last_key`, or None if `last_key` is None.
+        """
 
         def keys() -> Iterator[Key]:
             fresh = repeat(None) if last_key is None else count(last_key + 1)
@@ -155,9 +186,9 @@ class RowMatcher:
 
 
 def copied_in_order(old: TableValue, new: TableValue) -> bool:
-    """Did a migration copy each row in turn, whatever it did to some cells on the way?
+    """Did a migration copy all rows of a keyless table in order, perhaps changing some cells?
 
-    It did if the columns that came through unchanged tell all the rows apart.
+    The answer is yes if the columns that are unchanged, row for row, tell all the rows apart.
     """
     if old.schema.key or old.rows.size != new.rows.size:
         return False
@@ -186,7 +217,7 @@ def _added(before: RowMap, after: RowMap) -> Iterator[tuple[Key, Row]]:
 
 
 def _versions(state: State, schema: Schema) -> Iterator[TableValue]:
-    """A table as the branches have it, each set of rows once."""
+    """Yield a keyless table as each branch has it, skipping row maps that were already yielded."""
     seen: set[object] = set()
     for name in sorted(state.branches):
         for table in state.branches[name].snapshot.in_order():

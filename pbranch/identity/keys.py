@@ -1,4 +1,9 @@
-"""The same row in a table with a key, though the key's type or spelling may have changed."""
+"""Matching the rows of a table by key, where the key's type or spelling may have changed.
+
+A key that changes type names the same row if the conversion loses nothing: 2 is '2', but not '02'.
+Under a NOCASE or RTRIM collation, 'ann' and 'ANN', or 'ann' and 'ann ', are two *spellings* of one
+key. Row maps compare keys exactly, so the functions here find such pairs.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import cache
@@ -18,7 +23,7 @@ from pbranch.schema.definitions import Column, Schema
 from pbranch.schema.sqltext import fold
 
 Collate: TypeAlias = Callable[[Key], Key]
-"""Gives one value for all the keys that a table's collations hold equal."""
+"""Maps all the keys that are equal under a table's collations to one value."""
 
 _COLLATIONS: dict[str, Callable[[str], str]] = {
     "binary": str,
@@ -28,7 +33,7 @@ _COLLATIONS: dict[str, Callable[[str], str]] = {
 
 
 def same_key_columns(a: Schema, b: Schema) -> bool:
-    """Are both keyed by the same columns, of whatever types? If not, they share no row."""
+    """Do both tables have the same key columns, of whatever types? If not, they share no row."""
     if a is b or not (a.key and b.key):
         return a.key == b.key
     matched = counterparts(a.columns, b.columns)
@@ -36,6 +41,7 @@ def same_key_columns(a: Schema, b: Schema) -> bool:
 
 
 def same_key_types(a: Schema, b: Schema) -> bool:
+    """Do both tables store their keys alike, so that no key needs converting?"""
     return a is b or list(map(_storage, a.key_columns)) == list(map(_storage, b.key_columns))
 
 
@@ -44,7 +50,11 @@ def _storage(column: Column) -> str:
 
 
 def converted_key(key: Key, old: Schema, new: Schema) -> Key:
-    """When the key becomes TEXT, row 1 is still row '1'. None where that is lossy, as for '01'."""
+    """Convert a key of the `old` table to the key types of the `new` one.
+
+    When the key becomes TEXT, row 1 is still row '1'. Returns None if the conversion would lose
+    something, as from '01' to an integer.
+    """
     if same_key_types(old, new):
         return key
     cells = []
@@ -56,9 +66,10 @@ def converted_key(key: Key, old: Schema, new: Schema) -> Key:
 
 
 def keyed_as(table: TableValue, schema: Schema, spill: bulk.Spill = bulk.in_memory) -> TableValue:
-    """The table under the keys that its rows would have there. O(rows) if the types differ.
+    """Return the table with its keys converted to the key types of `schema`.
 
-    A key that does not convert stays as it is, and so names no row of the other table.
+    A key that does not convert stays as it is, and so matches no row of the other table. O(rows) if
+    the types differ.
     """
     if same_key_types(table.schema, schema):
         return table
@@ -72,7 +83,10 @@ def keyed_as(table: TableValue, schema: Schema, spill: bulk.Spill = bulk.in_memo
 
 
 def under_key_of(table: TableValue, schema: Schema) -> TableValue | None:
-    """The table keyed by the columns that key a later version of it, if they can key it."""
+    """Return the table keyed by the key columns of `schema`, a later definition of the table.
+
+    Returns None if the table lacks those columns, or if they hold a NULL or a duplicate.
+    """
     if same_key_columns(table.schema, schema):
         return table
     matched = counterparts(schema.columns, table.schema.stored_columns)
@@ -92,7 +106,7 @@ def under_key_of(table: TableValue, schema: Schema) -> TableValue | None:
 
 
 def keys_fit(table: TableValue, schema: Schema) -> bool:
-    """Can every row keep its key under another definition of the same key columns?"""
+    """Can every row keep its key under `schema`, which has the same key columns?"""
     own = table.schema
     if same_key_types(own, schema) and (own.integer_key or not schema.integer_key):
         return True
@@ -101,14 +115,17 @@ def keys_fit(table: TableValue, schema: Schema) -> bool:
 
 
 def holds_altered_key(new: TableValue, base: TableValue) -> bool:
-    """Has it a row whose key may have come from one of the base's with loss, as 2 from '02'?"""
+    """Has `new` a key that may be a lossy conversion of a key of `base`, as 2 is of '02'?"""
     keys = (key for leaf in base.rows.leaves() for key in leaf)
     lossy = (key for key in keys if converted_key(key, base.schema, new.schema) is None)
     return any(new.rows.get(lookup_key(new.schema, key)) is not None for key in lossy)
 
 
 def collator(*schemas: Schema) -> Collate | None:
-    """For the first of these keys that has a collation. None if they all compare exactly."""
+    """Return the `Collate` function of the first of these tables whose key has a collation.
+
+    Returns None if all of them compare their keys exactly.
+    """
     for schema in schemas:
         if schema.constrained and not schema.integer_key:
             names = ddl.key_collations(schema.sql)
@@ -126,9 +143,10 @@ def _collator(names: tuple[str, ...]) -> Collate:
 
 
 def respellings(collate: Collate | None, base: RowMap, *others: RowMap) -> list[tuple[Key, ...]]:
-    """The rows whose key these maps spell differently, such as ann and ANN. O(changes).
+    """List the rows whose key the maps spell differently, such as 'ann' and 'ANN'. O(changes).
 
-    Each comes as its key in every map, with None where a map lacks it.
+    Each item has one row's key in `base` and in each of the `others`, with None where a map lacks
+    the row.
     """
     if collate is None:
         return []
@@ -143,13 +161,18 @@ def respellings(collate: Collate | None, base: RowMap, *others: RowMap) -> list[
     for collated in sorted(spellings, key=key_order):
         keys = spellings[collated]
         held = [[key for key in keys if rows.get(key) is not None] for rows in (base, *others)]
-        if max(map(len, held)) == 1:  # a map from before the collation may hold two, as two rows
+        # A map from before the collation may hold two spellings, as two rows.
+        if max(map(len, held)) == 1:
             found.append(tuple(own[0] if own else None for own in held))
     return found
 
 
 def spelled_in(collate: Collate | None, key: Key, old: RowMap, new: RowMap) -> tuple[Key, Key]:
-    """How two maps spell the key of one row, if the row differs between them. O(changes)."""
+    """Return how the `old` and the `new` map each spell a row's key. O(changes).
+
+    Other spellings are looked for only among the rows that differ between the maps. Where none is
+    found, `key` itself is returned.
+    """
     was, now = key, key
     if collate and (old.get(key) is None or new.get(key) is None):
         wanted = collate(key)
@@ -161,9 +184,10 @@ def spelled_in(collate: Collate | None, key: Key, old: RowMap, new: RowMap) -> t
 
 
 def spelled_as(table: TableValue, keys: Iterable[Key]) -> Iterable[Key]:
-    """The keys as the table spells them. With a collation, any that it lacks cost O(rows).
+    """Return the keys as the table spells them. A key that matches no row stays as it is.
 
-    Like `keys`, the result can be read again.
+    If the table's key has a collation, any keys that it lacks exactly cost one scan of its rows.
+    `keys` must be iterable more than once, and so is the result.
     """
     collate = collator(table.schema)
     if collate is None:

@@ -1,8 +1,9 @@
-"""Origins for the tables of formats 1 and 2, which did not store any.
+"""Origins for the tables of file formats 1 and 2, which did not store any.
 
-They are worked out from history: a row comes from the commit that added it, and follows the moves
-that format 2's merges recorded. That depends on a commit's ancestors alone, so every copy of a file
-finds the same. It costs the table's changes since it was created, until a write stores the result.
+The origins are worked out from history: a row comes from the commit that added it, and follows the
+renumberings that format 2's merges recorded. The result depends only on a commit's ancestors, so
+every copy of a file finds the same origins. The cost is that of all the table's changes since it
+was created, until a write stores the result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,19 +27,19 @@ _Version = tuple[CommitValue, TableValue]
 
 
 def as_commit(at: BranchValue) -> CommitValue:
-    """What a branch has uncommitted, as one more commit."""
+    """Wrap a branch's current rows in a temporary commit whose parent is the branch's head."""
     return CommitValue(new_tag().to_bytes(8), (at.head,), at.snapshot, CommitInfo("", "", 0, 0))
 
 
 class Lineage:
-    """Gives the tables of commits their origins, and remembers what it has worked out."""
+    """Works out the origins of tables that have none stored, and caches the results."""
 
     def __init__(self, lookup: Lookup) -> None:
         self._lookup = lookup
         self._known: dict[tuple[bytes, int], Origins] = {}
 
     def table(self, commit: CommitValue, table: TableValue) -> TableValue:
-        """A table of this commit, with its origins."""
+        """Return a table of this commit with its origins, worked out from history if needed."""
         if table.origins:
             return table
         pending = [(commit, table)]
@@ -54,7 +55,11 @@ class Lineage:
         return table.with_origins(self._known[_id(commit, table)])
 
     def snapshot(self, commit: CommitValue, beside: Sequence[SnapshotValue] = ()) -> SnapshotValue:
-        """A commit's snapshot, with the origins that it takes to compare it with those `beside`."""
+        """Return a commit's snapshot, with origins for the numbered tables that lack them.
+
+        `beside` has the snapshots that it will be compared with. A table is skipped if all of them
+        have the same rows and no origins either.
+        """
         snapshot = commit.snapshot
         for table in snapshot.in_order():
             if table.origins or not table.rows.size:
@@ -69,12 +74,14 @@ class Lineage:
         return snapshot
 
     def _parents(self, commit: CommitValue, table: TableValue) -> Iterator[_Version]:
+        """Yield each parent commit in which the table has rows, with its version of the table."""
         for parent in map(self._lookup, commit.parents):
             old = counterpart(parent.snapshot, commit.snapshot, table, "")
             if old and old.rows.size:
                 yield parent, old
 
     def _work_out(self, commit: CommitValue, table: TableValue, parents: list[_Version]) -> Origins:
+        """Work out a table's origins in one commit, once those in its parents are known."""
         olds = [
             _moved(commit, parent, old.with_origins(old.origins or self._known[_id(parent, old)]))
             for parent, old in parents
@@ -101,10 +108,13 @@ class Lineage:
 
 
 def after_its_twin(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
-    """Let a loose commit of an older format descend from the one under `head` that took its place.
+    """Tie a loose commit of an older format to the commit that took its place on a branch.
 
-    A checkout starts from a loose commit if its import was not committed at once. Its rows must get
-    the origins that the branch's have. Any other commit is returned as it is.
+    A checkout starts from a loose commit if its import was not committed at once. The checkout's
+    rows must get the same origins as the branch's. So this looks in the history of `head` for a
+    *twin*: a commit with the same parents. A twin with equal contents is returned itself.
+    Otherwise, if there is exactly one twin and `loose` is no merge, `loose` is returned as the
+    twin's child. In any other case, or if it has origins already, `loose` is returned as it is.
     """
     if any(table.origins for table in loose.snapshot.in_order()):
         return loose
@@ -123,7 +133,7 @@ def _id(commit: CommitValue, table: TableValue) -> tuple[bytes, int]:
 
 
 def _moved(commit: CommitValue, parent: CommitValue, table: TableValue) -> TableValue:
-    """A parent's table under the numbers that the commit gave its rows."""
+    """Return a parent's table under the numbers that a merge of format 2 gave its rows."""
     recorded = dict(zip(commit.parents, commit.info.renumbered))
     moves = recorded.get(parent.id, {}).get(table.schema.id, {})
     edits = dict.fromkeys(lookup_key(table.schema, old) for old in moves)
@@ -134,7 +144,11 @@ def _moved(commit: CommitValue, parent: CommitValue, table: TableValue) -> Table
 
 
 def _merged(result: TableValue, first: TableValue, second: TableValue) -> Origins:
-    """A merge's row comes from the parent that has it, or of two from the one that it equals."""
+    """Return the origins of a merge's `result`, given the table in its two parents.
+
+    A row comes from the parent that has it. If both have a row under its number, it comes from the
+    parent or parents whose row it equals, or else from the first.
+    """
     spans = []
     for start, end, (ours, theirs) in differences([first.origins, second.origins]):
         if theirs and not ours:

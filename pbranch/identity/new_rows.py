@@ -17,7 +17,7 @@ _MOST_HASHED = 10_000
 
 
 class Verdict(Enum):
-    """How a row stands to the one that last had its number."""
+    """Whether a row is the same one as the row that last had its number."""
 
     SAME = auto()
     DOUBTFUL = auto()
@@ -33,11 +33,14 @@ def with_new_rows(
     *,
     only_suspects: bool = False,
 ) -> Origins:
-    """Work out the origins of a table after a write. O(depth) if its new rows come last.
+    """Return the origins of a table after the write with this `tag`.
 
-    A row under a number that the old origins do not cover is new. `judge` is asked about each other
-    row that the old table lacks, and about the `suspects`: numbers that both tables may have, but
-    for different rows. With `only_suspects` those include all that were added, which saves a walk.
+    A row under a number that the old origins do not cover is new. `judge` is asked about every
+    other row that the old table lacks. It is also asked about the `suspects`: numbers that both
+    tables may have, but for different rows. `only_suspects` promises that the suspects include all
+    added rows, which saves comparing the tables.
+
+    O(depth) if the new rows have the highest numbers.
     """
     origins = old.origins
     top = origins.latest.last if origins.latest else MIN_INTEGER - 1
@@ -52,16 +55,19 @@ def with_new_rows(
 
 
 def by_number(table: TableValue) -> Origins:
-    """Origins for rows that are known by their key alone, as when a column has just become it."""
+    """Return origins that identify rows by number alone, as for a table that just got its key."""
     lowest = ordered.at_or_above(table.rows, MIN_INTEGER)
     highest = ordered.at_or_below(table.rows, MAX_INTEGER)
     return Origins(recent=(Span(lowest[0], highest[0], BY_NUMBER),) if lowest and highest else ())
 
 
 def tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Origins:
-    """Let the same rows, appended to a keyless table in two places, have the same origins.
+    """Return `origins` with the rows appended to a keyless table tagged by a hash of their cells.
 
-    They then stay one set of rows in a merge, even where one side has edited some.
+    The same rows, appended in two places, then have the same origins. So they stay one set of rows
+    in a merge, even where one side has edited some. Nothing changes if the table has a key or
+    foreign keys, if the rows are too many or not numbered consecutively, or if the tag is already
+    in use.
     """
     start = old.origins.latest.last + 1 if old.origins.latest else 1
     if new.schema.key or new.schema.parents or new.rows.size > old.rows.size + _MOST_HASHED:
@@ -79,6 +85,7 @@ def tagged_by_content(old: TableValue, new: TableValue, origins: Origins) -> Ori
 def _spans(
     origins: Origins, numbers: Iterable[int], tag: int, judge: Callable[[int], Verdict]
 ) -> Iterator[Span]:
+    """Yield a one-row span for each of the ascending `numbers` whose row needs a new origin."""
     span, own = None, ((tag, 0),)
     for number in numbers:
         span = span if span and number <= span.last else origins.at(number)

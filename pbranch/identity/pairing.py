@@ -1,8 +1,17 @@
 """Finding the same rows in two or three versions of a numbered table, by their origins alone.
 
-Where the versions' origins agree, a number names one row in all of them, and nothing need be done.
-Rows are looked at one by one only where a number names different rows, or a row has different
-numbers. So this costs the spans that differ, plus those rows.
+Where the versions' origins agree, a number names the same row in all of them, and nothing need be
+done. Rows are looked at one by one only where a number names different rows, or a row has different
+numbers. So the cost is that of the spans that differ, plus those rows.
+
+A *stretch* is a range of numbers within which each version has at most one span. A span's *shift*
+says how far its rows have moved: row n was inserted as number n - shift. For example, with the
+origin of each row in brackets:
+
+    old   1 (A, 1)   2 (A, 2)
+    new   1 (A, 1)   2 (B, 2)   3 (A, 2)
+
+Only numbers 2 and 3 are looked at. Old row 2 is new row 3, with a shift of 1.
 """
 
 from collections import defaultdict
@@ -21,11 +30,11 @@ from pbranch.rowmap import bulk, ordered
 from pbranch.rowmap.cells import MAX_INTEGER, MIN_INTEGER
 
 Stretch: TypeAlias = tuple[int, int, list[Span | None]]
-"""A first and last number, and each version's span there."""
+"""The first and last number of a range, and the span that each version has there, if any."""
 
 
 def numbers_between(table: TableValue, first: int, last: int) -> Iterator[int]:
-    """Yield the numbers of a table's rows in a stretch, also if its key has since become text."""
+    """Yield the table's row numbers from `first` to `last`, even if its key has become text."""
     if table.schema.is_numbered:
         return (number for number, _ in ordered.between(table.rows, first, last))
     if last - first <= table.rows.size:
@@ -35,11 +44,15 @@ def numbers_between(table: TableValue, first: int, last: int) -> Iterator[int]:
 
 
 def span_or_default(span: Span | None, first: int, last: int) -> Span:
+    """Return a span cut to a range. For None, return a span of rows known by number alone."""
     return span.cut(first, last) if span else Span(first, last, BY_NUMBER)
 
 
 def shifts_by_tag(spans: Iterable[Span | None]) -> dict[int, set[int]]:
-    """For each write, how far its rows have moved in these spans. One row may be at any of them."""
+    """Map the tag of each write to all the shifts that its rows have in these spans.
+
+    To find a row of that write by its origin, each of the shifts must be tried.
+    """
     shifts = defaultdict(set)
     for span in spans:
         for tag, shift in span.sources + span.maybe if span else BY_NUMBER:
@@ -53,7 +66,11 @@ def number_of(
     shifts: dict[int, set[int]],
     origins_of: Callable[[Span, int], set[Origin]] = Span.origins,
 ) -> int | None:
-    """Find a table's row that has one of these origins. `shifts` are the table's."""
+    """Return the number of a row of the table that has one of these origins, or None.
+
+    `shifts` is the `shifts_by_tag` of the table's spans. `origins_of` reads a row's origins from
+    its span.
+    """
     for tag, born in sorted(origins):
         for number in sorted(born + shift for shift in shifts.get(tag, ())):
             span = span_or_default(table.origins.at(number), number, number)
@@ -63,7 +80,10 @@ def number_of(
 
 
 class PairedRow:
-    """One row, with its number and span in each version of its table that has it."""
+    """One row, with its number and span in each version of its table that has the row.
+
+    `numbers` and `spans` are both keyed by side, as in `Pairing`.
+    """
 
     __slots__ = ("numbers", "spans")
 
@@ -75,14 +95,16 @@ class PairedRow:
         return self.spans[side].origins(self.numbers[side])
 
     def possible_origins(self, side: int) -> set[Origin]:
+        """Return the row's origins on one side, and those of the rows that it may be an edit of."""
         return self.spans[side].possible_origins(self.numbers[side])
 
 
 class Pairing:
-    """The rows of a table's versions in some stretches of numbers, paired by origin.
+    """The rows that several versions of a table have in some stretches, paired by origin.
 
-    Versions go by their place in `tables`, which is called a side. A row is also paired with one
-    that it *may* be, if nothing is surer.
+    A version is known by its index in `tables`, which is called a *side*. `by_number[side]` maps
+    that version's numbers to their `PairedRow`s. A row in doubt is paired with a row that it may be
+    an edit of, unless it has a surer match.
     """
 
     def __init__(self, tables: Sequence[TableValue], stretches: Sequence[Stretch]) -> None:
@@ -104,16 +126,17 @@ class Pairing:
                         self._joined_if_apart(older, rows[number])
 
     def _current(self, row: PairedRow) -> PairedRow:
-        """The row that this one has been joined into, or else itself."""
+        """Return the row that `row` has been joined into, or else `row` itself."""
         side, number = next(iter(row.numbers.items()))
         return self.by_number[side][number]
 
     def _joined_if_apart(self, row: PairedRow, other: PairedRow) -> PairedRow:
+        """Join two rows and return the result. If some side has both, just return `other`."""
         row = self._current(row)
         return self.join(row, other) if row.numbers.keys().isdisjoint(other.numbers) else other
 
     def join(self, row: PairedRow, other: PairedRow) -> PairedRow:
-        """Make one row of two that no side has both of."""
+        """Join `other` into `row`, and return `row`. No side may have both of them."""
         row.numbers |= other.numbers
         row.spans |= other.spans
         for side, number in other.numbers.items():
@@ -121,7 +144,7 @@ class Pairing:
         return row
 
     def split(self, row: PairedRow, side: int) -> PairedRow:
-        """Make one side's version a row of its own, and return that."""
+        """Detach one side's version of a row, and return it as a row of its own."""
         number = row.numbers.pop(side)
         self.by_number[side][number] = PairedRow(side, number, row.spans.pop(side))
         return self.by_number[side][number]
@@ -130,15 +153,19 @@ class Pairing:
         return list(dict.fromkeys(row for rows in self.by_number for row in rows.values()))
 
     def identity(self, side: int, number: int) -> object:
-        """Something that is equal for the same row on any side."""
+        """Return a value for a side's row that is equal for the same row on any other side.
+
+        Outside the paired stretches, that is the number itself.
+        """
         return self.by_number[side].get(number, number)
 
 
 def moved_rows(old: TableValue, new: TableValue, strict: bool = False) -> dict[int, int | None]:
-    """Give the new number of each row that moved, and None for a number that another row took.
+    """Map the old number of each row that moved to its new number.
 
-    Unless `strict`, a row that may be an edit of the old one counts as that, if neither has a surer
-    match.
+    A number maps to None if a different row has it in `new`, and its old row is nowhere to be
+    found. Unless `strict`, a row that may be an edit of an old row counts as that row, if neither
+    has a surer match.
     """
     stretches = differences([old.origins, new.origins]) if old.origins and new.origins else []
     shifts = shifts_by_tag(span for *_, spans in stretches for span in spans)
@@ -169,7 +196,7 @@ def moved_rows(old: TableValue, new: TableValue, strict: bool = False) -> dict[i
 
 
 def moves_between(before: SnapshotValue, after: SnapshotValue, strict: bool = False) -> Moves:
-    """`moved_rows` for each table, by its id in the first snapshot."""
+    """Return the `moved_rows` of each table that has any, by the table's id in `before`."""
     moves = {}
     for old, new in paired_tables(before, after):
         if old and new and not old.origins.shares(new.origins):
@@ -180,7 +207,10 @@ def moves_between(before: SnapshotValue, after: SnapshotValue, strict: bool = Fa
 
 
 def with_moved_origins(table: TableValue, moves: Mapping[int, int | None]) -> TableValue:
-    """Take the origins of some numbers to others. None drops a number's."""
+    """Return the table with origins moved from old numbers to new ones. The rows do not move.
+
+    The origins of a number that maps to None are dropped.
+    """
     spans = {old: Span(old, old, ()) for old in moves}
     for old, new in moves.items():
         if new is not None and (span := table.origins.at(old)):
@@ -193,7 +223,10 @@ def with_moved_origins(table: TableValue, moves: Mapping[int, int | None]) -> Ta
 
 
 def numbered_as(snapshot: SnapshotValue, model: SnapshotValue) -> SnapshotValue:
-    """Give a snapshot's rows the numbers that they have in another. Any in the way get new ones."""
+    """Return `snapshot` with its rows under the numbers that they have in `model`.
+
+    A row that is in the way gets an unused number. Foreign keys follow.
+    """
     moves: Moves = {}
     for id, numbers in moves_between(snapshot, model).items():
         table = next(table for table in snapshot.in_order() if table.schema.id == id)
@@ -210,7 +243,7 @@ def numbered_as(snapshot: SnapshotValue, model: SnapshotValue) -> SnapshotValue:
 
 
 def highest_number(tables: Iterable[TableValue]) -> int:
-    """The highest number that any of these tables has or has generated, and at least 0."""
+    """Return the highest number that any of these tables has or has generated, and at least 0."""
     used = [0]
     for table in tables:
         used.append(table.sequence)

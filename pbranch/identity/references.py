@@ -1,6 +1,14 @@
-"""The cells that hold a row's number, and how they follow when that row gets another.
+"""Finding the cells that hold a row's number, and updating them when the row is renumbered.
 
-A table *owns* the numbers in its key, unless that key is itself a foreign key.
+A table *owns* the numbers in its key, unless that key is itself a foreign key. A foreign key holds
+the numbers of the table at the end of its chain of references. For example:
+
+    users(id)                                  owns its numbers
+    profiles(user PRIMARY KEY -> users.id)     holds numbers of users
+    photos(id, profile -> profiles.user)       owns `id`, and `profile` holds numbers of users
+
+When user 7 becomes user 9, every 7 in the three columns that hold numbers of users becomes 9. A row
+that refers to another is its *child*, and the other row is the *parent*.
 """
 
 from collections import defaultdict
@@ -27,7 +35,7 @@ Place: TypeAlias = tuple[int, int]
 
 
 def links_of(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
-    """Each column of a foreign key, with the one that it refers to."""
+    """Yield each column of each foreign key, paired with the column that it refers to."""
     tables = {schema.folded: schema for schema in catalog.schemas}
     ids = {(s.id, fold(c.name)): c.id for s in catalog.schemas for c in s.columns}
     for schema in catalog.schemas:
@@ -38,7 +46,8 @@ def links_of(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
             for source, target in zip(key.columns, targets):
                 if column := ids.get((parent.id, fold(target))):
                     yield (schema.id, ids[schema.id, fold(source)]), (parent.id, column)
-    for index, feeder, name in virtual.fed_keys(catalog):  # as good as a foreign key
+    # A virtual table's rowid that a trigger copies from a column counts as a foreign key.
+    for index, feeder, name in virtual.fed_keys(catalog):
         rowid = feeder.key_columns[0].id if feeder.integer_key else None
         if (column := ids.get((feeder.id, name), rowid)) is not None:
             yield (index.id, index.columns[0].id), (feeder.id, column)
@@ -46,10 +55,10 @@ def links_of(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
 
 @lru_cache(maxsize=16)
 def owners(catalog: Catalog, *others: Catalog) -> dict[Place, int]:
-    """For each column that holds some table's numbers, that table's id.
+    """Map each column that holds some table's numbers to the id of that table.
 
-    A key of one column holds its own, unless it refers elsewhere. A foreign key that only one of
-    the `others` declares counts too, as it will once they are merged.
+    A key of one column holds its own table's numbers, unless it is a foreign key. A foreign key
+    that only one of the `others` declares counts too, as it will once the catalogs are merged.
     """
     links = dict(links_of(catalog))
     for other in others:
@@ -67,7 +76,7 @@ def owners(catalog: Catalog, *others: Catalog) -> dict[Place, int]:
         path = [place]
         while path[-1] in links and links[path[-1]] not in path:
             path.append(links[path[-1]])
-        if path[-1] in links:  # all columns of a circle must agree on one owner
+        if path[-1] in links:  # a cycle of references, whose columns must agree on one owner
             path.append(min(keys.intersection(path[path.index(links[path[-1]]) :]), default=(0, 0)))
         if path[-1] in keys:
             found[place] = path[-1][0]
@@ -75,23 +84,30 @@ def owners(catalog: Catalog, *others: Catalog) -> dict[Place, int]:
 
 
 def number_in(cell: Cell) -> int | None:
-    """A foreign key may hold 5 as '5' or 5.0."""
+    """Return the integer in a cell, or None. A foreign key may hold 5 as '5' or 5.0."""
     number = cell if type(cell) is int else cast(cell, "INTEGER")
     return number if type(number) is int else None
 
 
 def holds(table: TableValue, number: int) -> bool:
+    """Has the table a row with this number, whatever the type of its key?"""
     return table.rows.get(lookup_key(table.schema, number)) is not None
 
 
 def owns_numbers(schema: Schema, *catalogs: Catalog) -> bool:
-    """Is its key a rowid, or one column that refers to nothing? The first catalog is its own."""
+    """Is the table keyless, or keyed by one column that is not a foreign key?
+
+    The first of the `catalogs` is the table's own. The rest are the `others` of `owners`.
+    """
     place = schema.id, schema.key_columns[0].id
     return not schema.key or (len(schema.key) == 1 and owners(*catalogs).get(place) == schema.id)
 
 
 def referring_cells(schema: Schema, owned: Mapping[Place, int]) -> list[tuple[int, int]]:
-    """List the places, in a key followed by its row, that refer to a row, each with its table."""
+    """List a table's cells that refer to a row, each as (index, id of the parent table).
+
+    The index counts the key's cells first, and then the row's. `owned` is the result of `owners`.
+    """
     columns = (*schema.key_columns, *schema.value_columns)
     found = [(at, owned.get((schema.id, column.id))) for at, column in enumerate(columns)]
     return [(at, id) for at, id in found if id is not None and (at, id) != (0, schema.id)]
@@ -103,9 +119,10 @@ def referrers(
     parent: int,
     numbers: Container[int],
 ) -> Iterator[tuple[int, TableValue, Key, Row]]:
-    """Yield the rows that refer to these numbers of a table: the number, their table, key and row.
+    """Yield each row that refers to one of these `numbers` of the table with the id `parent`.
 
-    O(rows that could).
+    An item has the number referred to, and the child's table, key and row. This scans every table
+    that has a column which refers to `parent`.
     """
     for table in snapshot.in_order():
         places = [at for at, id in referring_cells(table.schema, owned) if id == parent]
@@ -120,7 +137,10 @@ def referrers(
 def ancestors_of_changes(
     before: SnapshotValue, after: SnapshotValue, owned: Mapping[Place, int]
 ) -> defaultdict[int, set[Cell]]:
-    """Find the keys of the added and changed rows' parents, their parents and so on, by table."""
+    """Return the keys of all rows that an added or changed row refers to, by table id.
+
+    Those are the row's parents, their parents, and so on.
+    """
     tables = {table.schema.id: table for table in after.in_order()}
     references = {id: referring_cells(table.schema, owned) for id, table in tables.items()}
     found: defaultdict[int, set[Cell]] = defaultdict(set)
@@ -148,7 +168,7 @@ def ancestors_of_changes(
 
 
 def moved_cell(cell: Cell, column: Column, numbers: Mapping[int, int | None]) -> Cell:
-    """A number that has no successor becomes NULL."""
+    """Apply the moves in `numbers` to a cell. A number that maps to None becomes NULL."""
     number = number_in(cell)
     if number is None or number not in numbers:
         return cell
@@ -156,7 +176,7 @@ def moved_cell(cell: Cell, column: Column, numbers: Mapping[int, int | None]) ->
 
 
 class Follower:
-    """Moves the numbers in one table's keys and rows."""
+    """Applies renumberings to one table: to its own key, and to its foreign keys."""
 
     def __init__(self, schema: Schema, moves: Moves, owned: Mapping[Place, int]) -> None:
         def parts(columns: tuple[Column, ...]) -> list[tuple[int, Column, dict[int, int | None]]]:
@@ -167,20 +187,25 @@ class Follower:
         self._in_key, self._in_row = parts(schema.key_columns), parts(schema.value_columns)
 
     def key(self, key: Key) -> Key:
-        """None if a part of it has no successor."""
+        """Return a key under the new numbers, or None if a number in it maps to None."""
         cells = list(key_cells(key))
         for at, column, numbers in self._in_key:
             cells[at] = moved_cell(cells[at], column, numbers)
         return None if None in cells else tuple(cells) if len(cells) > 1 else cells[0]
 
     def row(self, row: Row) -> Row:
+        """Return a row with the new numbers in its foreign keys."""
         for at, column, numbers in self._in_row:
             if (cell := moved_cell(row[at], column, numbers)) is not row[at]:
                 row = (*row[:at], cell, *row[at + 1 :])
         return row
 
     def table(self, table: TableValue) -> TableValue:
-        """Move a table's rows, but not their origins. O(moves), or O(rows) if they refer to any."""
+        """Return the table under the new numbers. Its origins are not moved.
+
+        A row whose key maps to None is dropped. O(moves) if only a one-column key is affected, and
+        otherwise O(rows).
+        """
         items: Iterator[tuple[Key, Row | None]]
         if self._in_row or (self._in_key and len(self._schema.key) > 1):
             items = (item for leaf in bulk.scan(table.rows) for item in leaf.items())
@@ -203,7 +228,10 @@ class Follower:
 
 
 def moved(snapshot: SnapshotValue, moves: Moves, *others: Catalog) -> SnapshotValue:
-    """The snapshot under other numbers. `others` are as for `owners`."""
+    """Return the snapshot with its rows renumbered, and its foreign keys following them.
+
+    Origins are not moved. `others` are further catalogs whose foreign keys count, as in `owners`.
+    """
     for table in snapshot.in_order() if moves else ():
         new = Follower(table.schema, moves, owners(snapshot.catalog, *others)).table(table)
         snapshot = snapshot if new is table else snapshot.with_rows(new)
@@ -218,7 +246,11 @@ def repointed(
     new: int,
     chosen: Callable[[TableValue, Key, Key], bool],
 ) -> SnapshotValue:
-    """Let some children of one row refer to another. `chosen` gets a child's old and new key."""
+    """Return the snapshot with some children of row `old` referring to row `new` instead.
+
+    `parent` is the id of the table of those two rows. `chosen` picks the children to change, given
+    a child's table, its key, and the key that it would have afterwards.
+    """
     for _, child, key, row in list(referrers(snapshot, owned, parent, {old})):
         follower = Follower(child.schema, {parent: {old: new}}, owned)
         if chosen(child, key, follower.key(key)):

@@ -12,13 +12,14 @@ from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import fold, quote
 
 SPARE = "pbranch spare "
-"""Starts the name that a table or column has while another takes its place."""
+"""The prefix of the temporary name that a table or column has while another takes its name."""
 
 
 def renaming_steps(names: Sequence[tuple[str | None, str | None]]) -> list[tuple[str, str]]:
-    """From each old name to its new one, quoted, by way of a spare, as two things may swap.
+    """Turn (old name, new name) pairs into a safe sequence of quoted (from, to) renames.
 
-    One without a new name is about to go. If it is in the way, it stays under its spare.
+    Each rename goes by way of a spare name, because two tables or columns may swap names. An item
+    without a new name is about to be dropped. If its name is needed, it is left under a spare name.
     """
     final = {fold(new) for _, new in names if new is not None}
     away, back = [], []
@@ -32,7 +33,10 @@ def renaming_steps(names: Sequence[tuple[str | None, str | None]]) -> list[tuple
 
 
 def altered(catalog: Catalog, steps: Sequence[str]) -> tuple[dict[str, str], list[SchemaObject]]:
-    """The tables' SQL by name, and the other objects, after these ALTER statements."""
+    """Run ALTER statements on a scratch copy of a catalog, and return the resulting definitions.
+
+    The result has each table's SQL by table name, and the list of the other schema objects.
+    """
     if not steps:
         return {schema.name: schema.sql for schema in catalog.schemas}, list(catalog.objects)
     with ddl.scratch(catalog) as connection:
@@ -45,7 +49,11 @@ def altered(catalog: Catalog, steps: Sequence[str]) -> tuple[dict[str, str], lis
 def with_renamed_columns(
     snapshot: SnapshotValue, schema: Schema, renames: Mapping[str, str], *, evict: bool
 ) -> SnapshotValue:
-    """If `evict`, a stored column that is in the way gets a spare name, for the caller to drop."""
+    """Return the snapshot with one table's columns renamed. `renames` maps old names to new ones.
+
+    Raises InputError if another column already has a new name. But with `evict`, such a column gets
+    a spare name, for the caller to drop, unless it is a generated column.
+    """
     if not renames:
         return snapshot
     taken = set(map(fold, renames.values()))
@@ -59,7 +67,10 @@ def with_renamed_columns(
 
 
 def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> SnapshotValue:
-    """Name tables, given by id, and their columns as other versions of them do."""
+    """Rename tables and their columns to match other versions of those tables.
+
+    `models` maps the id of each table to rename to the definition whose names it takes.
+    """
     steps, schemas = [], snapshot.catalog.schemas
     for schema in schemas:
         if schema.id in models and not schema.is_virtual:
@@ -73,7 +84,10 @@ def with_names_of(snapshot: SnapshotValue, models: Mapping[int, Schema]) -> Snap
 
 
 def after_renames(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValue:
-    """The snapshot after these ALTER TABLE ... RENAME statements. Tables keep their order."""
+    """Return the snapshot after these ALTER TABLE ... RENAME statements.
+
+    Tables keep their order and their ids.
+    """
     texts, objects = altered(snapshot.catalog, steps)
     tables = [
         replace(table, schema=_with_new_names(table.schema, sql))
@@ -81,11 +95,12 @@ def after_renames(snapshot: SnapshotValue, steps: Sequence[str]) -> SnapshotValu
     ]
     by_id = {item.id: item for item in objects}
     in_order = [by_id.pop(item.id) for item in snapshot.catalog.objects if item.id in by_id]
-    return SnapshotValue.of(tables, [*in_order, *by_id.values()])  # a setting is named by its table
+    # Objects left in `by_id` have a new id, as an FTS5 setting is named after its table.
+    return SnapshotValue.of(tables, [*in_order, *by_id.values()])
 
 
 def _with_new_names(old: Schema, sql: str) -> Schema:
-    """A definition with the same columns in the same places, which keep their identities."""
+    """Return the schema for `sql`, which is `old` under other names, with the ids of `old`."""
     if sql == old.sql:
         return old
     new = ddl.describe(sql)

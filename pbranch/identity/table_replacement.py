@@ -1,4 +1,9 @@
-"""A table that was made afresh, by an import or by SQL, taking the place of its older self."""
+"""Making a table that an import or SQL created anew the successor of the table that it replaces.
+
+The new table takes over the old one's column ids and row numbers, and shares the nodes of the rows
+that stayed the same. So a later diff or merge sees, and pays for, only what really changed. The
+last functions here add imported rows to a table without replacing it.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from itertools import compress
@@ -21,13 +26,16 @@ from pbranch.schema.sqltext import fold, words
 
 
 def kept_names(old: Schema, new: Schema) -> dict[str, str]:
-    """The new name of each stored column that is known to remain."""
+    """Map the name of each old stored column that has a counterpart to the counterpart's name."""
     matched = counterparts(old.stored_columns, new.stored_columns)
     return {c.name: matched[c.id].name for c in old.stored_columns if c.id in matched}
 
 
 def with_columns_of(old: Schema, new: Schema, kept: Mapping[str, str]) -> Schema:
-    """Give the new columns the identities of the old ones that `kept` maps to them."""
+    """Return the `new` schema with the column ids of the `old` one.
+
+    `kept` maps old column names to new ones. Other old columns pass their ids on by name.
+    """
     ids = {fold(c.name): c.id for c in old.columns if c.name not in kept}
     ids |= {fold(kept[c.name]): c.id for c in old.columns if c.name in kept}
     schema = new.with_ids(new.id, ids)
@@ -35,7 +43,10 @@ def with_columns_of(old: Schema, new: Schema, kept: Mapping[str, str]) -> Schema
 
 
 def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
-    """Identify the columns of a table that SQL filled from another: they follow the values."""
+    """Return `new`, which SQL filled from `old`, with the ids of the columns that it copied.
+
+    A column's id follows its values, so a column that was copied under another name is a rename.
+    """
     kept = kept_names(old.schema, new.schema)
     moved = copied_columns(old, new, kept)
     kept = {was: now for was, now in kept.items() if now not in moved.values()} | moved
@@ -52,10 +63,13 @@ def in_place_of(
     spill: bulk.Spill,
     found: RowMatcher | None = None,
 ) -> TableValue:
-    """The new table, made of the old one's nodes wherever rows stayed. O(rows).
+    """Return `new` as the successor of `old`, sharing nodes wherever rows are unchanged. O(rows).
 
-    `found` is given for an import, with whatever rows it has recognised so far. Its other rows may
-    be known from another branch, whereas each row that SQL inserts is a new one.
+    In a keyless table, the rows that are recognised get their old numbers back.
+
+    An import passes `found`, with whatever rows it has matched so far. Its other rows are also
+    looked for on other branches. Without `found` the rows come from SQL, where each inserted row is
+    new.
     """
     schema = new.schema
     if not schema.key and ((old and not old.schema.key) or _last_key(state, old, schema)):
@@ -75,7 +89,10 @@ def in_place_of(
 def refilled(
     old: TableValue | None, schema: Schema, rows: bulk.Batches, spill: bulk.Spill
 ) -> TableValue:
-    """As `in_place_of`, for rows that have their keys and are in no map yet."""
+    """Build the successor of `old` from batches of keys and rows, sharing its unchanged nodes.
+
+    This is `in_place_of` for rows that already have their keys, but are not in a row map yet.
+    """
     start = TableValue(schema)
     if old and may_share(old, schema):
         start = TableValue(schema, _widened(old, schema), old.sequence)
@@ -91,7 +108,11 @@ def renumbered(
     spill: bulk.Spill,
     imported: bool = True,
 ) -> TableValue:
-    """As `in_place_of`, for a table without a key. `rows` is read several times."""
+    """Build the successor of a keyless table, giving each recognised row its existing number.
+
+    The other rows get new numbers. If the rows are `imported`, they are also looked for on other
+    branches. `rows` is read several times.
+    """
     last_key = _last_key(state, old, schema)
     old = old if old and not old.schema.key else None
     if old:
@@ -104,32 +125,38 @@ def renumbered(
 
 
 def _continuing(old: TableValue | None, new: TableValue) -> TableValue:
+    """Return `new` with a sequence no lower than that of `old`, so that no number is reused."""
     return TableValue(new.schema, new.rows, max(new.sequence, old.sequence if old else 0))
 
 
 def _last_key(state: State, old: TableValue | None, schema: Schema) -> int:
+    """Return the highest key that any branch has generated in the old table or the new one."""
     return max(state.last_key(table) for table in (old, TableValue(schema)) if table)
 
 
 def may_share(old: TableValue, schema: Schema) -> bool:
-    """Would the rows that a new table copies unchanged from an old one be stored alike?"""
+    """Can a table of this `schema` share nodes with `old`, as unchanged rows are stored alike?"""
     return all(
         same(old.schema, schema) for same in (extends_layout, same_key_columns, same_key_types)
     )
 
 
 def _widened(old: TableValue, schema: Schema) -> RowMap:
+    """Return the old rows, with the cells that ADD COLUMN would give them under `schema`."""
     return widened(old.rows, added_columns.tail(old.schema, schema))
 
 
 def updated(old: TableValue, rows: bulk.Batches, spill: bulk.Spill) -> TableValue:
-    """Add or update rows by their exact key."""
+    """Return the table with rows added or updated. Keys are compared exactly, with no collation."""
     edited = bulk.updated(old.rows, rows, spill)
     return old if edited is old.rows else TableValue(old.schema, edited, old.sequence).counted()
 
 
 def updated_from(old: TableValue, new: TableValue, spill: bulk.Spill) -> TableValue:
-    """Add or update the rows of another table. One that is there keeps the spelling of its key."""
+    """Return `old` with the rows of `new` added or updated.
+
+    A row that `old` already has keeps the spelling of its key.
+    """
     items = bulk.in_order(new.rows)
     if collator(old.schema):
         keys = spelled_as(old, items.each(itemgetter(0)))
@@ -150,7 +177,11 @@ def extended(
     lacking: Collection[str],
     spill: bulk.Spill,
 ) -> TableValue:
-    """Add the imported rows that a table without a key does not hold yet."""
+    """Return a keyless table with those imported `rows` added that it does not hold yet.
+
+    Rows are compared without the columns named in `lacking`. An added row that another branch
+    already has gets the same number as there.
+    """
     found.match_table(old.schema, rows, old, lacking)
     is_new = bytes(found.missing)
     found.match_branches(old.schema, rows, old, state)
