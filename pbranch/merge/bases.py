@@ -1,6 +1,10 @@
-"""The base that a merge starts from, which may be several commits merged into one."""
+"""Finding the base of a merge, which may be several commits merged into one.
 
-from typing import Any
+Two branches that have merged each other (a criss-cross merge) can have several nearest common
+ancestors. Those are merged into one *combined base*, as in Git's recursive strategy. Nothing is
+guessed where they conflict: a cell becomes `Disputed`, and a definition is listed in
+`Base.disputed`. There the two sides merge only if they agree with each other.
+"""
 
 from pbranch.merge.conflict import ConflictResolver, Disputed
 from pbranch.merge.policy import Policy
@@ -9,18 +13,21 @@ from pbranch.merge.three_way import merge
 from pbranch.model.commit import CommitValue, Lookup, latest_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.rowmap import rowdiff
-from pbranch.rowmap.cells import Key, Row
+from pbranch.rowmap.cells import Cell, Key, Row
 from pbranch.rowmap.trie import EMPTY
 
 Remembered = dict[tuple[Policy, tuple[bytes, ...]], Base]
-"""Bases that earlier merges combined. Without them, each would go through all earlier rounds."""
+"""A cache of combined bases, by policy and commit ids.
+
+Without it, each criss-cross merge would combine the bases of all earlier rounds again.
+"""
 _REMEMBERED = 16
 
 
 def latest_base(
     lookup: Lookup, ours: bytes, theirs: bytes, policy: Policy, remembered: Remembered
 ) -> Base:
-    """The nearest common ancestor, or several of them merged into one."""
+    """Return the nearest common ancestor of two commits, or if there are several, their merge."""
     bases = latest_bases(lookup, [ours], [theirs])
     if len(bases) == 1:
         return Base(bases[0].snapshot)
@@ -30,10 +37,11 @@ def latest_base(
 def combined_base(
     lookup: Lookup, bases: list[CommitValue], policy: Policy, remembered: Remembered
 ) -> Base:
-    """Merge bases into one. Where they added different rows under one number, it has both.
+    """Merge several bases into one. If they added different rows under one number, it has both.
 
-    Combining two needs their own base first. That nests once for every round of criss-cross
-    merges, so it runs on a stack of its own, and each set of bases is combined only once.
+    Combining two bases first needs their own base. That nests once for every round of criss-cross
+    merges, so this uses an explicit stack instead of recursion. Each set of bases is combined only
+    once.
     """
     from pbranch.identity.legacy import Lineage  # most merges have one base
 
@@ -67,18 +75,19 @@ def combined_base(
 
 
 def _combine(older: Base, first: Base, second: SnapshotValue, policy: Policy) -> Base:
+    """Merge two bases, whose own base is `older`, and mark their conflicts as disputed."""
     resolver = ConflictResolver(combining=True)
     snapshot = merge(older, first.snapshot, second, policy, resolver, None).snapshot
     return Base(snapshot, first.disputed | resolver.newly_disputed)
 
 
 def undisputed(base: Base, near: SnapshotValue) -> SnapshotValue:
-    """A base to show: where several disagree, it has what they started from.
+    """Return a base fit to be shown, with each `Disputed` cell set back to its older value.
 
     `near` is any real snapshot. Only the rows that differ from it are looked at.
     """
     snapshot = base.snapshot
-    if snapshot.name is not None:  # it is stored, so it is one commit's
+    if snapshot.name is not None:  # a stored snapshot is one commit's, and has no disputes
         return snapshot
     for table in snapshot.in_order():
         other = near.tables.get(table.schema.folded)
@@ -90,7 +99,8 @@ def undisputed(base: Base, near: SnapshotValue) -> SnapshotValue:
     return snapshot
 
 
-def _older(row: tuple[Any, ...]) -> Row | None:
-    if all(type(cell) is Disputed and cell.older is None for cell in row):
+def _older(row: tuple[Cell | Disputed, ...]) -> Row | None:
+    """Return a row as it was before the bases disagreed on it, or None if it did not exist."""
+    if all(isinstance(cell, Disputed) and cell.older is None for cell in row):
         return None  # each base added it
-    return tuple(cell.older if type(cell) is Disputed else cell for cell in row)
+    return tuple(cell.older if isinstance(cell, Disputed) else cell for cell in row)

@@ -11,14 +11,18 @@ from pbranch.model.table import fit_cells, with_cells
 from pbranch.rowmap.cells import Row, same_row
 
 Check: TypeAlias = Callable[[SnapshotValue, Merged], list[ConflictValue]]
-"""Lists the constraints that a snapshot breaks. That takes SQLite, so the caller supplies it."""
+"""Lists a snapshot's broken constraints as conflicts.
+
+That takes SQLite, so the caller of the merge supplies this function.
+"""
 
 
 def settle_constraints(check: Check, merged: Merged, resolver: ConflictResolver) -> SnapshotValue:
-    """Ask the resolver about each broken constraint, and apply its answers.
+    """Ask the resolver about each broken constraint, and apply its answers to the snapshot.
 
-    Choosing a side gives a conflict's rows that side's state: first in the constraint's own
-    columns, and whole if that is not enough. What is still broken then stays a conflict.
+    Choosing a side gives the conflict's rows the state that they have on that side. The first
+    attempt takes only the constraint's own columns, and the second takes whole rows. A constraint
+    that is still broken after that stays an open conflict.
     """
     snapshot = merged.snapshot
     asked: Counter[object] = Counter()
@@ -43,9 +47,14 @@ def _settled(
     resolver: ConflictResolver,
     whole: bool,
 ) -> SnapshotValue:
+    """Ask the resolver about one conflict, and apply the answer to the snapshot.
+
+    If the answer is a side, `whole` takes that side's whole row, and not only the constraint's
+    columns.
+    """
     answer = resolver.answer(conflict)
     if conflict.needs and isinstance(answer, str):
-        return snapshot  # a side has no value to give, and could only delete the row
+        return snapshot  # neither side has the value, so taking one could only delete the row
     subjects = [
         (conflict.table, conflict.key),
         *(conflict.related if isinstance(answer, str) else ()),
@@ -54,7 +63,7 @@ def _settled(
         table = snapshot.table(name)
         schema, now = table.schema, table.rows.get(key)
         if isinstance(answer, str) and (schema.folded, key, answer) in merged.doubted:
-            continue  # to take that side's cells could mix two rows
+            continue  # that side may hold a different row, whose cells must not be mixed in
         row: Row | None = None
         if isinstance(answer, Mapping):
             row = with_cells(schema, now, fit_cells(schema, key, answer))

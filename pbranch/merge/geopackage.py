@@ -1,11 +1,12 @@
-"""Merging a GeoPackage, whose counts, extents and spatial indexes only sum up its features.
+"""Merging a GeoPackage, whose counts, extents and spatial indexes are derived from its features.
 
-The sides are made to agree on those, so that they raise no conflict. They are then worked out
-again from the merged features.
+Two sides that edit different features both change these summaries. So before the merge, the sides
+are made to agree on the summaries, which then raise no conflict. Extents and change times take the
+value that covers both sides. After the merge, the counts and spatial indexes are worked out again
+from the merged features.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from pbranch.model import rtree
 from pbranch.model.snapshot import SnapshotValue
@@ -17,7 +18,8 @@ from pbranch.schema import geometry
 from pbranch.schema.sqltext import fold
 
 _COUNTS = "gpkg_ogr_contents"
-_SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
+# By table and column, the function that combines the values of the two sides.
+_SUMMARIES: dict[str, dict[str, Callable[..., Cell]]] = {
     geometry.GEOPACKAGE: {
         "last_change": max,
         "min_x": min,
@@ -30,7 +32,7 @@ _SUMMARIES: dict[str, dict[str, Callable[..., Any]]] = {
 
 
 def agreeing_on_summaries(sides: list[SnapshotValue]) -> list[SnapshotValue]:
-    """The three sides, changed so that their summaries and spatial indexes cannot conflict."""
+    """Return the three sides, changed so that summaries and spatial indexes cannot conflict."""
     sides, ours = list(sides), sides[1]
     for name, columns in _SUMMARIES.items():
         if all(name in side.tables for side in sides):
@@ -43,8 +45,11 @@ def agreeing_on_summaries(sides: list[SnapshotValue]) -> list[SnapshotValue]:
     return sides
 
 
-def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Any]]) -> list[TableValue]:
-    """Where both sides changed such a cell, all three get the value that covers both."""
+def _agreed(tables: list[TableValue], columns: dict[str, Callable[..., Cell]]) -> list[TableValue]:
+    """Return three versions of a summary table that agree on each cell that both sides changed.
+
+    All three get the value that covers both sides, by the function that `columns` has for the cell.
+    """
     for key in tables[0].rows.to_dict():
         for column, widest in columns.items():
             old, *cells = (_cell(table, key, column) for table in tables)
@@ -67,7 +72,7 @@ def _with_cell(table: TableValue, key: Key, column: str, value: Cell) -> TableVa
 
 
 def _indexes(snapshot: SnapshotValue) -> Iterator[tuple[TableValue, TableValue, int]]:
-    """Each spatial index, with its features and the place of the geometry in their rows."""
+    """Yield each spatial index, its table of features, and where in a row the geometry is."""
     for features in snapshot.in_order():
         for place, column in enumerate(features.schema.value_names):
             index = snapshot.tables.get(fold(f"rtree_{features.schema.name}_{column}"))
@@ -77,10 +82,13 @@ def _indexes(snapshot: SnapshotValue) -> Iterator[tuple[TableValue, TableValue, 
 
 
 def with_summaries_repaired(ours: SnapshotValue, result: SnapshotValue) -> SnapshotValue:
-    """Make the counts and indexes of a merge's result right. O(features that it changed)."""
+    """Return a merge's result with its feature counts and spatial indexes brought up to date.
+
+    O(features that the merge changed).
+    """
     for index, features, place in _indexes(result):
         old, old_index = (ours.tables.get(table.schema.folded) for table in (features, index))
-        if old_index is None and old is None:  # the layer came whole
+        if old_index is None and old is None:  # the layer came from their side, with its index
             continue
         alike = old and old_index and old.schema.value_names == features.schema.value_names
         keys = {

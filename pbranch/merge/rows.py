@@ -1,4 +1,15 @@
-"""Merging the rows of one table, once all three sides have the same columns."""
+"""Merging the rows of one table, once all three sides have the same columns.
+
+Rows are matched by key. A row that only one side changed is taken from that side. Under the rule
+"cell", a row that both sides changed is merged in the same way, a cell at a time:
+
+    base     (Rex, 4)
+    ours     (Max, 4)
+    theirs   (Rex, 3)
+    result   (Max, 3)
+
+Cells that both sides changed differently *clash*, and make the row a conflict.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
@@ -13,12 +24,18 @@ from pbranch.rowmap.trie import RowMap
 from pbranch.schema.definitions import Schema
 
 Rule: TypeAlias = Literal["row", "cell", "exclusive"]
-"""What two sides may not both change. "exclusive" is by cell, but equal changes clash too: two
-transactions that each added one to a counter must not pass for one."""
+"""What the two sides may not both change: the same row, or the same cell.
+
+"exclusive" is like "cell", but equal changes conflict too. It is for SQL transactions: if two of
+them each added 1 to a counter, the two must not be taken for a single change.
+"""
 
 
 class RowMerge:
-    """`only_ours` and `only_theirs` are the places of the columns that just that side has."""
+    """Merges three versions of one table's rows, and asks the resolver about the conflicts.
+
+    `only_ours` and `only_theirs` are the indexes in a row of the columns that just that side has.
+    """
 
     def __init__(
         self,
@@ -39,7 +56,10 @@ class RowMerge:
         self._only_theirs = only_theirs
 
     def merge(self, sides: Sequence[RowMap]) -> tuple[RowMap, Sequence[RowMap]]:
-        """The merged rows, and the base, ours and theirs with their keys spelled as in those."""
+        """Merge the base's, our and their rows, and return the result and those three sides.
+
+        In the returned sides, each key is spelled as it is in the result.
+        """
         respelled = respellings(self._collate, *sides)
         if not respelled:
             return self._merge(*sides), sides
@@ -57,7 +77,10 @@ class RowMerge:
     def _merge_respelled(
         self, keys: Sequence[Key], rows: Sequence[Row | None]
     ) -> tuple[Key, Row | None]:
-        """The spelling of the key merges as one more cell, at the end of the row."""
+        """Merge one row whose key the sides spell differently, and return its key and the row.
+
+        The spelling merges as one more cell, at the end of the row.
+        """
         base, ours, theirs = (None if r is None else (*r, k) for r, k in zip(rows, keys))
         key = next(keys[place] for place in (1, 2, 0) if keys[place] is not None)
         if same_row(base, ours) or same_row(base, theirs):
@@ -74,6 +97,7 @@ class RowMerge:
         return spelling, row[:-1]
 
     def _merge(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        """Merge three row maps by exact key, and then settle their conflicts in key order."""
         clashes: dict[Key, tuple[Row | None, Row | None, Row | None]] = {}
 
         def settle(key: Key, old: Row | None, mine: Row | None, other: Row | None) -> Row | None:
@@ -92,7 +116,11 @@ class RowMerge:
     def _combine(
         self, base: Row | None, ours: Row | None, theirs: Row | None
     ) -> tuple[Row | None, list[int] | None]:
-        """Return the row with our cells where the sides clash, and the places that do."""
+        """Merge one row that both sides changed, and return it with the indexes of clashing cells.
+
+        The row has our cells where the sides clash. The indexes are None if there is no conflict.
+        An empty list is still a conflict.
+        """
         if same_row(ours, theirs) and (self._rule != "exclusive" or ours is None):
             return ours, None
         if ours is None or theirs is None:
@@ -112,6 +140,10 @@ class RowMerge:
         return tuple(row), places or None
 
     def _decide(self, key: Key, base: Row | None, ours: Row | None, theirs: Row | None) -> Any:
+        """Ask the resolver about a row in conflict, and return the row to keep, or None.
+
+        While bases are being combined, nobody is asked, and the clashing cells become `Disputed`.
+        """
         schema = self._schema
         row, places = self._combine(base, ours, theirs)
         assert places is not None
@@ -158,8 +190,8 @@ def _reason(base: Row | None, ours: Row | None, theirs: Row | None) -> str:
     return f"both sides {'added' if base is None else 'changed'} the row"
 
 
-def shown(schema: Schema, row: tuple[Any, ...] | None) -> dict[str, Cell] | None:
-    """A row for a conflict. Where several bases disagree, it shows what they started from."""
+def shown(schema: Schema, row: tuple[Cell | Disputed, ...] | None) -> dict[str, Cell] | None:
+    """Return a row as a dict for a conflict to show. A `Disputed` cell shows its older value."""
     if row is None:
         return None
-    return schema.named(tuple(cell.older if type(cell) is Disputed else cell for cell in row))
+    return schema.named(tuple(cell.older if isinstance(cell, Disputed) else cell for cell in row))

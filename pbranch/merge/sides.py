@@ -1,4 +1,7 @@
-"""The three snapshots that a merge, revert, cherry-pick or sync starts from, with their origins."""
+"""Choosing the three snapshots that a merge, revert, cherry-pick or sync starts from.
+
+Tables of older file formats are given their origins here, so the merge itself needs no history.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -13,13 +16,18 @@ from pbranch.model.snapshot import SnapshotValue
 
 
 class Sides(NamedTuple):
+    """The three inputs of a merge."""
+
     base: Base
     ours: SnapshotValue
     theirs: SnapshotValue
 
 
 def sides_of(lookup: Lookup, base: CommitValue, ours: CommitValue, theirs: CommitValue) -> Sides:
-    """For bringing into ours what lies between two commits, however the three are related."""
+    """Return the sides for applying to `ours` the changes from `base` to `theirs`.
+
+    The three commits may be related in any way, as in a revert or a cherry-pick.
+    """
     older, own, other = _with_origins(lookup, [base, ours, theirs], [])
     return Sides(Base(older), own, other)
 
@@ -33,7 +41,11 @@ def merge_sides(
     *,
     fork: bool = False,
 ) -> Sides:
-    """For merging two commits, from their latest common ancestors or from where they forked."""
+    """Return the sides for merging two commits.
+
+    The base comes from their nearest common ancestors, or with `fork` from the commit at which
+    their branches parted.
+    """
     if fork:
         return sides_of(lookup, fork_base(lookup, ours, theirs), ours, theirs)
     bases = latest_bases(lookup, [ours.id], [theirs.id])
@@ -61,6 +73,10 @@ def merge_sides(
 def _with_origins(
     lookup: Lookup, commits: Sequence[CommitValue], others: Sequence[SnapshotValue]
 ) -> list[SnapshotValue]:
+    """Return the commits' snapshots, with origins for any tables of older file formats.
+
+    `others` are further snapshots that they will be compared with.
+    """
     snapshots = [commit.snapshot for commit in commits]
     tables = (table for snapshot in snapshots for table in snapshot.in_order())
     if all(table.origins or not (table.schema.is_numbered and table.rows.size) for table in tables):

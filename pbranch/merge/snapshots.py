@@ -16,17 +16,29 @@ from pbranch.rowmap.trie import EMPTY, RowMap
 
 
 class Base(NamedTuple):
-    """What a merge starts from. If several bases were combined, they may dispute definitions."""
+    """The snapshot that a merge compares both sides with.
+
+    If it was combined from several bases, `disputed` has the parts of the schema on which they
+    disagree.
+    """
 
     snapshot: SnapshotValue
     disputed: frozenset[Hashable] = frozenset()
 
 
 class Merged(NamedTuple):
+    """A merged snapshot whose constraints are not checked yet, with what that check needs.
+
+    Attributes:
+        snapshot: The merged definitions and rows.
+        sides: By folded table name, the base's, our and their rows, laid out in the columns of the
+            merged table.
+        doubted: A (folded table name, key, side) for each row in doubt whose version on that side
+            may be a different row.
+    """
+
     snapshot: SnapshotValue
-    # By folded name, the base, our and their rows in the layout of the merged table.
     sides: dict[str, Sequence[RowMap]]
-    # By folded name and key, the rows of which a side's version may be another row, with that side.
     doubted: Container[tuple[str, Key, str]] = ()
 
 

@@ -2,10 +2,11 @@
 
 A merge has four steps, each in a module of its own:
 
-1. `renumbering/` pairs numbered rows by their origins, and gives each one number on all sides.
-2. `schemas/` merges the definitions, and lays each side's rows out for the result.
-3. `rows.py` merges the rows by key. `snapshots.py` takes these two steps for each table.
-4. `broken_constraints.py` turns what the result would break into conflicts.
+1. `renumbering/` pairs numbered rows by their origins, and gives each row the same number on all
+   three sides.
+2. `schemas/` merges the definitions, and converts each side's rows to the columns of the result.
+3. `rows.py` merges each table's rows by key. `snapshots.py` runs steps 2 and 3.
+4. `broken_constraints.py` turns the constraints that the result would break into conflicts.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +22,8 @@ from pbranch.schema.geometry import GEOPACKAGE
 
 
 class Result(NamedTuple):
+    """The merged snapshot, and the rows that got another number in it."""
+
     snapshot: SnapshotValue
     renumbered: Sequence[Renumbered] = ()
 
@@ -33,10 +36,11 @@ def merge(
     resolver: ConflictResolver,
     check_for: Callable[[SnapshotValue, SnapshotValue], Check] | None,
 ) -> Result:
-    """Bring into ours what theirs changed since the base, and hold the result to its constraints.
+    """Apply to ours what theirs changed since the base, and check the result's constraints.
 
-    `check_for` makes the constraint check, given our side and theirs. Conflicts go to the resolver.
-    Where it leaves one open, the result has our side.
+    `check_for` makes the constraint check, given our side and theirs. If it is None, constraints
+    are not checked. Conflicts go to the resolver. Where the resolver leaves a conflict open, the
+    result has our side.
     """
     sides, numbering = [base.snapshot, ours, theirs], None
     is_geopackage = check_for and GEOPACKAGE in ours.tables
@@ -62,7 +66,10 @@ def merge(
 
 
 def origins_differ(base: SnapshotValue, ours: SnapshotValue, theirs: SnapshotValue) -> bool:
-    """Might a number name different rows on two sides? Not if no row was inserted or moved."""
+    """Might one number name different rows on two sides?
+
+    It cannot if the definitions are equal, and no row was inserted or renumbered.
+    """
     return not (base.catalog == ours.catalog == theirs.catalog) or any(
         not table.origins.shares(side.tables[name].origins)
         for name, table in ours.tables.items()

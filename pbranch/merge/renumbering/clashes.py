@@ -1,7 +1,8 @@
-"""Conflicts between two different rows, ours and theirs, of which only one can have a key.
+"""Conflicts between two different rows, ours and theirs, that want the same key.
 
-Either both sides added a row under it, or one side may have replaced a row that the other has used.
-An answer that names a side keeps that side's row. An answer with values makes one row of the two.
+Either both sides added a row under that key, or one side may have replaced a row that the other
+side has changed or referred to. An answer that names a side keeps that side's row. An answer with
+values makes one row of the two.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,7 +37,7 @@ IN_DOUBT = {
 
 
 class Clash(NamedTuple):
-    """Our row and theirs, of which only one can have the number."""
+    """Our row and their row, of which only one can have the `number`."""
 
     table: NumberedTable
     number: int
@@ -45,14 +46,17 @@ class Clash(NamedTuple):
     reason: str
 
     def may_be_one_row(self) -> bool:
-        """Two versions of one row mostly have some text in common, if they have any."""
+        """Could the two rows be versions of one row?
+
+        They could if they have the same text in some column, or have no text to compare.
+        """
         ours, theirs = shown(self.table, self.ours, OURS), shown(self.table, self.theirs, THEIRS)
         texts = [(cell, (theirs or {})[name]) for name, cell in (ours or {}).items()]
         texts = [(a, b) for a, b in texts if a and b and type(a) is type(b) is str]
         return not texts or any(a == b for a, b in texts)
 
     def only_theirs(self) -> dict[str, object]:
-        """Their row's cells in the columns that we lack."""
+        """Return their row's cells in the columns that they added and we lack."""
         cells = shown(self.table, self.theirs, THEIRS) or {}
         new = counterparts(
             self.table.tables[THEIRS].schema.columns, self.table.tables[BASE].schema.columns
@@ -63,7 +67,7 @@ class Clash(NamedTuple):
         }
 
     def conflict(self, advises: bool) -> ConflictValue:
-        """Describe the clash, with a pointer to renumbering if it `advises`."""
+        """Describe the clash as a conflict. With `advises`, its reason mentions `--renumber`."""
         older = next((row for row in (self.ours, self.theirs) if BASE in row.numbers), None)
         base = shown(self.table, older, BASE) if self.reason != BOTH_ADDED else None
         ours, theirs = shown(self.table, self.ours, OURS), shown(self.table, self.theirs, THEIRS)
@@ -80,7 +84,7 @@ class Clash(NamedTuple):
 
 
 def _chosen_values(conflict: ConflictValue, answer: Mapping[str, object]) -> dict[str, object]:
-    """Take from a resolver's row the cells that clashed."""
+    """Return an answer's values for the columns in conflict. It must have all of them."""
     clashing = set(map(fold, conflict.columns))
     values = {name: value for name, value in answer.items() if fold(str(name)) in clashing}
     if len(values) < len(clashing):
@@ -89,11 +93,16 @@ def _chosen_values(conflict: ConflictValue, answer: Mapping[str, object]) -> dic
 
 
 def _keeps_both(table: NumberedTable, policy: Policy) -> bool:
+    """May two different rows under one number both stay, with one of them renumbered?"""
     return not table.schema.key or (policy.renumber and table.schema.is_numbered)
 
 
 def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> Iterator[Clash]:
-    """Part each row that one side may have replaced, if the other side has used the old one."""
+    """Split each contested row in doubt into our row and theirs, and yield the clashes.
+
+    A row is contested if one side may have replaced it, while the other side changed the old row or
+    one of its descendants. This changes the table's pairing.
+    """
     referred = cache(partial(contents.newly_referred_to, table))
 
     def is_contested(row: PairedRow, side: int, other: int) -> bool:
@@ -120,12 +129,16 @@ def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> It
                     or BASE not in row.numbers
                     or not _keeps_both(table, policy)
                 ):
-                    yield clash  # or else the old row counts as deleted, and an answer can keep it
+                    # Without a clash the old row counts as deleted, and an answer can keep it.
+                    yield clash
                 break
 
 
 def added_rows(table: NumberedTable, policy: Policy, known: Sequence[Clash]) -> Iterator[Clash]:
-    """Find the numbers that each side has for a row which the other side lacks."""
+    """Yield a clash for each number under which each side has a row that the other side lacks.
+
+    Rows in the `known` clashes are skipped, and so are added rows that can both stay.
+    """
     asked = {row for clash in known for row in (clash.ours, clash.theirs)}
     rows = table.pairing.by_number
     for number, ours in sorted(rows[OURS].items()):
@@ -143,19 +156,28 @@ def added_rows(table: NumberedTable, policy: Policy, known: Sequence[Clash]) -> 
 
 
 class Settlement:
-    """What the resolver made of a merge's clashes."""
+    """Asks the resolver about each clash of a merge, and records what its answers mean.
+
+    Attributes:
+        winners: The rows whose side an answer chose.
+        losers: The rows to delete from the result.
+        values: The cells to write into each row for which an answer gave values.
+        dropped: The versions of rows to remove before the merge, each as (table, side, number).
+        doubts: The clashes over a row of the base that a side won, each with that side.
+    """
 
     def __init__(
         self, clashes: Sequence[Clash], resolver: ConflictResolver, policy: Policy
     ) -> None:
         self.winners: set[PairedRow] = set()
-        self.losers: set[PairedRow] = set()  # to be deleted from the result
-        self.values: dict[PairedRow, Mapping[str, object]] = {}  # from the answers that gave some
-        self.dropped: list[tuple[NumberedTable, int, int]] = []  # versions, by side and number
-        self.doubts: list[tuple[Clash, int]] = []  # those that a side won, with that side
+        self.losers: set[PairedRow] = set()
+        self.values: dict[PairedRow, Mapping[str, object]] = {}
+        self.dropped: list[tuple[NumberedTable, int, int]] = []
+        self.doubts: list[tuple[Clash, int]] = []
         advises = policy.advises_renumbering
         conflicts = [clash.conflict(advises and clash.reason == BOTH_ADDED) for clash in clashes]
-        # Rows that differ only in what they refer to need no word while that is in conflict.
+        # Two rows with equal cells clash only because the rows that they refer to differ. Such a
+        # clash is not reported while another conflict shows the real difference.
         is_explained = not resolver.resolves and any(conflict.columns for conflict in conflicts)
         for clash, conflict in zip(clashes, conflicts):
             answer = "ours" if is_explained and not conflict.columns else resolver.answer(conflict)
@@ -170,12 +192,13 @@ class Settlement:
                 self._choose(clash, OURS if answer == "ours" else THEIRS)
 
     def _unite(self, clash: Clash) -> PairedRow:
-        """Make one row of the two, with our values."""
+        """Join the two rows of a clash into one row, which has our values, and return it."""
         row = clash.table.pairing.join(clash.ours, clash.theirs)
         self.dropped += [(clash.table, side, n) for side, n in row.numbers.items() if side != OURS]
         return row
 
     def _choose(self, clash: Clash, side: int) -> None:
+        """Record that one side's row wins a clash, and give it the loser's version in the base."""
         winner, loser = (clash.ours, clash.theirs)[:: 1 if side == OURS else -1]
         self.winners.add(winner)
         self.losers.add(loser)

@@ -1,8 +1,9 @@
-"""Rows of different origins that count as one, because they hold the same values.
+"""Joining rows of different origins that count as one row, because they hold the same values.
 
-A cell that refers to a row is compared as that row, not as its number. So whether two rows are
-equal may hang on whether two others are. All candidates start out joined, and those that differ are
-parted until none does.
+A foreign key is compared by the row that it refers to, not by the number in it. So whether two rows
+are equal may depend on whether two others are. For example, if both sides added an order for
+customer 7, the orders are equal only if the two customers 7 are. All candidates therefore start out
+joined, and those that differ are separated until no more do.
 """
 
 from collections import defaultdict
@@ -23,7 +24,7 @@ from pbranch.schema.definitions import Schema
 
 
 class _Candidate(NamedTuple):
-    """Two rows under one number, each on a side that lacks the other."""
+    """Two rows under one number that may be joined. Neither row's side has the other row."""
 
     table: NumberedTable
     row: PairedRow
@@ -33,7 +34,7 @@ class _Candidate(NamedTuple):
 
 
 class Contents:
-    """Compares rows across the three sides of a merge."""
+    """Compares rows by their values across the three sides of a merge, and joins the equal ones."""
 
     def __init__(self, sides: Sequence[SnapshotValue], tables: Sequence[NumberedTable]) -> None:
         self.sides = sides
@@ -41,16 +42,21 @@ class Contents:
         self._catalogs = [side.catalog for side in sides]
         self._by_id = [{t.tables[side].schema.id: t for t in tables} for side in range(3)]
         self._joined: dict[object, object] = {}  # the candidates that still count as one
-        self._used: dict[int, Mapping[int, set[Cell]]] = {}  # by side, then by table
+        self._used: dict[int, Mapping[int, set[Cell]]] = {}  # the cache of `newly_referred_to`
         self._readers: dict[tuple[int, int, int, bool], Callable[[Key, Row], Hashable]] = {}
 
     def owners(self, side: int) -> Mapping[Place, int]:
+        """Map each column of one side that holds some table's numbers to the id of that table."""
         return owners(self._catalogs[side], *self._catalogs[OURS:])
 
     def _reader(
         self, side: int, own: Schema, other: Schema, keyed: bool = False
     ) -> Callable[[Key, Row], Hashable]:
-        """Make a function that gives what a row holds in the columns that both definitions have."""
+        """Return a function that turns a row of the table `own` into a value to compare.
+
+        The value covers the columns that `other` has too, in an order and with types that are the
+        same from either side. With `keyed`, it includes the key columns.
+        """
         cached = side, id(own), id(other), keyed
         if cached not in self._readers:
             layout = (*own.key_columns, *own.value_columns)
@@ -82,11 +88,12 @@ class Contents:
         return self._readers[cached]
 
     def _identity(self, table: NumberedTable, side: int, number: int) -> object:
+        """Return a value that is equal for the same row on any side, and for joined candidates."""
         row = table.pairing.identity(side, number)
         return self._joined.get(row, row)
 
     def of(self, table: NumberedTable, row: PairedRow, side: int, beside: int) -> Hashable:
-        """One side's version of a row, in a form to compare with the side `beside` it."""
+        """Return one side's version of a row, in a form to compare with the side `beside`."""
         own = table.tables[side]
         key = lookup_key(own.schema, row.numbers[side])
         return self._reader(side, own.schema, table.tables[beside].schema)(
@@ -94,10 +101,11 @@ class Contents:
         )
 
     def differ(self, table: NumberedTable, row: PairedRow, side: int, other: int) -> bool:
+        """Do two sides' versions of a row differ in a column that both have?"""
         return self.of(table, row, side, other) != self.of(table, row, other, side)
 
     def changed(self, table: NumberedTable, row: PairedRow, side: int) -> bool:
-        """Has a side edited a row since the base, in a column of the base's or in a new one?"""
+        """Has a side edited a row since the base? A new column counts unless it has its default."""
         own = table.tables[side]
         older = counterparts(own.schema.value_columns, table.tables[BASE].schema.value_columns)
         cells = own.rows.get(lookup_key(own.schema, row.numbers[side])) or ()
@@ -107,7 +115,7 @@ class Contents:
         )
 
     def newly_referred_to(self, table: NumberedTable, side: int) -> set[Cell]:
-        """The numbers of the rows that have a descendant which this side added or changed."""
+        """Return the numbers of the rows with a descendant that this side added or changed."""
         if side not in self._used:
             self._used[side] = ancestors_of_changes(
                 self.sides[BASE], self.sides[side], self.owners(side)
@@ -115,12 +123,15 @@ class Contents:
         return self._used[side][table.tables[side].schema.id]
 
     def join_restored(self) -> None:
-        """A row that a side deleted, and inserted again as it was, is the base's row."""
+        """Join each row that a side deleted and inserted again unchanged with the base's row."""
         for side in (OURS, THEIRS):
             self._join(list(self._candidates(BASE, side)), by_children=False)
 
     def join_added(self, by_children: bool) -> None:
-        """Equal rows that both sides added are one, unless `by_children` and those differ."""
+        """Join the equal rows that both sides added.
+
+        With `by_children`, two equal rows stay apart if both have children and those differ.
+        """
         found = [c for c in self._candidates(OURS, THEIRS) if BASE not in c.row.numbers]
         self._join(found, by_children)
         for table in self._tables:
@@ -128,6 +139,10 @@ class Contents:
                 self._join_by_content(table)
 
     def _candidates(self, side: int, other_side: int) -> Iterator[_Candidate]:
+        """Yield the unpaired rows that two sides have under one number.
+
+        The row on `other_side` is always one that the base lacks.
+        """
         for table in self._tables:
             rows = table.pairing.by_number
             for number, other in rows[other_side].items():
@@ -140,6 +155,7 @@ class Contents:
                     yield _Candidate(table, row, side, other, other_side)
 
     def _join(self, candidates: list[_Candidate], by_children: bool) -> None:
+        """Join the candidates that are still equal once all unequal ones have been ruled out."""
         self._joined = {found.other: found.row for found in candidates}
         while parted := self._differing(candidates) or (
             by_children and self._with_other_children(candidates)
@@ -160,7 +176,10 @@ class Contents:
         ]
 
     def _with_other_children(self, candidates: list[_Candidate]) -> list[_Candidate]:
-        """Two new orders may differ only in their items. O(rows that may refer to them)."""
+        """Return the candidates whose rows both have children, but different ones.
+
+        For example, two new orders may differ only in their items. O(rows that may refer to them).
+        """
         parted = []
         for table in self._tables:
             own = {c.row.numbers[OURS]: c for c in candidates if c.table is table}
@@ -170,12 +189,16 @@ class Contents:
         return parted
 
     def told_apart_by_children(self, table: NumberedTable) -> bool:
-        """Could a table hold two equal rows? With a UNIQUE rule it may not."""
+        """May two equal rows of this table stay apart because their children differ?
+
+        Only if the table has a key, and no UNIQUE rule that the two rows could break.
+        """
         return bool(table.schema.key) and not self._catalogs[OURS].has_unique_rule(table.schema)
 
     def _children(
         self, table: NumberedTable, side: int, numbers: Mapping[int, object]
     ) -> dict[int, set[Hashable]]:
+        """Map each of these row numbers to its children on one side, in a form to compare."""
         other = self._catalogs[OURS + THEIRS - side]
         matched = counterparts(self._catalogs[side].schemas, other.schemas)
         parent = table.tables[side].schema.id
@@ -189,6 +212,8 @@ class Contents:
         return children
 
     def _join_by_content(self, table: NumberedTable) -> None:
+        """Join the equal rows that the two sides added to a keyless table, under any numbers."""
+
         def added(side: int) -> Iterator[tuple[Hashable, int]]:
             for number, row in sorted(table.pairing.by_number[side].items()):
                 if len(row.numbers) == 1:

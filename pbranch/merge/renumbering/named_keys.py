@@ -1,4 +1,8 @@
-"""Rows whose keys a put or an import named. Such a key may mean something, as a year does."""
+"""Pairing rows whose keys the user named in a put or an import.
+
+Unlike a key that SQLite generated, a named key may mean something, as a year does. So two rows
+under the same named key may be one row, even though their origins differ.
+"""
 
 from pbranch.identity.pairing import PairedRow
 from pbranch.merge.conflict import BASE, OURS, THEIRS
@@ -7,12 +11,13 @@ from pbranch.model.origins import Span
 
 
 def _spans_if_unmoved(table: NumberedTable, rows: list[PairedRow]) -> list[Span]:
+    """Return all spans of these rows, or none if a row of the same writes was renumbered."""
     spans = [span for row in rows for span in row.spans.values()]
     return [] if any(map(table.has_moved, spans)) else spans
 
 
 def join(table: NumberedTable) -> None:
-    """Take all rows under a named key for one row, unless one of them has been renumbered."""
+    """Join all rows under each named key into one row, unless one of them has been renumbered."""
     pairing = table.pairing
     for number in sorted({number for rows in pairing.by_number for number in rows}):
         rows = list(dict.fromkeys(rows[number] for rows in pairing.by_number if number in rows))
@@ -22,9 +27,10 @@ def join(table: NumberedTable) -> None:
 
 
 def doubt_replacements(table: NumberedTable) -> None:
-    """Where a side has another named row in place of the base's, allow that it is the same one.
+    """Pair a base row with the row that one side put in its place, and mark that row as in doubt.
 
-    A conflict is then a choice between the two, and neither gets a key that nobody named.
+    This applies where both keys were named, and the other side still has the base's row. A conflict
+    is then a choice between the two rows, and neither gets a key that nobody named.
     """
     pairing = table.pairing
     for side, other in ((OURS, THEIRS), (THEIRS, OURS)):

@@ -8,8 +8,9 @@ For example, where we moved Lin from 1 to 2 earlier, and they have since edited 
     ours     1 Ada   2 Lin                1 Ada   2 Lin
     theirs   1 Lin'  2 Bob                2 Lin'  3 Bob
 
-A row that is on its way out, and whose number another row has, gets a spare number. So an edit to
-it, or a new child of it, meets no other row and becomes a conflict.
+A row is *leaving* if one side deleted it, or if it lost a conflict. If another row has its number,
+it gets an unused *spare* number for the length of the merge. So an edit to the leaving row, or a
+new child of it, cannot land on the other row, and becomes a conflict.
 """
 
 from collections import defaultdict
@@ -45,7 +46,12 @@ from pbranch.schema.definitions import Schema
 
 
 class Numbering:
-    """Merge the snapshots of `renumbered`, and pass the result through `settled` and `finished`."""
+    """Decides the final number of each row in one merge.
+
+    Creating it pairs the rows, and asks the resolver about those that clash. The caller then merges
+    the snapshots from `renumbered`, passes the result to `settled`, checks its constraints, and
+    passes it to `finished`.
+    """
 
     def __init__(
         self, sides: Sequence[SnapshotValue], policy: Policy, resolver: ConflictResolver
@@ -56,7 +62,7 @@ class Numbering:
         self._tables = list(_numbered_tables(sides))
         self._contents = Contents(sides, self._tables)
         self._final: dict[NumberedTable, dict[PairedRow, int]] = {}
-        self._spare: dict[PairedRow, int] = {}  # with the number that each of them had
+        self._spare: dict[PairedRow, int] = {}  # the rows on a spare number, with their old numbers
         self._pair_rows()
         clashes = [c for table in self._tables for c in doubted_rows(table, self._contents, policy)]
         if policy.joins_equal_rows:
@@ -70,7 +76,12 @@ class Numbering:
             resolver.translate = self._translation()
 
     def _pair_rows(self) -> None:
-        """Rows that are equal cell for cell may still differ in the rows that they refer to."""
+        """Finish pairing each table's rows, where their origins alone do not settle it.
+
+        Rows that both sides added, and that are equal cell for cell, are normally not looked at one
+        by one. They must be if they may differ in their parents or children, or if the policy does
+        not join equal rows. That can in turn affect the tables that refer to them, hence the loop.
+        """
         contents, owned = self._contents, self._contents.owners(OURS)
         pending = bool(self._tables)
         while pending:
@@ -93,7 +104,7 @@ class Numbering:
             named_keys.doubt_replacements(table)
 
     def _is_parent(self, table: NumberedTable, *, in_key: bool = False) -> bool:
-        """Do rows refer to this table's? With `in_key`, only by a part of their own key."""
+        """Does any table refer to this one? With `in_key`, only references within a key count."""
         return any(
             id == table.tables[side].schema.id and (not in_key or at < len(schema.key))
             for side in (OURS, THEIRS)
@@ -102,11 +113,15 @@ class Numbering:
         )
 
     def _numbers(self, table: NumberedTable) -> dict[PairedRow, int]:
-        """Grant each row the first number that it claims and no earlier claim has taken."""
+        """Return the final number of each paired row of a table.
+
+        A row claims each number that it has on some side. The claims are granted in order of rank,
+        so a row gets its best claim that is still free. A row that gets none is given a new number.
+        """
         rows, fixed, claims = table.pairing.rows(), self._policy.fixed, []
         for place, row in enumerate(rows):
             for side, number in row.numbers.items():
-                rank = (
+                rank = (  # the lowest rank wins, and False is lower than True
                     self._settlement.is_leaving(row),
                     side == BASE,
                     side != fixed,
@@ -138,10 +153,12 @@ class Numbering:
         return final
 
     def _without_unused(self, table: NumberedTable, homeless: list[PairedRow]) -> list[PairedRow]:
-        """If no row is to move, drop the replaced rows that nobody has used since the base.
+        """Drop the `homeless` rows if none has been used since the base, and return what is left.
 
-        They would be deleted anyway, and a spare number costs a scan of the tables that refer here.
-        An answer to a conflict could bring a child of theirs back, so there must be no resolver.
+        These are replaced rows that got no number, in a table where no other row moves. They would
+        be deleted anyway, and a spare number costs a scan of the tables that refer to this one. An
+        answer to a conflict could bring back a child of such a row, so nothing is dropped if there
+        is a `resolve`.
         """
         contents = self._contents
         if not homeless or self._resolver.resolves or self._is_parent(table, in_key=True):
@@ -157,6 +174,7 @@ class Numbering:
         return []
 
     def _is_published(self, table: NumberedTable, row: PairedRow, side: int) -> bool:
+        """Does a remote have this row under the number that it has on this side?"""
         number = row.numbers[side]
         for snapshot in self._policy.published() if side != BASE else ():
             there = counterpart(snapshot, self._sides[side], table.tables[side], "")
@@ -167,7 +185,7 @@ class Numbering:
         return False
 
     def renumbered(self) -> list[SnapshotValue]:
-        """The base, ours and theirs under the final numbers."""
+        """Return the base, ours and theirs with their rows under the final numbers."""
         sides, catalogs = list(self._sides), [side.catalog for side in self._sides[OURS:]]
         dropped = defaultdict(list)
         for table, side, number in self._dropped:
@@ -183,9 +201,11 @@ class Numbering:
         return sides
 
     def _share_children(self, sides: list[SnapshotValue], clash: Clash, winner: int) -> None:
-        """Where two rows may have been one, the children that both have belong to the winner.
+        """Divide the children of a row in doubt between the winner and the loser of its clash.
 
-        All others of the loser's and the base's belong to the loser, and so cannot stay.
+        The two rows may have been one, so the children that both sides have belong to the winner.
+        Any other child on the losing side or in the base belongs to the loser, and so cannot stay.
+        This changes `sides` in place.
         """
         loser, final = OURS + THEIRS - winner, self._final[clash.table]
         rows = {OURS: clash.ours, THEIRS: clash.theirs}
@@ -201,12 +221,14 @@ class Numbering:
         }
 
         def place(side: int, child: TableValue, key: Key) -> tuple[int, Key]:
+            """Identify a child as `own` does: by its table's id on the winning side, and key."""
             return (counterpart(sides[winner], sides[side], child, "") or child).schema.id, key
 
         def is_shared(child: TableValue, old: Key, new: Key) -> bool:
             shared = place(loser, child, new)
             if old != new and own.get(shared) != child.rows.get(old):
-                own.pop(shared, None)  # a key that holds the parent's is as doubtful as that
+                # A child whose key contains the parent's is in doubt too: share it only if equal.
+                own.pop(shared, None)
             return shared in own and shared not in doubted
 
         def is_not_shared(child: TableValue, old: Key, _new: Key) -> bool:
@@ -220,6 +242,7 @@ class Numbering:
             sides[side] = repointed(sides[side], owned, parents[side], *move, chosen)
 
     def _moves(self, side: int) -> Moves:
+        """Return the moves that take one side's rows to their final numbers."""
         moves: Moves = defaultdict(dict)
         for table, final in self._final.items():
             for row, number in final.items():
@@ -228,6 +251,7 @@ class Numbering:
         return dict(moves)
 
     def _translation(self) -> Translation:
+        """Build the function that replaces the spare numbers in a conflict with the old ones."""
         old_numbers: list[Moves] = [defaultdict(dict), defaultdict(dict)]
         takers = {}
         for table, final in self._final.items():
@@ -244,13 +268,17 @@ class Numbering:
         return Translation(sides, list(map(dict, old_numbers)), takers)
 
     def _merged_tables(self, result: SnapshotValue) -> Iterator[tuple[NumberedTable, TableValue]]:
+        """Yield each numbered table with its version in the result, if that has the same key."""
         for table in self._tables:
             merged = counterpart(result, self._sides[OURS], table.tables[OURS], "")
             if merged and same_key_columns(merged.schema, table.schema):
                 yield table, merged
 
     def settled(self, merged: Merged) -> Merged:
-        """Apply the answers to the clashes. The constraint check will find a loser's children."""
+        """Apply the answers to the clashes to the merged rows, and list the rows still in doubt.
+
+        The children of a row that lost are left for the constraint check to find.
+        """
         result, doubted = merged.snapshot, set()
         for table, rows in self._merged_tables(result):
             schema = rows.schema
@@ -269,12 +297,12 @@ class Numbering:
         return merged._replace(snapshot=result, doubted=doubted)
 
     def _follows_another(self, schema: Schema, result: SnapshotValue) -> bool:
-        """Is its integer key a foreign key? Its rows then move with their parents."""
+        """Is the table's integer key a foreign key? Its rows then move with their parents."""
         catalogs = result.catalog, *(side.catalog for side in self._sides[OURS:])
         return schema.is_numbered and not owns_numbers(schema, *catalogs)
 
     def finished(self, result: SnapshotValue) -> tuple[SnapshotValue, list[Renumbered]]:
-        """Give the paired tables of the result their origins, and list the rows that moved."""
+        """Return the result with the origins of its numbered tables, and the rows that moved."""
         report = []
         for table, merged in self._merged_tables(result):
             final = self._final[table]
@@ -294,7 +322,11 @@ class Numbering:
 
 
 def _numbered_tables(sides: Sequence[SnapshotValue]) -> Iterator[NumberedTable]:
-    """The tables that both sides have under one key, own their numbers, and differ in origins."""
+    """Yield the tables whose rows need pairing.
+
+    Both sides have such a table with the same key columns, it owns its numbers, and its origins
+    differ among the three sides.
+    """
     for ours, theirs in paired_tables(sides[OURS], sides[THEIRS]):
         if not (ours and theirs and same_key_columns(ours.schema, theirs.schema)):
             continue
@@ -309,5 +341,5 @@ def _numbered_tables(sides: Sequence[SnapshotValue]) -> Iterator[NumberedTable]:
 
 
 def _known_number(row: PairedRow) -> int:
-    """A row's number on our side, or else on theirs, or else in the base."""
+    """Return a row's number on our side, or else on theirs, or else in the base."""
     return next(row.numbers[side] for side in (OURS, THEIRS, BASE) if side in row.numbers)

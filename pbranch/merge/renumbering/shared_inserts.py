@@ -1,10 +1,11 @@
-"""A base for the rows that both sides have from one insert, though their common ancestor has not.
+"""Adding to a merge's base the rows that both sides got from the same insert after that base.
 
-A cherry-pick leaves such rows, and so does undoing a commit that was pushed. Their origins say that
-they are the same rows. Their first committed version says which side has edited them since.
+A cherry-pick leaves such rows, and so does undoing a commit that was pushed. Their origins show
+that they are the same rows. Their first committed version shows which side has edited them since,
+so that version serves as their base.
 
-That holds only for a row that was inserted after the base. One that the base had lost, and that
-each side brought back, gets no base here, so a difference between the two is a conflict.
+That holds only for a row that was inserted after the base. A row that was deleted before the base,
+and that each side brought back, gets no base here. So if its two versions differ, it is a conflict.
 """
 
 from collections import defaultdict
@@ -27,9 +28,10 @@ def with_shared_inserts(
     theirs: SnapshotValue,
     history: Callable[[], list[SnapshotValue]],
 ) -> SnapshotValue:
-    """Add to the base the first version of each such row in which the sides differ.
+    """Return the base with the first version of each shared row that differs between the sides.
 
-    `history` gives what was committed since the base, oldest first. It is called only if needed.
+    `history` returns the snapshots committed since the base, oldest first. It is called only if
+    needed.
     """
     for own, other in paired_tables(ours, theirs):
         if not (own and other) or rowdiff.shared(own.rows, other.rows):
@@ -62,7 +64,7 @@ def with_shared_inserts(
 
 
 def _shared_tags(stretches: list[Stretch]) -> set[int]:
-    """Find the writes of which both sides have some origin where the base has not."""
+    """Return the tags of the writes from which both sides have an origin that the base lacks."""
     born = defaultdict(list)
     for first, last, (older, *spans) in stretches:
         for side, span in enumerate(spans):
@@ -83,7 +85,11 @@ def _shared_tags(stretches: list[Stretch]) -> set[int]:
 def _first_versions(
     versions: Iterator[TableValue], tags: set[int], base: TableValue
 ) -> Iterator[tuple[int, Row, Span]]:
-    """Yield the rows of these writes that the base lacks, each from the first version with it."""
+    """Yield the number, row and span of each row that the writes with these `tags` inserted.
+
+    Each row comes from the first of the `versions` that has it. It is skipped if the base has it,
+    or if that version has other columns than the base.
+    """
     before, seen = base.origins, set[Origin]()
     for version in versions:
         fits = version.schema.is_numbered and same_layout(version.schema, base.schema)

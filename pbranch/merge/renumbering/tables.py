@@ -1,4 +1,15 @@
-"""One numbered table in a merge: which of its rows need pairing, and the origins of the result."""
+"""One numbered table in a merge: which of its rows need pairing, and the origins of the result.
+
+Pairing rows one by one is slow, so whole ranges of numbers are settled at once where possible. Each
+stretch (see `identity/pairing.py`) on which the sides' origins differ is of one of three kinds:
+
+- *Simple*: all sides that have rows there have them from the same write, as when only one side
+  inserted any. The result takes those origins.
+- *Alike*: both sides added rows there in different writes, but the rows are equal. The result takes
+  the origins of both.
+- *Tangled*: anything else, as when rows were renumbered or replaced, or the added rows differ. Only
+  these rows are paired one by one.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,8 +33,8 @@ from pbranch.rowmap import rowdiff
 class NumberedTable:
     """The base's, our and their version of a table that owns its numbers.
 
-    Most stretches on which their origins differ are simple: only one side has put rows there, or
-    both have put equal ones. `pairing` has the rows of the others.
+    `pairing` has the rows of the tangled stretches. `in_base` is false if the base lacks the table,
+    in which case the first of the `tables` is empty.
     """
 
     def __init__(self, tables: Sequence[TableValue], in_base: bool) -> None:
@@ -31,12 +42,13 @@ class NumberedTable:
         self.schema = tables[OURS].schema
         self._stretches = differences([table.origins for table in tables])
         self._shifts = shifts_by_tag(span for *_, spans in self._stretches for span in spans)
-        self._simple: list[Span] = []  # with the origins that the result has there
+        self._simple: list[Span] = []  # the result's spans in the simple stretches
         self._tangled: list[Stretch] = []
         self._alike: list[Stretch] = []  # both sides added rows, which may all be equal
         for stretch in self._stretches:
-            self._sort(stretch)
-        # Two copies, or two tables made apart, may have the same rows under any numbers.
+            self._classify(stretch)
+        # Two copies of a keyless table, or two that were created separately, may have the same rows
+        # under different numbers.
         self.pairs_by_content = not self.schema.key and (bool(self._alike) or not in_base)
         differing = self._differing() if self._alike else []
         if self.pairs_by_content and (differing or not self._alike):
@@ -46,10 +58,11 @@ class NumberedTable:
         self.pairing = Pairing(tables, self._tangled)
 
     def has_moved(self, span: Span) -> bool:
-        """Has some row of the same write got another number on one side than on another?"""
+        """Has any row from the same writes as this span been renumbered on some side?"""
         return any(len(self._shifts[tag]) > 1 for tag, _ in span.sources + span.maybe)
 
-    def _sort(self, stretch: Stretch) -> None:
+    def _classify(self, stretch: Stretch) -> None:
+        """File a stretch as simple, tangled, or alike until its rows have been compared."""
         first, last, found = stretch
         spans = [span_or_default(span, first, last) for span in found]
         held = {
@@ -70,7 +83,10 @@ class NumberedTable:
             self._alike.append(stretch)
 
     def _differing(self) -> list[int]:
-        """The numbers in the `_alike` stretches under which the sides lack or differ in a row."""
+        """List in order the numbers under which our row and theirs differ, or one is missing.
+
+        If the sides' rows cannot be compared directly, list all numbers in the alike stretches.
+        """
         ours, theirs = self.tables[OURS:]
         if not (
             same_layout(ours.schema, theirs.schema)
@@ -84,7 +100,7 @@ class NumberedTable:
         )
 
     def _cut_out(self, differing: list[int]) -> None:
-        """Make the `_alike` stretches tangled at these numbers."""
+        """Move these numbers out of the alike stretches, and into tangled ones."""
         stretches, self._alike = self._alike, []
         for first, last, spans in stretches:
             start = first
@@ -100,7 +116,10 @@ class NumberedTable:
                 self._alike.append((start, last, spans))
 
     def pair_equal_rows_too(self) -> bool:
-        """Look one by one at rows that only seem equal. Tell whether there were any."""
+        """Pair the rows of the alike stretches one by one too. Return whether there were any.
+
+        This replaces `pairing`.
+        """
         if not self._alike:
             return False
         self._tangled, self._alike = self._tangled + self._alike, []
@@ -110,7 +129,7 @@ class NumberedTable:
         return True
 
     def result_origins(self, result: TableValue, final: Mapping[PairedRow, int]) -> Origins:
-        """The origins of the merged table, in which the paired rows have these numbers."""
+        """Return the origins of the merged table, given the `final` numbers of the paired rows."""
         alike = (
             _united([span_or_default(span, first, last) for span in spans[OURS:]])
             for first, last, spans in self._alike
@@ -121,7 +140,10 @@ class NumberedTable:
         return origins.assigned(joined(sorted((vacated | spans).values())))
 
     def _old_numbers(self, origins: Origins, spans: Mapping[int, Span]) -> Iterator[int]:
-        """Where else the origins of these rows stand. An origin has one number in a table."""
+        """Yield the other numbers under which `origins` has the origins of these rows.
+
+        The caller clears those, because an origin may have only one number in a table.
+        """
         for number, span in spans.items():
             for tag, born in span.origins(number):
                 for other in {born + shift for shift in self._shifts[tag]} - {number}:
@@ -131,6 +153,7 @@ class NumberedTable:
 
 
 def _united(spans: Sequence[Span]) -> Span:
+    """Return one span with the origins and the doubts of all these spans, which cover one range."""
     sources = {source for span in spans for source in span.sources}
     maybe = dict.fromkeys(
         source for span in spans for source in span.maybe if source not in sources
@@ -139,7 +162,10 @@ def _united(spans: Sequence[Span]) -> Span:
 
 
 def is_doubtful(row: PairedRow, side: int, other: int) -> bool:
-    """Is it only a guess that these two sides' versions are one row?"""
+    """Is it only a guess that these two sides' versions are the same row?
+
+    It is if they share no origin, but one of them may be an edit of the other.
+    """
     if side not in row.numbers or other not in row.numbers:
         return False
     own, others = row.origins(side), row.origins(other)
@@ -150,7 +176,11 @@ def is_doubtful(row: PairedRow, side: int, other: int) -> bool:
 
 
 def _span_of(row: PairedRow, number: int) -> Span:
-    """A row has the origins of all its versions, but for those that a side has put in doubt."""
+    """Return the span of a paired row that ends up under this number.
+
+    The row has the origins of all its versions. But if a side has put it in doubt, only that side's
+    origins are sure, and the others become rows that it may be an edit of.
+    """
     doubting = [side for side in (OURS, THEIRS) if is_doubtful(row, side, BASE)]
     if not doubting and is_doubtful(row, OURS, THEIRS):
         doubting = [THEIRS if row.origins(OURS) & row.possible_origins(THEIRS) else OURS]

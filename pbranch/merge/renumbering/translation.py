@@ -1,4 +1,4 @@
-"""Showing the rows and conflicts of a merge under the columns and keys that users know."""
+"""Showing the rows and conflicts of a merge under the columns and keys that the user knows."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,7 +18,11 @@ from pbranch.schema.sqltext import fold
 
 
 def shown(table: NumberedTable, row: PairedRow | None, side: int) -> dict[str, Cell] | None:
-    """One side's version of a row, in our columns and then those that only they have."""
+    """Return one side's version of a row as a dict, or None if that side lacks the row.
+
+    The dict has our columns, and then those that only they have. A column that the side lacks shows
+    its default.
+    """
     if row is None or side not in row.numbers:
         return None
     version = table.tables[side]
@@ -36,10 +40,10 @@ def shown(table: NumberedTable, row: PairedRow | None, side: int) -> dict[str, C
 
 
 class Translation:
-    """Shows a conflict under the numbers that users know.
+    """A function that rewrites a conflict to use the row numbers that the user knows.
 
-    A row that has lost its number to another works under a spare one. Its conflicts show the old
-    number, and list the row that has it now.
+    A row that has lost its number to another row has a spare number during the merge. Its conflicts
+    show the old number instead, and list the row that has that number now.
     """
 
     def __init__(
@@ -48,7 +52,12 @@ class Translation:
         old_numbers: Sequence[Moves],
         takers: Mapping[tuple[str, int], dict[str, dict[str, Cell] | None]],
     ) -> None:
-        """Each side comes with its `owners`. `takers` goes by table name and spare number."""
+        """Take what is needed to map spare numbers back.
+
+        `sides` has our snapshot and theirs, each with its `owners`. `old_numbers` has, for each of
+        the two, the moves from spare numbers to old ones. `takers` maps a folded table name and a
+        spare number to the row that took the old number, as each side has that row.
+        """
         self._sides = list(zip(sides, old_numbers))
         self._takers = takers
 

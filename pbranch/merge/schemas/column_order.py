@@ -9,9 +9,11 @@ from pbranch.schema.sqltext import fold
 def column_order(
     sides: Sequence[Sequence[str]], chooser: Chooser, subjects: Sequence[Hashable]
 ) -> list[str]:
-    """`sides` has the columns that remain as the base, we and they order them, by final name.
+    """Return the names of a merged table's columns in order.
 
-    One that only one side has follows the column that it follows there, or stays at the end.
+    `sides` has the remaining columns, by their final names, in the base's order, ours and theirs. A
+    column that only one side has follows the same column as on that side, or stays at the end. If
+    the orders do not combine, the `chooser` is asked about the `subjects`.
     """
     _, ours, theirs = sides
     common = set(ours) & set(theirs)
@@ -39,11 +41,15 @@ def column_order(
 
 
 def _joined(runs: list[list[str]]) -> list[str]:
+    """Join the runs of columns that the sides added at one place, ordering the runs by name."""
     return [name for run in sorted(runs, key=lambda run: list(map(fold, run))) for name in run]
 
 
 def _three_way(base: list[str], ours: list[str], theirs: list[str]) -> list[str] | None:
-    """Any two columns stand as the side that swapped them has them. None if that makes a circle."""
+    """Merge three orders of columns, or return None if the two sides' moves form a cycle.
+
+    Any two columns keep their order from the base, unless a side swapped them.
+    """
     if ours == theirs:
         return ours
     old, first, second = (

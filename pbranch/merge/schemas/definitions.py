@@ -1,7 +1,11 @@
-"""Merging definitions.
+"""Merging the definitions of three snapshots.
 
-Names are settled first. SQLite then renames each side's definitions to match, so that an index or
-CHECK follows a column that the other side renamed. What is left is compared as text, part by part.
+Names are settled first. SQLite then renames each side's definitions to match, so that an index or a
+CHECK follows a column that the other side renamed. The remaining differences are compared as SQL
+text, part by part: each column definition, each table constraint, and the table's options.
+
+For example, if we renamed `legs` to `paws` and they added `CHECK (legs > 0)`, their text becomes
+`CHECK (paws > 0)` before it is compared. In this module, `place` is BASE, OURS or THEIRS.
 """
 
 from collections.abc import Sequence
@@ -29,6 +33,8 @@ from pbranch.schema.sqltext import fold, join_table, keywords, names, quote, spl
 
 
 class SchemaMerge:
+    """One merge of three schemas. Creating it settles the names, and `result` does the rest."""
+
     def __init__(self, sides: Sequence[SnapshotValue], resolver: ConflictResolver) -> None:
         self._sides = sides
         self._resolver = resolver
@@ -39,6 +45,10 @@ class SchemaMerge:
         self._plans = [self._plan(trio) for trio in self._trios if trio.name is not None]
 
     def result(self) -> tuple[list[Prepared], list[SchemaObject]]:
+        """Return the merged tables, ready for their rows to be merged, and the other objects.
+
+        Raises MergeStopped if the definitions cannot be combined.
+        """
         subject = ""
         try:
             renamed = [self._renamed(place) for place in range(3)]
@@ -66,11 +76,12 @@ class SchemaMerge:
         return self._sides[place].tables[schema.folded] if schema else None
 
     def _uses(self, place: int, table: Schema, name: str) -> int:
-        """How often a side's definitions that concern a table mention a name."""
+        """Count how often a name occurs in those definitions of a side that mention a table."""
         texts = self._sides[place].catalog.texts()
         return sum(words(sql).count(fold(name)) for sql in texts if table.folded in names(sql))
 
     def _table_changed(self, trio: Trio[Schema], side: Side) -> bool:
+        """Has a side changed a table's definition or rows, or begun to use it in a definition?"""
         old, new = self._table(trio, BASE), self._table(trio, PLACE[side])
         assert old and new
         return (
@@ -81,6 +92,10 @@ class SchemaMerge:
         )
 
     def _plan(self, trio: Trio[Schema]) -> TablePlan:
+        """Decide which versions of a table take part, which columns remain, and their names.
+
+        If our version and theirs cannot be merged, as when their keys differ, only one takes part.
+        """
         base, ours, theirs = (self._table(trio, place) for place in range(3))
         chooser = self._chooser(trio)
         if ours and theirs and (differing := _irreconcilable(base, ours, theirs)):
@@ -115,7 +130,7 @@ class SchemaMerge:
         return TablePlan(trio, tables, columns)
 
     def _renamed(self, place: int) -> tuple[dict[str, str], list[SchemaObject]]:
-        """One side's definitions under the names of the result."""
+        """Return one side's table SQL and other objects, renamed to the names of the result."""
         catalog = self._sides[place].catalog
         steps = []
         for plan in self._plans:
@@ -126,6 +141,7 @@ class SchemaMerge:
         return altered(catalog, steps)
 
     def _define(self, plan: TablePlan, texts: Sequence[str | None]) -> Schema:
+        """Merge a table's three CREATE TABLE texts, which already use the names of the result."""
         trio, chooser = plan.trio, self._chooser(plan.trio)
         assert trio.name is not None
         if any(table and table.schema.is_virtual for table in plan.tables[OURS:]):
@@ -160,7 +176,7 @@ class SchemaMerge:
             if id not in old_rules or (id in our_rules and id in their_rules)
         ]
         if any("primary" in keywords(part) for part in parts):
-            # The key was declared in both styles.
+            # A column declares the primary key, so no table constraint may declare it too.
             rules = [rule for rule in rules if "primary" not in keywords(rule)]
         rules = _one_primary_key(rules)
         options = split[OURS if texts[OURS] else THEIRS][1]
@@ -184,6 +200,10 @@ class SchemaMerge:
 
 
 def _identified(plan: TablePlan, sql: str) -> Schema:
+    """Return the schema for a merged table's SQL, with the table and column ids of the plan.
+
+    If a side has that very schema, its object is reused.
+    """
     id = plan.trio.newest.id
     ids = {fold(column.name): column.newest.id for column in plan.columns if column.name}
     for table in plan.tables[OURS:]:
@@ -194,7 +214,7 @@ def _identified(plan: TablePlan, sql: str) -> Schema:
 
 
 def _irreconcilable(base: TableValue | None, ours: TableValue, theirs: TableValue) -> str:
-    """What keeps two tables from being merged, if anything."""
+    """Return what keeps two tables from being merged: "definitions", "keys", or "" for nothing."""
     if ours.schema.is_virtual or theirs.schema.is_virtual:
         old = base.schema if base else None
         if not virtual.reconcilable(old, ours.schema, theirs.schema):
@@ -203,7 +223,11 @@ def _irreconcilable(base: TableValue | None, ours: TableValue, theirs: TableValu
 
 
 def _keys_agree(base: TableValue | None, ours: TableValue, theirs: TableValue) -> bool:
-    """Where one side changed the key's type, or made it the rowid, the other's keys must fit."""
+    """Can the rows of both sides go under one key?
+
+    The key columns must be the same. Where one side changed the key's type, or made it the rowid,
+    the other side's keys must fit.
+    """
     if not same_key_columns(ours.schema, theirs.schema):
         return False
     if same_key_types(ours.schema, theirs.schema):
@@ -219,6 +243,7 @@ def _keys_agree(base: TableValue | None, ours: TableValue, theirs: TableValue) -
 
 
 def _in_order(plan: TablePlan, chooser: Chooser) -> list[Trio[Column]]:
+    """Return the columns that remain, in the order of the merged table."""
     remaining = {column.name: column for column in plan.columns if column.name is not None}
     orders = []
     for place, table in enumerate(plan.tables):
@@ -228,7 +253,11 @@ def _in_order(plan: TablePlan, chooser: Chooser) -> list[Trio[Column]]:
 
 
 def _generation_loses_cells(plan: TablePlan, column: Trio[Column]) -> bool:
-    """Did one side make a column generated, or stored, while the other wrote to the table?"""
+    """Did one side switch a column between stored and generated, while the other wrote values?
+
+    For a column that was stored, only writes to that column count. For one that was generated, any
+    change to the table's rows does.
+    """
     base, was = plan.tables[BASE], column.base
     for table, now, other in (
         (plan.tables[OURS], column.ours, column.theirs),
@@ -249,19 +278,23 @@ def _generation_loses_cells(plan: TablePlan, column: Trio[Column]) -> bool:
 
 
 def _part(schema: Schema, column: Column) -> str:
+    """Return the SQL that defines one column."""
     return split_table(schema.sql)[0][schema.columns.index(column)]
 
 
 def _gist(parts: list[str], options: str, columns: int) -> tuple[object, ...]:
+    """Return a form of a table's definition that ignores layout and the order of constraints."""
     said = list(map(words, parts))
     return said[:columns], sorted(said[columns:]), words(options)
 
 
 def _one_primary_key(rules: list[str]) -> list[str]:
+    """Drop all PRIMARY KEY constraints but the last from a list of table constraints."""
     keys = [rule for rule in rules if "primary" in keywords(rule)]
     return [rule for rule in rules if rule not in keys[:-1]]
 
 
 def _renames(found: Sequence[Trio[Named]], place: int) -> list[tuple[str, str]]:
+    """Return the renames that give one side's tables or columns their final names."""
     items = [trio.sides[place] for trio in found]
     return renaming_steps([(item.name if item else None, t.name) for item, t in zip(items, found)])

@@ -13,7 +13,13 @@ PLACE = {"ours": OURS, "theirs": THEIRS}
 
 
 class Trio(Generic[Named]):
-    """One table or column as the three sides have it. `name` is None if it does not remain."""
+    """One table or column, as the base, our side and their side have it.
+
+    Attributes:
+        sides: The three versions, with None where a side has none.
+        newest: Our version, or else theirs, or else the base's.
+        name: The name in the result, once that is decided. None if the table or column is dropped.
+    """
 
     def __init__(self, base: Named | None, ours: Named | None, theirs: Named | None) -> None:
         self.base: Named | None = base
@@ -26,6 +32,10 @@ class Trio(Generic[Named]):
         self.name: str | None = None
 
     def subjects(self, aspect: str) -> list[Hashable]:
+        """Return the labels for one aspect of this item, such as its "name" or its "existence".
+
+        Where several bases disagree on that aspect, `Base.disputed` has these labels.
+        """
         return [(aspect, item.id) for item in self.sides if item]
 
     def on(self, side: Side) -> Named | None:
@@ -33,7 +43,10 @@ class Trio(Generic[Named]):
 
 
 class TablePlan(NamedTuple):
-    """A table that remains. A side whose rows take no part in it has None among the `tables`."""
+    """A table that remains in the result, with its three versions and its columns.
+
+    A side whose rows take no part in the merge has None among the `tables`.
+    """
 
     trio: Trio[Schema]
     tables: Sequence[TableValue | None]
@@ -43,7 +56,11 @@ class TablePlan(NamedTuple):
 def trios(
     base: Sequence[Named], ours: Sequence[Named], theirs: Sequence[Named]
 ) -> list[Trio[Named]]:
-    """Line the three sides up: ours in their order, then what only they have, then the rest."""
+    """Match up the tables or columns of the three sides.
+
+    Ours come first, in our order, then those that they have and we lack, then those that only the
+    base has.
+    """
     in_ours, in_theirs = counterparts(base, ours), counterparts(base, theirs)
     our_bases = {in_ours[item.id].id: item for item in base if item.id in in_ours}
     their_bases = {in_theirs[item.id].id: item for item in base if item.id in in_theirs}
@@ -61,19 +78,27 @@ def trios(
 
 
 class Chooser:
-    """Makes the three-way choices within one table or other object."""
+    """Makes the three-way choices for one table or other object, and asks about the conflicts.
+
+    The `subjects` of a choice are labels for what is being chosen. See `Trio.subjects`.
+    """
 
     def __init__(self, resolver: ConflictResolver, table: str) -> None:
         self._resolver = resolver
         self._table = table
 
     def ask(self, subjects: Sequence[Hashable], reason: str, columns: tuple[str, ...]) -> Side:
+        """Report a schema conflict to the resolver, and return the side to take.
+
+        While bases are being combined, this marks the subjects as disputed and takes our side.
+        """
         if self._resolver.combining:
             self._resolver.newly_disputed.update(subjects)
             return "ours"
         return self._resolver.side(ConflictValue("schema", self._table, None, columns, reason))
 
     def disputed(self, subjects: Sequence[Hashable]) -> bool:
+        """Do the bases of this merge disagree on any of these subjects?"""
         return not self._resolver.disputed.isdisjoint(subjects)
 
     def pick(
@@ -85,6 +110,7 @@ class Chooser:
         reason: str,
         columns: tuple[str, ...] = (),
     ) -> Side:
+        """Return the side whose value to take: the one that changed it, or else the resolver's."""
         if ours == theirs:
             return "ours"
         if base in (ours, theirs) and not self.disputed(subjects):
@@ -94,7 +120,11 @@ class Chooser:
     def name(
         self, trio: Trio[Named], kind: str, changed_by: Callable[[Trio[Named], Side], bool]
     ) -> None:
-        """Decide whether a table or column remains, and its name."""
+        """Decide whether a table or column remains and under what name, and set `trio.name`.
+
+        `changed_by` tells whether a side changed the item or began to use it. If so, it is a
+        conflict for the other side to have dropped it.
+        """
         columns = (trio.newest.name,) if kind == "column" else ()
         what = f"{kind} {trio.newest.name!r}"
         if trio.ours and trio.theirs:
@@ -121,7 +151,11 @@ class Chooser:
 def separate(
     found: Sequence[Trio[Named]], kind: str, chooser: Callable[[Trio[Named]], Chooser]
 ) -> None:
-    """Where two things ended with one name, let one side name both. That may drop one."""
+    """Settle each case in which two tables or columns ended up with the same name.
+
+    The resolver chooses a side, and both items take the names that they have there. An item that
+    the chosen side lacks is dropped.
+    """
     decided: Side | None = None
     while True:
         holders: dict[str, Trio[Named]] = {}
@@ -132,7 +166,8 @@ def separate(
             return
         assert trio.name is not None
         rivals = (holders[fold(trio.name)], trio)
-        # One answer serves for all that follow from it, or they could undo each other for ever.
+        # Ask only once: different answers for the clashes that follow from this one could undo each
+        # other for ever.
         decided = decided or chooser(trio).ask(
             [subject for rival in rivals for subject in rival.subjects("name")],
             f"the two sides gave the name {trio.name!r} to different {kind}s",

@@ -1,4 +1,4 @@
-"""Merging indexes, views and triggers, once they all speak of tables by the same names."""
+"""Merging indexes, views and triggers, once all sides use the same table and column names."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,12 @@ def merged_objects(
     originals: Sequence[Catalog],
     resolver: ConflictResolver,
 ) -> list[SchemaObject]:
-    """`renamed` and `originals` each have the base, our side and theirs."""
+    """Merge the indexes, views, triggers and other objects that go with the merged `schemas`.
+
+    `renamed` has each side's objects under the names of the result, and `originals` has each side's
+    catalog as it was. Both list the base, ours and theirs. An object that the merge would break is
+    a conflict.
+    """
     sides = [{item.id: item for item in side} for side in renamed]
     merged = _three_way({fold(plan.trio.name or ""): plan for plan in plans}, sides, resolver)
     asked = set()
@@ -47,12 +52,14 @@ def merged_objects(
 def _three_way(
     plans: dict[str, TablePlan], sides: Sequence[Objects], resolver: ConflictResolver
 ) -> Objects:
+    """Choose a version of each object, or none. `plans` is keyed by folded table name."""
     merged = {}
     for id, item in (sides[OURS] | sides[THEIRS]).items():
         old, mine, other = versions = [side.get(id) for side in sides]
         plan = plans.get(item.table) if item.kind in ("index", "trigger", "setting") else None
         if plan and not (plan.tables[OURS] and plan.tables[THEIRS]):
-            chosen = mine if plan.tables[OURS] else other  # it goes with its table
+            # Only one side's table remains, so take that side's object.
+            chosen = mine if plan.tables[OURS] else other
         else:
             reason = f"both sides changed {item.kind} {item.name!r}"
             chooser = Chooser(resolver, plan.trio.name if plan and plan.trio.name else item.name)
@@ -60,7 +67,7 @@ def _three_way(
             side = chooser.pick([id], old_text, our_text, their_text, reason)
             chosen = mine if side == "ours" else other
             if our_text == their_text and plan and _only_they_redefined(plan):
-                chosen = other  # with their spelling, their kept copy fits the result
+                chosen = other  # with their exact text, their kept copy fits the result
         if chosen and not _uses_dropped(chosen, plan if chosen != old else None):
             merged[id] = chosen
     return merged
@@ -72,7 +79,7 @@ def _only_they_redefined(plan: TablePlan) -> bool:
 
 
 def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:
-    """It goes along when a conflict was settled by dropping a thing that it needs."""
+    """Does an object need a table or column that the merge drops? It is then dropped too."""
     if SPARE in item.sql:
         return True
     if plan is None or item.kind != "index":
@@ -84,7 +91,10 @@ def _uses_dropped(item: SchemaObject, plan: TablePlan | None) -> bool:
 
 
 def _buildable(schemas: tuple[Schema, ...], merged: Objects, resolver: ConflictResolver) -> Catalog:
-    """Without what belongs to a table or view that is gone."""
+    """Return the catalog of the merged definitions, less the objects whose table or view is gone.
+
+    Raises MergeStopped if SQLite refuses to create one of the definitions.
+    """
     owners = {schema.folded for schema in schemas}
     own = "view", "pragma", "virtual table"
     owners.update(item.table for item in merged.values() if item.kind in own)

@@ -1,4 +1,9 @@
-"""Laying each side's rows out for the columns of a merged table."""
+"""Converting each side's rows to the columns of a merged table.
+
+Rows can be merged only once all three sides have the same cells in the same order. The conversion
+must not look like an edit. So a side that lacks a column gets the base's cell there, or else the
+column's default. The converted row maps are views, which convert only the rows that are read.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -21,17 +26,22 @@ from pbranch.schema.definitions import Column, Schema
 
 
 class _Constant(Struct, frozen=True, eq=False):
+    """A cell that is the same in every row."""
+
     cell: Cell
 
 
 Source = Column | _Constant | Callable[[Key], Cell]
-"""Where a side's rows get the cells of one column of the result."""
+"""What fills a result column on one side: a column, a constant, or a function of the key."""
 _Reader = tuple[int | _Constant | Callable[[Key], Cell], Affinity | None]
-"""A source with its column as a place in the row, and the affinity to cast to, if any."""
+"""A `Source`, with a column given as an index in the row, and the affinity to cast to, if any."""
 
 
 class Prepared(NamedTuple):
-    """A table of the result, with the rows of the three sides laid out for its schema."""
+    """A table of the result, with the rows of the three sides converted to its columns.
+
+    `only_ours` and `only_theirs` are the indexes in a row of the columns that just that side has.
+    """
 
     schema: Schema
     rows: Sequence[RowMap]
@@ -43,6 +53,10 @@ class Prepared(NamedTuple):
 
 
 def prepare(plan: TablePlan, schema: Schema) -> Prepared:
+    """Convert each side's keys and rows to the merged `schema`.
+
+    Raises InputError if a side has keys that do not fit the merged key's type.
+    """
     if not all(keys_fit(table, schema) for table in plan.tables[OURS:] if table):
         raise InputError("some keys do not fit the key's type")
     origins = next((t.origins for t in plan.tables[OURS:] if t and t.origins), NO_ORIGINS)
@@ -50,7 +64,8 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     by_id = {column.newest.id: column for column in plan.columns if column.name is not None}
     columns = [by_id[column.id] for column in schema.value_columns]
     sources = [_sources(*pair, plan) for pair in zip(schema.value_columns, columns)]
-    converter = cache(_converter)  # two sides of one layout get one, and so still share nodes
+    # Sides with the same layout get the same function, so their views still share nodes.
+    converter = cache(_converter)
     rows = [
         _laid_out(table, _readers(table, schema, [found[place] for found in sources]), converter)
         if table
@@ -87,7 +102,10 @@ def _laid_out(
     readers: tuple[_Reader, ...],
     converter: Callable[[tuple[_Reader, ...]], Callable[[Key, Row], Row]],
 ) -> RowMap:
-    """O(1): the rows are converted as they are read."""
+    """Return a view of a table's rows with the cells that the `readers` give.
+
+    O(1): the rows are converted as they are read.
+    """
     width = len(table.schema.value_columns)
     tail = tuple(source.cell for source, _ in readers[width:] if isinstance(source, _Constant))
     is_kept = readers[:width] == tuple((place, None) for place in range(width))
@@ -111,10 +129,13 @@ def _converter(readers: tuple[_Reader, ...]) -> Callable[[Key, Row], Row]:
 
 
 def _sources(target: Column, column: Trio[Column], plan: TablePlan) -> list[Source]:
-    """Where each side's rows get a column of the result. Lacking it is no change to its cells."""
+    """Return the `Source` of one column of the result for the base, ours and theirs.
+
+    A side that lacks the column gets cells that do not count as a change.
+    """
     base = plan.tables[BASE]
     default = cache(lambda: ddl.default_of(target))  # once, as the sides must agree on it
-    is_drawn = "(" in (target.default or "")  # such as random(), which each new row draws anew
+    is_drawn = "(" in (target.default or "")  # an expression such as random() differs for each row
     drawn = cache(lambda _key: ddl.default_of(target))
     constant = cache(lambda: _Constant(default()))
     older = column.base if base and column.base and not column.base.generated else None
@@ -130,7 +151,8 @@ def _sources(target: Column, column: Trio[Column], plan: TablePlan) -> list[Sour
             return filler if is_drawn or older else constant()
         if column.base or own.default == target.default:
             return own
-        # Both added it, and this side's default lost: cells that only hold it were not written.
+        # Both sides added the column, and the other side's default won. A cell that holds this
+        # side's default counts as never written, and gets the winning default.
         lost, rows, at = ddl.default_of(own), table.rows, table.schema.places[own.name][0]
 
         def unless_default(key: Key) -> Cell:
@@ -143,7 +165,11 @@ def _sources(target: Column, column: Trio[Column], plan: TablePlan) -> list[Sour
 
 
 def values_changed(old: TableValue, was: Column, new: TableValue, now: Column) -> bool:
-    """Did a side put anything into a column that dropping the column would lose?"""
+    """Did a side write anything into a column that dropping the column would lose?
+
+    `was` is the column in the base's table `old`, and `now` is the column in the side's table
+    `new`.
+    """
     if was.name not in old.schema.places or now.name not in new.schema.places:
         return False
     old = keyed_as(old, new.schema)
