@@ -16,16 +16,16 @@ from pbranch.rowmap.trie import RowMap
 _BATCH = 2048
 
 Differ = Callable[[RowMap, RowMap], set[Key]]
-"""Gives the keys whose rows differ."""
+"""Returns the keys whose rows differ between two row maps."""
 
 
 def blame(
     lookup: Lookup, tip: CommitValue, table: TableValue, changed_keys: Differ
 ) -> Iterator[tuple[Sequence[Key], Sequence[Row], list[bytes]]]:
-    """The rows of a table of the tip's in key order, with the newest commit in each one's history.
+    """Yield batches of keys, their rows, and the id of the commit that last changed each row.
 
-    They come in growing batches, and history is read only as far back as those so far need.
-    O(rows + changes since then).
+    `table` is a table of the commit `tip`. The rows come in key order and in growing batches.
+    History is read only as far back as the rows so far need. O(rows + changes since then).
     """
     search = _Search(lookup, tip, table, changed_keys)
     items, size = table.rows.items(table.schema.integer_key), 1
@@ -36,10 +36,14 @@ def blame(
 
 
 class _Search:
-    """Passes each row from commit to parent, for as long as some parent has it unchanged.
+    """Walks back through history to find the commit that last changed each row.
 
-    Most rows go down one line of commits, the *trunk*, and are never listed. Only those that a
-    merge took from another parent are. Keys are those of the newest definition.
+    A row is passed from a commit to a parent for as long as some parent has the row unchanged. The
+    commit that cannot pass it on is *credited* with it.
+
+    Most rows go down one line of commits, the *trunk*, and are never listed. Only the rows that a
+    merge took from another parent are listed, and those are said to have *strayed*. Keys are always
+    those that the rows have at the tip.
     """
 
     def __init__(
@@ -49,9 +53,9 @@ class _Search:
         self._lookup = lookup
         self._changed_keys = changed_keys
         self._newest = table.schema
-        self._trunk = tip.id  # in the end, the commit that made the table
+        self._trunk = tip.id  # the next commit of the trunk, and at last the table's first
         self._strayed: set[Key] = set()  # the rows that are off the trunk
-        # By commit to visit, its table and the strayed rows that are heading for it.
+        # For each commit still to visit: its table, and the strayed rows that were passed to it.
         self._waiting: dict[bytes, tuple[TableValue, set[Key]]] = {tip.id: (table, set())}
         self._numbers = RowNumbers(lookup)
         self._to_tip: dict[bytes, Moves] = {tip.id: {}}  # by commit, its rows' numbers at the tip
@@ -59,12 +63,14 @@ class _Search:
         self._commits = chain([tip], self._walk)
 
     def find(self, keys: Sequence[Key]) -> list[bytes]:
+        """Return the id of the commit that last changed each row, walking back as far as needed."""
         for key in keys if self._waiting else ():
             while self._waiting and key not in self._credited:
                 self._visit(next(self._commits))
         return list(map(self._credited.get, keys, repeat(self._trunk)))
 
     def _visit(self, commit: CommitValue) -> None:
+        """Pass a commit's rows to the parents that have them unchanged, and credit it the rest."""
         table, own = self._waiting.pop(commit.id)
         parents = list(self._parents(commit, table))
         if not parents:
@@ -94,7 +100,8 @@ class _Search:
     ) -> Iterator[tuple[CommitValue, TableValue, TableValue]]:
         """Yield each parent that may have any of the table's rows, with its version of the table.
 
-        That comes twice: as it is, and under the commit's numbers, as a new number is no change.
+        That version comes twice: as it is, and renumbered as in `commit`, since a new number alone
+        is no change. This also records how the parent's numbers map to those at the tip.
         """
         for parent in map(self._lookup, commit.parents):
             old = counterpart(parent.snapshot, commit.snapshot, table, table.schema.name)
@@ -111,6 +118,7 @@ class _Search:
                 yield parent, old, numbered
 
     def _pass(self, parent: CommitValue, table: TableValue, keys: set[Key]) -> None:
+        """Queue a parent to be visited, and hand it these strayed rows."""
         _, held = self._waiting.setdefault(parent.id, (table, keys))
         if held is not keys:
             held |= keys
@@ -120,6 +128,7 @@ class _Search:
         self._credited.update(dict.fromkeys(keys, commit.id))
 
     def _changed(self, commit: CommitValue, old: TableValue, new: TableValue) -> set[Key]:
+        """Return the keys, as at the tip, of the rows that differ between `old` and `new`."""
         comparison = Comparison(old.schema, new.schema)
         before = keyed_as(old, new.schema).rows
         if comparison.plain:
@@ -136,7 +145,10 @@ class _Search:
     def _unchanged(
         self, commit: CommitValue, old: TableValue, new: TableValue, keys: set[Key]
     ) -> set[Key]:
-        """O(keys), however far apart the two tables are."""
+        """Return those of the `keys` whose rows are the same in `old` and `new`.
+
+        O(keys), however much the two tables differ.
+        """
         comparison = Comparison(old.schema, new.schema)
         from_tip = inverse(self._to_tip[commit.id])
 
@@ -149,7 +161,7 @@ class _Search:
 
 
 def _by_ids_of(parent: CommitValue, commit: CommitValue, moves: Moves) -> Moves:
-    """The same moves, under the ids that the commit's tables have in its parent."""
+    """Return the moves, keyed by the ids that the commit's tables have in its parent."""
     if not moves or moves.keys() <= parent.snapshot.catalog.ids:
         return moves
     tables = counterparts(commit.snapshot.catalog.schemas, parent.snapshot.catalog.schemas)

@@ -1,4 +1,8 @@
-"""What turns one snapshot into another."""
+"""The diff of two snapshots: the changes to rows and definitions that turn one into the other.
+
+Tables and columns are matched by identity, so a rename changes no row. Rows are matched by key
+alone, and not by origin.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import zip_longest
@@ -22,7 +26,14 @@ from pbranch.schema.sqltext import words
 
 
 class Comparison:
-    """Compares the rows of one table under two definitions, by the identity of their columns."""
+    """Compares the rows of one table under two definitions, matching columns by identity.
+
+    Attributes:
+        name: The table's name in the later definition.
+        plain: Whether both definitions have the same non-key columns, so that rows compare
+            directly.
+        pairs: Each non-key column as (before, after), with None where a definition lacks it.
+    """
 
     def __init__(self, before: Schema, after: Schema) -> None:
         self.before, self.after = before, after
@@ -39,7 +50,10 @@ class Comparison:
         self._aligned = self.plain or self.pairs == list(zip_longest(old, new))
 
     def candidates(self, before: RowMap, after: RowMap) -> Iterable[Change]:
-        """The rows that may differ. O(changes) if columns came or went only at the end."""
+        """Return the key and both versions of each row that may differ.
+
+        O(changes) if columns were added or dropped only at the end, and otherwise O(rows).
+        """
         if self.plain:
             return rowdiff.changes(before, after)
         if not self._aligned:
@@ -51,7 +65,10 @@ class Comparison:
         return ((key, was and was[:old], now and now[:new]) for key, was, now in changes)
 
     def differences(self, before: Row, after: Row) -> dict[str, tuple[Cell, Cell]]:
-        """The cells that differ, by their newest name. A column that a side lacks is NULL there."""
+        """Map the newest name of each column that differs to its cells before and after.
+
+        A column that one definition lacks counts as NULL there.
+        """
         if self.plain:
             cells = zip(self.after.value_names, before, after)
             return {name: (a, b) for name, a, b in cells if a is not b and not same_cell(a, b)}
@@ -61,7 +78,7 @@ class Comparison:
         return found
 
     def is_modified(self, before: Row, after: Row) -> bool:
-        """Has a cell changed? A column that came or went with its default in it is no change."""
+        """Has a cell changed? An added or dropped column that holds its default is no change."""
         if self.plain:
             return not same_row(before, after)
         return any(
@@ -70,6 +87,7 @@ class Comparison:
         )
 
     def _differing(self, before: Row, after: Row) -> Iterator[tuple[Column, Cell, Cell, bool]]:
+        """Yield each column that differs, its two cells, and whether both definitions have it."""
         for old, new in self.pairs:
             a = before[self.before.places[old.name][0]] if old else None
             b = after[self.after.places[new.name][0]] if new else None
@@ -81,7 +99,16 @@ class Comparison:
 
 
 class RowChange:
-    """One row that was added, removed or modified. Rows are dicts of the non-key columns."""
+    """One row that was added, removed or modified.
+
+    A diff lists these, and so does the history of a row. `before` is None for an added row, and
+    `after` is None for a removed row. Two changes are equal if their `table`, `key`, `before` and
+    `after` are.
+
+    Attributes:
+        key: The row's primary key, which is a tuple if it has several columns. In a table without a
+            primary key, this is the row number.
+    """
 
     __slots__ = ("_after", "_before", "_comparison", "_old_key", "key")
 
@@ -93,7 +120,7 @@ class RowChange:
         after: Row | None,
         old_key: Key = None,
     ) -> None:
-        self._old_key = old_key  # where a collation let its spelling change
+        self._old_key = old_key  # the earlier spelling of a NOCASE or RTRIM key, if it changed
         self._comparison = comparison
         self.key = key
         self._before = before
@@ -101,19 +128,34 @@ class RowChange:
 
     @property
     def table(self) -> str:
+        """The name of the row's table. If the table was renamed, this is its new name."""
         return self._comparison.name
 
     @property
     def before(self) -> dict[str, Cell] | None:
+        """The row before the change, or None if the row was added.
+
+        It is a dict from column name to value, without the key columns and generated columns.
+        """
         return None if self._before is None else self._comparison.before.named(self._before)
 
     @property
     def after(self) -> dict[str, Cell] | None:
+        """The row after the change, or None if the row was removed.
+
+        It is a dict from column name to value, without the key columns and generated columns.
+        """
         return None if self._after is None else self._comparison.after.named(self._after)
 
     @property
     def cells(self) -> dict[str, tuple[Cell, Cell]]:
-        """For a modified row, each column that differs, with its value before and after."""
+        """The cells that changed, as a dict from column name to `(before, after)`.
+
+        For example, `{"legs": (4, 3)}`. The dict is empty for an added or removed row. A renamed
+        column has its new name, and a column that was added or dropped has None where it did not
+        exist. A key column appears only if its spelling changed, as from `"ann"` to `"ANN"` under
+        NOCASE.
+        """
         if self._before is None or self._after is None:
             return {}
         cells = self._comparison.differences(self._before, self._after)
@@ -135,21 +177,43 @@ class RowChange:
 
 
 def comparison_of(change: RowChange) -> Comparison:
+    """Return the `Comparison` behind a change, which has the table's two definitions."""
     return change._comparison
 
 
 class SchemaChange(Struct, frozen=True):
-    """A definition that was created, dropped or altered, with its SQL before and after."""
+    """A definition that was created, dropped or altered, with its SQL before and after.
+
+    Attributes:
+        kind: What is defined: a `"table"`, `"index"`, `"view"` or `"trigger"`, or one of three
+            rarer kinds. A `"virtual table"` has no rows of its own, like a full-text index over
+            another table. A `"setting"` is an option of an FTS5 table. A `"pragma"` is
+            `user_version` or `application_id`.
+        name: The name of the table or other object. If a table was renamed, this is its new name.
+        before: The SQL of the definition before the change, or None if it was created.
+        after: The SQL of the definition after the change, or None if it was dropped.
+        renamed: The columns of a table that were renamed, each as `(old name, new name)`.
+    """
 
     kind: Literal["table", "index", "view", "trigger", "pragma", "virtual table", "setting"]
     name: str
     before: str | None
     after: str | None
-    renamed: tuple[tuple[str, str], ...] = ()  # a table's columns, by their old and new names
+    renamed: tuple[tuple[str, str], ...] = ()
 
 
 class DiffValue(Struct, frozen=True):
-    """Changes in order of table, then key. True if there are any."""
+    """The changes that turn one snapshot into another.
+
+    A diff is true if it has any changes. Rows are matched by key, so a row whose key changed is
+    listed as removed and as added. Each list of rows is sorted by table, and then by key.
+
+    Attributes:
+        added: A `RowChange` for each row that only the later snapshot has.
+        removed: A `RowChange` for each row that only the earlier snapshot has.
+        modified: A `RowChange` for each row that both snapshots have, but with different values.
+        schema: A `SchemaChange` for each definition that was created, dropped or altered.
+    """
 
     added: list[RowChange]
     removed: list[RowChange]
@@ -160,7 +224,16 @@ class DiffValue(Struct, frozen=True):
         return bool(self.added or self.removed or self.modified or self.schema)
 
     def to_json(self) -> str:
-        """The line that the protocol's DIFF replies with."""
+        """Return the diff as one line of JSON, the same as the line protocol's reply to `DIFF`.
+
+        The object has the lists `added`, `removed` and `modified`, whose items each have a `table`
+        and a key, `pk`. An added or removed row has its values in `row`. A modified row has only
+        the cells that differ, in `before` and `after`. A key of several columns is an array, and a
+        blob is written as `{"hex":"00ff"}`.
+
+        If any definitions differ, a fourth list, `schema`, has the `kind`, `name`, `before` and
+        `after` of each.
+        """
         document: dict[str, list[dict[str, object]]] = {
             "added": [{"table": c.table, "pk": c.key, "row": c.after} for c in self.added],
             "removed": [{"table": c.table, "pk": c.key, "row": c.before} for c in self.removed],
@@ -184,7 +257,11 @@ def _before_and_after(cells: dict[str, tuple[Cell, Cell]]) -> dict[str, dict[str
 
 
 def diff(before: SnapshotValue, after: SnapshotValue) -> DiffValue:
-    """O(changes), except in a table that was rewritten with other columns or keys: O(its rows)."""
+    """Return the changes that turn the snapshot `before` into `after`.
+
+    O(changes), except that a table which was rewritten with other columns or keys costs O(its
+    rows).
+    """
     result = DiffValue([], [], [], [])
     if before.shares(after):
         return result
@@ -196,7 +273,7 @@ def diff(before: SnapshotValue, after: SnapshotValue) -> DiffValue:
 
 
 def counts_by_table(found: DiffValue) -> dict[str, list[int]]:
-    """How many rows of each table were added, removed and modified."""
+    """Return how many rows were [added, removed, modified], by table name."""
     counts: dict[str, list[int]] = {}
     for place, changes in enumerate((found.added, found.removed, found.modified)):
         for change in changes:
@@ -207,7 +284,7 @@ def counts_by_table(found: DiffValue) -> dict[str, list[int]]:
 def count_diff(
     before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
 ) -> tuple[dict[str, list[int]], list[SchemaChange]]:
-    """The counts of a diff and its schema changes, without listing any rows."""
+    """Return the `counts_by_table` of a diff and its schema changes, without listing any rows."""
     if before.shares(after):
         return {}, []
     counts: dict[str, list[int]] = {}
@@ -225,7 +302,11 @@ def count_diff(
 def _comparable_tables(
     before: SnapshotValue, after: SnapshotValue, spill: bulk.Spill
 ) -> Iterator[tuple[TableValue | None, TableValue | None]]:
-    """Pairs of tables in which one key names one row. Under another key, every row is new."""
+    """Yield the (old, new) tables that may differ, with the old keys converted to the new types.
+
+    A table whose key columns changed comes as one dropped table and one created table, because its
+    two versions share no row.
+    """
     for old, new in paired_tables(before, after):
         if not (old and new):
             yield old, new
@@ -236,6 +317,7 @@ def _comparable_tables(
 
 
 def _counts(old: TableValue, new: TableValue) -> list[int]:
+    """Count the rows that were [added, removed, modified] between two versions of a table."""
     if not (old.rows.size and new.rows.size):
         return [new.rows.size, old.rows.size, 0]
     comparison = Comparison(old.schema, new.schema)
@@ -280,6 +362,7 @@ def _add_row_changes(result: DiffValue, old: TableValue | None, new: TableValue 
 
 
 def schema_changes(before: SnapshotValue, after: SnapshotValue) -> Iterator[SchemaChange]:
+    """Yield the definitions that differ: the tables by name, and then the other objects."""
     for old, new in paired_tables(before, after):
         table = new or old
         assert table is not None
@@ -303,8 +386,10 @@ def _renamed(old: Schema, new: Schema) -> tuple[tuple[str, str], ...]:
 
 
 def _differ(a: str | None, b: str | None) -> bool:
+    """Do two definitions differ in more than their layout? None stands for no definition."""
     return a != b and (a is None or b is None or words(a) != words(b))
 
 
 def _spelling(schema: Schema) -> list[str]:
+    """Return the exact names of a table and its columns, to notice a change of letter case."""
     return [schema.name, *(column.name for column in schema.columns)]

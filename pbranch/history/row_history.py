@@ -37,21 +37,25 @@ from pbranch.schema.sqltext import fold
 def row_history(
     lookup: Lookup, head: bytes, current: SnapshotValue, table: str, key: object
 ) -> Iterator[tuple[CommitValue, RowChange]]:
-    """Newest first, following renames, back to where the table got its key. O(commits).
+    """Yield each commit that changed a row, with the change, newest first. O(commits).
 
-    As in Git, a merge that took the row from one parent is passed over, along with the other
-    parent's side, whose changes to the row did not last.
+    `table` and `key` name the row in `current`, which is the branch's snapshot on top of `head`.
+    The history follows renames and renumberings, back to where the table got its key columns.
+
+    As in Git, a merge that took the row from one parent is skipped. So is the other parent's line
+    of commits, whose changes to the row did not last.
     """
     named = current.tables.get(fold(table))
     if named:
         tip = as_commit(BranchValue(head, current))
         if moves := RowNumbers(lookup).moves(lookup(head), tip, named):
             key = moved_key(tip, named.schema, lookup_key(named.schema, key), inverse(moves))
-    # By commit to visit, the table as its nearest descendant knew it, and the row's key there.
-    # Until some descendant has had the table, it goes by its name.
+    # For each commit still to visit: the table as the commit's nearest descendant had it, and the
+    # row's key in the commit. Until some descendant has had the table, it is looked up by name.
     known: dict[bytes, tuple[TableValue | None, object]] = {head: (named, key)}
-    origins: set[Origin] = set()  # of the versions so far, for gaps in which the row was absent
-    newest = named  # the one that `key` is meant for
+    # The row's origins so far, to recognise it beyond commits that lack it.
+    origins: set[Origin] = set()
+    newest = named  # the newest version of the table, whose key types `key` has
     walk, numbers = Walk(lookup, [head]), RowNumbers(lookup)
     for commit in walk:
         later, key = known.pop(commit.id)
@@ -85,7 +89,7 @@ def row_history(
         if changes:
             yield commit, changes[0]
         for parent, _, older in olds:
-            if older is not None:  # or the key was another row's there
+            if older is not None:  # None if the key was another row's there, or not yet used
                 known.setdefault(parent.id, (now or later, older))
                 walk.add([parent.id])
     if newest is None:
@@ -95,9 +99,9 @@ def row_history(
 def table_history(
     lookup: Lookup, head: bytes, current: SnapshotValue, tables: Sequence[str], since: int | None
 ) -> Iterator[CommitValue]:
-    """The commits that changed the rows or the definition of any of these tables, newest first.
+    """Return the commits that changed any of these tables' rows or definitions, newest first.
 
-    Renames and merges are treated as for a row.
+    Renames and merges are treated as in `row_history`. The walk ends at the time `since`, if given.
     """
     for name in tables:
         snapshots = (commit.snapshot for commit in ancestry(lookup, head))
@@ -111,7 +115,9 @@ def table_history(
 def _table_commits(
     lookup: Lookup, head: bytes, current: SnapshotValue, name: str, since: int | None
 ) -> Iterator[CommitValue]:
-    known = {head: (current, current.tables.get(fold(name)))}  # by the nearest descendant
+    """Yield the commits in which one table differs from its version in every parent."""
+    # For each commit still to visit: its nearest descendant's snapshot and table.
+    known = {head: (current, current.tables.get(fold(name)))}
     walk = Walk(lookup, [head], since)
     for commit in walk:
         beside, later = known.pop(commit.id)
@@ -142,7 +148,10 @@ def _comparable(a: TableValue | None, b: TableValue | None) -> bool:
 def _change(
     old: TableValue | None, new: TableValue | None, newest: Schema, older: object, key: object
 ) -> RowChange | None:
-    """Compare a row in two versions of its table, where it has the keys `older` and `key`."""
+    """Return the change to a row between two versions of its table, or None if there is none.
+
+    The row has the key `older` in `old`, and `key` in `new`. Both keys have the types of `newest`.
+    """
     first, last = old or new, new or old
     if first is None or last is None or lookup_key(newest, key) is None:
         return None

@@ -1,4 +1,8 @@
-"""Following one table's rows from a commit to its parent, where some of them have other numbers."""
+"""Following a table's rows from a commit to its parent, where a merge renumbered some of them.
+
+The result is a `Moves`: by table id, a map from old numbers to new ones. A number that is not in
+the map stays the same, and one that maps to None belongs to a different row afterwards.
+"""
 
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import same_key_columns
@@ -13,20 +17,23 @@ from pbranch.schema.definitions import Schema
 
 
 class RowNumbers:
-    """Finds by their origins the moves that concern a table: of its rows, and of their parents."""
+    """Finds, by origins, the renumberings of a table's rows and of the rows that they refer to."""
 
     def __init__(self, lookup: Lookup) -> None:
         self._lineage = Lineage(lookup)
 
     def moves(self, parent: CommitValue, commit: CommitValue, table: TableValue) -> Moves:
-        """How a commit numbers its parent's rows. Tables go by their ids in the commit."""
+        """Return the moves from a parent's numbers to a commit's, as far as they affect `table`.
+
+        Tables are keyed by their ids in `commit`.
+        """
         snapshot, moves = commit.snapshot, {}
         for new in self._owners(commit, table):
             old = counterpart(parent.snapshot, snapshot, new, "")
             if old is None or not same_key_columns(old.schema, new.schema):
                 continue
             if not (old.origins or new.origins) and not commit.info.renumbered:
-                continue  # a commit of an older format records its moves
+                continue  # a commit of an older format would have recorded any moves
             if not (old.origins and old.origins.shares(new.origins)):
                 found = moved_rows(
                     self._lineage.table(parent, old), self._lineage.table(commit, new)
@@ -37,6 +44,7 @@ class RowNumbers:
         return moves
 
     def _owners(self, commit: CommitValue, table: TableValue) -> list[TableValue]:
+        """Return the tables whose numbers `table` holds, in its key or in its foreign keys."""
         schema, catalog = table.schema, commit.snapshot.catalog
         if not (schema.parents or schema.is_virtual):
             return [table] if len(schema.key) < 2 else []
@@ -48,7 +56,7 @@ class RowNumbers:
 
 
 def inverse(moves: Moves) -> Moves:
-    """The moves back. A number that was another row's then has none."""
+    """Return the moves that undo these. A number that was another row's before maps to None."""
     return {
         id: dict.fromkeys(numbers) | {new: old for old, new in numbers.items() if new is not None}
         for id, numbers in moves.items()
@@ -56,7 +64,7 @@ def inverse(moves: Moves) -> Moves:
 
 
 def in_turn(first: Moves, second: Moves) -> Moves:
-    """The moves that do what these two do one after the other."""
+    """Return the moves that have the effect of `first` followed by `second`."""
     both = dict(second)
     for id, numbers in first.items():
         then = second.get(id, {})
@@ -67,7 +75,7 @@ def in_turn(first: Moves, second: Moves) -> Moves:
 
 
 def either(one: Moves, other: Moves) -> Moves:
-    """Combine the moves along two paths. A row that one path loses may arrive by the other."""
+    """Combine the moves along two paths of history. A row lost on one may arrive by the other."""
     if one is other:
         return one
     both: Moves = {}
@@ -82,13 +90,16 @@ def either(one: Moves, other: Moves) -> Moves:
 
 
 def is_new(old: TableValue, new: TableValue, key: Key) -> bool:
-    """Has a table a row under a number that its older version had never used?"""
+    """Has `new` a row under this key, which is a number that `old` had never used?"""
     is_covered = type(key) is not int or not old.origins or old.origins.at(key)
     return not is_covered and old.rows.get(key) is None and new.rows.get(key) is not None
 
 
 def drawn_origins(table: TableValue | None, key: object) -> set[Origin]:
-    """The inserts that a row may come from. Empty if the user named its primary key."""
+    """Return the origins that the row under a generated key or a row number may have.
+
+    The set is empty if there is no such row, or if the user named its primary key.
+    """
     span = _span_of_row(table, key)
     if not (table and span and isinstance(key, int)) or (span.is_named and table.schema.key):
         return set()
@@ -96,7 +107,7 @@ def drawn_origins(table: TableValue | None, key: object) -> set[Origin]:
 
 
 def is_another(table: TableValue | None, key: object, origins: set[Origin]) -> bool:
-    """Does a table have under this key a row that comes from none of these inserts?"""
+    """Has the table a row under this key with none of these origins? False if none are given."""
     span = _span_of_row(table, key) if origins else None
     return span is not None and isinstance(key, int) and origins.isdisjoint(span.origins(key))
 
@@ -108,7 +119,7 @@ def _span_of_row(table: TableValue | None, key: object) -> Span | None:
 
 
 def moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Key:
-    """Apply moves to a key of one of the commit's tables. None if its row has no such key."""
+    """Apply moves to a key of one of the commit's tables. Return None if the key maps to None."""
     if not moves or key is None:
         return key
     return Follower(schema, moves, owners(commit.snapshot.catalog)).key(key)
