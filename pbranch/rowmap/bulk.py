@@ -22,24 +22,26 @@ from pbranch.rowmap.positions import by_position, position, positions_of
 from pbranch.rowmap.trie import EMPTY, LEAF_SIZE, Change, RowMap, Rows
 
 Spill: TypeAlias = Callable[[RowMap], RowMap]
-"""Returns an equal map that holds no rows in memory."""
+"""A function that moves a map's rows out of memory, and returns an equal map that reads them."""
 Batches: TypeAlias = Iterable[Collection[tuple[Key, Row | None]]]
+"""Batches of (key, row) pairs. A row of None removes its key."""
 
 CHUNK_BYTES = 16 << 20
+"""Roughly how many bytes of edits `updated` gathers before it applies and spills them."""
 
 
 def in_memory(rows: RowMap) -> RowMap:
-    """The `Spill` of one who has nowhere else for rows."""
+    """Return the map unchanged. This is the `Spill` for a caller with nowhere else to put rows."""
     return rows
 
 
 def scan(rows: RowMap) -> Iterator[Rows]:
-    """The rows of each leaf. However often it is done, it keeps none."""
+    """Yield the rows of each leaf. However often a map is scanned, no leaf stays loaded for it."""
     return (leaf.entries(False) for leaf in rows._leaf_nodes(to_read=True))
 
 
 def in_order(rows: RowMap) -> Chunked[tuple[Key, Row]]:
-    """A map's keys and rows in order of position, which for integers is their own."""
+    """Return a map's keys and rows in order of position, which for integer keys is key order."""
 
     def ordered(leaf: Rows) -> list[tuple[Key, Row]]:
         keys, _ = by_position(leaf)
@@ -49,7 +51,7 @@ def in_order(rows: RowMap) -> Chunked[tuple[Key, Row]]:
 
 
 def ascending(keys: Iterable[Key]) -> bool:
-    """Are they integers, each above the one before? They then need no sort, and none repeats."""
+    """Tell whether the keys are strictly ascending integers, and so are sorted and distinct."""
     try:
         return all(starmap(lt, pairwise(map(int.__pos__, keys))))
     except TypeError:
@@ -57,15 +59,23 @@ def ascending(keys: Iterable[Key]) -> bool:
 
 
 def placed(keys: Iterable[Key], rows: Iterable[Row]) -> Batches:
-    """Rows under their keys, in order of position. `keys` is read twice."""
+    """Pair keys with rows, and return them as batches in order of position.
+
+    `keys` is read twice, so it must not be an iterator.
+    """
     batches = batched(zip(keys, rows))
     return batches if ascending(keys) else in_position_order(batches)
 
 
 def in_position_order(batches: Batches) -> Iterator[list[tuple[Key, Row | None]]]:
-    """Sort rows that come in any order. Of two with one key, the later stays the later."""
+    """Sort batches of rows by position, using temporary files if they do not fit in memory.
 
-    def numbered(batch: Collection[tuple[Key, Row | None]]) -> Iterable[tuple[Any, ...]]:
+    The sort is stable: of two rows with the same key, the later row still comes later.
+    """
+
+    def numbered(
+        batch: Collection[tuple[Key, Row | None]],
+    ) -> Iterable[tuple[int, Key, Row | None]]:
         keys, rows = zip(*batch) if batch else ((), ())
         return zip(positions_of(keys), keys, rows)
 
@@ -74,7 +84,11 @@ def in_position_order(batches: Batches) -> Iterator[list[tuple[Key, Row | None]]
 
 
 def rows_at(rows: RowMap, keys: Iterable[Key]) -> Iterator[Row | None]:
-    """The row under each key, reading each leaf once. `keys` is read twice, and may hold None."""
+    """Yield the row under each key, or None if there is no such row, reading each leaf once.
+
+    The rows come in the order of `keys`, which may include None. `keys` is read twice, so it must
+    not be an iterator.
+    """
     leaf: RowMap | None = None
     held: Rows = {}
 
@@ -90,6 +104,7 @@ def rows_at(rows: RowMap, keys: Iterable[Key]) -> Iterator[Row | None]:
 
     if rows.size <= LEAF_SIZE or ascending(key for key in keys if key is not None):
         return map(get, keys)
+    # Sort the keys by position, look them up, and sort the rows back into the caller's order.
     asked = batched((position(key), place, key) for place, key in enumerate(keys))
     found = (
         [(place, get(tuple(key) if type(key) is list else key)) for _, place, key in items]
@@ -100,7 +115,10 @@ def rows_at(rows: RowMap, keys: Iterable[Key]) -> Iterator[Row | None]:
 
 
 def side_by_side(old: RowMap, new: Iterable[tuple[Key, Row | None]]) -> Iterator[Change]:
-    """Every key that either has, with its old and new row. `new` is in order of position."""
+    """Yield (key, old row, new row) for every key in `old` or `new`, changed or not.
+
+    `new` must be in order of position.
+    """
     leaves = scan(old)
     held: Rows = {}
     end = -inf  # the last position in the leaf that is held
@@ -115,7 +133,11 @@ def side_by_side(old: RowMap, new: Iterable[tuple[Key, Row | None]]) -> Iterator
 
 
 def updated(rows: RowMap, edits: Batches, spill: Spill) -> RowMap:
-    """Put and remove rows. No change returns the same map. Any order is right, but not quick."""
+    """Return the map with these rows put or removed, spilling the result a chunk at a time.
+
+    If nothing changes, the same map is returned. Edits in any order give the right result, but only
+    order of position is fast.
+    """
     pending: dict[Key, Row | None] = {}
     size, start = 0, rows
     for batch in edits:
@@ -136,11 +158,15 @@ def updated(rows: RowMap, edits: Batches, spill: Spill) -> RowMap:
 
 
 def built(rows: Batches, spill: Spill) -> RowMap:
+    """Build a new map from batches of rows, which should be in order of position."""
     return updated(EMPTY, rows, spill)
 
 
 def replaced(old: RowMap, rows: Batches, spill: Spill) -> RowMap:
-    """These rows and no others, in the old map's nodes wherever they stayed."""
+    """Return a map of exactly `rows` that shares the nodes of `old` where nothing has changed.
+
+    `rows` must be in order of position.
+    """
     if not old.size:
         return built(rows, spill)
     items = chain.from_iterable(rows)
@@ -152,12 +178,13 @@ def replaced(old: RowMap, rows: Batches, spill: Spill) -> RowMap:
 def _edits_towards(
     old: RowMap, new: Iterator[tuple[Key, Row | None]]
 ) -> Iterator[tuple[Key, Row | None]]:
-    """Yield the edits that turn a map into these rows, which are in order of position."""
+    """Yield the edits that turn `old` into the rows of `new`, which are in order of position."""
     ahead: deque[tuple[Key, Row | None]] = deque()
     for leaf in scan(old):
         ahead += islice(new, max(len(leaf) - len(ahead), 0))
         rows = dict(ahead)
-        # Encodings are compared, as 1 equals 1.0. Integer keys are mostly in the same order.
+        # Skip an unchanged leaf. Compare encodings, because Python holds 1 equal to 1.0. The first
+        # test needs the keys in the same order, as integer keys mostly are.
         if encode(rows) == encode(leaf) or (
             rows == leaf and encode([*rows.values()]) == encode([*map(leaf.get, rows)])
         ):
@@ -175,7 +202,10 @@ def _edits_towards(
 
 
 def sharing(old: RowMap, new: RowMap, spill: Spill) -> RowMap:
-    """The new rows, in the old map's nodes wherever they stayed. So a later diff skips those."""
+    """Return a map equal to `new` that shares the nodes of `old` where nothing has changed.
+
+    A later diff of the two maps can then skip the shared nodes.
+    """
     if not (old.size and new.size):
         return new
     changes = rowdiff.changes_by_leaf(old, new)

@@ -22,6 +22,7 @@ Affinity: TypeAlias = Literal["INTEGER", "REAL", "TEXT", "NUMERIC", "BLOB"]
 
 MIN_INTEGER, MAX_INTEGER = -(1 << 63), (1 << 63) - 1
 
+# By affinity, the types that a column stores without converting them.
 _UNCHANGED = {
     "INTEGER": (int, bytes),
     "NUMERIC": (int, bytes),
@@ -32,28 +33,35 @@ _UNCHANGED = {
 _RANK = {int: 1, float: 1, str: 2, bytes: 3}
 _MAYBE_NUMBER = re.compile(r"[\s\d.eE+-]+(\0|\Z)")
 _CASTING = allocate_lock()
-_FORK_WAIT = 11.0  # the longest, so that a fork takes this lock after those that enclose it
+# A fork takes locks in order of their waits. This wait is the longest, because `_CASTING` is taken
+# while other locks are held, and so must come last.
+_FORK_WAIT = 11.0
 
 
 def same_cell(a: object, b: object) -> bool:
-    """Python holds 1 and 1.0 equal, but SQLite stores them apart."""
+    """Tell whether two cells have the same type and value.
+
+    Python holds 1 and 1.0 equal, but SQLite stores them as different values.
+    """
     return type(a) is type(b) and a == b
 
 
 def same_row(a: Row | None, b: Row | None) -> bool:
+    """Tell whether two rows have the same cells, types included. None stands for no row."""
     if a is b:
         return True
     return a == b and all(map(is_, map(type, a or ()), map(type, b or ())))
 
 
-def key_order(key: Key) -> tuple[Any, ...]:
-    """Numbers come before text, and text before blobs."""
+def key_order(key: Key) -> tuple[object, ...]:
+    """Return a sort key that orders keys as SQLite does: numbers, then text, then blobs."""
     if type(key) is tuple:
         return (4, *map(key_order, key))
     return _RANK.get(type(key), 0), key
 
 
 def sorted_keys(keys: Iterable[Key]) -> list[Key]:
+    """Return the keys in SQLite's order, even if they are of mixed types."""
     found = list(keys)
     try:
         found.sort()
@@ -63,11 +71,12 @@ def sorted_keys(keys: Iterable[Key]) -> list[Key]:
 
 
 def key_cells(key: Key) -> Row:
+    """Return a key as a tuple of cells, even if it has only one column."""
     return key if type(key) is tuple else (key,)
 
 
 def affinity_of(declared: str) -> Affinity:
-    """SQLite's five rules, in their order."""
+    """Return the affinity of a declared column type, by SQLite's five rules in their order."""
     declared = declared.upper()
     if "INT" in declared:
         return "INTEGER"
@@ -79,7 +88,10 @@ def affinity_of(declared: str) -> Affinity:
 
 
 def to_cell(value: object) -> Cell:
-    """Turn a Python value into one of SQLite's five kinds, or refuse it."""
+    """Convert a Python value to one of SQLite's five storage classes.
+
+    Raises InputError if the value cannot be stored, and LimitError if it is too large.
+    """
     if value is None:
         return None
     if isinstance(value, str):
@@ -127,7 +139,10 @@ def cast(cell: Cell, affinity: Affinity) -> Cell:
 
 @cache
 def _caster() -> sqlite3.Connection:
-    """The rules between text and numbers have corners, so SQLite itself applies them."""
+    """Return the in-memory database in which `cast` has SQLite convert a cell.
+
+    The conversions between text and numbers have too many corner cases to imitate.
+    """
     connection = sqlite3.connect(
         ":memory:", isolation_level=None, check_same_thread=False, factory=SelfClosing
     )
@@ -136,9 +151,12 @@ def _caster() -> sqlite3.Connection:
     return connection
 
 
-def _cast_whole_across_forks(_: object = None) -> None:
-    """A child would wait forever for a cast that another thread had begun."""
-    forks.on_fork(cast, _cast_whole_across_forks, _CASTING, _FORK_WAIT)
+def _make_forks_wait_for_casts(_: object = None) -> None:
+    """Make every fork wait for a running `cast`, here and again in each child.
+
+    Otherwise a child would wait forever for the lock of a cast that another thread had begun.
+    """
+    forks.on_fork(cast, _make_forks_wait_for_casts, _CASTING, _FORK_WAIT)
 
 
-_cast_whole_across_forks()
+_make_forks_wait_for_casts()

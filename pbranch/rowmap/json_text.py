@@ -1,4 +1,7 @@
-"""Cells, keys and rows as compact JSON, which has no blobs and no infinity of its own."""
+"""Cells, keys and rows as compact JSON.
+
+JSON has no blobs and no infinity, so a blob is written as `{"hex":"00ff"}` and infinity as `9e999`.
+"""
 
 from collections.abc import Mapping
 from math import isinf
@@ -7,7 +10,7 @@ from msgspec.json import encode
 
 
 def real_text(number: float) -> str:
-    """The shortest text that reads back as the same number, in SQLite and in JSON parsers."""
+    """Return the shortest text that SQLite and JSON parsers read back as the same number."""
     return ("9e999" if number > 0 else "-9e999") if isinf(number) else repr(number)
 
 

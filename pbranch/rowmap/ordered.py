@@ -12,7 +12,10 @@ from pbranch.rowmap.trie import RowMap
 def between(
     rows: RowMap, first: int, last: int, *, backwards: bool = False
 ) -> Iterator[tuple[int, Row]]:
-    """Yield the keys from `first` to `last` in order, with their rows. O(depth + those read)."""
+    """Yield the keys from `first` to `last` inclusive, in order, each with its row.
+
+    O(depth + rows read).
+    """
     pending = [rows]
     while pending:
         node = pending.pop()
@@ -30,8 +33,10 @@ def between(
 
 
 def at_or_below(rows: RowMap, key: int) -> tuple[int, Row] | None:
+    """Return the largest integer key that is at most `key`, with its row, or None."""
     return next(between(rows, MIN_INTEGER, key, backwards=True), None)
 
 
 def at_or_above(rows: RowMap, key: int) -> tuple[int, Row] | None:
+    """Return the smallest integer key that is at least `key`, with its row, or None."""
     return next(between(rows, key, MAX_INTEGER), None)

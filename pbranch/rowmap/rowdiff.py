@@ -1,4 +1,13 @@
-"""Walking two or three row maps together, past every node that they share."""
+"""Diff and three-way merge of row maps, at a cost that follows the number of changes.
+
+A write copies only the path to the leaf that it changes, so two versions of a table share all their
+other nodes. The walks here go down two or three maps together, slot by slot, and skip every subtree
+that is `shared`. Two patches over the same leaf are compared by their changes alone, without
+reading the leaf.
+
+Sharing affects only the cost: equal rows in unshared nodes are read and found equal. Maps with the
+same rows may also differ in shape, so `_align` first spreads the nodes over a common frame.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import chain, compress, starmap
@@ -28,11 +37,15 @@ MERGED_IN_MEMORY = 30_000
 """How many of a merge's new rows may stay in memory at each level of the map."""
 
 Settle: TypeAlias = Callable[[Key, Row | None, Row | None, Row | None], Row | None]
-"""Given a key that both sides changed and its base, our and their row, returns the merged row."""
+"""A function that merges a row which both sides changed: (key, base, ours, theirs) to a row."""
 
 
 def shared(a: RowMap, b: RowMap) -> bool:
-    """Are the two known to be equal, without loading either?"""
+    """Tell whether two maps are known to be equal, without loading either.
+
+    That holds for the same object, the same stored node, or the same view of shared maps. False
+    does not prove that the rows differ.
+    """
     if a is b or (a.name is not None and a.name == b.name):
         return True
     left, right = a.view, b.view
@@ -42,12 +55,12 @@ def shared(a: RowMap, b: RowMap) -> bool:
 
 
 def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change]]:
-    """The rows that differ, a leaf at a time in order of position. O(changes times depth)."""
+    """Yield the rows that differ, a leaf at a time in order of position. O(changes times depth)."""
     pending = [] if shared(before, after) else [(before, after)]
     open_all(chain(*pending))
     while pending:
         a, b = pending.pop()
-        if a.view and shared(a, b):  # a stored view shows itself only once it is open
+        if a.view and shared(a, b):  # a stored node is known to be a view only once it is open
             continue
         left, right = a.children, b.children
         if left is None and right is None:
@@ -74,14 +87,15 @@ def changes_by_leaf(before: RowMap, after: RowMap) -> Iterator[Collection[Change
 
 
 def _bases_differ(a: RowMap, b: RowMap) -> bool:
-    """Must two open leaves be read to compare them? Not if they are patches on one leaf."""
+    """Tell whether comparing two open leaves needs their rows. Patches over one leaf do not."""
     return not shared(a.patch[0] if a.patch else a, b.patch[0] if b.patch else b)
 
 
 def estimated_changes(before: RowMap, after: RowMap) -> int:
     """Estimate how many rows differ, from a few dozen nodes at most. A small count is exact.
 
-    Where many siblings differ, the median of three stands for all, or of leaves just one.
+    Where many children of a node differ, the median of three samples stands for them all. If those
+    children are leaves, a single sample does.
     """
     if not shared(before, after):
         open_all((before, after))
@@ -101,7 +115,7 @@ def estimated_changes(before: RowMap, after: RowMap) -> int:
 
 
 def changes(before: RowMap, after: RowMap) -> Iterator[Change]:
-    """The rows that differ, in no stated order."""
+    """Yield (key, row before, row after) for each row that differs, in no promised order."""
     return chain.from_iterable(changes_by_leaf(before, after))
 
 
@@ -110,9 +124,9 @@ def changed_keys(before: RowMap, after: RowMap) -> set[Key]:
 
 
 def added_integers(before: RowMap, after: RowMap, last: int) -> Iterator[int]:
-    """Yield in order the integer keys up to `last` that only the second map has.
+    """Yield in order the integer keys up to `last` that `after` has and `before` lacks.
 
-    O(changes) at most: where the first map has every key of a slot, nothing below is read.
+    O(changes) at most: where `before` has every key of a slot, nothing below that slot is read.
     """
     pending = [(before, after)]
     while pending:
@@ -135,7 +149,10 @@ def added_integers(before: RowMap, after: RowMap, last: int) -> Iterator[int]:
 
 
 def edits(before: RowMap, after: RowMap, limit: float = inf) -> dict[Key, Row | None]:
-    """Edits that turn one map into the other, stopping once there are more than `limit`."""
+    """Return the edits that turn `before` into `after`.
+
+    The search stops once it has more than `limit` edits, so a longer result may be incomplete.
+    """
     found: dict[Key, Row | None] = {}
     for changed in changes_by_leaf(before, after):
         for key, _, row in changed:
@@ -150,7 +167,10 @@ def equal(a: RowMap, b: RowMap) -> bool:
 
 
 def share_row(a: RowMap, b: RowMap, key: Key) -> bool:
-    """Do the paths to a key meet in a shared node? Loads nothing below it."""
+    """Tell whether two maps are known to agree on a key, because they share the node for it.
+
+    Nothing below the shared node is loaded. False does not prove that the rows differ.
+    """
     at = position(key)
     while not shared(a, b):
         open_all((a, b))
@@ -168,9 +188,10 @@ def share_row(a: RowMap, b: RowMap, key: Key) -> bool:
 def merge(
     base: RowMap, ours: RowMap, theirs: RowMap, settle: Settle, spill: Callable[[RowMap], RowMap]
 ) -> RowMap:
-    """Bring their changes into ours, adopting each subtree that only one side changed.
+    """Return `ours` with the changes from `base` to `theirs` applied.
 
-    Where both changed many rows, `spill` moves the finished parts out of memory.
+    A subtree that only one side changed is adopted whole. `settle` decides each row that both sides
+    changed. Where both changed many rows, `spill` moves the finished parts out of memory.
     """
     if shared(base, theirs):
         return ours
@@ -180,12 +201,15 @@ def merge(
 
 
 class _Merge:
+    """One run of `merge`, which counts its new rows in order to know when to spill."""
+
     def __init__(self, settle: Settle, spill: Callable[[RowMap], RowMap]) -> None:
         self._settle = settle
         self._spill = spill
-        self._held = 0  # the new rows that are in memory
+        self._held = 0  # how many new rows are in memory
 
     def nodes(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        """Merge three nodes that cover the same positions. Both sides may have changed."""
         if base.closed or ours.closed or theirs.closed:
             open_all((base, ours, theirs))
         if base.view and shared(base, theirs):
@@ -221,6 +245,7 @@ class _Merge:
         return join(frame, merged)
 
     def _leaves(self, base: RowMap, ours: RowMap, theirs: RowMap) -> RowMap:
+        """Merge three open leaves, by patching ours with their changes."""
         mine, other = ours.patch, theirs.patch
         if mine and other and mine[0] is base is other[0] and mine[1].keys().isdisjoint(other[1]):
             self._held += len(other[1])
@@ -240,6 +265,7 @@ class _Merge:
 
 
 def _leaf_changes(a: RowMap, b: RowMap) -> Collection[Change]:
+    """Return the changes between two open leaves, from their patches alone if they share a base."""
     left, first = a.patch or (a, NO_CHANGES)
     right, second = b.patch or (b, NO_CHANGES)
     if left is not right and not shared(left, right):
@@ -259,9 +285,11 @@ def _leaf_changes(a: RowMap, b: RowMap) -> Collection[Change]:
 
 
 def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
+    """Return the changes between two dicts of rows, by comparing every row."""
     found: list[Change] = []
     old_row = before.get
-    # Only a real can be equal to a cell of another type.
+    # `!=` misses a change from 1 to 1.0. The slower `same_row` is needed only if there are reals,
+    # and the types of the cells may have changed.
     types = [list(map(type, chain(*rows.values()))) for rows in (before, after) if before and after]
     reals = any(float in found for found in types)
     if reals and types[0] == types[1] and list(before) == list(after):
@@ -278,7 +306,10 @@ def _compared(before: dict[Key, Row], after: dict[Key, Row]) -> list[Change]:
 
 
 def _align(*nodes: RowMap) -> tuple[Frame, list[Sequence[RowMap]]]:
-    """Spread open nodes, of which some are inner ones, over one frame."""
+    """Return a frame that encloses these open nodes, and each node's children in that frame.
+
+    At least one of the nodes must be an inner node.
+    """
     model = nodes[0]
     lists = [
         children

@@ -26,10 +26,10 @@ from pbranch.rowmap.cells import Key, Row, key_order, same_row, sorted_keys
 from pbranch.rowmap.positions import BITS, Frame, by_position, enclosing, position, positions_of
 
 LEAF_SIZE = 64
-_PATCH_SIZE = 16
+_PATCH_SIZE = 16  # a patch of more changed rows is folded into a plain leaf
 _FEW_EDITS = 4
 FITS_IN_MEMORY = 1_500_000
-"""A walk over a map of more rows than this never keeps what it reads."""
+"""A walk over a map of more rows than this never keeps the leaves that it reads."""
 
 Rows: TypeAlias = dict[Key, Row]
 Edits: TypeAlias = Mapping[Key, Row | None]
@@ -44,6 +44,8 @@ NO_CHANGES: dict[Key, Change] = {}
 
 
 class Source(Protocol):
+    """Where a node that is not fully in memory gets its contents from."""
+
     is_spill: bool  # its nodes are those of a large write, and not yet in the database's file
 
     def open(self, nodes: Sequence["RowMap"]) -> None:
@@ -53,10 +55,10 @@ class Source(Protocol):
         """Fetch in one read the plain leaves that will be loaded or scanned next."""
 
     def load(self, leaf: "RowMap") -> Rows:
-        """Read a plain leaf, and keep its rows in it for a while."""
+        """Read a plain leaf's rows, and cache them in the leaf."""
 
     def scan(self, leaf: "RowMap", may_keep: bool) -> Rows:
-        """Read a plain leaf in passing. It is kept only if it may be, and was scanned before."""
+        """Read a plain leaf's rows. Cache them only if `may_keep`, and it was scanned before."""
 
 
 class View(NamedTuple):
@@ -67,11 +69,13 @@ class View(NamedTuple):
     convert: Callable[[Key, Row], Row] | None = None
 
     def row(self, key: Key, row: Row | None) -> Row | None:
+        """Return a row of the base as the view shows it."""
         if row is None:
             return None
         return self.convert(key, row) if self.convert else row + self.tail
 
     def rows(self, rows: Rows) -> Rows:
+        """Return rows of the base as the view shows them."""
         _, tail, convert = self
         if convert:
             return dict(zip(rows, map(convert, rows, rows.values())))
@@ -93,7 +97,7 @@ class RowMap:
     low: int
     shift: int
     source: Source
-    scanned: bool
+    scanned: bool  # the leaf has been scanned before, so the next scan may cache its rows
     committed: bool  # set once a commit is known to have this leaf, so that patches may lie over it
 
     def __init__(self, size: int, rows: Rows | None = None, name: bytes | None = None) -> None:
@@ -106,11 +110,12 @@ class RowMap:
         self.closed = False
 
     def open(self) -> None:
+        """Load a closed node from its source. The nodes below it may stay closed."""
         if self.closed:
             self.source.open([self])
 
     def get(self, key: Key) -> Row | None:
-        """O(depth)."""
+        """Return the row under a key, or None. O(depth)."""
         at = key if type(key) is int else position(key)
         node = self
         while True:
@@ -131,7 +136,7 @@ class RowMap:
                 return node.source.load(node).get(key)
 
     def leaf_at(self, at: int) -> "RowMap":
-        """The open leaf that a lookup of this position ends in."""
+        """Return the open leaf in which a lookup of the position `at` ends."""
         node = self
         while True:
             node.open()
@@ -140,7 +145,10 @@ class RowMap:
             node = node.children[((at - node.low) >> node.shift) % len(node.children)]
 
     def entries(self, may_keep: bool = True) -> Rows:
-        """The rows of an open leaf. The caller must not change them."""
+        """Return the rows of an open leaf. The caller must not change them.
+
+        Unless `may_keep`, rows that have to be read from the source are not cached.
+        """
         if (rows := self.rows) is not None:
             return rows
         if (patch := self.patch) is not None:
@@ -150,11 +158,12 @@ class RowMap:
         return self.source.scan(self, may_keep)
 
     def leaves(self) -> Iterator[Rows]:
-        """The `entries` of each leaf, in order of position."""
+        """Yield the `entries` of each leaf, in order of position."""
         may_keep = self.size <= FITS_IN_MEMORY
         return (leaf.entries(may_keep) for leaf in self._leaf_nodes(to_read=True))
 
     def _leaf_nodes(self, to_read: bool = False) -> Iterator["RowMap"]:
+        """Yield the non-empty leaves in order of position. `to_read` prefetches their rows."""
         pending = [self]
         while pending:
             node = pending.pop()
@@ -172,7 +181,10 @@ class RowMap:
         return rows
 
     def items(self, integers: bool = False) -> Iterator[tuple[Key, Row]]:
-        """The rows in key order. Unless all keys are known to be `integers`, that takes a sort."""
+        """Yield the keys and rows in key order.
+
+        That sorts the whole map, unless the caller promises that all keys are `integers`.
+        """
         if integers:
             return chain.from_iterable(map(_sorted_items, self.leaves()))
         if all((leaf.patch or [leaf])[0].rows is not None for leaf in self._leaf_nodes()):
@@ -183,7 +195,10 @@ class RowMap:
         return chain.from_iterable(sort(map(dict.items, self.leaves()), shape, key_order))
 
     def set(self, key: Key, row: Row | None) -> "RowMap":
-        """Put or remove one row, copying only its path. No change returns the same map."""
+        """Return the map with one row put, or removed if `row` is None.
+
+        Only the path to the row is copied. If nothing changes, the same map is returned.
+        """
         at = key if type(key) is int else position(key)
         path = []
         node = self
@@ -211,10 +226,13 @@ class RowMap:
         return node
 
     def update(self, edits: Edits) -> "RowMap":
-        """Apply a batch, copying each touched node once. No change returns the same map."""
+        """Return the map with a batch of rows put or removed.
+
+        Each touched node is copied once. If nothing changes, the same map is returned.
+        """
         if not self.size:
             if len(edits) > LEAF_SIZE and None not in edits.values():
-                return build(edits)  # type: ignore[arg-type]  # it keeps only a small dict
+                return build(edits)  # type: ignore[arg-type]  # `build` copies a large dict
             return build({key: row for key, row in edits.items() if row is not None})
         keys, positions = by_position(edits)
         may_keep = self.size <= FITS_IN_MEMORY
@@ -256,17 +274,19 @@ EMPTY = RowMap(0, {})
 
 
 def leaf(rows: Rows) -> RowMap:
+    """Make a plain leaf that takes ownership of the dict."""
     return RowMap(len(rows), rows) if rows else EMPTY
 
 
 def inner(size: int, low: int, shift: int, children: Sequence[RowMap]) -> RowMap:
+    """Make an inner node with `size` rows below it."""
     node = RowMap(size)
     node.low, node.shift, node.children = low, shift, children
     return node
 
 
 def build(rows: Rows) -> RowMap:
-    """Make a map of a dict that the caller gives up. O(n log n)."""
+    """Make a map from a dict, which the caller must not change afterwards. O(n log n)."""
     if len(rows) <= LEAF_SIZE:
         return leaf(rows)
     keys, positions = by_position(rows)
@@ -275,13 +295,14 @@ def build(rows: Rows) -> RowMap:
 
 
 def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> RowMap:
-    """Make a map of distinct keys that are in order of position. O(n)."""
+    """Make a map from distinct keys in order of position, their positions and their rows. O(n)."""
 
     def visit(start: int, stop: int) -> RowMap:
         if stop - start <= LEAF_SIZE or positions[start] == positions[stop - 1]:
             return leaf(dict(zip(keys[start:stop], values[start:stop])))
         low, shift, slots = enclosing(positions[start], positions[stop - 1])
         cuts = [bisect_left(positions, low + (i << shift), start, stop) for i in range(slots + 1)]
+        # Halve the number of slots for as long as every child still fits in a leaf.
         while all(b - a <= LEAF_SIZE for a, b in pairwise(cuts[::2])):
             cuts, shift = cuts[::2], shift + 1
         return inner(stop - start, low, shift, [visit(a, b) for a, b in pairwise(cuts)])  # noqa: F821
@@ -293,7 +314,7 @@ def build_in_order(keys: list[Key], positions: list[int], values: list[Row]) -> 
 
 
 def open_all(nodes: Iterable[RowMap]) -> None:
-    """Open those that are closed, with one read if they have one source."""
+    """Open the nodes that are closed, with one read for each source."""
     closed = [node for node in nodes if node.closed]
     while closed:
         source = closed[0].source
@@ -322,6 +343,7 @@ def _sorted_items(rows: Rows) -> Iterable[tuple[Key, Row]]:
 
 
 def _edit_leaf(node: RowMap, keys: list[Key], edits: Edits, may_keep: bool) -> RowMap:
+    """Return an open leaf with the edits for `keys` applied, or the same leaf if unchanged."""
     if not node.size:
         return build({key: row for key in keys if (row := edits[key]) is not None})
     base, patched = node.patch or (node, NO_CHANGES)
@@ -339,7 +361,11 @@ def _edit_leaf(node: RowMap, keys: list[Key], edits: Edits, may_keep: bool) -> R
 
 
 def patch_leaf(node: RowMap, changes: Iterable[Change], base_rows: Rows | None = None) -> RowMap:
-    """An open leaf after these changes to its rows. It may outgrow a leaf."""
+    """Return an open leaf with these changes applied, as a patch if the changes are few.
+
+    Otherwise the rows are built into a new map, which may be larger than a leaf. `base_rows` are
+    the rows of the underlying plain leaf, if the caller has already read them.
+    """
     base, patched = node.patch or (node, NO_CHANGES)
     patched, size = patched.copy(), node.size
     for change in changes:
@@ -361,6 +387,7 @@ def patch_leaf(node: RowMap, changes: Iterable[Change], base_rows: Rows | None =
 
 
 def with_changes(rows: Rows, changes: Iterable[Change]) -> Rows:
+    """Return a copy of the rows with the changes applied."""
     rows = rows.copy()
     for key, _, row in changes:
         if row is None:
@@ -376,7 +403,7 @@ def frame_of(node: RowMap) -> Frame:
 
 
 def span(node: RowMap) -> tuple[int, int]:
-    """The first and last position that an open, non-empty node may hold."""
+    """Return the first and last position that an open, non-empty node may hold."""
     if node.children is None:
         positions = positions_of(node.entries())
         return min(positions), max(positions)
@@ -385,7 +412,7 @@ def span(node: RowMap) -> tuple[int, int]:
 
 
 def children_in(node: RowMap, frame: Frame) -> Sequence[RowMap]:
-    """Spread an open node over a frame that encloses it."""
+    """Return the children that an open node would have in a frame that encloses it."""
     if node.children is not None and frame_of(node) == frame:
         return node.children
     low, shift, slots = frame

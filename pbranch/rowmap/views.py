@@ -14,16 +14,20 @@ from pbranch.rowmap.trie import Change, RowMap, Rows, View, open_all, read_ahead
 
 
 def widened(rows: RowMap, tail: Row) -> RowMap:
-    """The rows with these cells appended to each. O(1)."""
+    """Return a view of the map with the cells of `tail` appended to each row. O(1)."""
     return _viewed(View(rows, tail)) if tail else rows
 
 
 def converted(rows: RowMap, convert: Callable[[Key, Row], Row]) -> RowMap:
-    """The rows as a function gives them, which must answer alike every time. O(1)."""
+    """Return a view of the map with each row passed through `convert`. O(1).
+
+    A row may be converted more than once, so `convert` must always give the same result for it.
+    """
     return _viewed(View(rows, (), convert))
 
 
 def _viewed(view: View, closed: bool = True) -> RowMap:
+    """Make the node for a view. A view of an empty map is that empty map."""
     if not view.base.size:
         return view.base
     node = RowMap(view.base.size)
@@ -32,6 +36,7 @@ def _viewed(view: View, closed: bool = True) -> RowMap:
 
 
 def _flattened(view: View) -> View:
+    """Combine a widening of a widened map into one view. Leave any other view alone."""
     below = view.base.view
     if below is None or view.convert or below.convert:
         return view
@@ -39,7 +44,7 @@ def _flattened(view: View) -> View:
 
 
 def open_as(node: RowMap, view: View) -> None:
-    """Give a closed node the shape of a view's base, one level deep."""
+    """Open a closed node as a view: give it the shape of the view's base, one level deep."""
     view.base.open()
     view = _flattened(view)
     base, tail, convert = view
@@ -62,7 +67,10 @@ def open_as(node: RowMap, view: View) -> None:
 
 
 def _stays_a_patch(node: RowMap, below: RowMap) -> bool:
-    """Will the leaf under a patch be stored with it? If not, a lasting view must not rely on it."""
+    """Tell whether the patch `node` is sure to be stored as a patch over the leaf `below`.
+
+    If not, `below` may never be stored, and a widened view, which is stored, must not rely on it.
+    """
     return node.name is not None or hasattr(below, "committed")
 
 
