@@ -13,22 +13,35 @@ from pbranch.model.snapshot import SnapshotValue
 from persistence.format import NAME_SIZE
 
 Moves: TypeAlias = dict[int, dict[int, int | None]]
-"""By table id, the new number of each row that moved. None for a number that another row took."""
+"""By table id, the new number of each row that a merge renumbered, under its old number.
+
+None in place of the new number says that another row took the old number.
+"""
 
 
 class CommitInfo(Struct, frozen=True, array_like=True):
+    """What a commit records besides its snapshot and its parents."""
+
     message: str
     author: str
     time: int  # microseconds since 1970, UTC
-    generation: int  # the time, but more than any parent's: walks go newest first, and stop early
+    # The time, raised if need be above every parent's generation. So a walk in descending order of
+    # generation meets children before their parents whatever the clocks said, and can stop early.
+    generation: int
     renumbered: tuple[Moves, ...] = ()  # only in format 2: by parent, the rows that a merge moved
 
     def stored(self) -> tuple[object, ...]:
-        """What to encode. A commit's digest must not depend on a field that it does not use."""
+        """Return the fields to encode.
+
+        An empty `renumbered` is left out, so that a commit's digest does not depend on an unused
+        field.
+        """
         return astuple(self) if self.renumbered else astuple(self)[:-1]
 
 
 class CommitValue(Struct, frozen=True):
+    """A commit as an immutable value."""
+
     id: bytes  # random: making a commit must not need its rows hashed
     parents: tuple[bytes, ...]  # the first is where the branch stood before
     snapshot: SnapshotValue
@@ -36,6 +49,7 @@ class CommitValue(Struct, frozen=True):
 
 
 Lookup: TypeAlias = Callable[[bytes], CommitValue]
+"""A function that returns the commit with a given id."""
 
 
 def new_commit(
@@ -44,6 +58,7 @@ def new_commit(
     message: str,
     author: str,
 ) -> CommitValue:
+    """Make a commit with a random id and the current time. It is not yet part of any state."""
     now = time.time_ns() // 1000
     generation = max([now, *(parent.info.generation + 1 for parent in parents)])
     info = CommitInfo(message, author, now, generation)
@@ -51,9 +66,11 @@ def new_commit(
 
 
 class Walk:
-    """Yields the commits added to it, each once, and none before a descendant of it.
+    """A queue of commits that yields each commit once, highest generation first.
 
-    It ends where all that are left were made before the time `since`.
+    The caller steers the walk, by calling `add` with the parents that it wants to visit. No commit
+    then comes before one of its descendants. The walk ends early once all the commits left in it
+    were made before the time `since`.
     """
 
     def __init__(self, lookup: Lookup, start: Iterable[bytes], since: int | None = None) -> None:
@@ -76,7 +93,7 @@ class Walk:
 
 
 def ancestry(lookup: Lookup, head: bytes, since: int | None = None) -> Iterator[CommitValue]:
-    """A commit and its ancestors, newest first."""
+    """Yield a commit and its ancestors, newest first. `since` is as for `Walk`."""
     walk = Walk(lookup, [head], since)
     for commit in walk:
         yield commit
@@ -84,6 +101,7 @@ def ancestry(lookup: Lookup, head: bytes, since: int | None = None) -> Iterator[
 
 
 def is_ancestor(lookup: Lookup, ancestor: CommitValue, head: bytes) -> bool:
+    """Tell whether `ancestor` is the commit `head` or one of its ancestors."""
     for commit in ancestry(lookup, head):
         if commit.id == ancestor.id or commit.info.generation < ancestor.info.generation:
             return commit.id == ancestor.id
@@ -93,12 +111,12 @@ def is_ancestor(lookup: Lookup, ancestor: CommitValue, head: bytes) -> bool:
 def commits_only_in(
     lookup: Lookup, heads: Iterable[bytes], others: Iterable[bytes]
 ) -> list[CommitValue]:
-    """The commits that lead to the heads and to none of the others, newest first.
+    """Return the commits that are reachable from `heads` but not from `others`, newest first.
 
-    O(commits since the oldest of those).
+    O(commits since the oldest commit returned).
     """
     excluded = set(others)
-    hopeful = set(heads) - excluded
+    hopeful = set(heads) - excluded  # unvisited commits that may yet be in the result
     walk, found = Walk(lookup, [*hopeful, *excluded] if hopeful else ()), []
     for commit in walk:
         if commit.id in excluded:
@@ -115,7 +133,7 @@ def commits_only_in(
 
 
 def fork_base(lookup: Lookup, a: CommitValue, b: CommitValue) -> CommitValue:
-    """The nearest common ancestor along first parents. O(commits since it)."""
+    """Return the nearest common ancestor along first parents. O(commits since that ancestor)."""
     while a.id != b.id:
         if a.info.generation < b.info.generation:
             a, b = b, a
@@ -126,7 +144,10 @@ def fork_base(lookup: Lookup, a: CommitValue, b: CommitValue) -> CommitValue:
 def latest_bases(
     lookup: Lookup, ours: Sequence[bytes], theirs: Sequence[bytes]
 ) -> list[CommitValue]:
-    """The common ancestors of which no descendant is common too. O(commits since them)."""
+    """Return the merge bases: the common ancestors that have no common ancestor as a descendant.
+
+    O(commits since those bases).
+    """
     our_side, their_side, superseded = 1, 2, 4
     both = our_side | their_side
     marks = dict.fromkeys(ours, our_side)

@@ -31,17 +31,20 @@ Source: TypeAlias = tuple[int, int]
 """A write's tag, and how far its rows have moved: row n has the origin (tag, n - shift)."""
 
 MOST_MAYBE = 8
-"""How many rows a row may be an edit of. It is taken to be none of those before them."""
+"""The most earlier rows that a row may be an edit of. Any older candidates are forgotten."""
 _MOST_RECENT = 8
 
 
 def new_tag() -> int:
-    """Draw the tag for a write. It is even, and `named` gives its odd twin."""
+    """Draw a random tag for a write. The tag is even, and `named` gives its odd counterpart."""
     return int.from_bytes(os.urandom(8)) >> 2 << 1
 
 
 def named(tag: int) -> int:
-    """The tag for a put or an import, whose keys were given by the user and not drawn by SQLite."""
+    """Return the odd form of a tag, which marks rows whose keys the user chose.
+
+    That is the case in a put or an import. The even form is for keys that SQLite generated.
+    """
     return tag | 1
 
 
@@ -50,25 +53,31 @@ class Span(NamedTuple):
 
     first: int
     last: int
-    sources: tuple[Source, ...]  # several, where a merge found equal rows to be one
-    maybe: tuple[Source, ...] = ()  # rows that these took the place of, and may be edits of
+    sources: tuple[Source, ...]  # several, where a merge found equal rows to be the same row
+    maybe: tuple[Source, ...] = ()  # of the rows that these rows replaced, and may be edits of
 
     @property
     def is_named(self) -> bool:
-        """Did the user give these rows their keys, in a put or an import?"""
+        """Whether the user chose these rows' keys, in a put or an import."""
         return any(tag == named(tag) for tag, _ in self.sources)
 
     def origins(self, number: int) -> set[Origin]:
+        """Return the origins of the row with this number."""
         return {(tag, number - shift) for tag, shift in self.sources}
 
     def possible_origins(self, number: int) -> set[Origin]:
+        """Return the origins of the row with this number, and of the rows it may be an edit of."""
         return {(tag, number - shift) for tag, shift in self.sources + self.maybe}
 
     def cut(self, first: int, last: int) -> "Span":
+        """Return the part of the span that lies between `first` and `last` inclusive."""
         return Span(max(first, self.first), min(last, self.last), self.sources, self.maybe)
 
     def stored(self) -> tuple[int, ...]:
-        """Integers to store: the ends, the number of sources, then the first row's origins."""
+        """Return the span as the integers to store.
+
+        They are its two ends, the number of its sources, and then the first row's possible origins.
+        """
         cells = [self.first, self.last, len(self.sources)]
         for tag, shift in self.sources + self.maybe:
             cells += tag, self.first - shift
@@ -76,7 +85,7 @@ class Span(NamedTuple):
 
     @staticmethod
     def read(cells: Sequence[object]) -> "Span":
-        """Undo `stored`. Raises CorruptError if the cells are not a span's."""
+        """Make a span from the result of `stored`. Raises CorruptError if that is malformed."""
         numbers = [n for n in cells if type(n) is int and MIN_INTEGER <= n <= MAX_INTEGER]
         if len(numbers) == len(cells) > 3 and len(numbers) % 2:
             first, last, count, *rest = numbers
@@ -87,36 +96,45 @@ class Span(NamedTuple):
 
 
 def _span(entry: tuple[int, Row] | None) -> Span | None:
+    """Make a span from a key and row of `Origins.earlier`, if there is one."""
     return entry and Span.read((entry[0], *entry[1]))
 
 
 class Origins(Struct, frozen=True):
-    """A persistent map from row numbers to origins. Only a table of an older format has none."""
+    """A persistent map from a table's row numbers to their origins, held as spans.
+
+    It is false if it has no spans. Numbered rows lack origins only in a table of an older format.
+    """
 
     earlier: RowMap = EMPTY  # the lower spans, by their first number
-    recent: tuple[Span, ...] = ()  # the few highest, apart, so that an append seldom copies a node
+    # The few highest spans, in order. They are outside the map so an append seldom copies a node.
+    recent: tuple[Span, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.recent)
 
     @property
     def latest(self) -> Span | None:
+        """The span with the highest numbers, if any."""
         return self.recent[-1] if self.recent else None
 
     def shares(self, other: "Origins") -> bool:
-        """Are the two known to be equal, without loading either?"""
+        """Tell whether two sets of origins are known to be equal, without loading either."""
         return self.recent == other.recent and rowdiff.shared(self.earlier, other.earlier)
 
     def at(self, number: int) -> Span | None:
+        """Return the span that covers a number, or None."""
         span = self._at_or_below(number)
         return span if span and number <= span.last else None
 
     def _at_or_below(self, number: int) -> Span | None:
+        """Return the last span that starts at or below a number."""
         if self.recent and self.recent[0].first <= number:
             return next(span for span in reversed(self.recent) if span.first <= number)
         return _span(ordered.at_or_below(self.earlier, number))
 
     def _at_or_above(self, number: int) -> Span | None:
+        """Return the first span that starts at or above a number."""
         found = _span(ordered.at_or_above(self.earlier, number))
         return found or next((span for span in self.recent if span.first >= number), None)
 
@@ -129,9 +147,10 @@ class Origins(Struct, frozen=True):
         yield from (span for span in self.recent if span.first <= last and span.last >= first)
 
     def continued(self, keys: Iterable[object], tag: int) -> "Origins | None":
-        """Record the one new row of a put, if that directly follows the last of the same write.
+        """Return the origins with the latest span extended by the single new key of a put.
 
-        This is the commonest case of `appended`, which would make each such put slower.
+        Returns None unless the key directly follows that span, and the span belongs to the write
+        `tag`. This is a fast path for the commonest case of `appended`.
         """
         (number,), recent = keys, self.recent
         if not (recent and tag) or type(number) is not int:
@@ -142,7 +161,10 @@ class Origins(Struct, frozen=True):
         return Origins(self.earlier, (*recent[:-1], Span(first, number, sources)))
 
     def appended(self, first: int, last: int, tag: int) -> "Origins | None":
-        """Record a write's new rows in O(1), if they lie above those of all other writes."""
+        """Return the origins with the numbers `first` to `last` given to the write `tag`. O(1).
+
+        Returns None unless those numbers lie above the spans of all other writes.
+        """
         recent, sources = self.recent, ((tag, 0),)
         if recent:
             start, end, its_sources, maybe = recent[-1]
@@ -155,9 +177,10 @@ class Origins(Struct, frozen=True):
         return _with_few_recent(self.earlier, (*recent, Span(first, last, sources)))
 
     def assigned(self, spans: Sequence[Span], tag: int | None = None) -> "Origins":
-        """Lay these spans, which are in order, over ours. One without sources clears its numbers.
+        """Return the origins with these spans laid over them. The spans must be in order.
 
-        The spans of the write with this `tag` are joined across the uncovered numbers between them.
+        A span without sources clears its numbers. Neighbouring spans of the write `tag` are joined,
+        even across uncovered numbers between them.
         """
         if len(spans) > 1 and self.earlier.size > 16 * len(spans):  # read only their neighbours
             for span in spans:
@@ -175,7 +198,7 @@ class Origins(Struct, frozen=True):
         new = joined(sorted([*_outside(old, spans), *(s for s in spans if s.sources)]), tag)
         if new == old:
             return self
-        # The spans that were recent stay so, as do those that take their place.
+        # Recent spans stay recent, and a span that replaces a recent span is recent too.
         border = self.recent[0].first if self.recent else MIN_INTEGER
         recent = sorted({*self.recent}.difference(old) | {s for s in new if s.last >= border})
         recent = recent or new[-1:]  # which is empty only if there was no span below either
@@ -209,7 +232,7 @@ BY_NUMBER: tuple[Source, ...] = ((named(0), 0),)
 
 
 def _outside(old: list[Span], new: Sequence[Span]) -> Iterator[Span]:
-    """The parts of the old spans that the new ones do not cover. Both are in order."""
+    """Yield the parts of the `old` spans that no `new` span covers. Both lists are in order."""
     at = 0
     for span in old:
         start = span.first
@@ -225,7 +248,10 @@ def _outside(old: list[Span], new: Sequence[Span]) -> Iterator[Span]:
 
 
 def joined(spans: Iterable[Span], tag: int | None = None) -> list[Span]:
-    """Make one span of each run of alike ones that touch, or that belong to the write `tag`."""
+    """Join neighbouring spans that have the same sources and touch. The spans must be in order.
+
+    Spans of the write `tag` are joined even if there is a gap between them.
+    """
     found: list[Span] = []
     for span in spans:
         alike = found and found[-1][2:] == span[2:]
@@ -237,9 +263,9 @@ def joined(spans: Iterable[Span], tag: int | None = None) -> list[Span]:
 
 
 def differences(maps: Sequence[Origins]) -> list[tuple[int, int, list[Span | None]]]:
-    """List in order the stretches of numbers on which the maps differ, with each map's span there.
+    """List in order the ranges of numbers on which several versions of origins differ.
 
-    O(spans that differ).
+    Each item is (first number, last number, each version's span there). O(spans that differ).
     """
     changed: set[Span | None] = set()
     for other in maps[1:]:

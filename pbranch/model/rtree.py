@@ -1,4 +1,8 @@
-"""An R-tree keeps coordinates in 32 bits, so rows that reach one around SQL must be rounded too."""
+"""Rounding the rows of R-tree tables as SQLite would.
+
+An R-tree keeps its coordinates in 32 bits. Rows that reach one without going through SQL, as in a
+merge, must be rounded in the same way.
+"""
 
 import sqlite3
 from collections.abc import Iterable
@@ -14,7 +18,7 @@ from pbranch.schema.sqltext import quote
 
 
 def as_stored(schema: Schema, rows: Iterable[tuple[Key, Row]]) -> Iterable[tuple[Key, Row]]:
-    """What SQLite makes of each row. One that it refuses is left out."""
+    """Yield each row as an R-tree table would store it. A row that SQLite refuses is left out."""
     table, columns = quote(schema.name), ddl.stored_sql(schema)
     insert = f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
     with ddl.scratch(Catalog((schema,))) as connection:
@@ -27,7 +31,7 @@ def as_stored(schema: Schema, rows: Iterable[tuple[Key, Row]]) -> Iterable[tuple
 
 
 def rounded(before: SnapshotValue, after: SnapshotValue) -> SnapshotValue:
-    """The second snapshot, with the rows that it changed as SQLite would store them."""
+    """Return `after`, with the R-tree rows that differ from `before` rounded as by SQLite."""
     for table in after.in_order() if after.catalog.virtual else ():
         schema, old = table.schema, before.tables.get(table.schema.folded)
         if schema.is_virtual and schema.constrained:

@@ -16,7 +16,11 @@ _FEW_TABLES = 8  # with more, looking each up in the persistent map is slow
 
 
 class SnapshotValue:
-    """Immutable. Like a node, a stored snapshot has a name and loads when first touched."""
+    """An immutable catalog of definitions, with a `TableValue` for each table.
+
+    Like a node of a row map, a stored snapshot has a `name`, which is its digest. Its `contents`
+    are None until they are first needed, when its `loader` fills them in.
+    """
 
     __slots__ = ("__weakref__", "_ordered", "contents", "loader", "name")
 
@@ -33,6 +37,7 @@ class SnapshotValue:
     def of(
         cls, tables: Iterable[TableValue] = (), objects: Iterable[SchemaObject] = ()
     ) -> "SnapshotValue":
+        """Make a snapshot. Of two tables with the same name, the later replaces the earlier."""
         by_name = {table.schema.folded: table for table in tables}
         catalog = Catalog(tuple(table.schema for table in by_name.values()), tuple(objects))
         snapshot = cls((catalog, pmap(by_name)))
@@ -50,11 +55,11 @@ class SnapshotValue:
 
     @property
     def tables(self) -> "PMap[str, TableValue]":
-        """By folded name."""
+        """The tables, by folded name."""
         return (self.contents or self._loaded())[1]
 
     def in_order(self) -> list[TableValue]:
-        """The tables in the order of their creation."""
+        """Return the tables in the order of their creation."""
         if self._ordered is None:
             catalog, tables = self._loaded()
             by_name = dict(tables.items()) if len(catalog.schemas) > _FEW_TABLES else tables
@@ -62,16 +67,18 @@ class SnapshotValue:
         return self._ordered.copy()
 
     def by_name(self) -> list[TableValue]:
+        """Return the tables sorted by name."""
         return sorted(self.in_order(), key=lambda table: table.schema.name)
 
     def table(self, name: object) -> TableValue:
+        """Return the table with a name that a user gave, or raise NotFoundError."""
         found = self.tables.get(fold(name)) if isinstance(name, str) else None
         if found is None:
             raise not_found("table", name, [schema.name for schema in self.catalog.schemas])
         return found
 
     def with_rows(self, table: TableValue) -> "SnapshotValue":
-        """Replace a table by one of the same definition."""
+        """Return the snapshot with a table replaced by another of the same definition."""
         catalog, tables = self.contents or self._loaded()
         snapshot = SnapshotValue((catalog, tables.set(table.schema.folded, table)))
         if self._ordered is not None and len(self._ordered) > _FEW_TABLES:
@@ -82,7 +89,7 @@ class SnapshotValue:
     def extended(
         self, tables: Sequence[TableValue], objects: Sequence[SchemaObject]
     ) -> "SnapshotValue":
-        """Add tables and objects under names that are free."""
+        """Return the snapshot with more tables and objects. Their names must not be in use."""
         catalog, by_name = self._loaded()
         catalog = Catalog(
             (*catalog.schemas, *(table.schema for table in tables)), (*catalog.objects, *objects)
@@ -92,7 +99,11 @@ class SnapshotValue:
         return snapshot
 
     def with_table(self, table: TableValue) -> "SnapshotValue":
-        """Add a table, or replace the one of its name."""
+        """Return the snapshot with a table added, or in place of the table of the same name.
+
+        Raises InputError if an index, a view, or a virtual table or its shadow tables have the
+        name.
+        """
         for item in self.catalog.objects:
             if item.kind in _NAMED_AS_TABLES and fold(item.name) == table.schema.folded:
                 raise InputError(f"the name {item.name!r} is taken by an existing {item.kind}")
@@ -101,11 +112,11 @@ class SnapshotValue:
         return SnapshotValue.of([*self.in_order(), table], self.catalog.objects)
 
     def shares(self, other: "SnapshotValue") -> bool:
-        """Are the two known to be equal, without loading either?"""
+        """Tell whether two snapshots are known to be equal, without loading either."""
         return self is other or (self.name is not None and self.name == other.name)
 
     def equals(self, other: "SnapshotValue") -> bool:
-        """Compare contents, at the cost of finding the first difference."""
+        """Tell whether the definitions and rows are equal. It stops at the first difference."""
         return self.shares(other) or (
             self.catalog == other.catalog
             and all(

@@ -17,40 +17,52 @@ MAIN = "main"
 MIN_PREFIX = 4
 REF_NAME = r"[\w./-]+"
 TRACKING = "tracking/"
-"""Starts the name of a record that is also a ref: where a remote's branch was last seen."""
+"""The prefix of the named records that are also refs: where a remote's branch was last seen."""
 
 
 class BranchValue(Struct, frozen=True):
+    """A branch as a value: the id of its head, and its current rows."""
+
     head: bytes
-    snapshot: SnapshotValue  # the head's own, unless something is uncommitted
-    authors: tuple[str, ...] = ()  # those who wrote what is uncommitted
-    # The tag for the origins of the next rows, or 0. It is never stored, and lasts only while this
-    # handle adds to the branch and deletes nothing. So a run of inserts shares one span, and no
-    # origin is given out twice.
+    snapshot: SnapshotValue  # the head's snapshot, unless something is uncommitted
+    authors: tuple[str, ...] = ()  # of the uncommitted changes
+    # The tag for the origins of the next inserted rows, or 0 to draw a new tag. It is never stored,
+    # and lasts only while this handle adds to the branch and deletes nothing. So a run of inserts
+    # shares one span, and no origin is given out twice.
     insert_tag: int = 0
 
 
 class Record(Struct, frozen=True, array_like=True):
-    """What a feature outside the core remembers. The collector keeps its commits."""
+    """A named record: bytes that a feature keeps in the state, and the commits that it needs.
+
+    Garbage collection keeps those commits.
+    """
 
     commits: tuple[bytes, ...]
     data: bytes
 
 
 class CommitArchive(Protocol):
-    """The commits that a file has stored. Holding it keeps its checkpoint from the collector."""
+    """The commits that are stored in a file.
+
+    While the archive is referenced, garbage collection keeps everything under its checkpoint.
+    """
 
     def commit(self, id: bytes) -> CommitValue: ...
 
-    def matching(self, prefix: str) -> list[bytes]: ...
+    def matching(self, prefix: str) -> list[bytes]:
+        """Return ids that start with a hex prefix: enough to tell whether there are several."""
 
-    def keep(self, id: bytes) -> None: ...
+    def keep(self, id: bytes) -> None:
+        """Protect a commit from garbage collection for as long as the archive is referenced."""
 
 
 class State(Struct, frozen=True):
+    """A whole database as an immutable value. Each `with_` method returns a new state."""
+
     branches: "PMap[str, BranchValue]"
     tags: "PMap[str, bytes]"
-    commits: "PMap[bytes, CommitValue]"  # those that the archive lacks
+    commits: "PMap[bytes, CommitValue]"  # only the commits that are not yet in the archive
     # By table id, the highest generated key on any branch ever, so that branches never collide.
     sequences: "PMap[int, int]"
     records: "PMap[str, Record]"
@@ -58,20 +70,22 @@ class State(Struct, frozen=True):
 
     @classmethod
     def starting_at(cls, root: CommitValue) -> "State":
+        """Make a state whose only branch, `main`, is at the first commit `root`."""
         main = BranchValue(root.id, root.snapshot)
         return cls(pmap({MAIN: main}), pmap(), pmap({root.id: root}), pmap(), pmap())
 
     @classmethod
     def new(cls, author: str) -> "State":
+        """Make the state of a new, empty database."""
         return cls.starting_at(new_commit([], SnapshotValue.of(), "Create the database", author))
 
     def is_clean(self, name: str) -> bool:
-        """Has the branch nothing uncommitted?"""
+        """Tell whether a branch has no uncommitted changes."""
         branch = self.branch(name)
         return self.commit(branch.head).snapshot.equals(branch.snapshot)
 
     def records_under(self, prefix: str) -> dict[str, Record]:
-        """By the rest of their names."""
+        """Return the named records whose names start with `prefix`, by the rest of their names."""
         return {n[len(prefix) :]: r for n, r in self.records.items() if n.startswith(prefix)}
 
     def branch(self, name: str) -> BranchValue:
@@ -90,7 +104,7 @@ class State(Struct, frozen=True):
         return found
 
     def resolve(self, ref: str) -> BranchValue:
-        """Find a branch, tag or commit id, with any `@{time}` and then `~N` after it.
+        """Look up a ref: a branch, tag or commit id, optionally with `@{time}` and then `~N`.
 
         Only a branch's bare name includes what is uncommitted: `main~0` is the head of `main`.
         """
@@ -113,7 +127,10 @@ class State(Struct, frozen=True):
         return BranchValue(commit.id, commit.snapshot)
 
     def _as_of(self, commit: CommitValue, time: str, ref: str) -> CommitValue:
-        """The newest along first parents that was made by then. O(commits since)."""
+        """Follow first parents to the newest commit that was made by `time`. O(commits since).
+
+        `time` is the text after `@{`, with its closing brace. `ref` is only for messages.
+        """
         from pbranch.model.times import microseconds
 
         if not time.endswith("}"):
@@ -126,6 +143,7 @@ class State(Struct, frozen=True):
         return commit
 
     def _id_of(self, name: str) -> bytes:
+        """Return the commit id for a branch, a tag, a remote's branch or an id's prefix."""
         if name in self.branches:
             return self.branches[name].head
         if name in self.tags:
@@ -148,12 +166,17 @@ class State(Struct, frozen=True):
         raise not_found("branch, tag or commit", name, known)
 
     def kept(self, id: bytes) -> bytes:
-        """Keep a commit as the checkpoint is kept, which need not lead to one named by its id."""
+        """Protect a commit from garbage collection while the archive is in use. Return its id.
+
+        The lease on the checkpoint covers only what the checkpoint leads to, and a commit that was
+        named by its id may not be among that.
+        """
         if self.archive is not None and id not in self.commits:
             self.archive.keep(id)
         return id
 
     def with_branch(self, name: str, branch: BranchValue | None) -> "State":
+        """Set a branch, or delete it if `branch` is None."""
         branches = self.branches.remove(name) if branch is None else self.branches.set(name, branch)
         return State(branches, self.tags, self.commits, self.sequences, self.records, self.archive)
 
@@ -168,38 +191,47 @@ class State(Struct, frozen=True):
         return state.with_sequence(table) if table.sequence else state
 
     def with_tag(self, name: str, id: bytes | None) -> "State":
+        """Set a tag, or delete it if `id` is None."""
         return replace(self, tags=self.tags.remove(name) if id is None else self.tags.set(name, id))
 
     def with_record(self, name: str, record: Record | None) -> "State":
+        """Set a named record, or delete it if `record` is None."""
         records = self.records.discard(name) if record is None else self.records.set(name, record)
         return replace(self, records=records)
 
     def roots(self) -> list[bytes]:
-        """The commits from which all that must be kept is reached."""
+        """Return the ids of the commits that branches, tags and named records refer to.
+
+        Garbage collection keeps these commits and their ancestors.
+        """
         recorded = (id for record in self.records.values() for id in record.commits)
         return [*(branch.head for branch in self.branches.values()), *self.tags.values(), *recorded]
 
     def with_commit(self, branch: str, commit: CommitValue, insert_tag: int = 0) -> "State":
+        """Add a commit, and make it the branch's head, with nothing uncommitted."""
         head = BranchValue(commit.id, commit.snapshot, (), insert_tag)
         return self.with_branch(branch, head).with_loose(commit)
 
     def with_loose(self, commit: CommitValue) -> "State":
-        """Add a commit that no branch has for its head."""
+        """Add a commit without moving any branch to it."""
         return replace(self, commits=self.commits.set(commit.id, commit))
 
     def with_sequence(self, table: TableValue) -> "State":
+        """Raise the database's highest generated key for a table to the table's `sequence`."""
         if table.sequence <= self.sequences.get(table.schema.id, 0):
             return self
         return replace(self, sequences=self.sequences.set(table.schema.id, table.sequence))
 
     def last_key(self, table: TableValue) -> int:
-        """The highest key that any branch has generated in this table."""
+        """Return the highest key that any branch has generated in this table."""
         return max(table.sequence, self.sequences.get(table.schema.id, 0))
 
     def identified(self, schema: Schema, taken: Container[int]) -> Schema:
-        """Give a new table the identity that another branch has for its name, unless `taken`.
+        """Return a new table's schema with the identity of a table of that name on another branch.
 
-        A table that two branches each create then draws its keys from one sequence. O(branches).
+        A table that two branches each create then draws its keys from one sequence. Table ids in
+        `taken` are passed over, and if no table fits, the schema is returned unchanged.
+        O(branches).
         """
         for branch in self.branches.values():
             table = branch.snapshot.tables.get(schema.folded)

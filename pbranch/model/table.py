@@ -13,20 +13,25 @@ from pbranch.schema.definitions import Column, Schema
 
 
 class TableValue(Struct, frozen=True):
+    """A table as an immutable value: its definition, its rows and their origins."""
+
     schema: Schema
     rows: RowMap = EMPTY
-    sequence: int = 0  # the highest key it ever had, where keys are generated
+    sequence: int = 0  # the highest key that the table ever had, if it generates keys
     origins: Origins = NO_ORIGINS  # of the rows, where they are numbered
 
     @staticmethod
     def of(schema: Schema, rows: Rows, sequence: int = 0) -> "TableValue":
-        """A table of a dict that the caller gives up, with a sequence no lower than its keys."""
+        """Make a table from a dict, which the caller must not change afterwards.
+
+        If the table generates keys, its sequence is raised to its largest key.
+        """
         if schema.generates_keys:
             sequence = max(sequence, max(rows, default=0))
         return TableValue(schema, build(rows), sequence)
 
     def counted(self) -> "TableValue":
-        """With a sequence no lower than its keys. O(depth)."""
+        """Return the table with its sequence raised to its largest key, if need be. O(depth)."""
         if not (self.schema.generates_keys and self.rows.size):
             return self
         sequence = max(self.sequence, self.largest_key())
@@ -38,7 +43,10 @@ class TableValue(Struct, frozen=True):
         return TableValue(self.schema, self.rows, self.sequence, origins)
 
     def largest_key(self) -> int:
-        """Of a table whose key is the rowid, or 0 if it is empty. O(depth)."""
+        """Return the largest key, or 0 if there are no rows.
+
+        The table's key must be the rowid. O(depth).
+        """
         node = self.rows
         node.open()
         while node.children is not None:
@@ -48,6 +56,10 @@ class TableValue(Struct, frozen=True):
         return largest
 
     def edited(self, edits: Edits) -> "TableValue":
+        """Return the table with rows put or removed, or the same table if nothing changes.
+
+        The sequence follows the new keys. Updating the origins is left to the caller.
+        """
         if len(edits) == 1:
             ((key, row),) = edits.items()
             rows = self.rows.set(key, row)
@@ -62,7 +74,7 @@ class TableValue(Struct, frozen=True):
 
 
 def fit_key(schema: Schema, key: object) -> Key:
-    """Check the key of a row to be written."""
+    """Convert a user's key for a row to be written, or raise InputError if it is not valid."""
     if schema.integer_key and type(key) is int and MIN_INTEGER <= key <= MAX_INTEGER:
         return key
     columns = schema.key_columns
@@ -77,7 +89,7 @@ def fit_key(schema: Schema, key: object) -> Key:
 
 
 def lookup_key(schema: Schema, key: object) -> Key:
-    """Convert a key to look for, as SQLite would. One that no row can have becomes None."""
+    """Convert a user's key for a lookup, as SQLite would. Return None if no row can have it."""
     if schema.integer_key and type(key) is int:
         return key
     columns = schema.key_columns
@@ -92,7 +104,10 @@ def lookup_key(schema: Schema, key: object) -> Key:
 
 
 def fit_cells(schema: Schema, key: Key, values: object) -> dict[int, Cell]:
-    """Check a user's mapping of columns to values, and return the cells by their place in a row."""
+    """Check a user's mapping of columns to values, and return the cells by their place in a row.
+
+    The mapping may include a key column, but only with the value that it has in `key`.
+    """
     if type(values) is not dict and not isinstance(values, Mapping):
         raise InputError(f"a row must map column names to values, not be {brief(values)}")
     cells: dict[int, Cell] = {}
@@ -120,7 +135,10 @@ def fit_cells(schema: Schema, key: Key, values: object) -> dict[int, Cell]:
 
 
 def with_cells(schema: Schema, row: Row | None, cells: Mapping[int, Cell]) -> Row:
-    """Lay cells over a row. A new row is NULL elsewhere."""
+    """Return a row with some cells replaced. If `row` is None, the other cells are NULL.
+
+    Raises LimitError if the row is too large.
+    """
     merged: list[Cell] = [None] * len(schema.value_columns) if row is None else list(row)
     for place, cell in cells.items():
         merged[place] = cell

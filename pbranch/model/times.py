@@ -8,19 +8,24 @@ from pbranch.errors import InputError, brief
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _AGO = r"(\d{1,6})[ .]?(second|minute|hour|day|week|month|year)s?[ .]ago"
-# By the pattern of its end, how long a time lasts. The first that matches counts.
+# The precision of an ISO time, by a pattern for its smallest unit. The first match counts.
 _PRECISIONS = {r"[.,]\d": _MICROSECOND, r"[T ]\d\d:?\d\d:?\d\d": timedelta(seconds=1)}
 _PRECISIONS |= {r"[T ]\d\d:?\d\d": timedelta(minutes=1), r"[T ]\d": timedelta(hours=1)}
 
 
 def moment(microseconds: int) -> datetime:
+    """Convert microseconds since 1970 to a datetime in UTC."""
     return _EPOCH + microseconds * _MICROSECOND
 
 
 def microseconds(time: object, *, end: bool = False) -> int:
-    """Read an ISO date or time, `yesterday`, or `3 days ago`. One without a zone is local.
+    """Convert a user's time to microseconds since 1970.
 
-    A date lasts a day, and 12:30 a minute. This gives its first moment, or with `end` its last.
+    It may be a date or datetime object, or text: an ISO date or time, `today`, `yesterday` or
+    `3 days ago`. A time without a zone is local.
+
+    A time stands for a period: a date lasts a day, and 12:30 lasts a minute. The result is the
+    period's first microsecond, or with `end` its last.
     """
     try:
         start, length = _span(time)
@@ -34,6 +39,7 @@ def microseconds(time: object, *, end: bool = False) -> int:
 
 
 def _span(time: object) -> tuple[datetime, timedelta]:
+    """Return the start and the length of the period that a user's time stands for."""
     if isinstance(time, datetime):
         return time, _MICROSECOND
     if isinstance(time, date):
@@ -51,7 +57,10 @@ def _span(time: object) -> tuple[datetime, timedelta]:
 
 
 def _ago(count: int, unit: str) -> datetime:
-    """Months and years go by the calendar: a month before 31 March is the end of February."""
+    """Return the time `count` units before now.
+
+    Months and years go by the calendar: a month before 31 March is the end of February.
+    """
     if unit not in ("month", "year"):
         return datetime.now(UTC) - timedelta(**{f"{unit}s": count})
     from calendar import monthrange

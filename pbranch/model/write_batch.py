@@ -1,4 +1,9 @@
-"""Turning a user's (key, values) pairs into edits, with a short way for large, clean batches."""
+"""Turning a user's (key, values) pairs into edits, with a fast path for large batches.
+
+The general path checks and converts one cell at a time. The fast path checks a chunk of pairs a
+column at a time. It applies only if every row names every column and no cell needs converting. Any
+other chunk takes the general path, which also reports the errors.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, repeat
@@ -14,22 +19,24 @@ from pbranch.schema.definitions import Column, Schema
 Write: TypeAlias = tuple[Key, dict[int, Cell] | None]
 """A checked write: a key with cells by their place in the row, or None to remove the row."""
 
-_CHUNK = 1024  # few enough to stay in the processor's cache for all the sweeps
-_WORTH_A_SWEEP = 32
-_SMALL = 4096
+_CHUNK = 1024  # few enough to stay in the processor's cache while every column is checked
+_FAST_FROM = 32  # the fewest pairs that are worth the fast path
+_SMALL = 4096  # the longest text or blob that the fast path accepts
 
 
 class Frame(Protocol):
-    """A data frame, which may stand in for pairs or a file."""
+    """A data frame, which the library accepts in place of pairs or a file."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
 def is_frame(source: object) -> bool:
+    """Tell whether an object is a data frame: it offers an Arrow stream, or is from pandas."""
     return hasattr(source, "__arrow_c_stream__") or hasattr(source, "iloc")
 
 
-def fitted(schema: Schema, pair: Any) -> tuple[Key, dict[int, Cell]]:
+def fitted(schema: Schema, pair: object) -> tuple[Key, dict[int, Cell]]:
+    """Check a user's (key, values) pair, and return the key and the cells by their place."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"expected a (key, values) pair, not {brief(pair)}")
     key = fit_key(schema, pair[0])
@@ -37,24 +44,30 @@ def fitted(schema: Schema, pair: Any) -> tuple[Key, dict[int, Cell]]:
 
 
 class Batch:
-    """The edits of one write. Rows that name only some columns wait for the rest until the end,
-    because the user's iterable may itself write to the table."""
+    """Gathers the pairs of one write, and turns them into edits.
+
+    With `whole`, each pair replaces its row, and the columns that it omits become NULL. Otherwise
+    those columns keep their cells. The kept cells are read only at the end, in `edits`, because the
+    user's iterable may itself write to the table.
+    """
 
     def __init__(self, schema: Schema, whole: bool) -> None:
         self._schema = schema
         self._whole = whole
         self._rows: dict[Key, Row | None] = {}
         self._partial: dict[Key, dict[int, Cell]] = {}
-        # Whole rows with ascending integer keys, while nothing else has come. They need no dict.
+        # While all rows so far are complete and have ascending integer keys, they are held in these
+        # two lists, from which a map can be built without a dict or a sort.
         self._keys: list[int] = []
         self._ascending: list[Row] = []
 
-    def add(self, pairs: Iterable[Any]) -> None:
+    def add(self, pairs: Iterable[object]) -> None:
+        """Check (key, values) pairs and add them to the batch."""
         if type(pairs) is not list:
             pairs = _copied(pairs)
         pairs = iter(pairs)
         while chunk := list(islice(pairs, _CHUNK)):
-            if (len(chunk) < _WORTH_A_SWEEP and not self._keys) or not self._sweep(chunk):
+            if (len(chunk) < _FAST_FROM and not self._keys) or not self._add_by_column(chunk):
                 self._end_ascent()
                 for pair in chunk:
                     self._add_one(*fitted(self._schema, pair))
@@ -67,8 +80,8 @@ class Batch:
         else:
             self._partial.setdefault(key, {}).update(cells)
 
-    def _sweep(self, chunk: list[Any]) -> bool:
-        """Check a column at a time, if every row is whole and needs no conversion."""
+    def _add_by_column(self, chunk: list[Any]) -> bool:
+        """Add a chunk by the fast path, or return False and add nothing if that does not apply."""
         schema = self._schema
         if len(schema.key) > 1 or set(map(type, chunk)) != {tuple} or set(map(len, chunk)) != {2}:
             return False
@@ -98,17 +111,22 @@ class Batch:
         return (not self._keys or self._keys[-1] < keys[0]) and all(map(lt, keys, keys[1:]))
 
     def _end_ascent(self) -> None:
+        """Move the rows from the two ascending lists into the dict."""
         self._rows.update(zip(self._keys, self._ascending))
         self._keys, self._ascending = [], []
 
     def filled(self, table: TableValue) -> TableValue | None:
-        """An empty table with these rows, if they came in order. Otherwise ask for `edits`."""
+        """Return `table` filled with the batch, if it is empty and the keys came in order.
+
+        Otherwise return None, and the caller must use `edits`.
+        """
         if table.rows.size or not self._keys or table.schema != self._schema:
             return None
         rows = build_in_order(self._keys, self._keys, self._ascending)
         return TableValue(table.schema, rows, table.sequence).counted()
 
     def edits(self, table: TableValue) -> dict[Key, Row | None]:
+        """Return the batch as edits, taking the cells that the pairs left out from `table`."""
         self._end_ascent()
         if table.schema != self._schema:
             raise InputError(f"table {table.schema.name!r} was altered during the batch")
@@ -117,8 +135,11 @@ class Batch:
         return self._rows
 
 
-def _copied(pairs: Iterable[Any]) -> Iterator[Any]:
-    """An iterable may hand out one mapping again and again, changing it in between."""
+def _copied(pairs: Iterable[object]) -> Iterator[object]:
+    """Yield the pairs, each with a copy of its mapping.
+
+    An iterable may hand out the same mapping again and again, and change it in between.
+    """
     for pair in pairs:
         if type(pair) is tuple and len(pair) == 2 and type(pair[1]) is dict:
             yield pair[0], pair[1].copy()
@@ -129,6 +150,7 @@ def _copied(pairs: Iterable[Any]) -> Iterator[Any]:
 
 
 def _stored_as_is(column: Column, cells: Sequence[Any], nullable: bool = True) -> bool:
+    """Tell whether a column can store all these values with no conversion or further check."""
     kinds = set(map(type, cells))
     if nullable and type(None) in kinds:
         kinds.remove(type(None))
