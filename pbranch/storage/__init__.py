@@ -1,4 +1,4 @@
-"""The one mutable pointer, and the journal, checkpoints and nodes that keep its state in a file.
+"""The pointer to the current state, and the journal, checkpoints and nodes that store that state.
 
 Start with `store.py`, through which every write goes. `draft.py` has the changes that a write can
 make, and `disk.py` stores them.

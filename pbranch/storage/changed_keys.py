@@ -1,7 +1,9 @@
-"""The keys that differ between stored row maps, found from the nodes' names and bytes.
+"""Finding the keys that differ between stored row maps, from the nodes' names and bytes.
 
-A blame compares every version of a table with the one before. Making row maps of them all would
-decode each row of each patch, and keep it for as long as its commit is held. That doubles the time.
+A blame compares every version of a table with the version before. Loading them all as row maps
+would decode each row of each patch, and keep it for as long as its commit is held, which doubles
+the time. Here two patches over the same leaf are compared with their rows still encoded. Any case
+that is less simple is left to `rowdiff`.
 """
 
 from collections.abc import Iterator
@@ -27,10 +29,12 @@ _Link = tuple[bytes, int, bool]
 
 
 class _Inner(NamedTuple):
+    """A stored inner node, with its children as names and sizes."""
+
     frame: tuple[int, int, int]
-    names: list[bytes]  # empty for an empty slot
+    names: list[bytes]  # by slot, with b"" for an empty slot
     sizes: list[int]
-    patches: int
+    patches: int  # a bit for each slot that may be a patch or widened
 
     def link(self, slot: int) -> _Link:
         size = self.sizes[slot]
@@ -42,10 +46,14 @@ _Leaf = tuple[bytes, dict[Key, Raw]]
 
 
 class ChangedKeys:
-    """Call it with one pair of maps after another, going back in time: it reads each node once."""
+    """A faster `rowdiff.changed_keys` for walking back through a table's history.
+
+    Call it with one pair of versions after another, newest first. It then reads each node once.
+    """
 
     def __init__(self) -> None:
-        self._older: dict[bytes, _Inner | _Leaf] = {}  # the newer side of a later call
+        # The decoded nodes of earlier calls' `before` maps, which a later call meets in `after`.
+        self._older: dict[bytes, _Inner | _Leaf] = {}
 
     def __call__(self, before: RowMap, after: RowMap) -> set[Key]:
         reader = getattr(after, "source", None)
@@ -60,7 +68,7 @@ class ChangedKeys:
     def _compare(
         self, reader: NodeReader, pairs: list[tuple[_Link, _Link]], found: set[Key]
     ) -> Iterator[tuple[_Link, _Link]]:
-        """Add the keys that differ in leaves, and yield the children that differ."""
+        """Add the keys that differ in leaves to `found`, and yield the children that differ."""
         nodes = self._older
         names = [name for pair in pairs for name, _, closed in pair if closed and name not in nodes]
         for name, blob in zip(names, reader.blobs.nodes(names)):
@@ -91,6 +99,7 @@ class ChangedKeys:
 
 
 def _decoded(name: bytes, blob: Blob) -> _Inner | _Leaf:
+    """Decode an inner node or a patch. Any other node counts as a leaf with no changes over it."""
     links, payload = blob
     if payload[:1] == b"P":
         require(len(links) == 1)

@@ -21,10 +21,14 @@ Shape = tuple[int, int]
 
 
 def problems(disk: Disk) -> list[str]:
-    """Each damaged thing is named once, under the first ref that leads to it."""
+    """Check a file, and return a message for each problem found.
+
+    Each damaged thing is named once, under the first ref that leads to it.
+    """
     found = []
     try:
-        # Another program's tables are its own to check, with its own functions and collations.
+        # Skip other programs' tables: checking them may need those programs' functions or
+        # collations. The pragma takes either a table's name or a limit on its output.
         parts = ("sqlite_master", *TABLE_NAMES) if disk.file.foreign_tables() else (_MOST_LINES,)
         for part in parts:
             lines = disk.file.connection.run(f"PRAGMA integrity_check({part})")[:_MOST_LINES]
@@ -39,12 +43,15 @@ def problems(disk: Disk) -> list[str]:
 
 
 class _Audit:
+    """One walk over all that a state leads to. Its methods yield a message for each problem."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self._seen: set[object] = set()
         self._origins: dict[int, Origins] = {}  # by table id, the last that were found sound
 
     def _is_new(self, thing: object) -> bool:
+        """Mark a thing as seen, and tell whether this is the first time."""
         count = len(self._seen)
         self._seen.add(thing)
         return len(self._seen) > count
@@ -98,10 +105,11 @@ class _Audit:
                     yield f"{where}, table {table.schema.name}: {error}"
 
     def _rows(self, shape: Shape, node: RowMap, first: int, last: int) -> Iterator[str]:
+        """Check a node and all below it. Its keys' positions must be from `first` to `last`."""
         if not node.size or not self._is_new(node.name or node):
             return
         if node.name is not None and node.size > LEAF_SIZE:
-            # A copy, so that the whole history never sits in memory.
+            # Open a throwaway copy, so that the whole history never sits in memory.
             node, source = RowMap(node.size, None, node.name), node.source
             node.source, node.closed = source, True
         try:
@@ -117,7 +125,10 @@ class _Audit:
 
 
 def require_sound_origins(origins: Origins, sound: Origins) -> None:
-    """Raise CorruptError if a span that the `sound` origins lack is malformed or out of place."""
+    """Raise CorruptError if a span of `origins` is malformed, out of order or overlaps another.
+
+    Spans that are also in `sound`, a version that has already been checked, are skipped.
+    """
     changes = rowdiff.changes(sound.earlier, origins.earlier)
     earlier = (Span.read((first, *row)) for first, _, row in changes if row is not None)
     recent = (span for span in origins.recent if span not in sound.recent)
@@ -129,13 +140,13 @@ def require_sound_origins(origins: Origins, sound: Origins) -> None:
 
 
 def slots(node: RowMap, first: int, last: int) -> Iterator[tuple[RowMap, int, int]]:
-    """An open node's children, each with the first and last position that it may hold."""
+    """Yield an open node's children, each with the first and last position that it may hold."""
     for slot, child in enumerate(node.children or ()):
         yield child, *slot_bounds(node, slot, first, last)
 
 
 def slot_bounds(node: RowMap, slot: int, first: int, last: int) -> tuple[int, int]:
-    """The first and last position of an inner node's slot, within those of the node's own."""
+    """Return the first and last position of an inner node's slot, clipped to `first` and `last`."""
     start, stop = node.low + (slot << node.shift), node.low + (slot + 1 << node.shift)
     return max(first, start), min(last, stop - 1)
 
@@ -145,7 +156,10 @@ def shape_of(schema: Schema) -> Shape:
 
 
 def own_problems(shape: Shape, node: RowMap, first: int, last: int) -> Iterator[str]:
-    """Open a node, which raises if it is malformed, and say what is wrong with a leaf's rows."""
+    """Open a node, and if it is a leaf, yield a message for each problem with its rows.
+
+    Raises CorruptError if the node is malformed. The children of an inner node are not checked.
+    """
     node.open()
     if node.children is not None:
         return
@@ -164,7 +178,10 @@ def own_problems(shape: Shape, node: RowMap, first: int, last: int) -> Iterator[
 
 
 def _plainly_fit(rows: Rows, shape: Shape, first: int, last: int) -> bool:
-    """The common case of integer or text keys, without a step in Python for each row."""
+    """Tell quickly whether all rows have the right shape and position.
+
+    It handles only integer or text keys, so False means that the rows must be checked one by one.
+    """
     types = set(map(type, rows))
     if shape[0] != 1 or set(map(len, rows.values())) != {shape[1]} or types not in ({int}, {str}):
         return False
@@ -173,4 +190,5 @@ def _plainly_fit(rows: Rows, shape: Shape, first: int, last: int) -> bool:
 
 
 def _lies_over(rows: Rows, changes: Iterable[Change]) -> bool:
+    """Tell whether a patch's "before" rows are those of the leaf under it."""
     return all(same_row(rows.get(key), before) for key, before, _ in changes)

@@ -1,7 +1,7 @@
-"""A state as a checkpoint, and the commits stored under one.
+"""Writing a state as a checkpoint, and reading the state and its commits back.
 
-The root links to each branch's head and snapshot, then to each tag's commit, then to the commits of
-each record. A commit links to its snapshot, then its parents.
+A checkpoint's root blob links to each branch's head and snapshot, then to each tag's commit, then
+to the commits of each named record. A commit links to its snapshot, then its parents.
 """
 
 from collections.abc import Iterable
@@ -24,12 +24,15 @@ from persistence.leases import Lease
 
 
 class _Root(Struct, array_like=True):
+    """The payload of a checkpoint's root blob. Its names are in the order of the blob's links."""
+
     branches: list[str]
     tags: list[str]
     sequences: dict[int, int]
-    # The number of commits and the data of each. Format 1 has none, and its release refuses them.
+    # Each named record's number of commits, and its data. Format 1 has no named records, and its
+    # release refuses a checkpoint with this field.
     records: dict[str, tuple[int, bytes]] = {}
-    authors: dict[str, tuple[str, ...]] = {}  # by branch, of what is uncommitted
+    authors: dict[str, tuple[str, ...]] = {}  # by branch, of its uncommitted changes
 
 
 _ROOT = Decoder(_Root)
@@ -38,13 +41,17 @@ _CACHED_COMMITS = 50_000
 
 
 class CheckpointArchive:
-    """The commits under one checkpoint. The next starts afresh, as commits may be collected."""
+    """The `CommitArchive` of one checkpoint, which reads commits from the file and caches them.
+
+    Each checkpoint gets a new archive, because cached commits may since have been collected.
+    """
 
     def __init__(self, file: File, nodes: NodeReader, lease: Lease | None) -> None:
         self._file = file
         self._nodes = nodes
         self._lease = lease  # held for as long as the checkpoint may be read
-        # The next one names the nodes of this one's journal, which may then be unloaded.
+        # The lease on the next checkpoint. That checkpoint stores the nodes made by this one's
+        # journal, so states with this archive may unload those nodes and need them from the file.
         self.next_lease: Lease | None = None
         self._kept: dict[bytes, Lease | None] = {}
         self._cache: dict[bytes, CommitValue] = {}
@@ -78,6 +85,7 @@ class CheckpointArchive:
 
 
 def read_state(file: File, nodes: NodeReader, root: Blob, lease: Lease | None) -> State:
+    """Make a state from a checkpoint's root blob. Its snapshots and commits load on demand."""
     try:
         found = decode(_ROOT, root.payload)
         counts = [count for count, _ in found.records.values()]
@@ -104,7 +112,7 @@ def _snapshots(state: State, ids: Iterable[bytes]) -> list[SnapshotValue]:
 
 
 def write_commits(state: State, nodes: NodeWriter) -> dict[bytes, Blob]:
-    """Store the nodes of the commits that the archive lacks, and return those commits."""
+    """Store the nodes of the commits that the archive lacks, and return those commits as blobs."""
     commits = {}
     for commit in sorted(state.commits.values(), key=lambda commit: commit.info.generation):
         name = nodes.snapshot(commit.snapshot, partial(_snapshots, state, commit.parents))
@@ -113,7 +121,10 @@ def write_commits(state: State, nodes: NodeWriter) -> dict[bytes, Blob]:
 
 
 def write_state(state: State, nodes: NodeWriter) -> Checkpoint:
-    """Store the nodes that the file lacks of a state. O(those, plus branches)."""
+    """Store the nodes of a state that the file lacks, and return the checkpoint to write.
+
+    O(new nodes + branches).
+    """
     commits = write_commits(state, nodes)
     links: list[bytes] = []
     for branch in state.branches.values():

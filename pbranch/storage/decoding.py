@@ -1,4 +1,4 @@
-"""Reading a payload that may have been made wrong."""
+"""Decoding stored payloads without trusting them to be well formed."""
 
 from typing import TypeVar
 
@@ -9,10 +9,15 @@ T = TypeVar("T")
 
 
 class Malformed(Exception):
-    """Digests catch damage. This is for a file that was made wrong, digests and all."""
+    """Raised when a payload does not have the expected structure.
+
+    Digests catch accidental damage. This is for a file that was written wrongly, with digests that
+    match. Callers turn it into a CorruptError that says what was being read.
+    """
 
 
 def decode(decoder: "Decoder[T]", payload: bytes, kind: bytes = b"") -> T:
+    """Decode the MessagePack that follows the prefix `kind` in a payload, or raise Malformed."""
     try:
         if payload.startswith(kind):
             return decoder.decode(memoryview(payload)[len(kind) :])
@@ -22,5 +27,6 @@ def decode(decoder: "Decoder[T]", payload: bytes, kind: bytes = b"") -> T:
 
 
 def require(condition: object) -> None:
+    """Raise Malformed unless the condition holds."""
     if not condition:
         raise Malformed

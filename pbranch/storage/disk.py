@@ -1,4 +1,13 @@
-"""Keeping the state in memory and the state in a file the same."""
+"""Keeping the state in memory equal to the state in a file.
+
+The file holds a checkpoint and the journal records after it. A small write appends one record. A
+write that would take the journal's weight past `journal.MAX_WEIGHT` stores a new checkpoint
+instead, which empties the journal.
+
+`Disk` remembers the state after the last record that it has seen, and the file's *stamp*, a number
+that changes whenever another connection commits. While the stamp is unchanged, the remembered state
+is current. Otherwise `Disk` replays the records that it has missed.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,7 +32,10 @@ _MANY_ROWS = 1000
 
 
 class _Position(NamedTuple):
-    """The state after journal record `seq`. One value, so that no interrupt can tear it."""
+    """The state after journal record `seq`, and the journal's weight up to that record.
+
+    They are one value, so that an interrupt cannot leave some updated and others not.
+    """
 
     state: State
     seq: int
@@ -31,9 +43,12 @@ class _Position(NamedTuple):
 
 
 class Disk:
-    """After any failure the stamp is forgotten, so the next operation asks the file what it holds.
+    """An open pbranch file, read and written as whole states.
 
     Writing is for one thread at a time, between `begin` and `save` or `abandon`.
+
+    The stamp is forgotten while a write commits. So after any failure, the next operation asks the
+    file what it holds: either all of the write, or none of it.
     """
 
     def __init__(
@@ -46,6 +61,8 @@ class Disk:
         durable: bool,
         timeout: float,
     ) -> None:
+        """Open the file. A missing or empty file is created with the state `initial`."""
+
         def first(batch: NodeBatch) -> Checkpoint:
             contents = checkpoint.write_state(initial, NodeWriter(batch))
             batch.flush()
@@ -59,10 +76,10 @@ class Disk:
         self._position = _Position(initial, 0, 0)
         self._stamp: int | None = None
         self._upgraded = False  # the file is known to be of the current format
-        self._first = b""
-        self._removed = 0
+        self._first = b""  # the id of the first commit, once it has been read
+        self._removed = 0  # roughly how many rows this handle has removed since it last collected
         self._grown = False  # a write went straight to a checkpoint
-        self._sweep: garbage.Sweep | None = None
+        self._sweep: garbage.Sweep | None = None  # a collection that is under way, in steps
         try:
             self.current()
         except BaseException:
@@ -70,7 +87,7 @@ class Disk:
             raise
 
     def current(self) -> State:
-        """The state with everything that any process has committed."""
+        """Return the state with everything that any process has committed."""
         with self._lock:
             stamp = self.file.stamp()
             if stamp != self._stamp:
@@ -79,17 +96,18 @@ class Disk:
             return self._position.state
 
     def first_commit(self) -> bytes:
-        """What tells this database, and its copies, from all others."""
+        """Return the id of the first commit, which identifies this database and its copies."""
         self._first = self._first or self.file.first_commit()
         return self._first
 
     def reread(self) -> State:
-        """The state as a new process would read it, sharing nothing with memory."""
+        """Return the state as a new process would read it, sharing nothing with what is loaded."""
         with self._lock:
             start = self._position._replace(seq=0)
             return self._caught_up(start, NodeReader(self.file)).state
 
     def _caught_up(self, position: _Position, nodes: NodeReader) -> _Position:
+        """Return a position advanced by the checkpoint and records that the file has after it."""
         state, seq, weight = position
         tail = self.file.tail(seq)
         if tail.root is not None:
@@ -102,18 +120,24 @@ class Disk:
         return _Position(state, tail.seq, weight + added)
 
     def begin(self) -> Draft:
+        """Take the file's write lock, and return a draft of the current state.
+
+        If this fails, the caller must call `abandon`.
+        """
         self.file.begin()
         return Draft(self.current(), self._position.weight, self._author)
 
     def abandon(self) -> None:
+        """Roll back the file's open transaction, if any, which releases its write lock."""
         with self._lock:
             self.file.rollback()
 
     def try_append(self, change: Callable[[Draft], object]) -> bool:
-        """Make a small change in one statement, on the guess that nobody else has written.
+        """Store a small change with a single INSERT, on the guess that nobody else has written.
 
-        False if the guess was wrong, or the change failed or did nothing, which may be for the
-        same reason. Nothing has then happened.
+        Returns False, with nothing stored, if the guess was wrong or the change is too large for
+        the journal. It also does so if the change raised an `Error` or did nothing, since a stale
+        state may be the cause. The caller then runs the change again after `begin`.
         """
         with self._lock:
             state, seq, weight = self._position
@@ -134,7 +158,10 @@ class Disk:
             return True
 
     def save(self, draft: Draft) -> None:
-        """Commit a draft."""
+        """Store a draft as a journal record or a checkpoint, and end the write transaction.
+
+        After a failure the file holds all of the draft or none of it, and `current` tells which.
+        """
         with self._lock:
             if draft.state is self._position.state:
                 self.file.rollback()
@@ -153,16 +180,21 @@ class Disk:
 
     @contextmanager
     def _committing(self) -> Iterator[None]:
+        """Forget the stamp while the block commits. If it fails, roll back and leave it unset."""
         stamp, self._stamp = self._stamp, None
         try:
             yield
         except BaseException:
-            self.file.rollback()  # before another thread can read it back
+            self.file.rollback()  # before another thread can read the uncommitted write
             raise
         self._stamp = stamp
 
     def _checkpoint(self, state: State, budget: int = -1) -> bool:
-        """If more nodes than the budget are new, store only that many, and return False."""
+        """Store a state as a checkpoint and commit, upgrading an older file. Return True if done.
+
+        If the state has more than `budget` new nodes, only that many are stored, as staged nodes,
+        and the result is False. A later call goes on from there. A negative budget is no limit.
+        """
         file, batch, seq = self.file, self.file.batch(), self._position.seq + 1
         nodes = NodeWriter(batch, budget)
         with self._committing():
@@ -190,6 +222,7 @@ class Disk:
 
     @contextmanager
     def _write_transaction(self) -> Iterator[State]:
+        """Hold the write lock, and yield the current state. Roll back what is left uncommitted."""
         try:
             state = self.begin().state
             with self._lock:
@@ -198,25 +231,32 @@ class Disk:
             self.abandon()
 
     def _empty_journal(self, budget: int = -1) -> bool:
+        """Write a checkpoint if the journal has records or the file is of an older format.
+
+        Returns False if the `budget` ran out first, as in `_checkpoint`.
+        """
         with self._write_transaction() as state:
             if self._position.weight or not self._upgraded:
                 return self._checkpoint(state, budget)
             return True
 
     def empty_long_journal(self) -> None:
+        """Write a checkpoint if the journal is long. Give up if the file is busy or unwritable."""
         if self._upgraded and self._position.weight > _MANY_ROWS:
             with suppress(StorageError), self.file.connection.impatient():
                 self._empty_journal()
 
     def write_whole(self, change: Callable[[Draft], T]) -> T:
-        """Make a change that may store nodes and commits itself, or needs all of them stored.
+        """Run a change that writes nodes and commits straight to the file, or needs them there.
 
-        It starts from a checkpoint and ends in one, and the connection is its alone meanwhile.
+        The change starts from a state whose commits are all in the file, and its draft is saved as
+        a checkpoint. No other thread can use the connection meanwhile. If the change fails, or
+        leaves the draft's state as it was, whatever it stored is rolled back.
         """
         while True:
             self._empty_journal()
             with self._write_transaction() as state:
-                if not state.commits:  # or another process has been quicker
+                if not state.commits:  # otherwise another process has just committed: try again
                     draft = Draft(state, journal.MAX_WEIGHT + 1, self._author)
                     result = change(draft)
                     if draft.state is not state:
@@ -224,7 +264,12 @@ class Disk:
                     return result
 
     def collect(self, drop: Callable[[Draft], None] | None = None, *, shrink: bool) -> None:
-        """Remove the garbage, which the journal may hold too, and which `drop` may add to."""
+        """Remove all garbage now. With `shrink`, also give the free space back to the system.
+
+        `drop` runs first, as a write of its own, and may release more to be collected. That write
+        stays even if the collection fails. The journal is emptied too, since it may hold deleted
+        rows.
+        """
         self._sweep = None
         with garbage.sight_of_all_leases(self.file):
             if drop is not None:
@@ -248,18 +293,24 @@ class Disk:
         return self._grown or self._sweep is not None or self._is_nearly_full()
 
     def _is_nearly_full(self) -> bool:
-        """An older file's journal is left to the upgrade, which must not go in steps."""
+        """Tell whether the journal is close enough to its bound to start a checkpoint in steps.
+
+        That is never so in a file of an older format, whose upgrade must be a single transaction.
+        """
         return self._upgraded and self._position.weight * 16 >= journal.MAX_WEIGHT * 15
 
     def do_maintenance(self) -> None:
-        """Housekeeping that can wait for another day: it never waits for a lock, and never fails.
+        """Do some of the checkpointing and garbage collection that is due.
 
-        After a large write it is done at once. Small writes each do a short step of it, so that
-        none is slow. A full disk or damage will be reported by the first operation it matters to.
+        After a large write, all of it is done at once. Small writes each do a short step, so that
+        none is slow.
+
+        The work can be put off, so this never waits for a lock and never raises StorageError. A
+        full disk or damage will be reported by the first operation that it matters to.
         """
         with suppress(StorageError), self.file.connection.impatient():
             grown, self._grown = self._grown, False
-            sweep, self._sweep = self._sweep, None  # one that fails is not taken up again
+            sweep, self._sweep = self._sweep, None  # a sweep that fails is not resumed
             if sweep is not None and not grown:
                 with self._write_transaction():
                     more = sweep.step()
@@ -272,6 +323,10 @@ class Disk:
                 self._grown = not leases.SHARED
 
     def _tidy(self, *, at_rest: bool) -> None:
+        """Collect garbage and shrink the file, if either is worth its cost.
+
+        `at_rest` says that the file is being closed, which lowers the thresholds.
+        """
         if at_rest and self._removed > _MANY_ROWS:
             self.collect(shrink=False)
         elif garbage.is_due(self.file, at_rest=at_rest):
@@ -284,6 +339,10 @@ class Disk:
                 garbage.shrink(self.file)
 
     def close(self) -> None:
+        """Close the file, after writing a checkpoint and tidying if that can be done at once.
+
+        A StorageError in those steps is ignored: every saved write is already in the file.
+        """
         try:
             if self._upgraded and not self._readonly:
                 with suppress(StorageError), self.file.connection.impatient():
@@ -295,6 +354,6 @@ class Disk:
 
 
 def _record(draft: Draft) -> tuple[bytes, int]:
-    """The draft as a journal record, and the journal's weight with it."""
+    """Return the draft as a journal record, and the weight that the journal would have with it."""
     record = journal.encoded(draft.effects) if draft.weight <= journal.MAX_WEIGHT else b""
     return record, draft.weight + len(record) // journal.BYTES_PER_WEIGHT

@@ -1,4 +1,4 @@
-"""A state on its way to being stored, with the effects that lead to it."""
+"""The draft: the state that an open transaction is building, with the effects that lead to it."""
 
 from collections.abc import Collection
 from itertools import zip_longest
@@ -15,13 +15,18 @@ from pbranch.storage import journal
 from pbranch.storage.journal import Effect
 
 Mark: TypeAlias = tuple[State, int, int, int, int]
+"""A savepoint in a draft: its state, its weight, and its numbers of effects, labels and renames."""
 
 
 class Draft:
-    """Every change is made through one of these methods.
+    """A state under construction. Every change is made through one of these methods.
 
-    `weight` starts at the journal's. Once it passes the bound, the draft will be stored as a
-    checkpoint and effects are no longer kept. A database in memory starts there.
+    Each method advances `state` and lists the matching effect. Replaying `effects` on `start` gives
+    `state`, which is what lets a draft be stored as a journal record.
+
+    `weight` starts at the journal's weight. Once it passes `journal.MAX_WEIGHT`, the draft will be
+    stored as a checkpoint, and effects are no longer listed. The drafts of a database in memory
+    start above that bound.
     """
 
     __slots__ = (
@@ -32,35 +37,41 @@ class Draft:
     def __init__(self, state: State, weight: int, author: str) -> None:
         self.start = self.state = state
         self.author = author
-        self.labels: list[str] = []  # with any, it is an operation, and they say what it does
+        self.labels: list[str] = []  # for the undo log: a draft with any label is an operation
         self.refs: set[str] = set()  # the branches and tags that may have changed
         self.renamed: tuple[tuple[str, str], ...] = ()  # branches, by old and new name
         self.weight = weight
-        self.removed = 0  # roughly how many rows went, as a hint that there is garbage
+        self.removed = 0  # roughly how many rows were removed, as a hint that there is garbage
         self.effects: list[Effect] = []
 
     def mark(self) -> Mark:
-        """O(1): with immutable state, a savepoint is a pointer."""
+        """Return a savepoint for `restore`.
+
+        O(1): with immutable state, a savepoint is a pointer.
+        """
         return self.state, self.weight, len(self.effects), len(self.labels), len(self.renamed)
 
     def restore(self, mark: Mark) -> None:
+        """Undo every change since the mark was taken."""
         self.state, self.weight, effects, labels, renamed = mark
         self.renamed = self.renamed[:renamed]
         del self.effects[effects:], self.labels[labels:]
 
     def _record(self, effect: Effect, weight: int) -> None:
+        """Add an effect's weight, and list the effect if the draft still fits in the journal."""
         self.weight += weight
         if self.weight <= journal.MAX_WEIGHT:
             self.effects.append(effect)
 
     def apply(self, effect: Effect) -> None:
+        """Apply and list an effect that changes no rows, such as setting a named record."""
         self.state = effect.apply(self.state)
         self._record(effect, journal.POINTER_WEIGHT)
 
     def move(
         self, effect: journal.BranchSet | journal.BranchRenamed | journal.TagSet, label: str
     ) -> None:
-        """Create, move or remove a ref."""
+        """Create, move, rename or remove a ref, with a label for the undo log."""
         self.labels.append(label)
         if isinstance(effect, journal.BranchRenamed):
             self.refs.update((effect.old, effect.new))
@@ -70,7 +81,10 @@ class Draft:
         self.apply(effect)
 
     def stash(self, branch: str, message: str, *, at_start: bool = False) -> bytes:
-        """Keep a branch's current snapshot, or the one that it had at first, in a loose commit."""
+        """Keep a branch's current snapshot in a loose commit, and return that commit's id.
+
+        With `at_start`, keep the snapshot that the branch had when the draft began.
+        """
         state = self.start if at_start else self.state
         found = state.branch(branch)
         commit = new_commit(
@@ -79,19 +93,24 @@ class Draft:
         self.state = self.state.with_loose(commit)
         self._record(journal.Stashed(branch, commit.id, commit.info), journal.POINTER_WEIGHT)
         if at_start and self.weight <= journal.MAX_WEIGHT:
-            self.effects.insert(0, self.effects.pop())
+            self.effects.insert(0, self.effects.pop())  # replay must see the branch as it was
         return commit.id
 
     def _credit(self, branch: BranchValue) -> str:
+        """Return the author for a commit of a branch's uncommitted changes: whoever wrote them."""
         return ", ".join(branch.authors) or self.author
 
     def _sign(self, branch: str, at: BranchValue) -> None:
+        """Note that a branch has changed, and add the draft's author to its uncommitted authors."""
         self.refs.add(branch)
         if self.author not in at.authors:
             self.apply(journal.AuthorAdded(branch, self.author))
 
     def edit(self, branch: str, table: TableValue, edits: dict[Key, Row | None]) -> None:
-        """Put and remove rows in a branch's current table, under keys that the user named."""
+        """Put and remove rows in a branch's current table, under keys that the user chose.
+
+        `table` must be that table as the draft has it now. New rows get their origins here.
+        """
         edited = table.edited(edits)
         if edited is table:
             return
@@ -117,6 +136,7 @@ class Draft:
     def _origins(
         self, at: BranchValue, tag: int, old: TableValue, new: TableValue, keys: Collection[int]
     ) -> Origins:
+        """Return a table's origins after the edits to `keys` that turned `old` into `new`."""
         if old.origins.recent and new.rows.size == old.rows.size + len(keys):  # the common case
             origins = old.origins.appended(min(keys), max(keys), named(tag))
             if origins is not None:
@@ -126,13 +146,14 @@ class Draft:
         return Inserts(self.state, at, tag).of_named_keys(old, new, keys)
 
     def insert_tag(self, branch: str) -> int:
-        """The tag for the origins of rows that are now inserted on a branch."""
+        """Return the tag for the origins of the next rows to be inserted on a branch."""
         return self.state.branches[branch].insert_tag or new_tag()
 
     def replace(self, branch: str, snapshot: SnapshotValue, insert_tag: int = 0) -> None:
-        """Make any snapshot a branch's current one. O(changes), to list them for the journal.
+        """Set a branch's current snapshot. O(changes), to list them for the journal.
 
-        Its rows have their origins already. Later inserts may go on under `insert_tag`.
+        The snapshot's rows must already have their origins. Later inserts may continue to use
+        `insert_tag`.
         """
         old = self.state.branch(branch)
         if snapshot is old.snapshot:
@@ -155,6 +176,7 @@ class Draft:
         self._sign(branch, old)
 
     def _record_difference(self, branch: str, before: TableValue, table: TableValue) -> None:
+        """List the effect that turns `before` into `table`. A large change forces a checkpoint."""
         rows = table.rows
         is_spilled = rows.name is not None and rows.source.is_spill
         if is_spilled or abs(rows.size - before.rows.size) > journal.MAX_WEIGHT:
@@ -166,7 +188,10 @@ class Draft:
         self._record(effect, effect.weight)
 
     def commit(self, branch: str, message: str, author: str, *merged: CommitValue) -> CommitValue:
-        """The caller labels the operation that this is a part of."""
+        """Commit a branch's current snapshot, with its head and any `merged` commits as parents.
+
+        This adds no label. The caller labels the operation that the commit is a part of.
+        """
         current = self.state.branch(branch)
         parents = [self.state.commit(current.head), *merged]
         commit = new_commit(parents, current.snapshot, message, author)
@@ -177,9 +202,9 @@ class Draft:
         return commit
 
     def settle(self, ref: str, message: str) -> CommitValue:
-        """Return a commit of what a ref shows, making one if it is a branch with changes.
+        """Return the commit that a ref shows, first committing a branch's uncommitted changes.
 
-        That is credited to those who wrote them.
+        Such an automatic commit is credited to the authors of the changes.
         """
         found = self.state.resolve(ref)
         head = self.state.commit(found.head)

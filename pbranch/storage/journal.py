@@ -1,6 +1,11 @@
-"""The effects that a journal record lists, as MessagePack arrays that start with their tag.
+"""The effects that a journal record lists, and replaying them on a state.
 
-They say what changed, never how to work it out again: a later release may merge differently.
+A record is one transaction. Each effect in it is a MessagePack array that starts with its tag.
+Effects say what changed, never how to work it out again, because a later release may merge
+differently.
+
+An effect's *weight* estimates the cost of replaying it, in rows. The journal's total weight is
+bounded, and so is the time that it takes to open a file.
 """
 
 from collections.abc import Iterable
@@ -19,20 +24,23 @@ from pbranch.storage.decoding import decode, require
 
 MAX_WEIGHT = 1 << 16
 """The journal's bound, in rows. A change that would pass it is stored as a checkpoint instead."""
-BYTES_PER_WEIGHT = 256
-POINTER_WEIGHT = 4
+BYTES_PER_WEIGHT = 256  # so many bytes of a record add as much weight as one row
+POINTER_WEIGHT = 4  # the weight of any effect other than `Rows`
 
 
 class OriginEdits(Struct, array_like=True, omit_defaults=True):
-    """What turns a table's origins into others."""
+    """A change to a table's origins, with each span in its stored form."""
 
-    latest: tuple[int, ...] | None
-    earlier: dict[int, tuple[Any, ...] | None]
-    recent: list[tuple[int, ...]] | None = None  # those below the latest, unless they stay
+    latest: tuple[int, ...] | None  # the new latest span, or None if no spans are left
+    earlier: dict[int, tuple[Any, ...] | None]  # edits to the map of earlier spans
+    recent: list[tuple[int, ...]] | None = None  # the other recent spans, or None if unchanged
 
 
 def origin_edits(old: Origins, new: Origins) -> OriginEdits | int | None:
-    """Describe a change of origins. A number is the new end of the latest span."""
+    """Describe a change of origins for the journal.
+
+    The result is None for no change, and just the new end of the latest span if only that moved.
+    """
     if old is new:
         return None
     was, now, below = old.latest, new.latest, new.recent[:-1]
@@ -46,6 +54,8 @@ def origin_edits(old: Origins, new: Origins) -> OriginEdits | int | None:
 
 
 class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
+    """Rows are put and removed in one table of a branch."""
+
     branch: str
     table: str  # folded
     edits: dict[Any, tuple[Any, ...] | None]
@@ -73,7 +83,7 @@ class Rows(Struct, tag=0, array_like=True, omit_defaults=True):
         return state.with_rows(self.branch, branch, table)
 
     def extend(self, later: "Rows") -> None:
-        """Take in the next effect on the same table."""
+        """Fold the next effect on the same table into this effect, in place."""
         self.edits.update(later.edits)
         self.sequence = later.sequence
         own, change = self.origins, later.origins
@@ -105,11 +115,11 @@ class Committed(Struct, tag=1, array_like=True):
 
 
 class BranchSet(Struct, tag=2, array_like=True, omit_defaults=True):
-    """A branch is created at a commit or reset to it. Without one, it is deleted."""
+    """A branch is created at a commit or reset to it. If `commit` is None, it is deleted."""
 
     branch: str
     commit: bytes | None
-    rows: bytes | None = None  # a commit that has its uncommitted rows
+    rows: bytes | None = None  # a commit whose snapshot becomes the branch's uncommitted rows
     authors: tuple[str, ...] = ()
 
     def apply(self, state: State) -> State:
@@ -129,7 +139,7 @@ class BranchRenamed(Struct, tag=3, array_like=True):
 
 
 class TagSet(Struct, tag=4, array_like=True):
-    """A tag is set. Without a commit, it is deleted."""
+    """A tag is set. If `commit` is None, it is deleted."""
 
     tag: str
     commit: bytes | None
@@ -139,7 +149,7 @@ class TagSet(Struct, tag=4, array_like=True):
 
 
 class RecordSet(Struct, tag=5, array_like=True):
-    """A record is set. Without one, it is deleted."""
+    """A named record is set. If `record` is None, it is deleted."""
 
     name: str
     record: Record | None
@@ -151,7 +161,7 @@ class RecordSet(Struct, tag=5, array_like=True):
 
 
 class Stashed(Struct, tag=6, array_like=True):
-    """The branch's current snapshot becomes a commit on top of its head, which does not move."""
+    """The branch's current snapshot becomes a loose commit: a child of the head, which stays."""
 
     branch: str
     id: bytes
@@ -181,6 +191,7 @@ _RECORD = Decoder(list[Effect])
 
 
 def encoded(effects: Iterable[Effect]) -> bytes:
+    """Encode effects as one journal record."""
     return encode(
         [
             replace(e, info=e.info.stored()) if isinstance(e, Committed | Stashed) else e
@@ -190,7 +201,10 @@ def encoded(effects: Iterable[Effect]) -> bytes:
 
 
 def replay(state: State, records: Iterable[bytes]) -> tuple[State, int]:
-    """Apply records, a run of row edits as one batch. Return the state and their weight."""
+    """Apply journal records to a state. Return the new state and the records' total weight.
+
+    Consecutive `Rows` effects are combined, so that each table is updated in one batch.
+    """
     weight = 0
     batches: dict[tuple[str, str], Rows] = {}
     for record in records:
@@ -206,6 +220,7 @@ def replay(state: State, records: Iterable[bytes]) -> tuple[State, int]:
 
 
 def _flush(state: State, batches: dict[tuple[str, str], Rows]) -> State:
+    """Apply the combined `Rows` effects to a state, and empty `batches`."""
     while batches:
         state = batches.popitem()[1].apply(state)
     return state

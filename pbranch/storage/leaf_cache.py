@@ -1,4 +1,4 @@
-"""The bound on the stored rows that stay in memory."""
+"""Limiting how much memory the loaded rows of stored leaves may take."""
 
 from _thread import RLock
 from weakref import ref
@@ -11,16 +11,21 @@ _TIDY_FROM = 4096
 
 
 class LeafCache:
-    """Unloads the leaves that were loaded longest ago. It keeps no leaf alive."""
+    """Tracks loaded leaves, and unloads those loaded longest ago once they exceed `MAX_BYTES`.
+
+    The rows live in the leaves themselves. The cache has only weak references, so it keeps no leaf
+    alive.
+    """
 
     def __init__(self) -> None:
         self._leaves: list[tuple[ref[RowMap], int]] = []  # with their bytes, oldest first
         self._by_name: dict[bytes | None, ref[RowMap]] = {}
-        self._bytes = 0  # those of dead leaves count until the next tidying
+        self._bytes = 0  # leaves that have been freed still count until the next `_tidy`
         self._tidy_at = _TIDY_FROM
         self._lock = RLock()
 
     def get(self, name: bytes) -> Rows | None:
+        """Return the rows of a loaded leaf with this name, or None."""
         found = self._by_name.get(name)
         leaf = found and found()
         return leaf.rows if leaf else None
@@ -35,6 +40,7 @@ class LeafCache:
                 self._tidy()
 
     def _tidy(self) -> None:
+        """Forget the leaves that have been freed, and unload the oldest that are over the limit."""
         leaves, by_name, total = [], {}, 0
         for entry in reversed(self._leaves):
             leaf = entry[0]()

@@ -57,7 +57,8 @@ class _Table(Struct, array_like=True):
 
 
 _LEAF = Decoder(dict[Any, _Row])
-# Quicker than looking at each cell afterwards, but a decoder cannot take both text and blobs.
+# Having the decoder check the cells' types is quicker than checking each cell afterwards. But a
+# msgspec union cannot have both str and bytes, so rows with blobs fall back to untyped decoders.
 _WithoutBlobs = tuple[int | float | str | None, ...]
 _LEAF_WITHOUT_BLOBS: "Decoder[Rows]" = Decoder(dict[Any, _WithoutBlobs])
 _PATCH_WITHOUT_BLOBS: "Decoder[_Patched]" = Decoder(
@@ -73,14 +74,22 @@ _CELL_TYPES = {*_KEY_TYPES, type(None)}
 
 
 class Blobs(Protocol):
-    def nodes(self, names: Sequence[bytes]) -> list[Blob]: ...
+    """Where a `NodeReader` gets its bytes: a file, a spill, or what a remote has sent."""
 
-    def damaged(self, what: object) -> CorruptError: ...
+    def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        """Return the named nodes in order. Raises CorruptError if any is missing or damaged."""
+
+    def damaged(self, what: object) -> CorruptError:
+        """Return an error which says that this place is damaged, and how."""
 
 
 class NodeReader:
-    """The `Source` of stored nodes. What is loaded under one name is shared, so a reopen keeps
-    the sharing between branches."""
+    """The `Source` of stored nodes, which loads row maps and snapshots on demand.
+
+    Whatever is loaded under one name is shared in memory, so branches still share their nodes after
+    a file is reopened. A node that is missing or malformed raises CorruptError when it is first
+    read. Unless `keeps_scans`, scanning a leaf never caches its rows.
+    """
 
     def __init__(self, blobs: Blobs, *, keeps_scans: bool = True, is_spill: bool = False) -> None:
         self.is_spill = is_spill
@@ -90,10 +99,13 @@ class NodeReader:
         self._inner: WeakValueDictionary[bytes, RowMap] = WeakValueDictionary()
         self._catalogs: dict[bytes, Catalog] = {}
         self._cache = LeafCache()
-        self._expected: dict[bytes, Blob] = {}
+        self._expected: dict[bytes, Blob] = {}  # the leaves that `expect` last fetched
 
     def adopt(self, node: RowMap, name: bytes) -> None:
-        """Take a node that is now stored, once that has committed."""
+        """Give a newly stored node its name, and become its source.
+
+        Call this only after the transaction that stored the node has committed.
+        """
         node.source, node.scanned, node.name = self, False, name
         if node.rows is not None:
             self._cache.add(node, node.rows)
@@ -103,10 +115,12 @@ class NodeReader:
             node.view = None
 
     def adopt_snapshot(self, snapshot: SnapshotValue, name: bytes) -> None:
+        """Give a newly stored snapshot its name, under the same rule as `adopt`."""
         snapshot.name = name
         self._snapshots[name] = snapshot
 
     def snapshot(self, name: bytes) -> SnapshotValue:
+        """Return the stored snapshot with this name, without reading it yet."""
         found = self._snapshots.get(name)
         if found is None:
             found = self._snapshots[name] = SnapshotValue(None, name)
@@ -114,13 +128,14 @@ class NodeReader:
         return found
 
     def rows(self, size: int, name: bytes) -> RowMap:
-        """The map under a name."""
+        """Return the stored row map with this name and number of rows, without reading it yet."""
         found = self._inner.get(name)
         if found is None or found.size != size:
             found = self._inner[name] = self._unread(size, name, True)
         return found
 
     def _unread(self, size: int, name: bytes, closed: bool) -> RowMap:
+        """Make a node for a stored name. It must be `closed` unless known to be a plain leaf."""
         node = RowMap(size, None, name)
         node.source, node.closed, node.scanned = self, closed, False
         return node
@@ -167,7 +182,10 @@ class NodeReader:
         open_as(node, View(base, tail))
 
     def _under_widenings(self, blob: Blob) -> tuple[Row, bytes, Blob]:
-        """Follow widened nodes down to another kind. Return their cells, its name and its blob."""
+        """Follow a chain of widened nodes down to the first node of another kind.
+
+        Returns all the cells that the chain appends, and that node's name and blob.
+        """
         tail: Row = ()
         while blob.payload[:1] == b"W":
             cells = decode(_TAIL, blob.payload, b"W")
@@ -191,7 +209,7 @@ class NodeReader:
 
     def expect(self, leaves: Sequence[RowMap]) -> None:
         names = [leaf.name for leaf in leaves if leaf.name and not self._cache.get(leaf.name)]
-        with suppress(CorruptError):  # it is reported if that leaf is read
+        with suppress(CorruptError):  # damage is reported if the damaged leaf is ever read
             self._expected = dict(zip(names, self.blobs.nodes(names)))
 
     def load(self, leaf: RowMap) -> Rows:
@@ -210,6 +228,7 @@ class NodeReader:
         self._cache.add(leaf, rows)
 
     def _read(self, leaf: RowMap) -> Rows:
+        """Return a plain leaf's rows from the cache, the prefetched blobs or the file."""
         assert leaf.name is not None
         rows = self._cache.get(leaf.name)
         if rows is not None and len(rows) == leaf.size:
@@ -221,6 +240,7 @@ class NodeReader:
             raise self._malformed(leaf) from None
 
     def _leaf(self, leaf: RowMap, blob: Blob) -> Rows:
+        """Decode and check the rows of a leaf, a bundle, or a widened leaf or bundle."""
         if blob.payload[:1] == b"W":  # under a patch, where it is a plain leaf like any other
             tail, _, blob = self._under_widenings(blob)
             return View(EMPTY, tail).rows(self._leaf(leaf, blob))
@@ -240,6 +260,7 @@ class NodeReader:
         return self.blobs.damaged(f"snapshot {name.hex()[:12]} is malformed")
 
     def _root(self, size: int, links: Iterator[bytes]) -> RowMap:
+        """Return the map that a snapshot's next link names. An empty map has no link."""
         return self.rows(size, next(links, b"")) if size else EMPTY
 
     def _load_snapshot(self, snapshot: SnapshotValue) -> None:
@@ -276,6 +297,7 @@ class NodeReader:
 
 
 def _rows(payload: bytes) -> Rows:
+    """Decode a leaf's payload, and check that it holds only cells."""
     try:
         return decode(_LEAF_WITHOUT_BLOBS, payload, b"L")
     except Malformed:
@@ -285,6 +307,7 @@ def _rows(payload: bytes) -> Rows:
 
 
 def _patched_rows(payload: bytes) -> _Patched:
+    """Decode a patch's payload, and check that it holds only cells."""
     try:
         return decode(_PATCH_WITHOUT_BLOBS, payload, b"P")
     except Malformed:

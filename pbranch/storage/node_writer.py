@@ -1,4 +1,9 @@
-"""Row maps and snapshots into stored nodes, in the format that node_reader.py describes."""
+"""Storing row maps and snapshots as nodes, in the format that node_reader.py describes.
+
+Storing takes two steps. First a `NodeWriter` adds blobs to a batch, and keeps their names to
+itself. Once the transaction has committed, `hand_over` gives the names to the nodes in memory. So
+after a failed write, no node claims to be in a file that lacks it.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -20,18 +25,27 @@ _BUNDLE_FROM = 1 << 20
 _ROW_OVERHEAD = 1 << 16
 
 Earlier = Callable[[], Sequence[RowMap]] | None
-"""Gives a table's rows in the commits before. None lets a patch lie over any leaf."""
+"""A function that returns a table's row maps in the parent commits, for patches to lie over.
+
+None lets a patch lie over any leaf.
+"""
 
 
 class OutOfBudget(Exception):
-    """The writer has stored as many nodes as it was allowed to. Each is whole, with all below."""
+    """Raised when a writer has stored as many nodes as its budget allows.
+
+    Each node that it did store is complete, with every node below it.
+    """
 
 
 class NodeWriter:
-    """Stores the nodes that the file lacks: those without a name, and those in a spill.
+    """Stores the nodes that the file lacks: nodes without a name, and nodes in a spill.
 
-    A patch keeps its base and old rows alive. So it is stored as one only over a leaf that an
-    earlier commit has anyway, and a row that was deleted before any commit is nowhere.
+    A stored patch keeps its base leaf and its old rows in the file. So a patch is stored as a patch
+    only over a leaf that an earlier commit has anyway, and otherwise as a plain leaf. That way a
+    row that was deleted before any commit had it is not kept.
+
+    `budget` is the most nodes to store, or negative for no limit.
     """
 
     def __init__(self, batch: NodeBatch, budget: int = -1, own: SpillFile | None = None) -> None:
@@ -44,13 +58,17 @@ class NodeWriter:
         self._folded: dict[RowMap, Rows | None] = {}  # patches that were stored as plain leaves
 
     def names(self) -> list[bytes]:
+        """Return the names of the row map nodes and snapshots that have been stored so far."""
         return [*self._names.values(), *self._snapshots.values()]
 
     def hand_over(self, reader: NodeReader) -> None:
-        """Name what was stored, once that has committed.
+        """Give the stored nodes and snapshots their names, and `reader` as their source.
 
-        A widened node stays without a name. It may also hang under a stored one that links only to
-        the narrow rows, and so outlive in memory the node that a collection removes.
+        Call this only after the transaction has committed.
+
+        A widened node stays without a name. In memory it may also be the child of a stored widened
+        node, which in the file links only to the narrow rows. A collection could then remove its
+        blob while the node is still in use.
         """
         for node, name in self._names.items():
             if node.name is None and node.view and not node.view.convert:
@@ -68,7 +86,10 @@ class NodeWriter:
     def snapshot(
         self, snapshot: SnapshotValue, parents: Callable[[], Sequence[SnapshotValue]]
     ) -> bytes:
-        """`parents` gives the snapshots of the commits before it, which are stored already."""
+        """Store a snapshot and its new nodes, and return its name.
+
+        `parents` returns the snapshots of the preceding commits, which must be stored already.
+        """
         name = snapshot.name or self._snapshots.get(snapshot)
         if name is None:
             catalog, tables = snapshot.catalog, snapshot.in_order()
@@ -90,6 +111,7 @@ class NodeWriter:
         return name
 
     def rows(self, node: RowMap, earlier: Earlier) -> bytes:
+        """Store the nodes of a row map that the file lacks, and return the name of its root."""
         name = node.name
         if name is not None:
             spill = node.source.blobs  # type: ignore[attr-defined]
@@ -103,6 +125,7 @@ class NodeWriter:
         return name
 
     def _blob(self, node: RowMap, earlier: Earlier) -> Blob:
+        """Store the nodes below a node, and return the node's own blob."""
         if (view := node.view) and not view.convert:
             return Blob([self.rows(view.base, earlier)], b"W" + encode(view.tail))
         node.open()
@@ -117,7 +140,7 @@ class NodeWriter:
         return self._batch.add(blob)
 
     def _take_loaded(self, node: RowMap) -> None:
-        """What was read from a spill is read from the file from now on."""
+        """List the loaded nodes of a copied spill, so that `hand_over` points them at the file."""
         if node.name is not None:
             self._names[node] = node.name
             for below in (node.view or ())[:1] or node.children or (node.patch or ())[:1]:
@@ -136,6 +159,7 @@ class NodeWriter:
         return Blob(links, b"I" + encode((*head, patches) if patches else head))
 
     def _patch(self, node: RowMap, earlier: Earlier) -> Blob | None:
+        """Return a leaf's blob as a patch, or None if it must be stored as a plain leaf."""
         if node.patch is None:
             return None
         base, changes = node.patch
@@ -150,6 +174,7 @@ class NodeWriter:
     def _is_committed(
         self, base: RowMap, key: Key, earlier: Callable[[], Sequence[RowMap]]
     ) -> bool:
+        """Tell whether a parent commit has the leaf `base`, looking where `key` would be."""
         if hasattr(base, "committed"):
             return True
         view = base.view
@@ -162,12 +187,14 @@ class NodeWriter:
         return False
 
     def _leaf(self, node: RowMap) -> Blob:
+        """Return a leaf's blob as a plain leaf, with any patch folded in."""
         rows = node.entries(False)
         if node.patch is not None:
             self._folded[node] = None if node.patch[0].rows is None else rows
         return self._plain(rows)
 
     def _plain(self, rows: Rows) -> Blob:
+        """Return the blob for a leaf's rows: a bundle of one-row leaves if they are very large."""
         keys = sorted_keys(rows)
         payload = encode(rows if keys == list(rows) else {key: rows[key] for key in keys})
         if len(payload) > _BUNDLE_FROM and len(rows) > 1:
@@ -178,7 +205,10 @@ class NodeWriter:
 
 
 def _earlier(parents: Callable[[], Sequence[SnapshotValue]], table: int) -> Earlier:
-    """Looked up only if the table has a patch, as that may load the parents."""
+    """Return the `Earlier` function for the table with this id.
+
+    The lookup may load the parents, so it is put off until the table turns out to have a patch.
+    """
     found: list[list[RowMap]] = []
 
     def earlier() -> Sequence[RowMap]:

@@ -6,7 +6,7 @@ from pbranch.model.snapshot import SnapshotValue
 
 
 class PinnedSnapshot(NamedTuple):
-    """A snapshot, with what keeps its stored nodes from the collector."""
+    """A snapshot, with the object whose lease protects its nodes from garbage collection."""
 
     snapshot: SnapshotValue
     keep: object

@@ -12,9 +12,11 @@ from persistence.spill import SpillFile
 
 
 class FileSpill:
-    """A `Spill`. Its file is made when first needed, and goes with the last map that reads it.
+    """A `Spill` that moves a map's new nodes to a temporary file.
 
-    Patches stay patches over the leaves of the `committed` maps. See `NodeWriter`.
+    The file is made when it is first needed, and deleted once neither this object nor any map
+    refers to it. Patches stay patches only over the leaves of the `committed` maps: see
+    `NodeWriter`.
     """
 
     def __init__(self, file: File, committed: Callable[[], Sequence[RowMap]] = tuple) -> None:
@@ -29,5 +31,5 @@ class FileSpill:
         batch = NodeBatch(spill.store)
         name = NodeWriter(batch, own=spill).rows(rows, cache(self._committed))
         batch.flush()
-        # Checking and counting a large write scan it several times.
+        # A large write is scanned several times, to check and count it. That must not cache it.
         return NodeReader(spill, keeps_scans=False, is_spill=True).rows(rows.size, name)

@@ -1,4 +1,14 @@
-"""The one mutable pointer, and the one path by which it moves: compute, store, swap."""
+"""The one mutable pointer to a database's current state, and the transactions that move it.
+
+States are immutable, so every write has the same three steps: compute a new state in a `Draft`,
+store it, and swap the pointer. Other threads see the old state until the swap. For example:
+
+    store.write(lambda draft: draft.commit("main", "Fix the prices", "Ada"))
+
+Transactions nest. They all share one draft, and each is a mark in it to roll back to. Only the
+outermost commit stores anything. A transaction's `depth` is the number of transactions around it,
+so `rollback(0)` ends them all.
+"""
 
 from _thread import RLock, _local, get_ident
 from collections.abc import Callable, Sequence
@@ -28,17 +38,21 @@ _FORK_WAIT = 0.5
 
 
 class _ThreadSentinel:
-    """Lives as long as one thread does."""
+    """An object held only by a thread-local, so that it is finalized when its thread ends."""
 
 
 def _thread_ended(store_ref: "ref[Store]", thread: int) -> None:
-    """Runs in the thread. A later one may get the same id, and must not inherit its lock."""
+    """Roll back the transactions that an ending thread has left open. Runs in that thread.
+
+    A later thread may get the same id, and must not inherit the write lock.
+    """
     store = store_ref()
     if store is not None and thread == get_ident():
         store.rollback(0)
 
 
 def _log(draft: Draft) -> None:
+    """Add a draft to the undo log, if it is an operation."""
     if draft.labels:
         from pbranch.storage import undo_log
 
@@ -46,7 +60,11 @@ def _log(draft: Draft) -> None:
 
 
 class Store:
-    """One thread at a time has the write lock. The others read what is committed."""
+    """The owner of a database's current state, which is in a file or only in memory.
+
+    One thread at a time has the write lock, and reads its own draft. The others read what is
+    committed.
+    """
 
     def __init__(
         self, source: Disk | State, author: str, *, readonly: bool, timeout: float
@@ -55,20 +73,26 @@ class Store:
         self.author = author
         self.readonly = readonly
         self._memory = source if isinstance(source, State) else None
-        self._live_commits = 0
+        self._live_commits = 0  # in memory: how many commits the last collection kept
         self.timeout = timeout
         self._write_lock = RLock()
         self._writer: int | None = None  # the thread that has the write lock
         self._draft: Draft | None = None
-        # For each open transaction, the draft's mark. A user's also has its ticket and guard.
+        # For each open transaction, outermost first, a tuple of the draft's mark. `begin_for` adds
+        # the transaction's ticket, and the weak reference to its holder.
         self._marks: list[tuple[Any, ...]] = []
-        self._dropped: list[tuple[int, object]] = []  # depths and tickets, by other threads
+        # The depth and ticket of each open transaction whose holder was freed in another thread.
+        self._dropped: list[tuple[int, object]] = []
         self._thread = _local()
         self.inherited = False  # the file was opened by a parent of this process
         forks.on_fork(self, Store._after_fork, self._write_lock, _FORK_WAIT)
 
     def _after_fork(self) -> None:
-        """A file stays the parent's. Of a database in memory, the child has a copy of its own."""
+        """Reset the store in a forked child.
+
+        A file stays the parent's, and the child cannot use this store. A database in memory carries
+        on as the child's own copy.
+        """
         if self.disk is not None:
             forks.keep_forever(self.disk)
             self.disk, self.inherited = None, True
@@ -77,10 +101,12 @@ class Store:
         forks.on_fork(self, Store._after_fork, self._write_lock, _FORK_WAIT)
 
     def refuse_if_inherited(self) -> None:
+        """Raise StorageError if a parent process opened the file, before it forked this process."""
         if self.inherited:
             raise StorageError(forks.INHERITED)
 
     def read(self) -> State:
+        """Return this thread's draft state if it is writing, or else the latest committed state."""
         draft = self._draft
         if draft is not None and self._writer == get_ident():
             return draft.state
@@ -93,6 +119,7 @@ class Store:
         return memory
 
     def pinned(self, branch: str) -> PinnedSnapshot:
+        """Return a branch's current snapshot, safe from garbage collection while it is held."""
         state = self.read()
         return PinnedSnapshot(state.branch(branch).snapshot, state.archive)
 
@@ -102,7 +129,11 @@ class Store:
         return len(self._marks) if self._writer == get_ident() else 0
 
     def write(self, change: Callable[[Draft], T]) -> T:
-        """Make a change wholly or not at all. Outside a transaction it is stored on return."""
+        """Run a change on the draft, wholly or not at all, and return its result.
+
+        Outside a transaction, the change is stored by the time this returns. If it raises, the
+        enclosing transactions stay open, as they were before the call.
+        """
         depth = self.depth
         try:
             result = change(self.begin())
@@ -113,7 +144,10 @@ class Store:
         return result
 
     def write_durably(self, change: Callable[[Draft], T]) -> T:
-        """As `write`, outside any transaction, and safe from a power cut at any durability."""
+        """Make a change as `write` does, and sync it to disk whatever the durability setting.
+
+        The change then survives a power cut. Call this outside any transaction.
+        """
         if not self._write_lock.acquire(timeout=self.timeout):
             raise BusyError(f"another thread kept the database for over {self.timeout:g} s")
         try:
@@ -123,7 +157,11 @@ class Store:
             self._write_lock.release()
 
     def try_write(self, change: Callable[[Draft], object]) -> bool:
-        """A quicker way to make a change that touches only its draft. If False, use `write`."""
+        """Try a faster `write`, for a change that has no effect outside its draft.
+
+        If this returns False, nothing was stored, and the caller must use `write`. So the change
+        may run twice. Nothing is added to the undo log. See `Disk.try_append`.
+        """
         if self._writer is not None or self.disk is None:
             return False
         try:
@@ -139,7 +177,10 @@ class Store:
         return done
 
     def write_whole(self, change: Callable[[Disk, Draft], T]) -> T:
-        """As `Disk.write_whole`, for a file and outside any transaction."""
+        """Run `Disk.write_whole` under the write lock, and add the change to the undo log.
+
+        The database must be a file, and no transaction may be open.
+        """
 
         def logged(draft: Draft) -> T:
             assert disk is not None
@@ -159,9 +200,9 @@ class Store:
         return result
 
     def spill(self, committed: "Callable[[], Sequence[RowMap]]" = tuple) -> "Spill":
-        """Make the spill for one large write. A database in memory has nowhere else for its rows.
+        """Make the spill for one large write. For a database in memory, the spill does nothing.
 
-        `committed` gives the written table's rows in the last commit, for patches to lie over.
+        `committed` returns the written table's rows in the last commit, for patches to lie over.
         """
         from pbranch.storage.spill import FileSpill
 
@@ -178,7 +219,10 @@ class Store:
                 self._write_lock.release()
 
     def begin(self) -> Draft:
-        """Open a transaction. If this fails, the caller rolls back."""
+        """Open a transaction, nested if this thread has one open, and return the draft.
+
+        If this fails, the caller must call `rollback`.
+        """
         if self._draft is None or self._writer != get_ident():
             self._acquire_write_lock()
             self._draft = (
@@ -197,7 +241,10 @@ class Store:
         self._writer = get_ident()
 
     def begin_for(self, holder: object) -> object:
-        """Open a transaction that ends with `holder` or the thread, and return its ticket."""
+        """Open a transaction that is rolled back if `holder` is freed or the thread ends.
+
+        Returns a ticket, by which `is_open` tells this transaction from a later one at its depth.
+        """
         if not hasattr(self._thread, "life"):
             self._thread.life = life = _ThreadSentinel()
             finalize(life, _thread_ended, ref(self), get_ident()).atexit = False
@@ -208,13 +255,18 @@ class Store:
         return ticket
 
     def _drop(self, depth: int, ticket: object) -> None:
-        """Only its own thread can end a transaction, but any may be the last to let go of it."""
+        """Roll back a transaction whose holder has been freed.
+
+        Any thread may free the holder, but only the transaction's own thread can end it. From
+        another thread, the transaction is only listed for `_end_dropped`.
+        """
         if self.is_open(depth, ticket):
             self.rollback(depth)
         elif any(ticket in mark[1:] for mark in self._marks[depth : depth + 1]):
             self._dropped.append((depth, ticket))
 
     def _end_dropped(self) -> None:
+        """Roll back a transaction whose holder another thread has freed, and raise InputError."""
         while self._dropped:
             depth, ticket = self._dropped.pop()
             if self.is_open(depth, ticket):
@@ -222,15 +274,20 @@ class Store:
                 raise InputError("another thread dropped the open transaction: it was rolled back")
 
     def is_open(self, depth: int, ticket: object) -> bool:
+        """Tell whether this thread still has the transaction with this ticket open."""
         return depth < self.depth and ticket is not None and ticket in self._marks[depth][1:]
 
     def relabel(self, depth: int, label: str) -> None:
-        """Give an open transaction one label in place of those of its steps."""
+        """Replace the labels that an open transaction's steps have added by a single label."""
         assert self._draft is not None
         self._draft.labels[self._marks[depth][0][3] :] = [label]
 
     def commit(self, depth: int) -> None:
-        """Keep and close all but `depth` transactions. If this fails, the caller rolls back."""
+        """Commit this thread's open transactions, except for the outermost `depth` of them.
+
+        Only a depth of 0 stores the draft and releases the write lock. If this fails, the caller
+        must call `rollback`.
+        """
         if depth:
             del self._marks[depth:]
             return
@@ -252,7 +309,10 @@ class Store:
         self._release_write_lock()
 
     def rollback(self, depth: int) -> None:
-        """Undo and close all but `depth` transactions. Safe after an interrupt at any point."""
+        """Roll back this thread's open transactions, except for the outermost `depth` of them.
+
+        It is safe to call after an interrupt at any point, and when no transaction is open.
+        """
         if depth:
             if self._draft is not None and len(self._marks) > depth:
                 self._draft.restore(self._marks[depth][0])
@@ -273,7 +333,10 @@ class Store:
         self._write_lock.release()
 
     def collect(self, let_go: Callable[[], None]) -> None:
-        """`let_go` runs first, under the write lock, to drop what writers use."""
+        """Clear the undo log, and remove all garbage.
+
+        `let_go` runs first, under the write lock. It should drop cached objects that hold leases.
+        """
         if self.depth:
             raise InputError("cannot collect garbage inside a transaction")
         from pbranch.storage import undo_log
@@ -293,6 +356,7 @@ class Store:
             raise
 
     def _collect_in_memory(self, state: State) -> None:
+        """Make `state` current, less the commits that no branch, tag or named record leads to."""
         walk = Walk(state.commit, state.roots())
         live = {}
         for commit in walk:
@@ -302,7 +366,11 @@ class Store:
         self._memory = replace(state, commits=pmap(live))
 
     def close(self, let_go: Callable[[], None]) -> None:
-        """Drop this thread's open transactions, wait for any other writer, and close."""
+        """Roll back this thread's open transactions, wait for any other writer, and close.
+
+        `let_go` runs under the write lock, before the file is closed. If another thread writes for
+        longer than the timeout, this raises BusyError and the database stays open.
+        """
         self.rollback(0)
         if not self._write_lock.acquire(timeout=self.timeout):
             raise BusyError("cannot close the database while another thread is writing")

@@ -1,8 +1,17 @@
-"""The log of operations, from which any can be undone.
+"""The undo log: a list of recent operations, with enough about each to reverse it.
 
 An operation is a transaction with a label. Its entry has only the refs that it changed, before and
-after, with uncommitted rows in loose commits. Entries are records, so the collector keeps what they
-name. Undo is one more operation, which sets refs back, and the others need no code for it.
+after, with uncommitted rows in loose commits. Entries are named records, so garbage collection
+keeps the commits that they name.
+
+An undo is one more operation, which sets refs back, so the other operations need no code for it.
+Entries never change. The undo and redo stacks are linked lists through them, and the newest entry
+names the top of each:
+
+    number  label        undoes  redoes  below
+    1       import       1       0       0
+    2       merge        2       0       1
+    3       undo: merge  1       3       0      a redo would reverse entry 3, and an undo entry 1
 """
 
 import re
@@ -20,36 +29,38 @@ from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.draft import Draft
 
 T = TypeVar("T")
-KEPT = 100
+KEPT = 100  # the most entries
 KEPT_DAYS = 30
-_RANGE = "operations"
+_RANGE = "operations"  # the named record with the first entry's number, and the next number
 _LABEL_LENGTH = 200
 
 
 class Position(Struct, frozen=True, array_like=True, omit_defaults=True):
-    """Where a ref stood."""
+    """Where a branch or tag stood, before or after an operation."""
 
     head: bytes
     is_tag: bool = False
-    rows: bytes | None = None  # a commit with what was uncommitted
+    rows: bytes | None = None  # a commit that keeps the branch's uncommitted rows
     authors: tuple[str, ...] = ()
 
     @property
     def shown(self) -> bytes:
+        """The id of the commit that has the rows which the ref showed."""
         return self.rows or self.head
 
 
 class Entry(Struct, frozen=True, array_like=True):
+    """One operation in the log. In `refs`, None says that the ref did not exist."""
+
     number: int
     time: int
     author: str
     label: str
     refs: dict[str, tuple[Position | None, Position | None]]
-    # Two stacks, by the numbers of entries: what undo and redo would reverse once this is done,
-    # and what lies below this entry on the stack that it tops. Zero is nothing.
-    undoes: int
-    redoes: int
-    below: int
+    # These three are numbers of entries, or zero for none.
+    undoes: int  # what an undo would reverse right after this operation
+    redoes: int  # what a redo would reverse right after this operation
+    below: int  # the next entry down, on the stack that this entry is the top of
     renamed: tuple[tuple[str, str], ...] = ()  # branches, by old and new name, in order
 
 
@@ -58,6 +69,7 @@ _NUMBERS = Decoder(tuple[int, int])
 
 
 def _numbers(state: State) -> range:
+    """Return the numbers of the entries that the log still has."""
     record = state.records.get(_RANGE)
     return range(*_decoded(_NUMBERS, record)) if record else range(1, 1)
 
@@ -75,12 +87,12 @@ def entry(state: State, number: int) -> Entry | None:
 
 
 def entries(state: State) -> Iterator[Entry]:
-    """Newest first."""
+    """Yield the log's entries, newest first."""
     return filter(None, (entry(state, number) for number in reversed(_numbers(state))))
 
 
 def log(draft: Draft) -> Entry | None:
-    """Make an entry of a draft that has labels, unless it changed nothing."""
+    """Add an entry for a draft that has labels, and return it. Return None if no ref changed."""
     first, *others = draft.labels
     label = " ".join(first[: 2 * _LABEL_LENGTH].split())
     label = label if len(label) <= _LABEL_LENGTH else label[: _LABEL_LENGTH - 3] + "..."
@@ -94,9 +106,10 @@ def log(draft: Draft) -> Entry | None:
 
 
 def reverse(draft: Draft, *, redo: bool) -> tuple[Entry, list[str]]:
-    """Undo or redo, as the draft's only change.
+    """Undo the latest operation, or with `redo` reverse the latest undo.
 
-    Returns the new entry, and the branches whose later changes it set aside.
+    This must be the draft's only change. Returns the new entry, and the branches whose rows had
+    changed since the reversed operation. Those later changes are set aside in the new entry.
     """
     state = draft.state
     number = _numbers(state).stop
@@ -124,7 +137,7 @@ def reverse(draft: Draft, *, redo: bool) -> tuple[Entry, list[str]]:
 
 
 def _renames(done: Entry) -> tuple[tuple[str, str], ...]:
-    """The branches that an operation renamed. Format 2 says that only in the label."""
+    """Return the branches that an operation renamed. Format 2 records that only in the label."""
     found = re.fullmatch(r"(undo: |redo: )?rename branch (\S+) to (\S+)", done.label)
     if done.renamed or not found or done.refs.keys() != {found[2], found[3]}:
         return done.renamed
@@ -132,7 +145,7 @@ def _renames(done: Entry) -> tuple[tuple[str, str], ...]:
 
 
 def forget(draft: Draft) -> None:
-    """Drop the whole log. Numbers go on from where they were."""
+    """Drop every entry. The numbers of later entries continue from where they were."""
     names = [name for name in draft.state.records if name.startswith("operation/")]
     if names:
         stop = 1 + max(int(name.rpartition("/")[2]) for name in names)
@@ -149,6 +162,7 @@ def _append(
     redoes: int,
     below: int,
 ) -> Entry:
+    """Add an entry to the log, and drop the entries that are now too many or too old."""
     numbers, now = _numbers(draft.state), time.time_ns() // 1000
     new = Entry(numbers.stop, now, draft.author, label, refs, undoes, redoes, below, draft.renamed)
     commits = {position.shown for pair in refs.values() for position in pair if position}
@@ -162,6 +176,7 @@ def _append(
 
 
 def _changed_refs(draft: Draft) -> dict[str, tuple[Position | None, Position | None]]:
+    """Return the positions before and after of each ref that a draft changed."""
     start, end = draft.start, draft.state
     found = {}
     for name in sorted(draft.refs):
@@ -173,6 +188,10 @@ def _changed_refs(draft: Draft) -> dict[str, tuple[Position | None, Position | N
 
 
 def _position(draft: Draft, name: str, at_start: bool) -> Position | None:
+    """Return where a ref stood at the start of the draft, or stands now.
+
+    If no commit has a branch's uncommitted rows, this adds a loose commit of them to the draft.
+    """
     state = draft.start if at_start else draft.state
     branch = state.branches.get(name)
     if branch is None:
@@ -189,7 +208,10 @@ def _position(draft: Draft, name: str, at_start: bool) -> Position | None:
 
 
 def _is_at(state: State, name: str, position: Position | None) -> bool:
-    """Only rows can have changed since: whatever moves a ref is an operation."""
+    """Tell whether a ref is still where the operation that is being reversed left it.
+
+    Only a branch's rows need comparing, because whatever moves a ref is itself an operation.
+    """
     branch = state.branches.get(name)
     if branch is None or position is None:
         return True

@@ -1,4 +1,8 @@
-"""Lookup by value. An index is never stored: it catches up by diffing the rows that it reflects."""
+"""In-memory indexes for finding a table's rows by the value of one column.
+
+An index is never stored, and writes do not update it. It remembers the row map that it reflects,
+and at each lookup catches up by diffing that map with the current one.
+"""
 
 from _thread import allocate_lock
 from collections.abc import Hashable
@@ -13,6 +17,11 @@ _KEPT = 32
 
 
 class _Index:
+    """A map from each value of one column to the keys of the rows that have it.
+
+    The column is at `place` in the key if `in_key`, and otherwise in the row.
+    """
+
     def __init__(self, in_key: bool, place: int) -> None:
         self._in_key = in_key
         self._place = place
@@ -24,6 +33,7 @@ class _Index:
         return (key_cells(key) if self._in_key else row)[self._place]
 
     def follow(self, rows: RowMap) -> None:
+        """Update the index to reflect `rows`. O(changes)."""
         holders = self._holders
         for key, before, after in rowdiff.changes(self._rows, rows):
             if before is not None:
@@ -65,13 +75,17 @@ class Indexes:
     def find(
         self, owner: Hashable, table: TableValue, keep: object, column: Column, cell: Cell
     ) -> list[Key]:
-        """O(matches plus changes since the last call). Each ref is an `owner` of its own."""
+        """Return the sorted keys of the rows that have `cell` in `column`.
+
+        Each `owner`, such as a ref, has indexes of its own. `keep` is held with the index, to
+        protect the table's nodes from garbage collection. O(matches + changes since the last call).
+        """
         schema = table.schema
         in_key = column.name not in schema.places
         place = schema.key_columns.index(column) if in_key else schema.places[column.name][0]
         id = owner, schema.id, in_key, place
         with self._lock:
-            # Out of the cache while in use, so that one left half updated is never used again.
+            # Out of the cache while in use, so that a half-updated index is never used again.
             index = self._indexes.pop(id, None) or _Index(in_key, place)
             keys = index.find(table.rows, cell)
             index.keep = keep
