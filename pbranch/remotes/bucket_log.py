@@ -1,15 +1,19 @@
 """A remote in a bucket: packs named by their hash, and a log of entries that publish them.
 
-    packs/<SHA-256 in hex>   some commits and nodes
-    log/<number>             all refs, and the packs since the last entry of a round number
+    packs/<SHA-256 in hex>   a pack: some commits and nodes
+    log/<number>             an entry: all refs after one push, and a list of recent packs
     newest                   a number that the log has reached
 
-Entries are numbered from 1 without gaps, and each is created only if its number is free. So of
-pushers who race, one wins. Nothing is ever deleted, and only `newest` is ever replaced.
+Entries are numbered from 1 without gaps, and each is created only if its number is free. So when
+pushes race, exactly one wins. A push stores its packs before its entry, so a push that stops early
+leaves only unused packs. Nothing is ever deleted, and only `newest` is ever replaced.
 
-Something else may delete entries, though. Of 1, 4 and 5, a reader must not take 1 for the last: it
-would see old rows, and a push would land in the gap. A listing shows such a gap. `newest` shows it
-where nothing can be listed, and also shows that the last entries are gone.
+An entry lists every pack since the last earlier entry whose number is a multiple of `ROUND`. So a
+reader finds all packs by reading one entry in every `ROUND`.
+
+Another program may delete entries, though. If only 1, 4 and 5 are left, a reader must not take 1
+for the last: it would see old rows, and a push would land in the gap. A listing shows such a gap.
+`newest` shows the gap where nothing can be listed, and also shows when the last entries are gone.
 """
 
 import os
@@ -45,12 +49,16 @@ _HEAD, _OLDER_HEAD = _MARK + b"2\n", _MARK + b"1\n"
 
 
 class Pack(Struct, frozen=True, array_like=True):
-    entry: int  # the one that published it
+    """An entry's reference to a pack."""
+
+    entry: int  # the number of the entry that published the pack
     digest: Annotated[bytes, Meta(min_length=32, max_length=32)]
     size: Annotated[int, Meta(ge=0)]
 
 
 class Entry(Struct, frozen=True, array_like=True):
+    """One entry of the log: the remote's refs after a push, and where to find their commits."""
+
     number: int
     write_id: bytes  # random, so that a pusher knows its own entry
     refs: Refs
@@ -60,6 +68,8 @@ class Entry(Struct, frozen=True, array_like=True):
 
 
 class _Contents(Struct, array_like=True):
+    """What a pack holds: each commit's links and payload by id, and packed nodes."""
+
     commits: dict[Name, tuple[list[Name], bytes]]
     nodes: list[tuple[Name, bytes, bytes]]
 
@@ -78,17 +88,20 @@ def _number(entry: Entry | None) -> int:
 
 
 def _matches_digest(name: str, data: bytes) -> bool:
+    """Check a pack against its name, or an entry against its last 32 bytes. Other objects pass."""
     if name.startswith("packs/"):
         return name == f"packs/{sha256(data).hexdigest()}"
     return not name.startswith("log/") or data[-32:] == sha256(data[:-32]).digest()
 
 
 def may_be_cut_short(name: str, data: bytes) -> bool:
-    """Do these bytes start as one of our objects does, and yet fail the object's digest?"""
+    """Tell whether these bytes start as our objects do, and yet fail the object's digest."""
     return _MARK.startswith(data[: len(_MARK)]) and not _matches_digest(name, data)
 
 
 class Log:
+    """Reads and appends to the log in one bucket. `location` names the remote in messages."""
+
     def __init__(self, bucket: Bucket, location: str) -> None:
         self._bucket = bucket
         self._location = location
@@ -105,6 +118,7 @@ class Log:
             raise self._damaged(f"{name} is malformed") from None
 
     def entry(self, number: int) -> Entry | None:
+        """Read and check an entry. Return None if the bucket has no entry with this number."""
         name = _entry_name(number)
         data = self._bucket.get(name, MAX_ENTRY)
         if data is None:
@@ -118,28 +132,34 @@ class Log:
         return found
 
     def newest(self, known: Entry | None, once_seen: int) -> Entry | None:
-        """Find the last entry, from a known one. Raises `Incomplete` rather than stop at a gap.
+        """Return the last entry, searching on from a `known` entry, or None for an empty log.
 
-        `once_seen` is the highest number that the caller has ever read at this location.
+        Raises `Incomplete` rather than stop at a gap. `once_seen` is the highest number that the
+        caller has ever read at this location.
         """
         noted = self._noted_number()  # first, so that a push meanwhile cannot put it ahead
         names = self._bucket.names_after(_entry_name(_number(known)))
         found = self._probe(known, noted) if names is None else self._last_of(names, known)
         if noted is None and found is not None:
-            # With a note, a log that is shorter than it was has been restored or filled anew.
+            # Without `newest`, require the log to be as long as it once was. With `newest`, a
+            # shorter log is accepted: the remote has been restored or filled anew.
             noted = once_seen
         while _number(found) < (noted or 0):
             found = self._required(_number(found) + 1)
         return found
 
     def _noted_number(self) -> int | None:
-        """Read `newest`. An older release wrote none, and a killed push leaves it behind."""
+        """Return the number in the object `newest`, or None if that is missing or malformed.
+
+        An older release wrote no such object, and after a killed push the number lags behind.
+        """
         try:
             return decode(_NUMBER, self._bucket.get("newest", MAX_ENTRY) or b"", _HEAD)
         except Malformed:
             return None
 
     def _last_of(self, names: list[str], known: Entry | None) -> Entry | None:
+        """Return the last entry in a listing, after checking that there is no gap before it."""
         listed = {int(name[4:]) for name in names if re.fullmatch(r"log/[0-9]{10}", name)}
         if not listed:
             return known
@@ -149,7 +169,10 @@ class Log:
         return self._required(max(listed))
 
     def _probe(self, known: Entry | None, noted: int | None) -> Entry | None:
-        """Without a listing, go forward in steps that double and then halve."""
+        """Find the last entry without a listing, in steps that double and then halve.
+
+        It then looks a little further, in case the first missing number is only a gap.
+        """
         found, step, doubling, absent = known, 1, True, set()
         while step:
             number = _number(found) + step
@@ -168,6 +191,7 @@ class Log:
         return found
 
     def _required(self, number: int) -> Entry:
+        """Read an entry that must exist, or raise `Incomplete`."""
         found = self.entry(number)
         if found is None:
             raise Incomplete(
@@ -177,7 +201,7 @@ class Log:
         return found
 
     def packs(self, newest: Entry, after: int) -> list[Pack]:
-        """Those that the entries after a number published."""
+        """Return the packs that were published after entry number `after`, up to `newest`."""
         found, entry = [], newest
         while True:
             found += [pack for pack in entry.packs if pack.entry > after]
@@ -187,7 +211,10 @@ class Log:
             entry = self._required(number)
 
     def removals(self, newest: Entry, after: int) -> Iterator[Removal]:
-        """What the forced pushes after a number dropped. One request for each."""
+        """Yield the removals of the forced pushes after entry number `after`, newest first.
+
+        Each costs one request.
+        """
         entry = newest
         while entry.number > after:
             if entry.removal is not None:
@@ -197,6 +224,7 @@ class Log:
             entry = self._required(entry.earlier_removal)
 
     def download(self, pack: Pack, source: ObjectSource) -> None:
+        """Fetch a pack, check its digest, and put its commits and nodes into `source`."""
         name = f"packs/{pack.digest.hex()}"
         if pack.size > MAX_PACK:
             raise self._damaged(f"{name} is over the limit of {MAX_PACK >> 20} MiB")
@@ -215,7 +243,7 @@ class Log:
             source.commits.setdefault(id, format.Blob(links, payload))
 
     def upload(self, number: int, items: Iterable[StoredCommit | Packed]) -> Iterator[Pack]:
-        """Store these for an entry to publish, a pack at a time."""
+        """Store commits and nodes in packs for entry `number` to publish, and yield each pack."""
         contents, size = _Contents({}, []), 0
         for item in items:
             if isinstance(item, StoredCommit):
@@ -241,7 +269,11 @@ class Log:
     def publish(
         self, after: Entry | None, refs: Refs, packs: list[Pack], removal: Removal | None
     ) -> Entry | None:
-        """Create the next entry. None if another pusher did."""
+        """Create and return the entry that follows `after`. Return None if another push won.
+
+        Creating the entry is what makes a push take effect. After an error, the entry may or may
+        not exist.
+        """
         number = _number(after) + 1
         earlier = after.packs if after and after.number % ROUND else []
         forced = 0 if after is None else after.number if after.removal else after.earlier_removal
@@ -249,12 +281,16 @@ class Log:
         data = _HEAD + encode(entry)
         if not self._create(_entry_name(number), data + sha256(data).digest()):
             return None
-        with suppress(StorageError):  # the push has landed, and the note may lag
+        with suppress(StorageError):  # the push has landed, and `newest` is allowed to lag
             self._bucket.replace("newest", _HEAD + encode(number))
         return entry
 
     def _create(self, name: str, data: bytes) -> bool:
-        """Is the object now this data? A write may land and its reply be lost."""
+        """Create an object, and tell whether it now holds this data rather than someone else's.
+
+        A write may land although its reply is lost. So after a refusal or an error, the object is
+        read back and compared.
+        """
         for attempt in range(_CREATE_TRIES):
             try:
                 if self._bucket.create(name, data):
@@ -273,7 +309,10 @@ class Log:
         raise BusyError(f"{self._location} is busy: another push is writing {name}, try again")
 
     def require_safe(self) -> None:
-        """A store that lets a second create through would let one push overwrite another."""
+        """Raise StorageError unless the store refuses to create an object that already exists.
+
+        A store that lets a second create through would let one push overwrite another.
+        """
         self._create("pbranch", _HEAD)  # a refusal proves nothing until the object is there
         if self._bucket.create("pbranch", _HEAD):
             raise StorageError(

@@ -1,4 +1,7 @@
-"""Storage that holds objects by name. We choose every name, and never delete one."""
+"""The interface to storage that holds objects by name, and its implementation for a folder.
+
+pbranch chooses every name, and never deletes an object.
+"""
 
 import os
 import stat
@@ -10,10 +13,13 @@ from pbranch.errors import CorruptError, StorageError
 
 
 class Bucket(Protocol):
-    """Failures are StorageErrors, whose text holds no credential."""
+    """A store of named objects. Its failures are StorageErrors, whose text holds no credential."""
 
     def get(self, name: str, limit: int) -> bytes | None:
-        """None if there is no such object. One over the limit is refused without being held."""
+        """Return an object's bytes, or None if there is no such object.
+
+        An object of over `limit` bytes raises CorruptError, without being read into memory whole.
+        """
 
     def create(self, name: str, data: bytes) -> bool:
         """Store an object whole and durably, or return False if the name is taken.
@@ -22,21 +28,25 @@ class Bucket(Protocol):
         """
 
     def replace(self, name: str, data: bytes) -> None:
-        """Store an object whole, over any that has the name."""
+        """Store an object whole, in place of any object with that name."""
 
     def names_after(self, name: str) -> list[str] | None:
-        """List the objects in this name's folder that sort after it. None if it cannot list."""
+        """List the names after `name` in its folder. Return None if the store cannot list."""
 
 
 def oversized(location: str, name: str, limit: int) -> CorruptError:
+    """Return the error for an object that is larger than its limit."""
     return CorruptError(f"{location} is damaged: {name} is larger than {limit:,} bytes")
 
 
 class Folder:
+    """A `Bucket` in a folder of the file system, with a file for each object."""
+
     def __init__(self, path: str) -> None:
         self._path = path
 
     def _inside(self, name: str) -> str:
+        """Return an object's path. Raises CorruptError if a symbolic link leads it elsewhere."""
         path = os.path.join(os.path.realpath(self._path), *name.split("/"))
         if os.path.realpath(path) != path:
             raise CorruptError(f"{self._path} is not trusted: {name} is a link to somewhere else")
@@ -79,6 +89,10 @@ class Folder:
         self._write(name, data, overwrite=True)
 
     def _write(self, name: str, data: bytes, *, overwrite: bool) -> bool:
+        """Write a temporary file and give it the object's name, so that no reader sees a part.
+
+        Returns False if the name is taken and `overwrite` is not set.
+        """
         path = self._inside(name)
         folder = os.path.dirname(path)
         try:
@@ -87,7 +101,8 @@ class Folder:
                 with open(temporary, "xb") as file:
                     file.write(data)
                 is_new = publish(temporary, path, overwrite=overwrite, may_race=False)
-            _sync_folder(folder)  # also for whoever was first, who may have been killed
+            # Sync even if the name was taken: its writer may have been killed before it synced.
+            _sync_folder(folder)
         except NoHardLinks:
             cause = "its file system has no hard links: push to a pbranch file there instead"
             raise StorageError(f"cannot write {path}: {cause}") from None
@@ -97,6 +112,7 @@ class Folder:
 
 
 def _make_folder(path: str) -> None:
+    """Create a folder and any missing parents, and sync each new name to disk."""
     parent = os.path.dirname(path)
     if not os.path.isdir(path) and parent != path:
         _make_folder(parent)

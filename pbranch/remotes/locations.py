@@ -8,12 +8,15 @@ from pbranch.errors import InputError, StorageError, brief
 from pbranch.remotes.buckets import Bucket, Folder
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
-# Also a URL with a slash too few, or without its scheme.
+# A URL with a user, a password, a query or a fragment, even if it lacks a slash or its scheme.
 _CREDENTIAL = re.compile(r"\s*([A-Za-z][\w+.-]+:+/.*[@?#]|[\w.%+-]{2,}:[^\s/\\]*@)", re.DOTALL)
 
 
 def refuse_credentials(given: object) -> None:
-    """Before anything that might be a URL is stored, or shown in a message."""
+    """Raise InputError if a value looks like a URL with credentials in it.
+
+    Call this before anything that might be a URL is stored, or shown in a message.
+    """
     text = os.fsdecode(given) if isinstance(given, str | bytes | os.PathLike) else ""
     if _CREDENTIAL.match(text):
         raise InputError(
@@ -23,7 +26,10 @@ def refuse_credentials(given: object) -> None:
 
 
 def normalized(location: object) -> str:
-    """As it is remembered: a URL, or an absolute path. A folder's ends in a slash."""
+    """Check a user's location, and return it as it is stored: a URL, or an absolute path.
+
+    A URL or a folder's path ends in a slash.
+    """
     refuse_credentials(location)
     if not isinstance(location, str | os.PathLike) or not (text := os.fsdecode(location)):
         raise InputError(f"a remote is a name, a path or a URL, not {brief(location)}")
@@ -43,7 +49,10 @@ def normalized(location: object) -> str:
 
 
 def _has_host(url: str) -> bool:
-    """And a port in range, if any: a larger one would wrap round to another."""
+    """Tell whether a URL has a host, and a valid port if any.
+
+    A port that is too large would wrap round to another port.
+    """
     try:
         parts = urlsplit(url)
         return bool(parts.hostname) and parts.port != 0
@@ -52,7 +61,7 @@ def _has_host(url: str) -> bool:
 
 
 def bucket_at(location: str) -> Bucket | None:
-    """None for a pbranch file."""
+    """Return the bucket at a normalized location, or None if the location is a pbranch file."""
     if location.startswith("s3://"):
         from pbranch.remotes.s3 import S3Bucket
 

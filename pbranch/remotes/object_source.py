@@ -1,4 +1,10 @@
-"""Commits and nodes that can be taken from somewhere, and which of them another side lacks."""
+"""Reading the commits and nodes of a transfer, and working out which the receiver lacks.
+
+The receiver is never asked about single nodes. A side that has a commit has all its nodes, so a new
+commit needs only the nodes in which its snapshot differs from its parents' snapshots.
+`ObjectSource.beyond` finds them by walking the new and the old trees together. It guesses which old
+node each new node replaced, and a wrong guess only sends a node that was not needed.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,7 +32,7 @@ _INFO = Decoder(CommitInfo)
 
 
 class Incomplete(CorruptError):
-    """An object source lacks a commit or node."""
+    """Raised when a commit, a node or a log entry that a transfer needs is missing."""
 
 
 class StoredCommit(NamedTuple):
@@ -50,7 +56,10 @@ class StoredCommit(NamedTuple):
 
 
 class ObjectSource:
-    """Serves the objects that were `put` into it, and failing those a file's. None is trusted."""
+    """The commits and nodes that were put into it, and failing those, a file's own.
+
+    Nothing in it is trusted: each node is checked against its name as it is read.
+    """
 
     def __init__(self, file: File, origin: str) -> None:
         self._file = file
@@ -60,7 +69,10 @@ class ObjectSource:
 
     @classmethod
     def of(cls, file: File, state: State, origin: str) -> "ObjectSource":
-        """A file with the commits of its journal, without writing to it."""
+        """Return a source of all of a file's commits, without writing to the file.
+
+        The commits that are only in the journal are encoded into the source.
+        """
         source = cls(file, origin)
         batch = NodeBatch(source.put)
         source.commits = checkpoint.write_commits(state, NodeWriter(batch))
@@ -68,6 +80,7 @@ class ObjectSource:
         return source
 
     def put(self, nodes: list[Packed]) -> None:
+        """Add nodes, which are held in a temporary file."""
         self._spill = self._spill or SpillFile(self._file)
         self._spill.store(nodes)
 
@@ -78,6 +91,7 @@ class ObjectSource:
         return Incomplete(f"{self.origin} is incomplete: {kind} {name.hex()[:12]} is missing")
 
     def commit(self, id: bytes) -> StoredCommit:
+        """Return a commit. Raises Incomplete if it is missing, and CorruptError if malformed."""
         blob = self.commits.get(id)
         if blob is None:
             if not self._file.has_commit(id):
@@ -93,7 +107,7 @@ class ObjectSource:
         raise self.damaged(f"commit {id.hex()[:12]} is malformed")
 
     def checked(self, names: Sequence[bytes]) -> Iterator[tuple[Packed, Blob]]:
-        """Nodes as they are stored and as they read, each checked against its name."""
+        """Yield each named node both packed and unpacked, after checking it against its name."""
         for start in range(0, len(names), _AT_ONCE):
             some = names[start : start + _AT_ONCE]
             found = {node[0]: node for node in self._spill.packed(some)} if self._spill else {}
@@ -111,7 +125,7 @@ class ObjectSource:
         return [blob for _, blob in self.checked(names)]
 
     def history(self, heads: Iterable[bytes], known: Callable[[bytes], bool]) -> list[StoredCommit]:
-        """The commits that lead to these and are not known, parents first."""
+        """Return `heads` and their ancestors, parents first, stopping at `known` commits."""
         found: dict[bytes, StoredCommit] = {}
         pending = list(heads)
         while pending:
@@ -124,10 +138,11 @@ class ObjectSource:
     def beyond(
         self, snapshot: bytes, bases: Iterable[bytes], theirs: File, sent: set[bytes]
     ) -> Iterator[Packed]:
-        """The nodes of a snapshot that are neither in these `bases` nor `sent`, to which it adds.
+        """Yield the nodes of a snapshot that are neither in the snapshots `bases` nor in `sent`.
 
-        It goes down a level at a time, and compares each node with the old ones in its place.
-        O(changes times depth). `theirs` is the file that has the bases.
+        Their names are added to `sent`. `theirs` is a file that has the bases. The walk goes down a
+        level at a time, and compares each node with the old nodes in its place, so a node that has
+        moved may be yielded needlessly. O(changes times depth).
         """
         had = set(bases)
         level = {snapshot: set(had)}  # each node, with the old ones that may stand in its place
@@ -164,6 +179,7 @@ def _below_wrappers(name: bytes, links: dict[bytes, list[bytes]]) -> bytes:
 
 
 def _look_alike(links: list[bytes], old_links: list[bytes]) -> bool:
+    """Tell whether an old node may be a new node's predecessor: as many links, or a shared link."""
     return len(links) == len(old_links) or not set(links).isdisjoint(old_links)
 
 
@@ -181,7 +197,7 @@ def _pair_children(
 
 
 def _with_targets(file: File, names: set[bytes]) -> dict[bytes, list[bytes]]:
-    """Read the links of these nodes, and follow each link that is its node's only one."""
+    """Return the links of these nodes by name, following any link that is its node's only link."""
     found: dict[bytes, list[bytes]] = {}
     while names:
         more = dict(file.links(list(names)))

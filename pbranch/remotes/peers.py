@@ -1,4 +1,4 @@
-"""The two kinds of remote, behind one door: another pbranch file, and a log in a bucket."""
+"""The two kinds of remote behind one interface: another pbranch file, and a log in a bucket."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -25,8 +25,9 @@ from persistence.batch import Packed
 from persistence.file import File
 
 Progress: TypeAlias = Callable[[int, int], None]
+"""A function that is told how much of a transfer is done, and the total."""
 
-_FORCED = "forced/"  # starts the names of a file's records of the forced pushes into it
+_FORCED = "forced/"  # the prefix of a file's named records of the forced pushes into it
 _REMOVAL = Decoder(Removal)
 
 
@@ -39,27 +40,35 @@ class Sender(NamedTuple):
 
 
 class Peer(Protocol):
-    seen: FetchCursor  # to be remembered once all that `look` showed is here
+    """An open remote. Call `look` first: most other methods refer to what it last saw."""
+
+    seen: FetchCursor  # for the caller to save, once it has fetched all that `look` showed
 
     def look(self) -> Refs | None:
-        """What it has now. None if nothing was ever pushed to it."""
+        """Return the remote's current refs, or None if nothing was ever pushed to it."""
 
     def uncommitted(self) -> list[str]:
-        """Its branches with changes that cannot travel yet."""
+        """Return the remote's branches that have uncommitted changes, which cannot be fetched."""
 
     def removals(self) -> list[Removal]:
-        """What forced pushes dropped, between the look before and the last one."""
+        """Return what forced pushes dropped between the last look and the look or fetch before."""
 
     def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
-        """What leads to the refs that it last showed, for this file to take."""
+        """Return the commits and nodes behind the refs of the last look, for `file` to receive.
+
+        Unless `everything` is set, the source may leave out what earlier fetches have brought.
+        """
 
     def require_open(self, branch: str) -> None:
-        """Refuse now what it would refuse of any push to this branch."""
+        """Raise now if the remote would refuse any push to this branch."""
 
     def accept(
         self, sender: Sender, old: Refs, new: Refs, removal: Removal | None, progress: Progress
     ) -> bool:
-        """Move its refs. False if someone else has moved them since `look`."""
+        """Send the remote what it lacks, and move its refs from `old` to `new`, all or none.
+
+        Returns False, with no ref moved, if someone else has moved them since `look`.
+        """
 
     def close(self) -> None: ...
 
@@ -67,12 +76,16 @@ class Peer(Protocol):
 def refs_of(
     source: ObjectSource, first: bytes, branches: dict[str, bytes], tags: dict[str, bytes]
 ) -> Refs:
+    """Make the `Refs` for these branches and tags, with their commits' digests from `source`."""
     digests = {id: source.commit(id).digest for id in {*branches.values(), *tags.values()}}
     return Refs(first, encode(source.commit(first).info.stored()), branches, tags, digests)
 
 
 class FilePeer:
-    """It is only read, and stays in its format, unless it is pushed to."""
+    """A `Peer` for another pbranch file.
+
+    Unless it is pushed to, the file is only read, and so is not upgraded from an older format.
+    """
 
     def __init__(self, path: str, seen: FetchCursor, own: Store) -> None:
         self.seen = seen
@@ -164,6 +177,8 @@ class FilePeer:
 
 
 class LogPeer:
+    """A `Peer` for a log in a bucket: a folder, an S3 store or a web server."""
+
     def __init__(self, bucket: Bucket, seen: FetchCursor) -> None:
         self.seen = seen
         self._log = Log(bucket, seen.location)
@@ -177,7 +192,7 @@ class LogPeer:
         elif self.seen.number:
             self._newest = self._log.entry(self.seen.number)
             if self._newest is None or self._newest.write_id != self.seen.write_id:
-                self._newest, self._fetched = None, 0  # it has been emptied or replaced
+                self._newest, self._fetched = None, 0  # the remote has been emptied or replaced
                 self.seen = FetchCursor(self.seen.location)
         self._move_to(self._log.newest(self._newest, once_seen))
         return self._newest.refs if self._newest else None
@@ -230,7 +245,12 @@ class LogPeer:
 def _lacking(
     sender: Sender, old: Refs, new: Refs, progress: Progress
 ) -> Iterator[StoredCommit | Packed]:
-    """What a log lacks. Its nodes are known only under the tips that it stores just as we do."""
+    """Yield the nodes and commits that a log needs for its refs to move from `old` to `new`.
+
+    Two copies may store the same commit in different nodes. So the log is known to have our nodes
+    only under the tips whose digests equal ours, and under the commits that this push sends. Any
+    other parent is replaced, as a base for comparison, by one such tip, the `spare`.
+    """
     source, tips = sender.source, old.tips()
     commits = commits_only_in(sender.state.commit, new.tips().keys() - tips.keys(), tips)[::-1]
     alike = {id for id, digest in tips.items() if source.commit(id).digest == digest}

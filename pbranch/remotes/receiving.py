@@ -1,4 +1,8 @@
-"""Taking commits into a file. All is checked inside one transaction, before any ref moves."""
+"""Storing commits that came from another copy.
+
+They are stored and checked inside one transaction, before any ref moves. If a check fails, the
+transaction is rolled back, and the file keeps none of them.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -12,7 +16,7 @@ from pbranch.storage.node_reader import NodeReader
 
 
 def require_related(ours: bytes, theirs: bytes, origin: str) -> None:
-    """By their first commits."""
+    """Raise InputError unless two databases have the same first commit, given the ids of both."""
     if ours != theirs:
         raise InputError(
             f"{origin} has an unrelated history: the two were not cloned or copied from one file."
@@ -22,9 +26,11 @@ def require_related(ours: bytes, theirs: bytes, origin: str) -> None:
 
 @paused_gc()
 def receive(disk: Disk, draft: Draft, source: ObjectSource, tips: Mapping[bytes, bytes]) -> int:
-    """Store what the file lacks of these commits, given with their digests, and say how many.
+    """Store and check the commits that the file lacks, and return how many there were.
 
-    It runs inside `Disk.write_whole`, and the caller must name each tip in the draft.
+    `tips` maps the ids of the wanted commits to their digests, and their ancestors come too. This
+    must run inside `Disk.write_whole`. The caller must then make a ref or a named record in the
+    draft refer to each tip, or the commits are garbage.
     """
     file, own = disk.file, ObjectSource(disk.file, disk.file.connection.path)
     arrived = source.history(tips, file.has_commit)
@@ -61,8 +67,12 @@ def _require_same(
     ids: Iterable[bytes],
     digests: Mapping[bytes, bytes],
 ) -> None:
-    """An id is random, so it proves nothing. Two copies of a file may store one commit's rows in
-    different nodes, if it was still in the journal when they parted."""
+    """Raise CorruptError unless each of these commits is the same here and in `source`.
+
+    An id is random, so equal ids prove nothing. Different digests prove nothing either: two copies
+    of a file may store a commit's rows in different nodes, if the commit was still in the journal
+    when the file was copied. In that case the contents are compared.
+    """
     for id in ids:
         ours, theirs = own.commit(id), source.commit(id)
         if digests.get(id, theirs.digest) != theirs.digest:
@@ -74,6 +84,7 @@ def _require_same(
 def _same_content(
     disk: Disk, ours: StoredCommit, source: ObjectSource, theirs: StoredCommit
 ) -> bool:
+    """Tell whether two stored commits have equal details, parents, definitions and rows."""
     snapshots = disk.nodes.snapshot(ours.snapshot), NodeReader(source).snapshot(theirs.snapshot)
     described_alike = (ours.info, ours.parents) == (theirs.info, theirs.parents)
     return described_alike and snapshots[0].equals(snapshots[1])

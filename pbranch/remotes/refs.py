@@ -16,6 +16,8 @@ Name: TypeAlias = Annotated[bytes, Meta(min_length=NAME_SIZE, max_length=NAME_SI
 
 
 class Refs(Struct, frozen=True, array_like=True):
+    """A remote's branches and tags, each with the id of its commit."""
+
     first: Name  # the commit without parents, which tells one history from another
     first_info: bytes  # its payload, with which a clone starts
     branches: dict[str, Name]
@@ -23,9 +25,11 @@ class Refs(Struct, frozen=True, array_like=True):
     digests: dict[Name, Name]  # of each commit that a branch or tag names
 
     def tips(self) -> dict[bytes, bytes]:
+        """Return the digest of each commit that a branch or tag names, by id."""
         return {id: self.digests[id] for id in (*self.branches.values(), *self.tags.values())}
 
     def require_sound(self, origin: str) -> None:
+        """Raise CorruptError if a ref has a bad name or no digest, or is both branch and tag."""
         for name, id in (*self.branches.items(), *self.tags.items()):
             if len(name) > MAX_NAME or not re.fullmatch(REF_NAME, name) or id not in self.digests:
                 raise CorruptError(f"{origin} is damaged: it has a ref {brief(name)}")
@@ -49,9 +53,13 @@ def pushed(
     lookup: Lookup,
     note: Callable[[str], None],
 ) -> tuple[dict[str, bytes], dict[str, bytes]]:
-    """The remote's branches and tags after a push. `lookup` must know all its commits.
+    """Return the branches and tags that a remote will have after `head` is pushed to `branch`.
 
-    A tag goes along if it names a commit of the branch, so no other branch's commits leak.
+    Raises InputError if the push would drop commits and is not forced. `lookup` must know all the
+    remote's commits.
+
+    Of our `tags`, only those that name a commit of the branch go along, so that no other branch's
+    commits leak. `note` is told of each tag whose name the remote uses for something else.
     """
     theirs = refs.branches.get(branch)
     if branch in refs.tags:

@@ -25,7 +25,10 @@ _LISTED = 10
 
 
 def seen_removals(state: State, remote: Target, branches: Mapping[str, bytes]) -> list[Removal]:
-    """Compare the remote's branches with where they were last seen. O(commits since)."""
+    """Return the commits that the remote's branches have lost since the last fetch.
+
+    O(commits since that fetch).
+    """
     if not tracking.is_last_fetched(state, remote):
         return []
     found = []
@@ -37,7 +40,10 @@ def seen_removals(state: State, remote: Target, branches: Mapping[str, bytes]) -
 
 
 def remember(draft: Draft, remote: Target, removals: Iterable[Removal], how: Gone) -> None:
-    """Note commits as gone. Whoever removed a commit last decides which record has it."""
+    """Record commits as gone from a remote's branches, removed by others or dropped by us.
+
+    A commit is in only one of the two records, according to who removed it last.
+    """
     other: Gone = "dropped" if how == "removed" else "removed"
     for branch, ids in removals:
         place = remote.name, branch
@@ -46,7 +52,7 @@ def remember(draft: Draft, remote: Target, removals: Iterable[Removal], how: Gon
 
 
 def require_followed(state: State, remote: Target, branch: str) -> None:
-    """Refuse a branch that still has commits which were removed from the remote's."""
+    """Raise InputError if a branch still has commits that others removed from the remote's."""
     if advice := _advice(state, remote, branch):
         raise InputError(advice)
 
@@ -54,7 +60,7 @@ def require_followed(state: State, remote: Target, branch: str) -> None:
 def notices(
     state: State, remote: Target, rewritten: Collection[str], but: str | None = None
 ) -> Iterator[str]:
-    """Tell of the rewrites that a fetch has just seen, and of any that a branch has yet to follow.
+    """Yield a notice for each branch that was just `rewritten`, or still has removed commits.
 
     The advice for the branch `but` is left to `require_followed`.
     """
@@ -67,7 +73,7 @@ def notices(
 
 
 def _advice(state: State, remote: Target, branch: str) -> str | None:
-    """Say what to do if a branch has commits that were removed from the remote's, or give None."""
+    """Return what to do about a branch that has commits removed from the remote's, or None."""
     removed = tracking.gone(state, "removed", remote.name, branch)
     if not removed or branch not in state.branches:
         return None
@@ -94,7 +100,7 @@ def _advice(state: State, remote: Target, branch: str) -> str | None:
 
 
 def returned(state: State, remote: Target, branch: str, old: Refs, new: Refs) -> str | None:
-    """Tell of removed commits that a push put back on their branch, or back on the remote."""
+    """Return a notice if a push put removed commits back on their branch or on the remote."""
 
     def among_new(names: Iterable[str], had: Iterable[bytes]) -> list[CommitValue]:
         ids = set[bytes]()

@@ -11,6 +11,8 @@ _CONFLICT_TRIES = 5
 
 
 class S3Bucket:
+    """A `Bucket` for the objects under an s3:// URL."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._bucket, self._prefix = s3.split(url)
@@ -26,7 +28,10 @@ class S3Bucket:
             raise
 
     def _read_whole(self, name: str, limit: int) -> bytes:
-        """botocore retries a request, but not a reply that breaks once its body has started."""
+        """Read an object, and try again if the reply breaks off.
+
+        botocore retries a request, but not a reply that breaks once its body has started.
+        """
         errors = s3.library("botocore.exceptions")
         for _ in range(_READ_TRIES - 1):
             with suppress(errors.ResponseStreamingError, errors.IncompleteReadError):
@@ -60,7 +65,11 @@ class S3Bucket:
         return [key.removeprefix(self._prefix) for key in keys if key > self._prefix + name]
 
     def create(self, name: str, data: bytes) -> bool:
-        """412 says that the name is taken. 409 says only that another write got in the way."""
+        """Store an object with a conditional put, or return False if the store refuses.
+
+        Status 412 says that the name is taken. Status 409 says only that another write got in the
+        way, so it is retried a few times.
+        """
         for attempt in range(_CONFLICT_TRIES):
             try:
                 self._put(name, data, IfNoneMatch="*")

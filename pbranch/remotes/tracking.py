@@ -1,4 +1,4 @@
-"""What a file remembers of its remotes, as records.
+"""What a file remembers of its remotes, as named records.
 
 remote/<name>             its location
 seen/<name>               how far its log has been fetched
@@ -28,18 +28,22 @@ UNNAMED = "fetched"
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 
 Gone: TypeAlias = Literal["removed", "dropped"]
-"""Which record lists a commit that is gone from a remote's branch."""
+"""Who took a commit off a remote's branch: others "removed" it, or this file "dropped" it."""
 
 
 class Target(NamedTuple):
+    """A remote to talk to: the name under which it is tracked, and its normalized location."""
+
     name: str
     location: str
 
 
 class FetchCursor(Struct, frozen=True, array_like=True):
+    """How far this file has fetched from the remote at `location`."""
+
     location: str = ""
-    number: int = 0  # of a log's entry, or of a file's forced push
-    write_id: bytes = b""
+    number: int = 0  # of the last log entry fetched, or for a file, of the last forced push seen
+    write_id: bytes = b""  # of that log entry, to notice a log that has been replaced
     is_safe: bool = False  # the store is known to refuse a second create
 
 
@@ -47,12 +51,16 @@ _SEEN = Decoder(FetchCursor)
 
 
 def remotes(state: State) -> dict[str, str]:
+    """Return the location of each remote, by name."""
     found = state.records_under("remote/")
     return {name: record.data.decode(errors="replace") for name, record in sorted(found.items())}
 
 
 def target(state: State, remote: object) -> Target:
-    """A remote by its name or location."""
+    """Look up a remote that a user gave by name or by location.
+
+    A location that no remote has is tracked under the name `UNNAMED`.
+    """
     known = remotes(state)
     if isinstance(remote, str) and remote in known:
         return Target(remote, known[remote])
@@ -64,7 +72,7 @@ def target(state: State, remote: object) -> Target:
 
 
 def add(draft: Draft, name: object, location: str) -> None:
-    """Or move a remote, which then has to be fetched anew."""
+    """Add a remote, or change its location. A moved remote has to be fetched anew."""
     refuse_credentials(name)
     if not isinstance(name, str) or not _NAME.fullmatch(name) or name == UNNAMED:
         raise InputError(f"{brief(name)} is not a remote's name: use letters, digits and _ - .")
@@ -82,6 +90,7 @@ def remove(draft: Draft, name: str) -> None:
 
 
 def _forget(draft: Draft, name: str) -> None:
+    """Delete every named record of a remote."""
     track(draft, name, {})
     for record in (f"remote/{name}", f"seen/{name}"):
         if record in draft.state.records:
@@ -89,10 +98,12 @@ def _forget(draft: Draft, name: str) -> None:
 
 
 def tracked(state: State, name: str) -> dict[str, bytes]:
+    """Return the commit at which each of a remote's branches was last seen."""
     return {b: record.commits[0] for b, record in state.records_under(f"{TRACKING}{name}/").items()}
 
 
 def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
+    """Record where a remote's branches are now, and forget the branches that are not given."""
     old = tracked(draft.state, name)
     for branch in old.keys() | branches.keys():
         if (id := branches.get(branch)) != old.get(branch):
@@ -104,20 +115,27 @@ def track(draft: Draft, name: str, branches: Mapping[str, bytes]) -> None:
 
 
 def gone(state: State, how: Gone, name: str, branch: str) -> set[bytes]:
+    """Return the ids of the commits that were removed or dropped from a remote's branch."""
     record = state.records.get(f"{how}/{name}/{branch}")
     data = record.data if record else b""
     return {data[start : start + NAME_SIZE] for start in range(0, len(data), NAME_SIZE)}
 
 
 def set_gone(draft: Draft, how: Gone, name: str, branch: str, ids: set[bytes]) -> None:
-    """The ids are only data, so that the collector may still take their commits."""
+    """Record the ids of the commits that were removed or dropped from a remote's branch.
+
+    The ids are stored as the record's data, so that the commits can still be collected.
+    """
     if ids != gone(draft.state, how, name, branch):
         record = Record((), b"".join(sorted(ids))) if ids else None
         draft.apply(journal.RecordSet(f"{how}/{name}/{branch}", record))
 
 
 def is_last_fetched(state: State, remote: Target) -> bool:
-    """Are the refs under the remote's name from this location? `UNNAMED` serves many in turn."""
+    """Tell whether the refs under the remote's name were fetched from its present location.
+
+    They may not be, because `UNNAMED` serves many locations in turn.
+    """
     return _stored_cursor(state, remote.name).location == remote.location
 
 
@@ -130,6 +148,7 @@ def _stored_cursor(state: State, name: str) -> FetchCursor:
 
 
 def load_cursor(state: State, remote: Target) -> FetchCursor:
+    """Return how far a remote has been fetched, or a new cursor if its location has changed."""
     found = _stored_cursor(state, remote.name)
     return found if found.location == remote.location else FetchCursor(remote.location)
 

@@ -1,4 +1,12 @@
-"""Fetch and push, with any kind of remote."""
+"""Fetch and push, with any kind of remote.
+
+A fetch stores the commits that this file lacks and records where the remote's refs are, in one
+transaction. It moves no local branch.
+
+A push fetches first, and so can work out alone what the remote lacks and what it would lose. It
+then asks the remote to move its refs, on condition that nobody has moved them since. If another
+push came first, it starts again.
+"""
 
 import os
 import random
@@ -28,20 +36,23 @@ _PUSH_TRIES = 100
 
 
 class Listener(NamedTuple):
+    """The callbacks by which a transfer reports notices and progress."""
+
     note: Callable[[str], None]
     progress: Progress
 
 
 class Moved(NamedTuple):
-    """The refs that changed, each with its commit before and after, and how many commits went."""
+    """The result of a fetch or push."""
 
-    refs: dict[str, tuple[bytes | None, bytes | None]]
-    commits: int
+    refs: dict[str, tuple[bytes | None, bytes | None]]  # each changed ref's commit before and after
+    commits: int  # how many were transferred
     dropped: Sequence[CommitValue] = ()  # by a forced push, newest first
     rewritten: Sequence[str] = ()  # the remote's branches that a fetch saw lose commits
 
 
 def _disk(store: Store) -> Disk:
+    """Return the store's file. Raises if it is closed, in memory, or inside a transaction."""
     store.read()
     if store.disk is None:
         raise InputError("a database in memory has no remotes: open a file")
@@ -51,6 +62,7 @@ def _disk(store: Store) -> Disk:
 
 
 def connect(store: Store, remote: Target) -> Peer:
+    """Open a remote as the kind of peer that its location calls for. The caller closes it."""
     seen, bucket = tracking.load_cursor(store.read(), remote), bucket_at(remote.location)
     if bucket is not None:
         return LogPeer(bucket, seen)
@@ -61,6 +73,7 @@ def connect(store: Store, remote: Target) -> Peer:
 
 
 def require_refs(peer: Peer, location: str) -> Refs:
+    """Return a remote's current refs, or raise NotFoundError if nothing was ever pushed to it."""
     refs = peer.look()
     if refs is None:
         raise NotFoundError(f"nothing has been pushed to {location}")
@@ -68,6 +81,7 @@ def require_refs(peer: Peer, location: str) -> Refs:
 
 
 def fetch(store: Store, remote: Target, listener: Listener) -> Moved:
+    """Fetch all of a remote's branches and tags, wholly or not at all."""
     _disk(store)
     with closing(connect(store, remote)) as peer:
         moved = fetch_from_peer(store, remote, peer, require_refs(peer, remote.location), listener)
@@ -85,7 +99,11 @@ def fetch_from_peer(
     *,
     is_own_push: bool = False,
 ) -> Moved:
-    """Bring in all that the remote has, and note where its refs are. Wholly or not at all."""
+    """Store the commits behind `refs` that this file lacks, and record where those refs are.
+
+    That happens wholly or not at all. `is_own_push` says that `refs` result from this file's own
+    push, so any commits that they have lost were dropped by us.
+    """
     disk, state = _disk(store), store.read()
     require_related(disk.first_commit(), refs.first, remote.location)
     tips = refs.tips()
@@ -110,13 +128,16 @@ def fetch_from_peer(
     try:
         source = peer.source(disk.file, listener.progress, everything=False)
         return store.write_whole(lambda disk, draft: change(disk, draft, source))
-    except Incomplete:  # what it built on has been collected here, or is stored in other nodes
+    except Incomplete:  # what the new packs build on was collected here, or is in other nodes
         source = peer.source(disk.file, listener.progress, everything=True)
         return store.write_whole(lambda disk, draft: change(disk, draft, source))
 
 
 def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
-    """A tag such as origin/main would hide the remote's branch."""
+    """Tell whether a fetched tag's name belongs to a local branch, or to a remote's branches.
+
+    A tag such as origin/main would hide the remote's branch.
+    """
     start, slash, _ = tag.partition("/")
     return tag in state.branches or (
         bool(slash) and start in (remote.name, *tracking.remotes(state))
@@ -126,6 +147,7 @@ def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
 def _note_refs(
     draft: Draft, remote: Target, peer: Peer, refs: Refs
 ) -> dict[str, tuple[bytes | None, bytes | None]]:
+    """Record a remote's branches and cursor, and add its new tags. Return the refs that moved."""
     state = draft.state
     old = tracking.tracked(state, remote.name)
     moved = {
@@ -149,7 +171,11 @@ def _note_refs(
 
 
 def push(store: Store, remote: Target, branch: str, force: bool, listener: Listener) -> Moved:
-    """It fetches first, and so knows exactly what the remote lacks and what it would lose."""
+    """Push a branch and its tags, first committing any uncommitted changes.
+
+    The remote's refs move wholly or not at all. After a failure, what the push fetched stays in
+    this file, and so may its automatic commit.
+    """
     _disk(store)
     store.read().branch(branch)
     with closing(connect(store, remote)) as peer:
@@ -184,12 +210,19 @@ def _try_push(
     force: bool,
     listener: Listener,
 ) -> tuple[Refs, Moved] | None:
+    """Make one attempt to push, against the refs `old`, which have been fetched.
+
+    Returns the remote's new refs and what moved, or None if another push came first.
+    """
     disk = _disk(store)
     source, first = ObjectSource(disk.file, disk.file.connection.path), disk.first_commit()
     old = old or refs_of(source, first, {}, {})
 
     def settle(_: Disk, draft: Draft) -> tuple[dict[str, bytes], dict[str, bytes]]:
-        """A push that is refused here commits nothing."""
+        """Commit the branch if need be, and return the refs that the remote should have.
+
+        If the push is refused here, the automatic commit is rolled back.
+        """
         if branch in old.branches and not force:
             rewrites.require_followed(draft.state, remote, branch)
         if not draft.state.is_clean(branch):

@@ -1,4 +1,9 @@
-"""Reading what arrived. A digest shows that bytes are as sent, and not that they make sense."""
+"""Checking that the snapshots which arrived from another copy make sense.
+
+A digest shows only that bytes are as they were sent. So each new snapshot is checked as
+`pbranch check` would check it, and its definitions are checked too. Commits are checked parents
+first. A node that a parent has in the same place is therefore known to be sound, and is skipped.
+"""
 
 import re
 from collections.abc import Sequence
@@ -29,7 +34,10 @@ _Child: TypeAlias = tuple[RowMap, list[RowMap], int, int]
 
 
 class Validator:
-    """Reads nodes from the file that has just stored them, and blames their sender."""
+    """Checks snapshots that a file has just stored in its open transaction.
+
+    It is also the `Blobs` of its own reader, so that a malformed node is blamed on the sender.
+    """
 
     def __init__(self, file: File, sender: ObjectSource) -> None:
         self._file, self._sender = file, sender
@@ -42,11 +50,11 @@ class Validator:
             try:
                 return [format.unpack(links, data, name)]
             except format.Unreadable:
-                pass  # the file says what is wrong
+                pass  # reading it from the file, below, raises the proper error
         return self._file.nodes(names)
 
     def _read_ahead(self, leaves: list[RowMap]) -> None:
-        """Siblings in one query, and in another the leaves under those that are patches."""
+        """Prefetch sibling leaves in one query, and the bases of their patches in a second."""
         names = [leaf.name for leaf in leaves if leaf.name]
         self._ahead = {node[0]: node for node in self._file.packed(names)}
         under = [links for _, links, _ in self._ahead.values() if len(links) == format.NAME_SIZE]
@@ -56,7 +64,10 @@ class Validator:
         return self._sender.damaged(what)
 
     def snapshot(self, name: bytes, parents: Sequence[bytes]) -> SnapshotValue:
-        """Refuse what `check` would, given that the parents are sound. O(changes)."""
+        """Return a stored snapshot, or raise CorruptError for anything that `check` would report.
+
+        The snapshots named in `parents` must be sound. O(changes).
+        """
         snapshot, olds = self._reader.snapshot(name), list(map(self._reader.snapshot, parents))
         if all(snapshot.catalog is not old.catalog for old in olds):
             self._definitions(snapshot.catalog)
@@ -76,7 +87,10 @@ class Validator:
         return snapshot
 
     def _definitions(self, catalog: Catalog) -> None:
-        """Working copies run this SQL, and an ATTACH or VACUUM INTO would write other files."""
+        """Raise CorruptError unless a catalog holds only definitions, with distinct table names.
+
+        Working copies run this SQL, and an ATTACH or VACUUM INTO would write other files.
+        """
         if len({schema.folded for schema in catalog.schemas}) < len(catalog.schemas):
             raise self.damaged("two of its tables have one name")
         for sql in [item.sql for item in catalog.schemas] + [item.sql for item in catalog.objects]:
@@ -92,7 +106,11 @@ class Validator:
     def _rows(
         self, schema: Schema, node: RowMap, olds: list[RowMap], first: int, last: int
     ) -> None:
-        """`olds` are sound nodes whose rows all lie between the two positions."""
+        """Check a node and all below it. Its keys' positions must be from `first` to `last`.
+
+        `olds` are sound nodes whose rows all lie in that range. What is shared with them is
+        skipped.
+        """
         if not node.size or _is_among(node, olds):
             return
         open_all([node, *olds])
@@ -115,7 +133,7 @@ class Validator:
 
 
 def _beside_their_predecessors(node: RowMap, old: RowMap, first: int, last: int) -> list[_Child]:
-    """The changed children of a node that has the frame of an old one, as most have."""
+    """Return the changed children of a node that has the same frame as `old`, as most have."""
     pairs = enumerate(zip(node.children or (), old.children or ()))
     return [
         (child, [was] if was.size else [], *slot_bounds(node, slot, first, last))
@@ -125,7 +143,7 @@ def _beside_their_predecessors(node: RowMap, old: RowMap, first: int, last: int)
 
 
 def _with_enclosed_nodes(node: RowMap, olds: list[RowMap], first: int, last: int) -> list[_Child]:
-    """The changed children of any inner node."""
+    """Return the changed children of any inner node, each with the old nodes inside its slot."""
     below = [slot for old in olds for slot in slots(old, first, last) if slot[0].size]
     known = [(old, old.low, _end(old)) for old in olds if old.children is not None] + below
     same = {(old.name, old.size, low, high) for old, low, high in below if old.name}
@@ -149,7 +167,10 @@ def _is_among(node: RowMap, olds: list[RowMap]) -> bool:
 
 
 def _in_shape_of(schema: Schema, tables: list[TableValue]) -> list[RowMap]:
-    """The rows of those tables that fit a definition, once its last columns are added to them."""
+    """Return the rows of older versions of a table, widened to the columns of `schema`.
+
+    A version with more columns, or with a key of another length, is left out.
+    """
     keys, width = shape_of(schema)
     return [
         widened(table.rows, added_columns.tail(table.schema, schema))
@@ -159,4 +180,5 @@ def _in_shape_of(schema: Schema, tables: list[TableValue]) -> list[RowMap]:
 
 
 def _end(inner: RowMap) -> int:
+    """Return the last position that an open inner node covers."""
     return inner.low + (len(inner.children or ()) << inner.shift) - 1

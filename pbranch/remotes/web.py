@@ -5,7 +5,6 @@ import ssl
 import time
 import zlib
 from http.client import HTTPException, HTTPResponse, IncompleteRead, InvalidURL
-from typing import Any
 from urllib.error import HTTPError, URLError
 from urllib.parse import quote
 from urllib.request import HTTPRedirectHandler, Request, build_opener
@@ -29,7 +28,7 @@ _BROKE = "the connection broke, try again"
 
 
 class _Transient(Exception):
-    """Raised for a failure that another try may not meet. Carries the seconds to wait at least."""
+    """Raised for a failure that may pass if we try again. Carries the least seconds to wait."""
 
     def __init__(self, message: str, wait: int = 0) -> None:
         super().__init__(message)
@@ -37,11 +36,15 @@ class _Transient(Exception):
 
 
 class _NoRedirects(HTTPRedirectHandler):
-    def redirect_request(self, *arguments: Any) -> None:
+    """Makes urllib report a redirect as an HTTPError instead of following it."""
+
+    def redirect_request(self, *arguments: object) -> None:
         return None
 
 
 class WebFolder:
+    """A read-only `Bucket` over HTTP. It cannot list objects, and retries transient failures."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._opener = build_opener(_NoRedirects)
@@ -82,6 +85,7 @@ class WebFolder:
         return f"cannot read {self._url}{name}: {cause}"
 
     def _refusal(self, error: HTTPError, name: str) -> Exception:
+        """Return the exception to raise for an HTTP error status."""
         if 300 <= error.code < 400:
             return CorruptError(
                 f"{self._url} redirects {name} to somewhere else: give the final address"
@@ -117,7 +121,7 @@ class WebFolder:
         return data
 
     def _gunzipped(self, data: bytes, name: str, limit: int) -> bytes:
-        """Stops one byte past the limit."""
+        """Decompress a gzipped reply, stopping one byte past the limit."""
         stream = zlib.decompressobj(zlib.MAX_WBITS | 16)
         try:
             data = stream.decompress(data, limit + 1)
