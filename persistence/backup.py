@@ -1,4 +1,4 @@
-"""A copy of a file as it is at one moment, page for page."""
+"""Copying a file page for page, as it is at one moment."""
 
 import os
 import sqlite3
@@ -10,7 +10,11 @@ from persistence.errors import StorageError
 
 
 def copy_file(source: Connection, target: str) -> None:
-    """Fill an empty file. It reads on a connection of its own, so that no writer waits."""
+    """Copy the source's file into `target`, which must be an existing, empty file.
+
+    The copy is read on a connection of its own, so that no writer waits. After a failure, `target`
+    may be partly written, and the caller must remove it.
+    """
     os.chmod(target, stat.S_IMODE(os.stat(source.real_path).st_mode) | 0o600)
     reader = Connection(source.real_path, readonly=True, durable=False, timeout=source.timeout)
     try:

@@ -1,4 +1,4 @@
-"""Nodes on their way into a table, a batch at a time."""
+"""Buffering nodes so that they are inserted a batch at a time."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -13,13 +13,18 @@ _BATCH_BYTES = 1 << 20
 
 
 class NodeBatch:
+    """A buffer of nodes, which it passes to `store` whenever it is full.
+
+    The caller must call `flush` after the last node.
+    """
+
     def __init__(self, store: Callable[[list[Packed]], None]) -> None:
         self._store = store
         self._nodes: list[Packed] = []
         self._bytes = 0
 
     def add(self, blob: Blob) -> bytes:
-        """Store a node, unless an equal one is there, and return its name."""
+        """Pack a node and add it to the batch, and return its name. Equal nodes are stored once."""
         name = format.digest(blob)
         self.add_packed((name, *format.pack(blob)))
         return name

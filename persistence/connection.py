@@ -15,13 +15,15 @@ from persistence.format import APPLICATION_ID, MAX_PAYLOAD, VERSION
 from persistence.presence import Presence, inheritance
 from persistence.self_closing import SelfClosing
 
-# SQLite's own waits lengthen until a busy writer starves the others, and Ctrl-C cannot end them.
+# SQLite waits only this long for a lock, and `Connection.run` retries. SQLite's own waits lengthen
+# until a busy writer starves the others, and Ctrl-C cannot end them.
 _SQLITE_WAIT = 0.005
 _FORK_WAIT = 10.0
 _MARK = b"SQLite format 3\0"
 
 
 def uri(path: str, options: str) -> str:
+    """Return the SQLite `file:` URI for a path, with `options` as its query."""
     raw = os.fsencode(os.path.abspath(path))
     escaped = "".join(f"%{byte:02x}" if byte > 127 or byte in b"%?#" else chr(byte) for byte in raw)
     return f"file://{'/' * (os.sep != '/')}{escaped}?{options}"
@@ -30,8 +32,9 @@ def uri(path: str, options: str) -> str:
 def read_header(path: str) -> tuple[int, int] | None:
     """Return an SQLite file's application id and user version, or None for any other file.
 
-    Nothing is written or recovered. The mark is looked for on a descriptor that is closed with
-    care: the file may be another's `-shm`, whose locks SQLite would drop by opening it this way.
+    Nothing is written or recovered. SQLite opens the file only after its first bytes have been
+    checked through a `locks.Descriptor`. The path might name the `-shm` file of an open database,
+    and if SQLite opened and closed that, this process would lose its locks on it.
     """
     header = _start_of(path)
     if not header.startswith(_MARK):
@@ -46,7 +49,8 @@ def read_header(path: str) -> tuple[int, int] | None:
     except sqlite3.Error as error:
         if error.sqlite_errorcode != sqlite3.SQLITE_CORRUPT:
             return None
-        # SQLite's checkpoint writes the header first, so for a time that counts pages yet to come.
+        # A WAL checkpoint writes the header first, so for a moment the header counts pages that the
+        # file lacks, and SQLite calls the file corrupt. Read the two fields directly.
         application, version = (int.from_bytes(header[at : at + 4], signed=True) for at in (68, 60))
     finally:
         connection.close()
@@ -54,11 +58,15 @@ def read_header(path: str) -> tuple[int, int] | None:
 
 
 def change_counter(path: str) -> int:
-    """SQLite raises it with every commit, but in WAL mode only with some."""
+    """Return the change counter from an SQLite file's header.
+
+    SQLite raises it with every commit, but in WAL mode only with some.
+    """
     return int.from_bytes(_start_of(path)[24:28])
 
 
 def _start_of(path: str) -> bytes:
+    """Return the first 72 bytes of a file, without dropping any lock that SQLite has on it."""
     try:
         file = locks.Descriptor(path)
         try:
@@ -71,6 +79,7 @@ def _start_of(path: str) -> bytes:
 
 
 def require_known_version(path: str, version: int) -> None:
+    """Raise FormatError if a file's format is newer than this release can read."""
     if version > VERSION:
         raise FormatError(
             f"{path} has format version {version}, and this pbranch reads up to {VERSION}:"
@@ -79,13 +88,14 @@ def require_known_version(path: str, version: int) -> None:
 
 
 def read_only_options(path: str) -> str:
-    """Choose how to open a file for reading so that nothing is left beside it."""
+    """Return the URI options for reading a file so that no -wal or -shm file is left beside it."""
     if os.access(path, os.W_OK) and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK):
         return "mode=rw"  # only a connection that could write removes the -wal and -shm files
     return "mode=ro" if os.path.exists(os.path.realpath(path) + "-wal") else "mode=ro&immutable=1"
 
 
 def _refuse_foreign(path: str, readonly: bool) -> None:
+    """Raise unless the path is a pbranch file of a known format, or one may be created there."""
     if not os.path.exists(path):
         if readonly:
             raise StorageError(f"cannot open {path}: no such file")
@@ -106,7 +116,7 @@ def _refuse_foreign(path: str, readonly: bool) -> None:
 
 
 def _outline(path: str) -> object:
-    """Changes whenever someone writes the file."""
+    """Return a value that changes whenever someone writes the file."""
     try:
         found = os.stat(path)
     except OSError:
@@ -115,6 +125,7 @@ def _outline(path: str) -> object:
 
 
 def _why_unopened(path: str, error: Exception) -> str:
+    """Return a clearer reason than the error's for why a file did not open, if there is one."""
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.isdir(folder):
         return f"there is no folder {folder}"
@@ -124,7 +135,7 @@ def _why_unopened(path: str, error: Exception) -> str:
 
 
 class _Inherited:
-    """Stands in a forked child for the parent's connection and cursor."""
+    """Replaces the parent's connection and cursor in a forked child, and refuses every use."""
 
     def __getattr__(self, name: str) -> NoReturn:
         raise StorageError(forks.INHERITED)
@@ -143,7 +154,7 @@ class Connection:
         _refuse_foreign(path, readonly)
         self.path = path
         self.timeout = timeout
-        self.reconnections = 0
+        self.reconnections = 0  # how often `_thaw` has reopened the file
         self.real_path = os.path.realpath(path)
         self._readonly, self._durable = readonly, durable
         self.lock = RLock()
@@ -175,7 +186,7 @@ class Connection:
         self._closed = False
         self._sqlite.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, 2 * MAX_PAYLOAD)
         self._cursor = self._sqlite.cursor()
-        self._frozen_as: object = None
+        self._frozen_as: object = None  # the file's `_outline`, if it was opened as immutable
         try:
             if locks.AVAILABLE and self._presence is None:
                 self._presence = Presence(self.real_path)
@@ -198,7 +209,7 @@ class Connection:
 
     @contextmanager
     def durably(self) -> Iterator[None]:
-        """Sync every commit meanwhile. It starts and ends outside a transaction."""
+        """Sync every commit in the block to disk. Enter and leave it outside a transaction."""
         try:
             self._sync_commits(True)
             yield
@@ -206,12 +217,16 @@ class Connection:
             self._sync_commits(self._durable)
 
     def announce(self) -> None:
-        """Back SQLite's locks with our own, if the last read found the file in WAL mode."""
+        """Duplicate SQLite's locks with our own, if the last read found the file in WAL mode.
+
+        presence.py explains why.
+        """
         presence = self._presence
         if presence and not presence.announced and self.value("PRAGMA journal_mode") == "wal":
             presence.announce()
 
     def _abandon(self) -> None:
+        """In a forked child, set the parent's SQLite connection aside without closing it."""
         if not self._closed:
             sqlite = self._sqlite
             at_rest = self.lock.acquire(blocking=False) and not (
@@ -224,14 +239,20 @@ class Connection:
         self._closed, self.lock = True, RLock()
 
     def _thaw(self) -> None:
-        """SQLite never looks at an immutable file again, but its owner may still write it."""
+        """Reopen a file that was opened as immutable, if it has changed since.
+
+        SQLite never checks an immutable file for changes, but the file's owner may still write it.
+        """
         if not self._closed and _outline(self.real_path) != self._frozen_as:
             self._sqlite.close()
             self.reconnections += 1
             self._connect()
 
     def run(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
-        """Run one statement to its end, trying again while the file is locked."""
+        """Run one statement and return all its rows.
+
+        While the file is locked, it tries again until the timeout, and then raises BusyError.
+        """
         deadline = None
         while True:
             try:
@@ -248,7 +269,7 @@ class Connection:
             time.sleep(0.0005)
 
     def try_insert(self, sql: str, parameters: Sequence[object]) -> bool:
-        """Run a write as its own transaction. False if it wrote no row, or would have to wait."""
+        """Run a write as its own transaction. Return False if it wrote no row or met a lock."""
         try:
             with self.lock:
                 return self._cursor.execute(sql, parameters).rowcount > 0
@@ -260,10 +281,11 @@ class Connection:
 
     @property
     def inherited(self) -> bool:
+        """Whether a parent process opened this connection, so that it cannot be used here."""
         return isinstance(self._sqlite, _Inherited)
 
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
-        """Run a write for each row, inside a transaction."""
+        """Run a write once for each row of parameters. A transaction must be open."""
         try:
             with self.lock:
                 self._sqlite.executemany(sql, rows)
@@ -271,7 +293,7 @@ class Connection:
             raise self._translate(error) from None
 
     def copy_into(self, target: sqlite3.Connection) -> None:
-        """Copy every page in one read transaction."""
+        """Copy every page of the file into `target`, in one read transaction."""
         deadline = time.monotonic() + self.timeout
 
         def stepped(status: int, _left: int, _total: int) -> None:
@@ -285,7 +307,7 @@ class Connection:
 
     @contextmanager
     def impatient(self) -> Iterator[None]:
-        """Fail rather than wait for the write lock."""
+        """Within the block, have this thread raise BusyError rather than wait for a lock."""
         before = self._impatient
         try:
             self._impatient = get_ident()
@@ -294,16 +316,17 @@ class Connection:
             self._impatient = before
 
     def value(self, sql: str) -> Any:
+        """Run a query, and return the first value of its first row."""
         return self.run(sql)[0][0]
 
     def begin(self) -> None:
-        """Wait for the write lock."""
+        """Start a write transaction, waiting for the write lock until the timeout."""
         if not self._closed:
             self._changes_at_begin = self._sqlite.total_changes
         self.run("BEGIN IMMEDIATE")
 
     def rollback(self) -> None:
-        """End any open transaction. SQLite ends one by itself after some errors."""
+        """Roll back the open transaction, if any. After some errors SQLite has already done so."""
         if not self._closed and self._sqlite.in_transaction:
             self.run("ROLLBACK")
 
@@ -317,9 +340,11 @@ class Connection:
         locks.close_spares()
 
     def damaged(self, what: object) -> CorruptError:
+        """Return an error which says that the file is damaged, and how."""
         return CorruptError(f"{self.path} is damaged: {what}")
 
     def _translate(self, error: Exception) -> StorageError:
+        """Return our error for an error of SQLite's."""
         if isinstance(error, sqlite3.ProgrammingError):
             return StorageError(f"{self.path} is closed")
         match (getattr(error, "sqlite_errorcode", None) or sqlite3.SQLITE_CORRUPT) & 0xFF:

@@ -1,4 +1,10 @@
-"""A pbranch file: append to the journal, write a checkpoint, read blobs back."""
+"""A pbranch file: append to the journal, write a checkpoint, read blobs back.
+
+Checkpoints and journal records share one series of numbers, `seq`. Writing a checkpoint replaces
+the whole journal by an empty record with the checkpoint's number. So a reader needs only one query
+to catch up, for the records after the last that it has seen: if the first of those is empty, the
+reader must start again from that checkpoint.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -18,7 +24,8 @@ _AT_ONCE = 96
 _APPEND_IF_NEXT = (
     "INSERT OR IGNORE INTO journal VALUES (?, ?, (SELECT ? FROM journal WHERE seq = ?))"
 )
-# A stored node of the same name may be damaged, and new rows must not depend on that.
+# Overwrite a stored node of the same name if its bytes differ. It may be damaged, and new rows must
+# not depend on a damaged node.
 _STORE_NODE = """
     INSERT INTO node VALUES (?, ?, ?)
     ON CONFLICT (name) DO UPDATE SET links = excluded.links, data = excluded.data
@@ -26,7 +33,10 @@ _STORE_NODE = """
 
 
 class Tail(NamedTuple):
-    """What a reader has missed. With a `root`, it must start again from that checkpoint."""
+    """The journal records that a reader has missed, up to number `seq`.
+
+    If `root` is set, the reader must start again from that checkpoint, which `lease` protects.
+    """
 
     seq: int
     records: list[bytes]
@@ -35,7 +45,10 @@ class Tail(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """A root, and the commits that are new under it, by name. Its nodes are stored already."""
+    """A checkpoint to write: its root blob, and its new commits by name.
+
+    The nodes that they link to must be stored already.
+    """
 
     root: Blob
     commits: dict[bytes, Blob]
@@ -43,6 +56,7 @@ class Checkpoint(NamedTuple):
 
 @cache
 def select_nodes(count: int) -> str:
+    """Return the SQL that reads `count` nodes by name."""
     return f"SELECT name, links, data FROM node WHERE name IN ({', '.join('?' * count)})"
 
 
@@ -61,7 +75,7 @@ class File:
         durable: bool,
         timeout: float,
     ) -> None:
-        """Open the file. A missing or empty one is created, with `first` as its checkpoint."""
+        """Open the file. A missing or empty file is created, with the checkpoint from `first`."""
         self.connection = Connection(path, readonly=readonly, durable=durable, timeout=timeout)
         try:
             if not self.connection.value("PRAGMA application_id"):
@@ -70,17 +84,21 @@ class File:
             self.is_current_format()
             if not readonly:
                 self.connection.run("PRAGMA journal_mode = WAL")
-            self.stamp()  # the first read opens the log, which the leases need
+            self.stamp()  # the first read opens the -wal file, which the leases need
             self.leases = Leases(path)
         except BaseException:
             self.connection.close()
             raise
 
     def _create(self, first: Callable[[NodeBatch], Checkpoint]) -> None:
-        """Runs before the switch to WAL, so that the mark is in the file's own header."""
+        """Create the tables and the first checkpoint, in one transaction.
+
+        This runs before the switch to WAL mode, so that the application id is written to the file's
+        own header, where `read_header` looks for it.
+        """
         self.begin()
-        if not self.connection.value("PRAGMA application_id"):  # or another process won the race
-            # A deleted file of this name may still be open, and its log's index is not ours.
+        if not self.connection.value("PRAGMA application_id"):  # else another process was first
+            # A deleted file of this name may still be open somewhere. We must not share its -shm.
             with suppress(OSError):
                 os.remove(f"{self.connection.real_path}-shm")
             self.connection.run(f"PRAGMA application_id = {format.APPLICATION_ID}")
@@ -91,18 +109,25 @@ class File:
         self.commit()
 
     def is_current_format(self) -> bool:
-        """An older file is read as it is, and any process may upgrade it at any time."""
+        """Tell whether the file has the current format. Raises FormatError if it has a newer one.
+
+        An older file is read as it is, and any process may upgrade it at any time.
+        """
         version = self.connection.value("PRAGMA user_version")
         require_known_version(self.connection.path, version)
         return bool(version == format.VERSION)
 
     def upgrade(self) -> None:
-        """Mark the file as of the current format. The transaction must go on to a checkpoint."""
+        """Upgrade the file to the current format, in the open transaction.
+
+        The same transaction must go on to write a checkpoint.
+        """
         if self.connection.value("PRAGMA user_version") == 1:
             self._upgrade_tables()
         self.connection.run(f"PRAGMA user_version = {format.VERSION}")
 
     def _upgrade_tables(self) -> None:
+        """Change the tables of format 1 to those of the later formats."""
         run = self.connection.run
         if run("SELECT 1 FROM sqlite_master WHERE lower(name) IN ('staged', 'first_commit')"):
             raise StorageError(
@@ -121,7 +146,7 @@ class File:
         self.connection.close()
 
     def foreign_tables(self) -> list[str]:
-        """The tables and views that other programs have put in the file."""
+        """Return the names of the tables and views that other programs have put in the file."""
         rows = self.connection.run(
             "SELECT CAST(name AS BLOB) FROM sqlite_master WHERE type IN ('table', 'view')"
             " AND name NOT LIKE 'sqlite!_%' ESCAPE '!' ORDER BY name"
@@ -130,14 +155,17 @@ class File:
         return [name for name in names if name not in format.TABLE_NAMES]
 
     def stamp(self) -> int:
-        """A number that changes whenever another connection commits."""
+        """Return a number that changes whenever another connection commits."""
         version: int = self.connection.run("PRAGMA data_version")[0][0]
         return version + (self.connection.reconnections << 32)
 
     def tail(self, after: int) -> Tail:
-        """Read what follows record `after`. Zero asks for everything."""
+        """Read what follows journal record `after`. Zero asks for the checkpoint and all records.
+
+        Raises CorruptError if a record is missing or fails its checksum.
+        """
         self.leases.attach()
-        if leases.SHARED:  # or a collection needs the file to itself
+        if leases.SHARED:  # otherwise a collection needs the file to itself
             self.connection.announce()
         while True:
             rows = self.connection.run("SELECT * FROM journal WHERE seq > ? ORDER BY seq", (after,))
@@ -160,12 +188,14 @@ class File:
                 return Tail(rows[-1][0], records, self.root(start), lease)
 
     def root(self, seq: int) -> Blob:
+        """Return the root blob of checkpoint `seq`, checked against its digest."""
         rows = self.connection.run(
             "SELECT links, data, digest FROM checkpoint WHERE seq = ?", (seq,)
         )
         return self._unpack("checkpoint", seq, rows, seq.to_bytes(8, "big"))
 
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        """Return the named nodes in order. Raises CorruptError if any is missing or damaged."""
         found, name = {}, b""
         try:
             for start in range(0, len(names), _AT_ONCE):
@@ -179,11 +209,14 @@ class File:
             raise self.damaged(f"node {name.hex()[:12]} {error}") from None
 
     def packed(self, names: Sequence[bytes]) -> list[Packed]:
-        """Those of a few nodes that are there, as they are stored and unchecked."""
+        """Return the named nodes as they are stored, unchecked and in any order.
+
+        Missing nodes are left out. This is a single query, so the names must be few.
+        """
         return self.connection.run(select_nodes(len(names)), names) if names else []
 
     def links(self, names: Sequence[bytes]) -> Iterator[tuple[bytes, list[bytes]]]:
-        """Yield those of these nodes that are there, each with what it links to, unchecked."""
+        """Yield the name and links of each of these nodes that the file has, unchecked."""
         for start in range(0, len(names), _AT_ONCE):
             part = names[start : start + _AT_ONCE]
             marks = ", ".join("?" * len(part))
@@ -192,7 +225,7 @@ class File:
                 yield name, format.split_links(links)
 
     def has_commit(self, name: bytes) -> bool:
-        """If so, it has all that the commit needs."""
+        """Tell whether a commit is stored. If it is, so are its ancestors and all their nodes."""
         return bool(self.connection.run("SELECT 1 FROM commits WHERE name = ?", (name,)))
 
     def store_commits(self, commits: Mapping[bytes, Blob]) -> None:
@@ -202,7 +235,10 @@ class File:
     def nodes_beside(
         self, own: Mapping[bytes, tuple[bytes, bytes]], names: Sequence[bytes]
     ) -> list[Blob]:
-        """Read nodes from the caller's own links and data, or else from the file."""
+        """Return the named nodes, from `own` if they are there and otherwise from the file.
+
+        `own` maps a node's name to its packed links and data.
+        """
         others = iter(self.nodes([name for name in names if name not in own]))
         return [format.unpack(*own[name], name) if name in own else next(others) for name in names]
 
@@ -210,7 +246,7 @@ class File:
         return self.connection.damaged(what)
 
     def first_commit(self) -> bytes:
-        """The one without parents. Copies of a file share it, and no other files do."""
+        """Return the name of the commit without parents, which only copies of this file share."""
         sql = f"SELECT name FROM commits WHERE length(links) = {format.NAME_SIZE} LIMIT 1"
         for (name,) in self.connection.run(sql):
             if type(name) is bytes:
@@ -218,18 +254,21 @@ class File:
         raise self.damaged("the first commit is missing")
 
     def stored_commit(self, name: bytes) -> Blob:
+        """Return a commit's blob. Raises CorruptError if it is missing or damaged."""
         rows = self.connection.run(
             "SELECT links, data, digest FROM commits WHERE name = ?", (name,)
         )
         return self._unpack("commit", name, rows, name)
 
     def commits_between(self, low: bytes, high: bytes, limit: int) -> list[bytes]:
+        """Return up to `limit` names of commits, from `low` to `high` inclusive."""
         sql = "SELECT name FROM commits WHERE name BETWEEN ? AND ? LIMIT ?"
         return [name for (name,) in self.connection.run(sql, (low, high, limit))]
 
     def _unpack(
         self, kind: str, name: bytes | int, rows: Iterable[tuple[object, ...]], label: bytes
     ) -> Blob:
+        """Unpack the one row that a query found, or raise a CorruptError that names the blob."""
         try:
             for links, data, digest in rows:
                 return format.unpack(links, data, digest, label)
@@ -239,7 +278,7 @@ class File:
             raise self.connection.damaged(f"{kind} {shown} {error}") from None
 
     def begin(self) -> None:
-        """Wait for the write lock."""
+        """Start a write transaction, waiting for the write lock until the timeout."""
         self.connection.begin()
 
     def commit(self) -> None:
@@ -249,20 +288,27 @@ class File:
         self.connection.rollback()
 
     def append(self, seq: int, record: bytes) -> None:
+        """Add a record to the journal, in the open transaction."""
         row = (seq, record, format.crc(seq, record))
         self.connection.run("INSERT INTO journal VALUES (?, ?, ?)", row)
 
     def try_append(self, seq: int, record: bytes) -> bool:
-        """Append and commit in one step, if `seq` is the next record and nobody is writing."""
+        """Append a record and commit, in one statement.
+
+        Returns False, with nothing written, if `seq` is not the next number or someone is writing.
+        """
         row = (seq, record, format.crc(seq, record), seq - 1)
         return self.connection.try_insert(_APPEND_IF_NEXT, row)
 
     def batch(self) -> NodeBatch:
-        """For nodes that reach the file with the open transaction, once it is flushed."""
+        """Return a batch that stores nodes in the open transaction. Flush it before the commit."""
         return NodeBatch(lambda nodes: self.connection.run_many(_STORE_NODE, nodes))
 
     def stage(self, names: list[bytes]) -> None:
-        """Keep nodes that were stored early, for as long as the current checkpoint is kept."""
+        """Protect nodes that were stored ahead of the next checkpoint from garbage collection.
+
+        They are kept for as long as the current checkpoint is.
+        """
         sql = "INSERT INTO staged SELECT max(seq), ? FROM checkpoint"
         self.connection.run(sql, (b"".join(names),))
 

@@ -1,7 +1,8 @@
-"""What a forked child must leave alone.
+"""Keeping a forked child from disturbing its parent's files.
 
 A child inherits copies of its parent's connections, and shares its descriptors. To use them, or
-even to close them, acts on the parent's files. So whatever owns one says here how it is abandoned:
+even to close them, acts on the parent's files. So each object that owns a connection or descriptor
+registers how a child must abandon it:
 
     on_fork(copy, lambda copy: keep_forever(copy.connection))
 """
@@ -20,22 +21,27 @@ INHERITED = "this database was opened before a fork: call pbranch.open again in 
 
 
 class _Duty(NamedTuple):
+    """The arguments of one `on_fork` call, apart from the owner."""
+
     abandon: Callable[[Any], object]
     lock: "RLock | LockType | None"
     patience: float
 
 
 class _Fork(NamedTuple):
-    owners: list[object]  # or those that only other threads refer to would be dropped in the child
+    """What a fork holds from just before it until just after it."""
+
+    # Strong references, or the child would finalize the owners that only other threads refer to.
+    owners: list[object]
     locks: "list[RLock | LockType]"
     among_threads: bool
 
 
-_duties: dict[int, tuple["ref[Any]", _Duty]] = {}
+_duties: dict[int, tuple["ref[object]", _Duty]] = {}
 _under_way: dict[int, _Fork] = {}  # by the thread that forks
 _kept: list[object] = []
 among_threads = False
-"""Did this process come of a fork that cut other threads short?"""
+"""Whether this process was forked while other threads ran, which may have left locks held."""
 
 
 def on_fork(
@@ -48,19 +54,23 @@ def on_fork(
 
     `abandon` must not refer to the owner, wait, or call SQLite. The fork first waits up to
     `patience` seconds for `lock`, so that no other thread is in the middle of using the owner.
+
+    An owner has one registration, which a later call replaces. A child starts with none, so
+    `abandon` must register again if the child's own forks matter.
     """
     key, forget = id(owner), _duties.pop
     _duties[key] = ref(owner, lambda _: forget(key, None)), _Duty(abandon, lock, patience)
 
 
 def keep_forever(thing: object) -> None:
-    """Never finalize it, not even as the interpreter exits."""
+    """Keep an object from ever being finalized, even as the interpreter exits."""
     if not _kept:
         atexit.register(_outlive_the_interpreter)
     _kept.append(thing)
 
 
 def _outlive_the_interpreter() -> None:
+    """Leak a reference to the kept objects, so that the interpreter's shutdown cannot free them."""
     import ctypes
 
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(_kept))
@@ -72,6 +82,7 @@ def _living() -> list[tuple[object, _Duty]]:
 
 
 def _before() -> None:
+    """Before a fork, take the registered locks, in order of their patience."""
     fork = _under_way[get_ident()] = _Fork([], [], len(sys._current_frames()) > 1)
     seen: set[int] = set()
     for _ in range(3):  # other threads may open more while this one waits
@@ -85,12 +96,14 @@ def _before() -> None:
 
 
 def _in_parent() -> None:
+    """After a fork, release the locks that `_before` took."""
     if fork := _under_way.pop(get_ident(), None):
         for lock in fork.locks:
             lock.release()
 
 
 def _in_child() -> None:
+    """In a new child, release the fork's locks, and abandon every registered owner."""
     global among_threads
     living = _living()
     among_threads |= any(fork.among_threads for fork in _under_way.values())

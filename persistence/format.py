@@ -6,8 +6,8 @@ stand outside the payload, so garbage can be traced without understanding it.
 node        Blobs named by a hash of their content.
 commits     Blobs named by the caller.
 checkpoint  Root blobs, numbered. The newest is the base of the journal; older ones stay for as
-            long as a reader holds a lease on them. `collected` is the size in bytes that the file
-            had after the last collection.
+            long as a reader holds a lease on them. `collected` is the number of bytes that were in
+            use after the last collection.
 staged      The names of nodes that were stored ahead of the next checkpoint. They are kept with
             the checkpoint that was then current.
 journal     Numbered without gaps. The first record is empty and bears the number of the current
@@ -43,7 +43,8 @@ DEFINITIONS = (
     _FIRST_COMMIT,
 )
 TABLE_NAMES = tuple(sql.split()[2] for sql in DEFINITIONS if sql.startswith("CREATE TABLE"))
-# A process of format 1 can neither write a checkpoint nor collect without the old column.
+# The rename locks out a running process of format 1's release: without the old column, that
+# process can neither write a checkpoint nor collect garbage.
 UPGRADE_FROM_1 = ("ALTER TABLE checkpoint RENAME live TO collected", _STAGED, _FIRST_COMMIT)
 
 _PLAIN, _ZSTD = b"\0", b"\1"
@@ -51,7 +52,10 @@ _WORTH_COMPRESSING = 160
 
 
 class _Codecs(_local):
-    """Setting one up costs more than a small node does, and threads cannot share them."""
+    """A Zstandard compressor and decompressor for each thread.
+
+    Setting one up costs more than compressing a small node does, and threads cannot share them.
+    """
 
     def __init__(self) -> None:
         self.compress = ZstdCompressor(level=1).compress
@@ -62,27 +66,36 @@ _codecs = _Codecs()
 
 
 class Unreadable(CorruptError):
-    """Says what is wrong with a blob, for the caller to say which."""
+    """Raised when a stored blob cannot be unpacked.
+
+    The message, such as "does not decompress", lacks a subject: the caller adds which blob it was.
+    """
 
 
 class Blob(NamedTuple):
+    """A payload, with the names of the nodes and commits that it needs."""
+
     links: list[bytes]
     payload: bytes
 
 
 def digest(blob: Blob, label: bytes = b"") -> bytes:
-    """Hash a blob before compression, so that its name does not depend on the compressor."""
+    """Return the hash of a blob and a label. With no label, that is a node's name.
+
+    The blob is hashed before compression, so that its name does not depend on the compressor.
+    """
     links, payload = blob
     head = label + len(links).to_bytes(4, "big") + b"".join(links)
     return sha256(head + payload).digest()[:NAME_SIZE]
 
 
 def crc(seq: int, record: bytes) -> int:
+    """Return the checksum of a journal record, which also covers the record's number."""
     return crc32(record, seq & 0xFFFFFFFF)
 
 
 def pack(blob: Blob) -> tuple[bytes, bytes]:
-    """Return the `links` and `data` columns."""
+    """Return a blob's `links` and `data` columns, with the payload compressed if that helps."""
     links, payload = b"".join(blob.links), blob.payload
     if len(payload) > MAX_PAYLOAD:
         raise LimitError(f"a row or schema is over the limit of {MAX_PAYLOAD >> 20} MiB a node")
@@ -94,13 +107,17 @@ def pack(blob: Blob) -> tuple[bytes, bytes]:
 
 
 def split_links(links: bytes) -> list[bytes]:
+    """Split a `links` column into names."""
     if len(links) == NAME_SIZE:
         return [links]
     return [links[i : i + NAME_SIZE] for i in range(0, len(links), NAME_SIZE)]
 
 
 def unpack(links: object, data: object, expected: object, label: bytes = b"") -> Blob:
-    """Undo `pack` and check the digest, without ever inflating past the limit."""
+    """Undo `pack`, and check the blob against the `expected` digest. Raises Unreadable.
+
+    It never decompresses more than `MAX_PAYLOAD` bytes.
+    """
     if type(links) is not bytes or type(data) is not bytes:
         raise Unreadable("is not a blob")
     payload = data[1:]

@@ -1,4 +1,11 @@
-"""Finding and removing what nothing links to, and giving the space back."""
+"""Garbage collection: removing the blobs that nothing links to, and giving the space back.
+
+A collection is a mark and sweep over the blobs' links. Its roots are the current checkpoint, and
+every checkpoint or commit on which a reader holds a lease. It reads the whole file, so it is due
+only once the file has grown by a share of its size since the last collection.
+
+Where a function takes `at_rest`, that says that the file is being closed, and lowers its threshold.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,7 +20,8 @@ _GROWTH = 0.5
 _SLACK = 64 << 10
 _LARGE = 16 << 20  # a smaller file is swept in no time
 _TOLERATED = 1 / 8  # the share of a large file that garbage may keep until it has grown again
-# It never comes back to an earlier value: no sweep deletes what the current checkpoint has staged.
+# The epoch changes whenever anyone stores nodes, by a checkpoint or by staging. It never comes back
+# to an earlier value, because no sweep deletes what the current checkpoint has staged.
 _EPOCH = """
     SELECT seq, (SELECT count(*) FROM staged WHERE staged.seq = checkpoint.seq)
     FROM checkpoint ORDER BY seq DESC LIMIT 1"""
@@ -21,7 +29,7 @@ STEP = 400  # nodes to read or write in one step of housekeeping
 
 
 def _bytes(file: File) -> tuple[int, int]:
-    """The bytes in use, and the bytes in free pages."""
+    """Return the bytes in use, and the bytes in free pages."""
     page, total, free = (
         file.connection.value(f"PRAGMA {name}")
         for name in ("page_size", "page_count", "freelist_count")
@@ -30,16 +38,17 @@ def _bytes(file: File) -> tuple[int, int]:
 
 
 def is_due(file: File, *, at_rest: bool) -> bool:
-    """Has the file grown enough to pay for a collection, which reads all of it?"""
+    """Tell whether the file has grown enough to be worth a collection, which reads all of it."""
     live = file.connection.value("SELECT collected FROM checkpoint ORDER BY seq DESC LIMIT 1")
     growth = _GROWTH if at_rest else 4 * _GROWTH
     return not isinstance(live, int) or _bytes(file)[0] > live * (1 + growth) + _SLACK
 
 
 def is_mostly_live(file: File) -> bool:
-    """Does the current checkpoint lead to nearly all of a large file, so that a sweep can wait?
+    """Tell whether the current checkpoint leads to nearly all of a large file.
 
-    This is several times quicker than a sweep, as it takes links unchecked and so deletes nothing.
+    If so, a sweep can wait. This test is several times quicker than a sweep. It deletes nothing, so
+    it can follow links without checking digests.
     """
     run, used = file.connection.run, _bytes(file)[0]
     if used < _LARGE:
@@ -68,14 +77,21 @@ def _list_nodes(file: File, columns: str) -> Iterator[list[Any]]:
 
 
 def is_hollow(file: File, *, at_rest: bool) -> bool:
-    """Is it worth rewriting? A file in use soon fills its free pages again."""
+    """Tell whether the file has enough free pages to be worth a `shrink`.
+
+    The threshold is far higher for a file in use, which soon fills its free pages again.
+    """
     used, free = _bytes(file)
     return free > (used / 2 + _SLACK if at_rest else used * 4 + (64 << 20))
 
 
 @contextmanager
 def sight_of_all_leases(file: File) -> Iterator[None]:
-    """Where leases are not shared between handles, make sure that this is the only one."""
+    """Make sure that a collection in the block can see every reader's leases.
+
+    Where leases are shared between handles, it always can. Elsewhere this locks the file
+    exclusively, and raises BusyError if another handle has it open.
+    """
     if leases.SHARED:
         yield
         return
@@ -98,16 +114,19 @@ def sight_of_all_leases(file: File) -> Iterator[None]:
 
 
 def _let_others_in(file: File) -> None:
+    """Give up the exclusive lock on the file."""
     file.rollback()
     file.connection.run("PRAGMA locking_mode = NORMAL")
     file.stamp()  # the lock goes with the next read
 
 
 class Sweep:
-    """Deletes all that neither the current checkpoint nor a leased checkpoint or commit links to.
+    """Deletes all that neither the current checkpoint nor a leased checkpoint or commit leads to.
 
-    It goes in short steps, each in a write transaction of a handle that has caught up. Links are
-    checked against their digests as they are followed, so damage stops it before any deletion.
+    It goes in short steps. Each must run in a write transaction, on a handle that has caught up
+    with the file. Links are checked against their digests as they are followed, so damage stops the
+    sweep before any deletion. A sweep may be dropped after any step, which only leaves some
+    garbage.
     """
 
     def __init__(self, file: File) -> None:
@@ -120,8 +139,11 @@ class Sweep:
         self._steps = self._all_steps()
 
     def step(self) -> bool:
-        """Tell whether there is more to do. It gives up once anyone has stored nodes, as one that
-        it takes for dead may be among them."""
+        """Do one step, and tell whether there is more to do.
+
+        The sweep gives up if anyone has stored nodes since its last step, because a node that it
+        takes for garbage may be among them.
+        """
         if self._epoch not in (None, self._run(_EPOCH)):
             return False
         more = next(self._steps, False)
@@ -129,12 +151,14 @@ class Sweep:
         return more
 
     def _all_steps(self) -> Iterator[bool]:
+        """List the blobs, mark the live ones and delete the rest, yielding between steps."""
         run = self._run
         self._commits = {name for (name,) in run("SELECT name FROM commits")}
         for rows in _list_nodes(self._file, "links IS NOT x''"):
             self._has_links.update([row[:2] for row in rows])
             yield True
-        # Leases may be taken between steps, so the last look shares one with the deletes.
+        # Leases may be taken between steps. So the last look at the roots is in the same step as
+        # the deletion of checkpoints and commits.
         while True:
             kept, pending = self._roots()
             if not pending:
@@ -150,7 +174,7 @@ class Sweep:
         count_as_collected(self._file)
 
     def _roots(self) -> tuple[list[int], list[bytes]]:
-        """The checkpoints to keep, and what they and leases lead to that is not yet reached."""
+        """Return the numbers of the checkpoints to keep, and the roots that are not yet marked."""
         held = self._file.leases.held
         numbers = [seq for (seq,) in self._run("SELECT seq FROM checkpoint ORDER BY seq DESC")]
         kept = [seq for age, seq in enumerate(numbers) if not age or held(seq)]
@@ -161,6 +185,7 @@ class Sweep:
         return kept, names or [name for name in self._commits - self._reached if held(name)]
 
     def _mark(self, pending: list[bytes]) -> Iterator[bool]:
+        """Mark all that the `pending` names lead to, yielding after each step's worth of work."""
         work = 0
         while pending:
             found = {pending.pop() for _ in range(min(len(pending), STEP))} - self._reached
@@ -180,7 +205,7 @@ class Sweep:
 
 
 def count_as_collected(file: File) -> None:
-    """Measure growth from the file's present size."""
+    """Record the bytes now in use as the size from which `is_due` measures growth."""
     file.connection.run("UPDATE checkpoint SET collected = ?", (_bytes(file)[0],))
 
 

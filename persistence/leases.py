@@ -1,11 +1,11 @@
 """Leases tell a collector in any process which checkpoints and commits readers still use.
 
-A lease is a shared lock on one byte of the file, far past its end. Taking one writes nothing and
-never waits, and the system drops it when its process dies. Version 0.1.0 keeps its leases on the
-write-ahead log, so ours are taken and looked for there too.
+A lease is a shared lock on one byte of the file, far past its end. Taking a lease writes nothing
+and never waits, and the system drops it when its process dies. The release that wrote format 1
+keeps its leases on the write-ahead log, so we take and look for leases there too.
 
-Where there are no locks that belong to a descriptor, a handle knows only its own leases, and may
-collect only while no other has the file open.
+That needs locks that belong to a descriptor (see locks.py). On a system without them, a handle
+knows only its own leases, and may collect only while no other handle has the file open.
 """
 
 import os
@@ -16,11 +16,12 @@ from persistence.errors import StorageError
 from persistence.locks import Descriptor
 
 SHARED = locks.AVAILABLE
+"""Whether a handle can see the leases of other handles and processes."""
 _FIRST_BYTE = {"": 1 << 61, "-wal": 0}  # by the ending of the file's name
 
 
 class Lease:
-    """Held for as long as it is referenced, or until its file is closed."""
+    """A lease, which is held for as long as this object is referenced and its file is open."""
 
     __slots__ = ("_byte", "_leases")
 
@@ -33,10 +34,10 @@ class Lease:
 
 
 class Leases:
-    """One handle's leases. Their subject is a checkpoint's number or a commit's name."""
+    """The leases of one open file, each on a checkpoint's number or a commit's name."""
 
     def __init__(self, path: str) -> None:
-        self._holders: dict[int, int] = {}
+        self._holders: dict[int, int] = {}  # by byte, the number of `Lease` objects
         self._guard = RLock()
         self._files: dict[str, Descriptor] = {}
         self._path = os.path.realpath(path)
@@ -44,7 +45,10 @@ class Leases:
         self.attach()
 
     def attach(self) -> None:
-        """Find the files. A reader may see no log until a writer comes."""
+        """Open the file and its write-ahead log, unless they are open, and take our leases there.
+
+        This is called repeatedly, because a reader may find no log until a writer comes.
+        """
         with self._guard:
             for ending, first in _FIRST_BYTE.items():
                 if SHARED and ending not in self._files:
@@ -78,7 +82,7 @@ class Leases:
                     file.release(first + byte)
 
     def held(self, subject: int | bytes) -> bool:
-        """Does this handle, or any other that it can know of, hold the lease?"""
+        """Tell whether this handle, or any other that it can see, has a lease on the subject."""
         byte = _byte(subject)
         return byte in self._holders or any(
             file.is_locked_elsewhere(first + byte) for file, first in self._places()
@@ -90,8 +94,10 @@ class Leases:
                 file.close()
 
     def _places(self) -> list[tuple[Descriptor, int]]:
+        """Return each file that leases are taken on, with the offset of the leases in it."""
         return [(file, _FIRST_BYTE[ending]) for ending, file in self._files.items()]
 
 
 def _byte(subject: int | bytes) -> int:
+    """Return which byte stands for a checkpoint or commit, counted from the leases' offset."""
     return subject if isinstance(subject, int) else 1 << 60 | int.from_bytes(subject[:7], "big")

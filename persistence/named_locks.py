@@ -1,8 +1,12 @@
-"""Named locks on a database, which belong to their holder and not to a thread.
+"""Exclusive named locks on a database, which belong to their holder and not to a thread.
 
-Between processes a named lock is one byte of the file, beyond those of the leases, and the system
-drops it when its process dies. Our descriptors can only share a byte, so a holder has the lock if
-it is alone there. Where descriptors have no locks, only one process's holders exclude each other.
+Between processes a named lock is one byte of the file, beyond the bytes of the leases, and the
+system drops it when its process dies. Our descriptors are read-only, so they can take only shared
+locks. A holder therefore takes a shared lock, and has the named lock if nobody else shares that
+byte.
+
+On a system without locks that belong to a descriptor, only the holders within one process exclude
+each other.
 """
 
 import os
@@ -19,7 +23,7 @@ _PAUSE = 0.004
 
 
 class _Process:
-    """The locks at which this process's threads queue."""
+    """The thread locks, by database and name, that keep this process's holders apart."""
 
     def __init__(self) -> None:
         self._locks: WeakValueDictionary[object, LockType] = WeakValueDictionary()
@@ -35,7 +39,10 @@ _process = _Process()
 
 
 class NamedLocks:
-    """One holder's locks on the file at a path, or on any object that stands for a database."""
+    """One holder's named locks on a database.
+
+    `database` is a file's path, or any object that stands for a database in memory.
+    """
 
     def __init__(self, database: object) -> None:
         self._held: dict[str, LockType] = {}
@@ -61,13 +68,14 @@ class NamedLocks:
         try:
             self._held[name] = lock
             while not (taken := self._claim(name)) and time.monotonic() < deadline:
-                time.sleep(_PAUSE * os.urandom(1)[0] / 255)  # so that two do not meet again
+                time.sleep(_PAUSE * os.urandom(1)[0] / 255)  # at random, so rivals fall out of step
         finally:
             if not taken:
                 self._give_up(name)
         return taken
 
     def _claim(self, name: str) -> bool:
+        """Try once to become the only holder of the name's byte in the file."""
         if self._file is None:
             return True
         byte = _byte(name)
@@ -84,6 +92,7 @@ class NamedLocks:
         self._held.pop(name).release()
 
     def release(self) -> None:
+        """Release all of this holder's locks."""
         for name in list(self._held):
             self._give_up(name)
 

@@ -1,8 +1,11 @@
-"""Keeping every connection from wrongly taking itself for a file's only one.
+"""Keeping an SQLite connection from wrongly believing that it is a file's only connection.
 
-The last to close deletes the log, and the first to open resets its index. SQLite knows of the
-others by shared locks, which a process loses when it so much as copies the file. So we take the
-same locks again, on descriptors of our own.
+The last connection to close deletes the write-ahead log, and the first to open resets the log's
+index, the `-shm` file. SQLite learns of other connections from their shared locks. But a process
+loses those locks when it closes any descriptor of the file, as it does in merely copying the file.
+So we take the same locks again, on descriptors of our own (see locks.py).
+
+A forked child has a similar problem, which `_Inheritance` deals with.
 """
 
 import os
@@ -20,7 +23,10 @@ _INDEX_IN_USE = 128
 
 
 class Presence:
-    """One connection's locks. It must leave before that closes, or the log would always stay."""
+    """Our duplicates of one connection's shared locks.
+
+    Call `leave` before the connection closes, or SQLite would never delete the write-ahead log.
+    """
 
     def __init__(self, path: str) -> None:
         self._path = path
@@ -29,25 +35,28 @@ class Presence:
         self.announced = False
 
     def announce(self) -> None:
-        """Call this once SQLite has the log open, and so holds the same locks."""
+        """Take the locks. Call this once SQLite has the log open, and so holds the same locks."""
         self._file.share(*_FILE_IN_USE)
-        if os.access(self._path + "-shm", os.W_OK):  # or SQLite may not be vouching for the index
+        # The lock says that the index is valid. If SQLite cannot write the index, it may not be.
+        if os.access(self._path + "-shm", os.W_OK):
             self._index = Descriptor(self._path + "-shm")
             self._index.share(_INDEX_IN_USE)
         self.announced = True
 
     def leave(self) -> None:
+        """Release the locks."""
         if self._index:
             self._index.close()
         self._file.close()
 
 
 class _Inheritance:
-    """The connections that came from a parent, by file.
+    """The SQLite connections that this process inherited from a parent, by file.
 
-    SQLite keeps one record of a file's locks for all its connections in a process. While one of
-    these is open, a new one would count on locks that only the parent has. They are closed no
-    sooner than needed, since a child that never calls SQLite cannot be hung by it.
+    SQLite keeps one record of a file's locks for all its connections in a process. While an
+    inherited connection is open, a new connection would count on locks that only the parent has. So
+    the inherited connections must be closed first. That is put off until the child opens the file,
+    since a child that never calls SQLite cannot be hung by it.
     """
 
     def __init__(self) -> None:
@@ -59,12 +68,20 @@ class _Inheritance:
         forks.on_fork(self, _Inheritance._renew, self._guard, patience=1)
 
     def add(self, file: Identity, connection: sqlite3.Connection, *, at_rest: bool) -> None:
-        """One is at rest between statements, if it has written nothing that is uncommitted."""
+        """Register an inherited connection, and keep it from being finalized.
+
+        It is `at_rest` if the fork came between statements, and it had no uncommitted writes. Only
+        then can it be closed safely.
+        """
         forks.keep_forever(connection)
         self._connections.setdefault(file, []).append(connection if at_rest else None)
 
     def settle(self, path: str, timeout: float) -> None:
-        """Close a file's inherited connections, in such a way that they touch nothing."""
+        """Close a file's inherited connections without disturbing the parent.
+
+        Raises StorageError if that cannot be done safely, and then this process cannot open the
+        file.
+        """
         if not self._connections or not os.path.exists(path):
             return
         with self._guard:
@@ -81,6 +98,7 @@ class _Inheritance:
 
 
 def _close(path: str, connections: list[sqlite3.Connection], timeout: float) -> None:
+    """Close inherited connections, holding a shared lock so that none deletes the parent's log."""
     other_user, deadline = Descriptor(path), time.monotonic() + timeout
     try:
         while not other_user.share(*_FILE_IN_USE):
@@ -88,7 +106,9 @@ def _close(path: str, connections: list[sqlite3.Connection], timeout: float) -> 
                 raise BusyError(f"{path} is busy: another writer kept it for over {timeout:g} s")
             time.sleep(0.001)
         for connection in connections:
-            connection.commit()  # of nothing. A rollback would tidy the index under the parent.
+            # There is nothing to commit. But closing would roll back an open transaction, and a
+            # rollback would change the log's index while the parent is using it.
+            connection.commit()
             connection.close()
     finally:
         other_user.close()

@@ -1,4 +1,4 @@
-"""Refusing an SQLite library that cannot do the work."""
+"""Checking that this process's SQLite library can be used."""
 
 import sqlite3
 from _thread import allocate_lock, start_new_thread
@@ -11,6 +11,7 @@ _PATIENCE = 5.0
 
 
 def require_usable_sqlite() -> None:
+    """Raise StorageError if SQLite is too old, or a fork has left it deadlocked."""
     if sqlite3.sqlite_version_info < _OLDEST:
         found, needed = (".".join(map(str, v)) for v in (sqlite3.sqlite_version_info, _OLDEST))
         raise StorageError(
@@ -27,7 +28,10 @@ def require_usable_sqlite() -> None:
 
 
 def _answers() -> bool:
-    """A thread that a fork cut short may hold one of SQLite's global mutexes for ever."""
+    """Tell whether SQLite runs a trivial statement in time, trying it in another thread.
+
+    A thread that a fork cut short may hold one of SQLite's global mutexes forever.
+    """
     done = allocate_lock()
 
     def ask() -> None:

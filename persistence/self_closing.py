@@ -4,7 +4,7 @@ import sqlite3
 
 
 class SelfClosing(sqlite3.Connection):
-    """Closes when it is collected, without the ResourceWarning of Python 3.13 and later.
+    """A connection that closes when it is freed, without the ResourceWarning of Python 3.13+.
 
     Pass it as `factory`, with `check_same_thread=False`: any thread may collect it.
     """

@@ -1,6 +1,7 @@
-"""Nodes that are too many for memory and not yet in the file, in a temporary one without a name.
+"""A temporary database for nodes that are too many for memory, and not yet in the pbranch file.
 
-Filling it needs no write lock, and a transaction that is rolled back leaves nothing behind.
+Filling it needs no write lock on the pbranch file. It has no name, so a transaction that is rolled
+back leaves nothing behind.
 """
 
 import sqlite3
@@ -19,7 +20,7 @@ _AT_ONCE = 96
 
 
 class SpillFile:
-    """Its nodes may link to those of the file, and it reads those too."""
+    """A temporary table of nodes, which may link to the nodes of a pbranch file."""
 
     def __init__(self, file: File) -> None:
         self._file = file
@@ -48,10 +49,11 @@ class SpillFile:
         self._run("RELEASE batch")
 
     def packed(self, names: Sequence[bytes]) -> list[Packed]:
-        """Those of a few nodes that are here."""
+        """Return the named nodes that the spill has, unchecked. The names must be few."""
         return self._run(select_nodes(len(names)), names)
 
     def nodes(self, names: Sequence[bytes]) -> list[Blob]:
+        """Return the named nodes in order, from the spill or else from the pbranch file."""
         own = {name: (links, data) for name, links, data in self.packed(names)}
         return self._file.nodes_beside(own, names)
 
@@ -59,7 +61,10 @@ class SpillFile:
         return self._file.damaged(what)
 
     def copy(self, name: bytes, batch: NodeBatch) -> None:
-        """Hand over a node and all below it, as far as they are here and not in the file."""
+        """Add a node and all below it to a batch, leaving out the nodes that the spill lacks.
+
+        Those are in the pbranch file already.
+        """
         pending = [name]
         while pending:
             names, pending[-_AT_ONCE:] = pending[-_AT_ONCE:], []
