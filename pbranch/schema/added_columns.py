@@ -9,19 +9,27 @@ from pbranch.schema import ddl
 from pbranch.schema.definitions import Column, Schema
 from pbranch.schema.sqltext import keywords, table_pieces
 
+# Keywords of a column definition whose validity may depend on the table's rows.
 _READ_ROWS = {"check", "as", "references", "unique", "primary"}
 _NOT_CONSTANT = {"(", "current_date", "current_time", "current_timestamp"}
 
 
 def added_value(column: Column) -> Cell:
-    """What the rows of a table hold in a column once it is added. None if it cannot be added."""
+    """Return the cell that existing rows get when ADD COLUMN adds this column.
+
+    None if the column has no default, or if SQLite refuses to add it.
+    """
     return None if column.default is None else _added_value(column.affinity, column.default)
 
 
 @lru_cache(maxsize=256)
 def _added_value(affinity: str, default: str) -> Cell:
-    """This may differ from what an INSERT gives: in a TEXT column, 1.50 keeps its zero."""
-    for spelled in (default, f"({default})"):  # SQLite reports it without its parentheses
+    """Run ADD COLUMN on a scratch table, and return the cell that its row gets.
+
+    This may differ from what an INSERT stores: in a TEXT column, a default of 1.50 keeps its zero.
+    """
+    # SQLite reports a default expression without its parentheses.
+    for spelled in (default, f"({default})"):
         with suppress(InputError), ddl.scratch() as connection:
             connection.executescript("CREATE TABLE t (a); INSERT INTO t VALUES (0)")
             connection.execute(f"ALTER TABLE t ADD c {affinity} DEFAULT {spelled}")
@@ -31,12 +39,12 @@ def _added_value(affinity: str, default: str) -> Cell:
 
 
 def tail(old: Schema, new: Schema) -> Row:
-    """The cells that each row gains, if the new table's columns start with the old one's."""
+    """Return the cells that each row gains, given that the new columns start with the old ones."""
     return tuple(map(added_value, new.value_columns[len(old.value_columns) :]))
 
 
 def holds_for_any_rows(definition: str) -> bool:
-    """Can a column of this definition be added without looking at the rows, or counting them?"""
+    """Return whether a column of this definition can be added without reading or counting rows."""
     said = keywords(definition)
     default = said[said.index("default") + 1 :][:1] if "default" in said else ["null"]
     if not _READ_ROWS.isdisjoint(said) or _NOT_CONSTANT.intersection(default):
@@ -45,7 +53,10 @@ def holds_for_any_rows(definition: str) -> bool:
 
 
 def added_definitions(old: Schema, new: Schema) -> list[str]:
-    """List the columns that, added in turn, make the old table's text exactly the new one's."""
+    """Return the column definitions that ADD COLUMN must add to turn one table into the other.
+
+    The list is empty unless adding them in turn gives exactly the new table's text.
+    """
     before, after, count = table_pieces(old.sql), table_pieces(new.sql), len(old.columns) + 1
     end = count + len(after) - len(before)
     if old.is_virtual or end != len(new.columns) + 1 or after[:count] + after[end:] != before:

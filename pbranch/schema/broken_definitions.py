@@ -1,4 +1,8 @@
-"""Definitions that SQLite accepts but cannot use: it looks at what they refer to only when run."""
+"""Finding the definitions that SQLite accepts but cannot use.
+
+SQLite creates a view over a missing table without complaint, because it looks up what a definition
+refers to only when the definition is used. So each is used once in a scratch database.
+"""
 
 import sqlite3
 
@@ -8,7 +12,10 @@ from pbranch.schema.sqltext import fold, quote
 
 
 def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
-    """SQLite's complaint about each view, trigger, derived table and table's foreign keys."""
+    """Return SQLite's error for each broken definition, by kind and folded name.
+
+    Views, triggers, derived tables and each table's foreign keys are tried.
+    """
     found = {}
     triggers = [item for item in catalog.objects if item.kind == "trigger"]
     views = [item for item in catalog.objects if item.kind == "view"]
@@ -35,10 +42,10 @@ def broken_definitions(catalog: Catalog) -> dict[tuple[str, str], str]:
                 found[item.id] = f"no such table: {index.source}"
             elif index.content:
                 attempt(item.id, f"INSERT INTO {name} ({name}) VALUES ('rebuild')")
-                attempt(item.id, f"SELECT * FROM {name} LIMIT 1")  # its complaint says more
+                attempt(item.id, f"SELECT * FROM {name} LIMIT 1")  # gives a clearer error
         for schema in children:
             attempt(("table", schema.folded), f"PRAGMA foreign_key_check({quote(schema.name)})")
-        # One at a time, so that each is blamed only for itself.
+        # Only one trigger exists at a time, so that none is blamed for another's error.
         for number, item in enumerate(triggers):
             if ("view", item.table) in found:
                 found[item.id] = found["view", item.table]

@@ -1,4 +1,8 @@
-"""From SQL definitions to schemas and back, by asking a scratch SQLite database."""
+"""Converting between SQL definitions and `Schema` objects.
+
+We do not parse CREATE statements ourselves. We run them in a *scratch* database, an empty one in
+memory, and ask SQLite's pragmas what they made.
+"""
 
 import re
 import sqlite3
@@ -24,15 +28,21 @@ from pbranch.schema.sqltext import (
     tokens,
 )
 
+# The two numbers in a database's header that are versioned.
 HEADER_PRAGMAS = ("application_id", "user_version")
-# A condition on sqlite_master. It calls no function, since a connection may override any.
+# A condition on sqlite_master that leaves out SQLite's own objects, whose names start with
+# "sqlite_". It avoids LIKE and every other function, since a connection may override any of them.
 NOT_INTERNAL = "(name < 'sqlite_' OR name >= 'sqlite`')"
+# Keywords that make a table `constrained`.
 _NEEDS_SQLITE = {"check", "unique", "references", "default", "strict", "as", "conflict"}
 
 
 @contextmanager
 def scratch(catalog: Catalog = Catalog()) -> Iterator[sqlite3.Connection]:  # noqa: B008
-    """An empty database with these definitions. What SQLite refuses in it is an InputError."""
+    """Open an empty database in memory that has the catalog's definitions.
+
+    Any SQLite error inside the block is raised as an InputError.
+    """
     connection = sqlite3.connect(":memory:", isolation_level=None)
     try:
         for sql in definitions(catalog):
@@ -45,7 +55,10 @@ def scratch(catalog: Catalog = Catalog()) -> Iterator[sqlite3.Connection]:  # no
 
 
 def definition(item: Schema | SchemaObject, database: str = "main") -> str:
-    """The statement that creates a table or other object in one database."""
+    """Return the statement that creates a table or other object in the named database.
+
+    Raises InputError if the stored text is not a definition that can be versioned.
+    """
     if isinstance(item, SchemaObject) and item.kind == "pragma":
         setting = re.fullmatch(rf"PRAGMA (({'|'.join(HEADER_PRAGMAS)}) = -?\d+)", item.sql)
         if setting:
@@ -58,18 +71,26 @@ def definition(item: Schema | SchemaObject, database: str = "main") -> str:
 
 
 def in_creation_order(objects: Sequence[SchemaObject]) -> list[SchemaObject]:
-    """A trigger may be on a view, and a virtual table may take its columns from one."""
+    """Sort objects so that each comes after the kinds of object that it may depend on.
+
+    A trigger may be on a view, and a virtual table may take its columns from a view.
+    """
     later = {"virtual table": 1, "setting": 2, "trigger": 3}
     return sorted(objects, key=lambda item: later.get(item.kind, 0))
 
 
 def definitions(catalog: Catalog) -> list[str]:
+    """Return the statements that create a whole catalog, in the order to run them."""
     items: list[Schema | SchemaObject] = [*catalog.schemas, *in_creation_order(catalog.objects)]
     return [definition(item) for item in items]
 
 
 def declare(name: str, columns: Mapping[str, str], key: str | Sequence[str] | None) -> Schema:
-    """Define a table by its columns' types. `key` defaults to the first column; `()` is none."""
+    """Define a table from a mapping of column names to SQL types.
+
+    `key` defaults to the first column, unless a column's type says PRIMARY KEY. `()` makes a
+    keyless table.
+    """
     check_name("table", name)
     if not isinstance(columns, Mapping) or not columns:
         raise InputError('columns must map one or more names to types, such as {"id": "INTEGER"}')
@@ -98,7 +119,10 @@ def declare(name: str, columns: Mapping[str, str], key: str | Sequence[str] | No
 
 
 def reshaped(old: Schema, columns: Mapping[str, str]) -> Schema:
-    """Give a table these columns and types, and keep the constraints of those that stay."""
+    """Return a table's definition with these columns and types in place of its own.
+
+    Columns that stay keep their constraints. Generated columns and table constraints stay too.
+    """
     if old.is_virtual:
         if list(columns) != [column.name for column in old.columns]:
             raise InputError(f"the columns of virtual table {old.name!r} cannot be changed")
@@ -118,17 +142,19 @@ def reshaped(old: Schema, columns: Mapping[str, str]) -> Schema:
 
 
 def describe(sql: str) -> Schema:
-    """Read a CREATE TABLE statement. The table and its columns get new identities."""
+    """Read a CREATE TABLE statement into a `Schema`. The table and its columns get new ids."""
     return _described(sql).with_ids(new_id(), {})
 
 
 @lru_cache(maxsize=64)
 def _described(sql: str) -> Schema:
+    """The part of `describe` that can be cached: a schema whose ids are all 0."""
     if is_virtual(sql):
         virtual.parsed(sql).require_versionable()
     with scratch() as connection:
         connection.execute(create_in("main", sql))
         (name,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
+        # Each row is (index, name, type, not null, default, place in the key, hidden).
         info = connection.execute("SELECT * FROM pragma_table_xinfo(?)", (name,)).fetchall()
         indexes = connection.execute("SELECT origin FROM pragma_index_list(?)", (name,)).fetchall()
         parents = {fold(key.parent) for key in read_foreign_keys(connection.execute, name)}
@@ -162,13 +188,16 @@ def _described(sql: str) -> Schema:
         or any(row[3] and not row[5] for row in info),
         parents=tuple(sorted(parents)),
     )
-    key_sql(schema)
+    key_sql(schema)  # raises if the table is keyless and its columns hide the rowid
     return schema
 
 
 @lru_cache(maxsize=256)
 def key_collations(sql: str) -> tuple[str, ...]:
-    """The folded name of the collation of each column of a primary key other than the rowid."""
+    """Return the folded collation name of each primary key column, given a table's SQL.
+
+    The result is empty if the key is the rowid, or if the definition names no collation.
+    """
     if "collate" not in keywords(sql):
         return ()
     with scratch() as connection:
@@ -193,7 +222,10 @@ def _foreign_keys(name: str, sql: str) -> list[ForeignKey]:
 
 
 def key_sql(schema: Schema) -> list[str]:
-    """The key's columns as SQL. Without a key, a name for the rowid that no column has taken."""
+    """Return the key's column names, quoted for SQL.
+
+    For a keyless table, that is an alias of the rowid that no column has taken.
+    """
     if schema.key:
         return [quote(column.name) for column in schema.key_columns]
     taken = {fold(column.name) for column in schema.columns}
@@ -204,12 +236,12 @@ def key_sql(schema: Schema) -> list[str]:
 
 
 def stored_sql(schema: Schema) -> list[str]:
-    """The columns that a row map holds, as SQL: the key's, then the row's."""
+    """Return the columns that a row map holds, quoted for SQL: the key's, then the row's."""
     return key_sql(schema) + [quote(name) for name in schema.value_names]
 
 
 def default_of(column: Column) -> Cell:
-    """What a row holds in a column that was added after it."""
+    """Evaluate a column's default: the cell that an INSERT stores if it omits the column."""
     if column.default is None:
         return None
     with scratch() as connection:
@@ -224,8 +256,11 @@ def default_of(column: Column) -> Cell:
 def read_definitions(
     run: Callable[[str], Iterable[Any]],
 ) -> tuple[dict[str, str], list[SchemaObject]]:
-    """The main database's tables by name, and its other objects, without SQLite's own and
-    without shadow tables."""
+    """Return the main database's CREATE TABLE texts by table name, and its other objects.
+
+    `run` executes a query in that database. SQLite's own objects and the shadow tables of virtual
+    tables are left out.
+    """
     tables, objects = {}, []
     listed = list(
         run(

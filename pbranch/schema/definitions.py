@@ -1,4 +1,8 @@
-"""What a snapshot declares: tables, their columns, and the indexes, views and triggers."""
+"""The types for what a snapshot defines: tables, columns, indexes, views and triggers.
+
+A `Schema` is the definition of one table, a `SchemaObject` is any other definition, and a `Catalog`
+holds all the definitions of a snapshot. All are immutable.
+"""
 
 import builtins
 import os
@@ -16,11 +20,15 @@ from pbranch.schema.sqltext import fold, is_virtual, keywords
 
 
 def new_id() -> int:
-    """Tables and columns have an identity apart from their name, so an edit follows a rename."""
+    """Return a random id for a new table or column.
+
+    Tables and columns have an id as well as a name, so that an edit can follow a rename.
+    """
     return int.from_bytes(os.urandom(7), "big")
 
 
 def check_name(kind: str, name: object) -> str:
+    """Return `name` if it is valid, or raise. `kind`, such as "table", is for the message."""
     if not isinstance(name, str) or not name or "\0" in name:
         raise InputError(f"{brief(name)} is not a {kind} name")
     if len(name) > MAX_NAME:
@@ -40,18 +48,19 @@ class Column(Struct, frozen=True, array_like=True):
 
     @property
     def holds(self) -> builtins.type | None:
-        """The one Python type that the library and the protocol may put here, if there is one."""
+        """The only Python type that the library and the protocol may store in this column.
+
+        None if the column takes several types.
+        """
         if self.affinity == "BLOB":
             return bytes if self.type.upper() == "BLOB" else None
-        if self.type.upper() in (
-            "POINT",
-            "MULTIPOINT",
-        ):  # a geometry, whose name only has INT in it
+        # These geometry types have INTEGER affinity only because their names contain "INT".
+        if self.type.upper() in ("POINT", "MULTIPOINT"):
             return None
         return _HOLDS[self.affinity]
 
     def fit(self, value: object) -> Cell:
-        """Convert a value as SQLite would, but refuse one that stays of another type."""
+        """Convert a value as SQLite would. Raise InputError if its type still does not fit."""
         try:
             cell = cast(to_cell(value), self.affinity)
         except InputError as error:
@@ -62,7 +71,8 @@ class Column(Struct, frozen=True, array_like=True):
 
 
 _HOLDS = {"INTEGER": int, "REAL": float, "TEXT": str, "NUMERIC": None}
-_WIDEST_DISPLAY = 16
+_WIDEST_DISPLAY = 16  # the most columns for which `_namer` compiles a dict literal
+# The hidden key column of a keyless table.
 ROWID = Column(0, "rowid", "INTEGER", "INTEGER")
 
 
@@ -73,10 +83,11 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
     name: str
     sql: str
     columns: tuple[Column, ...]
-    key: tuple[int, ...]  # places in `columns`; a table without a key is keyed by its rowid
+    key: tuple[int, ...]  # indexes into `columns`; empty for a keyless table, which uses its rowid
     integer_key: bool = False  # the key is the rowid, under whatever name
     autoincrement: bool = False
-    constrained: bool = False  # a write needs SQLite: a constraint, default or generated column
+    # Whether SQLite must try each write, because of a constraint, a default or a generated column.
+    constrained: bool = False
     parents: tuple[str, ...] = ()  # the folded names of the tables that foreign keys refer to
 
     @cached_property
@@ -89,11 +100,12 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def generates_keys(self) -> bool:
+        """Whether new rows get keys that are never reused: AUTOINCREMENT keys, or row numbers."""
         return self.autoincrement or not self.key
 
     @cached_property
     def is_numbered(self) -> bool:
-        """Is each row known by one integer: its key, or without a key its rowid?"""
+        """Whether one integer identifies each row: an integer key, or a keyless table's rowid."""
         return len(self.key) < 2 and self.key_columns[0].affinity == "INTEGER"
 
     @cached_property
@@ -106,12 +118,12 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def stored_columns(self) -> tuple[Column, ...]:
-        """All but the generated ones, which are left to SQL."""
+        """The columns whose cells a snapshot holds: all but the generated ones."""
         return tuple(column for column in self.columns if not column.generated)
 
     @cached_property
     def value_columns(self) -> tuple[Column, ...]:
-        """The columns of a row: the stored ones outside the key."""
+        """The columns whose cells make up a `Row`: the stored columns that are not in the key."""
         return tuple(column for column in self.stored_columns if column not in self.key_columns)
 
     @cached_property
@@ -120,7 +132,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def places(self) -> dict[str, tuple[int, type | None, Column]]:
-        """By exact name: each value column's place in a row, the type it holds, and itself."""
+        """Each value column by its exact name, as (index in a row, `Column.holds`, column)."""
         return {c.name: (place, c.holds, c) for place, c in enumerate(self.value_columns)}
 
     @cached_property
@@ -128,6 +140,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return {fold(column.name): column for column in self.columns}
 
     def column(self, name: object) -> Column:
+        """Find a stored column by name, in any case. Raise if it is missing or generated."""
         found = self._by_name.get(fold(name)) if isinstance(name, str) else None
         if found is None:
             known = [column.name for column in self.columns]
@@ -137,11 +150,18 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return found
 
     def with_ids(self, id: int, column_ids: Mapping[str, int]) -> "Schema":
-        """Take these identities. Columns go by folded name, and those left out get new ones."""
+        """Return this schema with the given table id and column ids.
+
+        `column_ids` is keyed by folded name. A column that it leaves out gets a new id.
+        """
         columns = (replace(c, id=column_ids.get(fold(c.name)) or new_id()) for c in self.columns)
         return replace(self, id=id, columns=tuple(columns))
 
     def identified_as(self, other: "Schema") -> "Schema":
+        """Return this schema with the ids of `other`, matching columns by name.
+
+        If the result equals `other`, that same object is returned.
+        """
         same = self.with_ids(other.id, {fold(c.name): c.id for c in other.columns})
         return other if same == other else same
 
@@ -151,7 +171,7 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return _namer(len(self.value_names))(*self.value_names)
 
     def named_with_key(self, key: Key, row: Row) -> dict[str, Cell]:
-        """A row with its key's cells, all in declared order."""
+        """Return a row and its key as one dict by column name, in declared order."""
         cells = {self.columns[place].name: cell for place, cell in zip(self.key, key_cells(key))}
         cells.update(self.named(row))
         return {c.name: cells[c.name] for c in self.stored_columns}
@@ -159,10 +179,11 @@ class Schema(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
 @cache
 def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
-    """Compile `lambda row: {name: row[0], ...}` for a width, to be given the names.
+    """Return a factory that takes `width` names, and gives a function from a row to a dict.
 
-    With `dict(zip(names, row))` in its place, a scan takes 1.75 times the instructions. The names
-    come as arguments, so that no user's text is ever compiled.
+    That function is compiled as `lambda row: {name: row[0], ...}`, because with `dict(zip(names,
+    row))` a scan takes 1.75 times the instructions. The names are passed as arguments, so that no
+    user's text is ever compiled.
     """
     if width > _WIDEST_DISPLAY:
         return lambda *names: lambda row: dict(zip(names, row))
@@ -172,12 +193,16 @@ def _namer(width: int) -> Callable[..., Callable[[Row], dict[str, Cell]]]:
 
 
 class SchemaObject(Struct, frozen=True, array_like=True):
-    """An index, view or trigger, a virtual table without rows of its own, a setting of an FTS5
-    table, or one of the two numbers that a database's header carries."""
+    """Any definition other than that of a table with rows.
+
+    That is an index, a view, a trigger, a derived table (kind "virtual table"), a setting of an
+    FTS5 table, or `user_version` or `application_id` (kind "pragma").
+    """
 
     kind: Literal["index", "view", "trigger", "pragma", "virtual table", "setting"]
     name: str
-    table: str  # folded; a view's, virtual table's or pragma's own name
+    # The folded name of the table it belongs to. A view, derived table or pragma has its own name.
+    table: str
     sql: str
 
     @property
@@ -186,7 +211,11 @@ class SchemaObject(Struct, frozen=True, array_like=True):
 
     @property
     def guards(self) -> bool:
-        """May it refuse or follow up a write? An indexed expression can fail, as on bad JSON."""
+        """Whether this object may refuse a write to its table, or cause further writes.
+
+        That is true of a trigger, a unique index, and an index with an expression that can fail, as
+        on bad JSON.
+        """
         if self.kind != "index":
             return self.kind == "trigger"
         return _index_guards(self.sql)
@@ -195,6 +224,7 @@ class SchemaObject(Struct, frozen=True, array_like=True):
 @lru_cache(maxsize=4096)
 def _index_guards(sql: str) -> bool:
     said = keywords(sql)
+    # A second parenthesis may be a function call, and ">" may be part of JSON's -> or ->>.
     return said[1] == "unique" or said.count("(") > 1 or ">" in said
 
 
@@ -206,7 +236,10 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def guarded(self) -> frozenset[str]:
-        """The tables whose writes must go through SQLite. All others take the fast path."""
+        """The folded names of the guarded tables, whose writes SQLite must try first.
+
+        Writes to any other table go straight to its row map.
+        """
         names = {schema.folded for schema in self.schemas if schema.constrained}
         names.update(parent for schema in self.schemas for parent in schema.parents)
         names.update(item.table for item in self.objects if item.guards)
@@ -214,7 +247,7 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def derived(self) -> dict[str, SchemaObject]:
-        """By folded name, the virtual tables that only show or index others."""
+        """The derived tables by folded name: virtual tables that only show or index others."""
         return {item.table: item for item in self.objects if item.kind == "virtual table"}
 
     @cached_property
@@ -228,12 +261,12 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
 
     @cached_property
     def places(self) -> dict[str, int]:
-        """By folded name, each table's place in `schemas`."""
+        """Each table's index in `schemas`, by folded name."""
         return {schema.folded: place for place, schema in enumerate(self.schemas)}
 
     @cached_property
     def autoincrementing(self) -> dict[str, int]:
-        """By exact name, the id of each table that has AUTOINCREMENT."""
+        """The id of each table that has AUTOINCREMENT, by exact name."""
         return {schema.name: schema.id for schema in self.schemas if schema.autoincrement}
 
     @cached_property
@@ -248,11 +281,12 @@ class Catalog(Struct, frozen=True, array_like=True, dict=True, cache_hash=True):
         return [*self._indexes.get(schema.folded, ())]
 
     def has_unique_rule(self, schema: Schema) -> bool:
-        """Has a table a UNIQUE constraint or index, beside its primary key?"""
+        """Return whether a table has a UNIQUE constraint or index, apart from its primary key."""
         rules = [schema.sql, *(index.sql for index in self.indexes(schema))]
         return any("unique" in keywords(sql) for sql in rules)
 
     def texts(self) -> Iterator[str]:
+        """Yield the SQL text of every definition."""
         yield from (schema.sql for schema in self.schemas)
         yield from (item.sql for item in self.objects)
 

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 
 class ForeignKey(NamedTuple):
-    """One REFERENCES clause. Names are spelled as it has them."""
+    """One REFERENCES clause, with names spelled as the clause spells them."""
 
     columns: tuple[str, ...]
     parent: str
-    targets: tuple[str, ...]  # empty for the parent's primary key
+    targets: tuple[str, ...]  # the parent's columns; empty means its primary key
 
 
-def read_foreign_keys(run: Callable[[str, Any], Iterable[Any]], table: str) -> list[ForeignKey]:
+def read_foreign_keys(
+    run: Callable[[str, tuple[str]], Iterable[Any]], table: str
+) -> list[ForeignKey]:
     """List the foreign keys of a table in the main database. `run` executes a query there."""
     listed = run(
         """SELECT id, "table", "from", "to" FROM pragma_foreign_key_list(?, 'main')"""

@@ -1,4 +1,8 @@
-"""The bounding box of a GeoPackage geometry, and the SQL functions that its triggers ask it of."""
+"""The bounding box of a GeoPackage geometry, and the SQL functions that report it.
+
+A GeoPackage's triggers call ST_IsEmpty, ST_MinX, ST_MaxX, ST_MinY and ST_MaxY to maintain its
+spatial index. Stock SQLite has none of these functions.
+"""
 
 import sqlite3
 import struct
@@ -11,12 +15,15 @@ GEOPACKAGE = "gpkg_contents"
 """The table that every GeoPackage has."""
 Box = tuple[float, float, float, float]
 _EDGES = "st_minx", "st_maxx", "st_miny", "st_maxy"
+# The size of a geometry's header, and two masks for the flags in its fourth byte.
 _HEADER, _EMPTY, _ENVELOPE = 8, 0x10, 0x0E
-_POINT, _LINES, _RINGS = 1, (2, 8), (3, 17)  # other kinds of WKB are lists of geometries
+# Type codes of well-known binary (WKB). A line is a list of points, and a polygon a list of rings.
+# Every other type is a list of geometries.
+_POINT, _LINES, _RINGS = 1, (2, 8), (3, 17)
 
 
 def box(blob: object) -> Box | None:
-    """The least and greatest x, then y. None for an empty geometry, or for what is not one."""
+    """Return a geometry's (min x, max x, min y, max y). None if it is empty or not a geometry."""
     if not isinstance(blob, bytes) or blob[:2] != b"GP" or len(blob) < _HEADER or blob[3] & _EMPTY:
         return None
     try:
@@ -31,7 +38,7 @@ def box(blob: object) -> Box | None:
 
 
 class _Reader:
-    """Of well-known binary, for a geometry that was saved without its envelope."""
+    """A reader of the points in well-known binary, for a geometry saved without its envelope."""
 
     def __init__(self, blob: bytes) -> None:
         self._blob, self._at = blob, _HEADER
@@ -64,7 +71,7 @@ def _is_empty(blob: object) -> bool | None:
 
 
 def provide(connection: sqlite3.Connection, catalog: Catalog) -> None:
-    """Give a connection to a GeoPackage those of the functions that it lacks."""
+    """Define the ST_ functions that a connection lacks, if the catalog is a GeoPackage's."""
     if all(schema.folded != GEOPACKAGE for schema in catalog.schemas):
         return
     known = {row[0] for row in sqlite3.Cursor(connection).execute("PRAGMA function_list")}

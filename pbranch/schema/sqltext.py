@@ -1,4 +1,12 @@
-"""Just enough reading of SQL text to name, compare and split it. SQLite does the parsing."""
+"""Tokenizing SQL text, just enough to find its names, compare it and split it up.
+
+Real parsing is left to SQLite: see `ddl.py`. Three functions give a text's tokens in different
+forms. For `SELECT "Id", 'X'` they return:
+
+    keywords  ['select', '"id"', ',', "'x'"]    to look for a keyword
+    words     ('select', 'id', ',', "'X'")      to compare two texts
+    names     {'select', 'id', ',', 'x'}        to ask whether a name may be mentioned
+"""
 
 import re
 from collections.abc import Iterator
@@ -22,7 +30,10 @@ def _token_pattern() -> re.Pattern[str]:
 
 
 def fold(name: str) -> str:
-    """SQLite matches names without regard to ASCII case, and only that."""
+    """Return a name in ASCII lower case, which is how SQLite compares names.
+
+    Letters outside ASCII keep their case.
+    """
     return name.lower() if name.isascii() else name.translate(_ASCII_LOWER)
 
 
@@ -31,7 +42,7 @@ def quote(name: str) -> str:
 
 
 def tokens(sql: str) -> Iterator[re.Match[str]]:
-    """Everything but spaces and comments."""
+    """Yield a match for each token, skipping spaces and comments. Group 1 is the token's text."""
     return (match for match in _token_pattern().finditer(sql) if match[1])
 
 
@@ -42,31 +53,39 @@ def unquote(token: str) -> str:
 
 
 def keywords(sql: str) -> list[str]:
-    """The folded tokens with their quotes on, so that no quoted name passes for a keyword."""
+    """Return the folded tokens with their quotes on, so no quoted name passes for a keyword."""
     return [fold(match[1]) for match in tokens(sql)]
 
 
 def words(sql: str) -> tuple[str, ...]:
-    """The tokens in a form that is equal for texts that differ in layout, case or quoting."""
+    """Return the tokens in a form that ignores layout, case and the quoting of names.
+
+    String literals stay exactly as they are.
+    """
     found = (match[1] for match in tokens(sql))
     return tuple(token if token[0] == "'" else fold(unquote(token)) for token in found)
 
 
 def names(sql: str) -> set[str]:
-    """Every token that SQLite might take as a name, folded."""
+    """Return every token that SQLite might take as a name, folded and without quotes.
+
+    Keywords and punctuation are in the set too.
+    """
     return {fold(unquote(match[1])) for match in tokens(sql)}
 
 
 def last_name(sql: str) -> str:
+    """Return a statement's last token, folded and without quotes, such as a savepoint's name."""
     return fold(unquote([match[1] for match in tokens(sql) if match[1] != ";"][-1]))
 
 
 def verb(sql: str) -> str:
-    """The first keyword of a statement, or nothing if there is no statement."""
+    """Return a statement's first keyword, folded, or "" if the text holds no statement."""
     return next((fold(match[1]) for match in tokens(sql) if match[1] != ";"), "")
 
 
 def statements(script: str) -> Iterator[str]:
+    """Split a script into its statements, and skip the empty ones."""
     from sqlite3 import complete_statement
 
     start = 0
@@ -84,7 +103,10 @@ def is_virtual(sql: str) -> bool:
 
 
 def create_in(database: str, sql: str) -> str:
-    """Aim a stored CREATE statement at one database. A file cannot make us run anything else."""
+    """Rewrite a stored CREATE statement so that it creates its object in the named database.
+
+    Raises InputError for any other statement, so that a file cannot make us run arbitrary SQL.
+    """
     head = re.match(
         r"CREATE ((VIRTUAL )?TABLE|VIEW|TRIGGER|(UNIQUE )?INDEX)\s*", sql, re.IGNORECASE
     )
@@ -94,7 +116,11 @@ def create_in(database: str, sql: str) -> str:
 
 
 def table_pieces(sql: str) -> list[str]:
-    """Cut CREATE TABLE at its outer brackets, and at the commas between them."""
+    """Cut a CREATE TABLE statement at its outer parentheses, and at the commas between them.
+
+    The pieces are the text before the parentheses, each column, each table constraint, and the text
+    after the parentheses. They keep their spaces and comments.
+    """
     pieces, depth, start = [], 0, 0
     for match in tokens(sql):
         depth -= match[1] == ")"
@@ -106,13 +132,17 @@ def table_pieces(sql: str) -> list[str]:
 
 
 def split_table(sql: str) -> tuple[list[str], str]:
-    """Split CREATE TABLE into its columns then constraints, and its options. Comments go."""
+    """Split a CREATE TABLE statement into a list of its parts and its options, without comments.
+
+    The parts are the column definitions, then the table constraints. For `CREATE TABLE t (a INT,
+    UNIQUE (a)) STRICT` the result is `(["a INT", "UNIQUE (a)"], "STRICT")`.
+    """
     parts = list(map(_without_comments, table_pieces(sql)))
     return parts[1:-1], parts[-1]
 
 
 def _without_comments(sql: str) -> str:
-    """The tokens of a text, with one space wherever anything stood between two."""
+    """Replace each run of spaces and comments between two tokens with a single space."""
     text, end = "", 0
     for match in tokens(sql):
         text += " " * (bool(text) and match.start() > end) + match[1]
@@ -121,4 +151,5 @@ def _without_comments(sql: str) -> str:
 
 
 def join_table(name: str, parts: list[str], options: str = "") -> str:
+    """Build a CREATE TABLE statement from the parts and options that `split_table` gives."""
     return f"CREATE TABLE {quote(name)} ({', '.join(parts)}) {options}".rstrip()

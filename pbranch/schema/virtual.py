@@ -1,7 +1,8 @@
-"""Virtual tables, as their definitions tell of them.
+"""Reading the definitions of virtual tables: full-text (FTS) tables and R-trees.
 
-One that holds its own rows is a table like any other, keyed by its rowid. One that only shows or
-indexes others is *derived*, and is a definition alone. Shadow tables are never versioned.
+A virtual table that holds its own rows is versioned like any other table, keyed by its rowid. A
+virtual table that only shows or indexes other tables is *derived*, and only its definition is
+versioned. *Shadow tables*, the real tables in which a module keeps its data, are never versioned.
 """
 
 import re
@@ -16,7 +17,8 @@ from pbranch.schema.sqltext import fold, is_virtual, names, quote, split_table, 
 
 _FTS3 = "content", "segments", "segdir", "stat"
 _RTREE = "rowid", "node", "parent"
-# The endings of each module's shadow tables. The first has a row for each row, under its rowid.
+# The name suffixes of each module's shadow tables. The first shadow table has one row for each row
+# of the virtual table, under the same rowid.
 _SHADOWS = {
     "fts3": _FTS3,
     "fts4": (*_FTS3, "docsize"),
@@ -25,27 +27,31 @@ _SHADOWS = {
     "rtree_i32": _RTREE,
     "geopoly": _RTREE,
 }
-_STORING = "fts3", "fts4", "fts5", "rtree", "rtree_i32"
-_SHOWING = "fts5vocab", "fts4aux", "fts3tokenize"
+_STORING = "fts3", "fts4", "fts5", "rtree", "rtree_i32"  # modules that can hold rows
+_SHOWING = "fts5vocab", "fts4aux", "fts3tokenize"  # modules whose tables are always derived
 _SETTING = (
     r"""INSERT INTO ("(?:[^"]|"")+") \(\1, rank\) VALUES \('[\w-]+', (-?\d+|'(?:[^']|'')*')\)"""
 )
 
 
 class Virtual(NamedTuple):
-    """A CREATE VIRTUAL TABLE statement. All but the name is folded and without quotes."""
+    """A parsed CREATE VIRTUAL TABLE statement.
+
+    Each argument is a tuple of tokens. The module and the tokens are folded and without quotes.
+    """
 
     name: str
     module: str
     arguments: tuple[tuple[str, ...], ...]
 
     def option(self, key: str) -> str | None:
+        """Return the value of an FTS4 or FTS5 option `key=value`, or None if it is not given."""
         found = ("".join(said[2:]) for said in self.arguments if said[:2] == (key, "="))
         return next(found, None) if self.module in ("fts4", "fts5") else None
 
     @property
     def content(self) -> str | None:
-        """The table or view that it is an index over."""
+        """The table or view that this full-text table indexes, if it has external content."""
         return self.option("content") or None
 
     @property
@@ -54,12 +60,14 @@ class Virtual(NamedTuple):
 
     @property
     def source(self) -> str | None:
+        """The table or view that a derived table reads from, if there is one."""
         if self.module in ("fts5vocab", "fts4aux") and self.arguments:
             return "".join(self.arguments[0])
         return self.content
 
     @property
     def shadows(self) -> list[str]:
+        """The names of the shadow tables. With `content=`, there is none for the rows."""
         endings = _SHADOWS.get(self.module, ())
         without_rows = self.option("content") is not None
         return [f"{self.name}_{ending}" for ending in endings[without_rows:]]
@@ -84,12 +92,15 @@ def parsed(sql: str) -> Virtual:
 
 
 def shadows(texts: Iterable[str]) -> set[str]:
-    """The folded names of the shadow tables that these definitions bring along."""
+    """Return the folded names of the shadow tables that these CREATE statements would make."""
     return {fold(name) for sql in texts if is_virtual(sql) for name in parsed(sql).shadows}
 
 
 def require_sound(catalog: Catalog) -> None:
-    """For definitions from elsewhere: each virtual table must be what it is listed as."""
+    """Check the virtual tables of a catalog that came from elsewhere, such as a remote.
+
+    Raises InputError unless each can be versioned, and is listed as derived exactly if it is.
+    """
     listed = [(s.sql, False) for s in catalog.schemas if s.is_virtual]
     listed += [
         (o.sql, True) for o in catalog.objects if is_virtual(o.sql) or o.kind == "virtual table"
@@ -101,12 +112,18 @@ def require_sound(catalog: Catalog) -> None:
 
 
 def row_table(schema: Schema) -> str:
-    """The real table that every write to a row reaches, and that a trigger can be on."""
+    """Return the name of the real table that every write to a row reaches.
+
+    For a virtual table, which can have no trigger itself, that is its first shadow table.
+    """
     return parsed(schema.sql).shadows[0] if schema.is_virtual else schema.name
 
 
 def schema_of(sql: str, visible: list[str]) -> Schema:
-    """Describe a table that holds its own rows, given the columns that `SELECT *` shows."""
+    """Build the `Schema` of a virtual table that holds its own rows.
+
+    `visible` names the columns that `SELECT *` shows.
+    """
     table = parsed(sql)
     language = table.option("languageid")
     if table.module.startswith("rtree"):
@@ -118,13 +135,18 @@ def schema_of(sql: str, visible: list[str]) -> Schema:
         types = {key: "INTEGER"} | dict.fromkeys(visible, "")
         types |= {language: "INTEGER"} if language else {}
     columns = tuple(Column(0, name, kind, affinity_of(kind)) for name, kind in types.items())
-    # SQLite alone knows how it rounds a box to 32 bits, and what it makes of a NULL.
+    # Writes to such a table go through SQLite, which alone knows how it rounds a box to 32 bits,
+    # and what it makes of a NULL.
     converts = table.module.startswith("rtree") or bool(language)
     return Schema(0, table.name, sql, columns, (0,), integer_key=True, constrained=converts)
 
 
 def reconcilable(base: Schema | None, ours: Schema, theirs: Schema) -> bool:
-    """Arguments are not merged one by one: one side may change them, if it keeps every column."""
+    """Return whether two sides' definitions of a virtual table can be merged.
+
+    The module's arguments are not merged one by one. Either both sides have the same arguments, or
+    only one side changed them and kept every column.
+    """
     if not (ours.is_virtual and theirs.is_virtual):
         return False
     old, mine, other = (s and s.is_virtual and parsed(s.sql)[1:] for s in (base, ours, theirs))
@@ -134,23 +156,28 @@ def reconcilable(base: Schema | None, ours: Schema, theirs: Schema) -> bool:
 
 
 def setting(table: str, key: str, value: object) -> SchemaObject:
-    """A row of an FTS5 table's configuration, such as its `rank`."""
+    """Build the definition for one row of an FTS5 table's configuration, such as its `rank`."""
     literal = value if isinstance(value, int) else "'" + str(value).replace("'", "''") + "'"
     sql = f"INSERT INTO {quote(table)} ({quote(table)}, rank) VALUES ('{key}', {literal})"
     return SchemaObject("setting", f"{table}.{key}", fold(table), sql)
 
 
 def is_setting(sql: str) -> bool:
+    """Return whether a statement has exactly the form that `setting` gives it."""
     return bool(re.fullmatch(_SETTING, sql))
 
 
 def settings(catalog: Catalog, table: str) -> set[str]:
+    """Return the statements that configure the FTS5 table of this folded name."""
     return {o.sql for o in catalog.objects if o.kind == "setting" and o.table == table}
 
 
 @lru_cache(maxsize=64)
 def sources(catalog: Catalog) -> dict[str, frozenset[str]]:
-    """By folded name, all the tables and views behind each derived table."""
+    """Map each derived table to all the tables and views that it reads, directly or not.
+
+    All names are folded.
+    """
     uses = {o.table: names(o.sql) for o in catalog.objects if o.kind == "view"}
     uses |= {name: {parsed(o.sql).source or name} for name, o in catalog.derived.items()}
     known = uses.keys() | {schema.folded for schema in catalog.schemas}
@@ -165,7 +192,7 @@ def sources(catalog: Catalog) -> dict[str, frozenset[str]]:
 
 
 def unchanged(old: Catalog, new: Catalog) -> set[str]:
-    """The derived tables that two catalogs define alike, with all that is behind them."""
+    """Return the derived tables that two catalogs define alike, along with all their sources."""
 
     def texts(catalog: Catalog, name: str) -> set[str]:
         wanted = sources(catalog)[name] | {name}
@@ -177,7 +204,12 @@ def unchanged(old: Catalog, new: Catalog) -> set[str]:
 
 
 def fed_keys(catalog: Catalog) -> Iterator[tuple[Schema, Schema, str]]:
-    """Each virtual table whose rowid a trigger takes from a column: with its table, and it."""
+    """Find the virtual tables whose rowid a trigger fills from a column of the trigger's table.
+
+    Yields (virtual table, the trigger's table, the column's folded name). For example, a trigger on
+    `notes` that runs `INSERT INTO search (rowid, body) VALUES (NEW.id, NEW.body)` gives the schemas
+    of `search` and `notes`, and "id".
+    """
     tables = {schema.folded: schema for schema in catalog.schemas}
     for item in catalog.objects if catalog.virtual else ():
         if item.kind != "trigger" or item.table not in tables:
@@ -199,7 +231,10 @@ def fed_keys(catalog: Catalog) -> Iterator[tuple[Schema, Schema, str]]:
 
 
 def rowid_warnings(catalog: Catalog, before: Catalog | None = None) -> list[str]:
-    """Warn of each virtual table that a trigger ties to hidden rowids, unless it did `before`."""
+    """Return a warning for each virtual table that a trigger ties to a table's hidden rowids.
+
+    Hidden rowids may change. Warnings that the catalog `before` already had are left out.
+    """
     found = set()
     indexes = {schema.folded: schema.name for schema in catalog.schemas if schema.is_virtual}
     loose = {s.folded: s for s in catalog.schemas if indexes and not (s.key and s.integer_key)}
