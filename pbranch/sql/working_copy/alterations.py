@@ -1,7 +1,8 @@
-"""The changes of definition that a working copy can follow in place, without loading rows again.
+"""The changes of definition that a working copy can follow without loading its rows again.
 
-Those are renames and added columns. Each function tells what the copy would hold afterwards. If a
-table's text is then not exactly the one wanted, that table is made anew after all.
+Those are renames and added columns, which ALTER TABLE makes in place. The functions here only work
+out what the copy would hold afterwards, and `mirror_schema.py` runs the statements. If a table's
+text is then not exactly the wanted text, the mirror creates that table again after all.
 """
 
 from contextlib import suppress
@@ -17,13 +18,18 @@ from pbranch.schema.sqltext import quote, table_pieces, tokens
 
 
 class Renames(NamedTuple):
+    """The ALTER TABLE statements that rename tables and columns, and their result."""
+
     steps: list[tuple[str, str]]  # a table's name, and what follows that in ALTER TABLE
-    snapshot: SnapshotValue
-    names: dict[str, str]  # each table's folded name afterwards, by that before
+    snapshot: SnapshotValue  # the old snapshot after the steps
+    names: dict[str, str]  # from each table's old folded name to its new one
 
 
 def renames(old: SnapshotValue, new: Catalog) -> Renames | None:
-    """Find the renames that take tables and columns to their new names. None if there are none."""
+    """Find the renames that give tables and columns the names that they have in `new`.
+
+    Returns None if there are none, or if they cannot be made in place.
+    """
     if old.catalog is new or old.catalog.virtual:
         return None
     by_id = {schema.id: schema for schema in new.schemas}
@@ -56,7 +62,7 @@ def _steps(old: Schema, new: Schema) -> list[str]:
 
 
 def with_added_columns(table: TableValue, schema: Schema) -> TableValue | None:
-    """The table as ADD COLUMN would leave it, if that is all that the definition has had."""
+    """Return the table as ADD COLUMN would leave it, or None unless `schema` only adds columns."""
     if table.schema.sql == schema.sql or not added_columns.added_definitions(table.schema, schema):
         return None
     return TableValue(schema, widened(table.rows, added_columns.tail(table.schema, schema)))

@@ -1,9 +1,15 @@
-"""The folder in which working copies rest between processes. It is only a cache: whatever goes
-wrong here, the caller goes on without it.
+"""The cache folder, in which working copies are kept between processes.
 
-Each entry is a folder with a `copy` and a `manifest`. At rest it is synced, and named for its
-database and its manifest. A user takes it by renaming it, and holds a lock on it until it is back.
-So no two use one copy, and one that a crash left taken is never trusted.
+Each entry is a folder with two files, `copy` and `manifest`. An entry is in one of two states:
+
+- *At rest*: nobody uses it, the copy is synced to disk, and the folder is named for its database
+  and the digest of its manifest.
+- *Taken*: a process has renamed the folder to end in `.taken`, and holds a lock on it until it puts
+  the entry back.
+
+So no two connections use one copy, and an entry that a crash left taken is never trusted. This is
+only a cache: whatever goes wrong here, the caller goes on without it. The argument `database` is
+the id of a database's first commit.
 """
 
 import os
@@ -28,6 +34,7 @@ _ENTRY = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}(\.taken)?")
 
 
 def _root() -> str | None:
+    """Return the path of the cache folder, or None if the cache is off."""
     chosen = os.environ.get("PBRANCH_CACHE")
     if chosen:
         return None if chosen.lower() == "off" else os.path.abspath(os.path.expanduser(chosen))
@@ -40,7 +47,10 @@ def _root() -> str | None:
 
 
 def _private_folder(create: bool) -> str:
-    """Raises OSError unless it is this user's alone. The root may be shared, as /tmp is."""
+    """Return this user's folder in the cache. Raise OSError unless it is this user's alone.
+
+    The root above it may be shared, as /tmp is.
+    """
     root, user = _root(), getattr(os, "geteuid", lambda: None)()
     if root is None:
         raise OSError("the cache is off")
@@ -54,7 +64,7 @@ def _private_folder(create: bool) -> str:
 
 
 def _entries(folder: str, database: bytes = b"") -> list[str]:
-    """The most recently used first."""
+    """List the paths of one database's entries, or of all, the most recently used first."""
     found = []
     for name in os.listdir(folder):
         if _ENTRY.fullmatch(name) and name.startswith(database[:8].hex()):
@@ -69,7 +79,7 @@ def _name(database: bytes, manifest: bytes) -> str:
 
 
 def at_rest(database: bytes) -> list[tuple[str, bytes]]:
-    """The path and manifest of each copy that can be taken."""
+    """Return the path and manifest of each of a database's copies that can be taken."""
     found = []
     with suppress(OSError):
         for path in _entries(_private_folder(create=False), database):
@@ -81,7 +91,10 @@ def at_rest(database: bytes) -> list[tuple[str, bytes]]:
 
 
 def remove_all(database: bytes) -> None:
-    """Those in use too: their users read on, but cannot put them back."""
+    """Remove all of a database's entries, including those in use.
+
+    A process that is using one can go on reading it, but cannot put it back.
+    """
     with suppress(OSError):
         for path in _entries(_private_folder(create=False), database):
             _remove(path)
@@ -97,7 +110,7 @@ def _remove(path: str) -> None:
 
 
 class _Lock:
-    """A claim on an entry, which ends with its process. Raises OSError if another has it.
+    """A lock on an entry, which ends with its process. Raises OSError if the entry is locked.
 
     On Unix it is a lock on the folder. On Windows it is an open file beside the folder, which
     nobody can remove. A file inside would keep the folder from being renamed.
@@ -141,7 +154,7 @@ def _free_bytes(folder: str) -> int:
 
 
 def _trim(folder: str) -> None:
-    """Remove what crashes left, and the least recently used beyond the limits."""
+    """Remove the entries that crashes left, and the least recently used ones beyond the limits."""
     total, counts = 0, dict[str, int]()
     for path in _entries(folder):
         with suppress(OSError):
@@ -158,10 +171,10 @@ def _trim(folder: str) -> None:
 
 
 class Entry:
-    """A copy that this process has taken or is making. Making one raises OSError."""
+    """A cache entry that this process has taken or is making. The constructor may raise OSError."""
 
     def __init__(self, database: bytes, resting: str | None = None) -> None:
-        """Take the copy at this path, or without one reserve a place for a new copy."""
+        """Take the entry at the path `resting`, or without a path reserve one for a new copy."""
         self._lock: _Lock | None = None
         self._reader: int | None = None
         self._folder = os.path.dirname(resting) if resting else _private_folder(create=True)
@@ -177,7 +190,7 @@ class Entry:
         try:
             if resting is not None:
                 os.rename(resting, self._path)
-                # Or after a power cut, a half-written copy might have its old name again.
+                # Without this, a power cut might leave a half-written copy under its old name.
                 _sync(self._folder)
                 self._reader = os.open(self.copy, os.O_RDONLY)
         except OSError:
@@ -191,7 +204,8 @@ class Entry:
             raise OSError("the cache folder is nearly full")
 
     def _abandon(self) -> None:
-        self._unlock()  # the parent's descriptor still holds it
+        """Let go of the entry in a forked child, and leave it to the parent."""
+        self._unlock()  # the parent's descriptor still holds the lock
         self._path = self.copy = ""
 
     def _unlock(self) -> None:
@@ -206,11 +220,14 @@ class Entry:
             os.close(reader)
 
     def size(self) -> int:
-        """That of a copy that was taken, even once it is deleted."""
+        """Return the size of a taken copy, even if its file has been deleted. 0 for a new copy."""
         return 0 if self._reader is None else os.lseek(self._reader, 0, os.SEEK_END)
 
     def stamp(self) -> tuple[int, int] | None:
-        """The copy's size and time, by which a truncated or edited one is known."""
+        """Return the copy's size and modification time, or None if its file is gone.
+
+        A changed stamp shows that the copy was truncated or edited.
+        """
         try:
             found = os.stat(self.copy)
         except OSError:
@@ -218,7 +235,10 @@ class Entry:
         return found.st_size, found.st_mtime_ns
 
     def duplicate(self, manifest: Callable[[tuple[int, int]], bytes]) -> None:
-        """Put a second copy at rest, with the manifest for its stamp. Raises OSError."""
+        """Put a duplicate of this copy at rest. Raises OSError if that fails.
+
+        `manifest` is given the duplicate's stamp, and returns its manifest.
+        """
         from shutil import copyfile
 
         before, twin = self.stamp(), Entry(self._database)
@@ -232,7 +252,10 @@ class Entry:
             twin.discard()
 
     def put_back(self, manifest: bytes) -> None:
-        """The copy must be closed. Raises OSError, after which the caller discards it."""
+        """Put the entry at rest with this manifest. The copy's database must be closed.
+
+        Raises OSError if that fails, and the caller must then `discard` the entry.
+        """
         self._close_reader()
         if self._resting and not os.path.exists(os.path.join(self._path, "manifest")):
             raise OSError("the entry was removed while it was in use")
@@ -247,7 +270,8 @@ class Entry:
         os.utime(self._path)
         os.rename(self._path, target)
         self._unlock()
-        _trim(self._folder)  # unchanged too: while it was taken, it did not count
+        # Trim even if the copy is unchanged: while taken, it did not count towards MAX_COPIES.
+        _trim(self._folder)
 
     def discard(self) -> None:
         self._close_reader()

@@ -1,7 +1,12 @@
-"""Full-text indexes over other tables' content, which a mirror builds when they are needed.
+"""Building and updating the derived tables of a working copy.
 
-A connection's own statements treat one as SQLite does, since its program may feed it by hand. From
-then on it is not known to be exact, so a change that comes from elsewhere builds it anew.
+These are mostly full-text indexes over another table, their *content*. A mirror builds such an
+index when it is first needed. The index is then *exact*: it is known to match its content, so a
+catch-up can update just the changed rows.
+
+The user's own statements treat the index as plain SQLite does, since a program may feed it by hand.
+Once they have written to the index or its content, it no longer counts as exact, and the next
+change that comes from elsewhere builds it again.
 """
 
 from collections.abc import Collection, Iterator
@@ -17,22 +22,23 @@ from pbranch.schema.definitions import Catalog, SchemaObject
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 
-_FEW = 5000
+_FEW = 5000  # with this many changed rows, an index is built again rather than updated
 
 
 def needed(catalog: Catalog, names: Collection[str]) -> set[str]:
-    """These folded names, and those behind the derived tables among them."""
+    """Return these folded names, plus the sources of the derived tables among them."""
     behind = virtual.sources(catalog)
     return set(names).union(*(behind[name] for name in behind if name in names))
 
 
 def reached(catalog: Catalog, names: Collection[str]) -> set[str]:
-    """The derived tables that a write to these tables concerns."""
+    """Return the derived tables that a write to these tables may affect."""
     behind = virtual.sources(catalog)
     return {name for name in behind if not (behind[name] | {name}).isdisjoint(names)}
 
 
 def build(internal: InternalCursor, database: str, item: SchemaObject) -> None:
+    """Fill a full-text index from its content. Other derived tables need no building."""
     if virtual.parsed(item.sql).content:
         name = quote(item.name)
         internal.run(f"INSERT INTO {quote(database)}.{name} ({name}) VALUES ('rebuild')")
@@ -44,7 +50,10 @@ def unbuildable(item: SchemaObject) -> FormatError:
 
 
 def _changed_keys(item: SchemaObject, old: SnapshotValue, new: SnapshotValue) -> list[Key] | None:
-    """The rowids to index again, if they are few and are the keys of the content's rows."""
+    """Return the rowids that an index must index again, or None if it must be rebuilt.
+
+    It must be rebuilt if many rows changed, or if its rowids are not the keys of its content.
+    """
     index = virtual.parsed(item.sql)
     table = new.tables.get(index.content or "")
     if table is None or not table.schema.integer_key or index.option("languageid"):
@@ -69,11 +78,15 @@ def updating(
     old: SnapshotValue,
     new: SnapshotValue,
 ) -> Iterator[set[str]]:
-    """Around a change of their content, update these indexes. Gives those for which it can."""
+    """Update the indexes named in `exact`, around a block that changes their content.
+
+    Yields the names of the indexes that are being updated. The others must be built again.
+    """
     items = new.catalog.derived
     found = {name: _changed_keys(items[name], old, new) for name in exact}
     rowids = {name: [(key,) for key in keys] for name, keys in found.items() if keys is not None}
-    for name, keys in rowids.items():  # it reads the words to remove from the content
+    # Delete before the content changes, because FTS reads the words to remove from the content.
+    for name, keys in rowids.items():
         sql = f"DELETE FROM {quote(database)}.{quote(name)} WHERE rowid = ?"
         internal.cursor.executemany(sql, keys)
     yield set(rowids)

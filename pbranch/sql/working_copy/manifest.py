@@ -1,7 +1,8 @@
-"""What a kept working copy holds, and finding the copy that is nearest to a snapshot.
+"""The manifest of a kept copy, and the search for the copy that is nearest to a snapshot.
 
-A manifest names rows by their content. So it stays true when a file is copied, restored or
-replaced: at worst its nodes are gone, and the table is loaded anew.
+A *manifest* is a stored `MirrorState`: the copy's definitions, and the root node of each loaded
+table. Nodes are named by their content, so a manifest stays true when the pbranch file is copied,
+restored or replaced. At worst its nodes are gone, and the table is loaded again.
 """
 
 import sqlite3
@@ -28,26 +29,28 @@ from persistence import format
 from persistence.batch import NodeBatch, Packed
 from persistence.file import File
 
-# Another SQLite may order or compute an index differently.
+# Only the same versions may reuse a copy: another SQLite may order or compute an index differently.
 _MADE_BY = f"{format.VERSION} {sqlite3.sqlite_version}"
-_MAX_BYTES = 32 << 20
-_FEW_ROWS = 16
-_NEAR = 200  # to change one row in this many takes longer than to duplicate the copy
+_MAX_BYTES = 32 << 20  # of the nodes that a manifest holds itself
+_FEW_ROWS = 16  # a copy that is this many changes away is always near
+_NEAR = 200  # changing one row in this many takes longer than duplicating the copy
 
 
 class _Manifest(Struct, array_like=True):
     made_by: str
-    stamp: tuple[int, int]
+    stamp: tuple[int, int]  # the size and modification time of the copy's file
     catalog: Catalog
     loaded: dict[str, tuple[int, bytes]]  # by folded name, the size and root of a table's rows
-    nodes: list[Packed]  # those that were not in the file, because the journal stood for them
-    exact: frozenset[str] = frozenset()  # the derived tables that are known to be right
+    nodes: list[Packed]  # the nodes that the pbranch file lacks, as their rows were in its journal
+    exact: frozenset[str] = frozenset()  # the derived tables that are known to match their content
 
 
 _MANIFEST = Decoder(_Manifest)
 
 
 class CachedCopy(NamedTuple):
+    """A kept copy in the cache folder, with the state that its manifest describes."""
+
     path: str
     stamp: tuple[int, int]
     state: MirrorState
@@ -55,6 +58,10 @@ class CachedCopy(NamedTuple):
 
 
 def describe(state: MirrorState, stamp: tuple[int, int]) -> bytes:
+    """Encode the manifest for a copy that holds this state.
+
+    Raises LimitError if it would have to include too many nodes that the pbranch file lacks.
+    """
     nodes: list[Packed] = []
 
     def take(more: list[Packed]) -> None:
@@ -72,6 +79,8 @@ def describe(state: MirrorState, stamp: tuple[int, int]) -> bytes:
 
 
 class _NodesOverFile:
+    """A source of nodes that has a manifest's own nodes as well as those of the pbranch file."""
+
     def __init__(self, nodes: list[Packed], file: File) -> None:
         self.own = {name: (links, data) for name, links, data in nodes}
         self._file = file
@@ -91,19 +100,22 @@ def _mirror_state(found: _Manifest, disk: Disk) -> MirrorState:
     return MirrorState(snapshot, frozenset(found.loaded), None, found.exact, found.exact)
 
 
-def _work(state: MirrorState, wanted: SnapshotValue) -> int:
-    """Estimate the rows that catching up would change or throw away."""
+def _catch_up_cost(state: MirrorState, wanted: SnapshotValue) -> int:
+    """Estimate how many rows a catch-up with `wanted` would change or throw away.
+
+    A rename or an added column costs just enough that the copy does not count as near.
+    """
     old, loaded, work = state.snapshot, sorted(state.loaded), 0
     far = _most_changes(state) + 1
     if found := renames(old, wanted.catalog):
         old, loaded = found.snapshot, [found.names[name] for name in loaded]
-        work += far  # that is quick, but another branch may need the old names
+        work += far  # renaming is quick, but another branch may need the old names
     for table in (old.tables[name] for name in loaded):
         new, schema = wanted.tables.get(table.schema.folded), table.schema
         indexes = [{index.sql for index in side.catalog.indexes(schema)} for side in (old, wanted)]
         if wider := new and with_added_columns(table, new.schema):
             table = wider
-            work += far  # that is quick, but cannot be undone
+            work += far  # adding a column is quick, but cannot be undone
         if new is None or new.schema.sql != table.schema.sql or indexes[0] != indexes[1]:
             work += table.rows.size
             continue
@@ -115,18 +127,19 @@ def _work(state: MirrorState, wanted: SnapshotValue) -> int:
 
 
 def is_near(state: MirrorState, wanted: SnapshotValue) -> bool:
-    """Would catching up leave the copy much as it is?"""
-    return _work(state, wanted) <= _most_changes(state)
+    """Return whether catching up with `wanted` would leave the copy almost as it is."""
+    return _catch_up_cost(state, wanted) <= _most_changes(state)
 
 
 def _most_changes(state: MirrorState) -> int:
+    """Return the most changed rows with which a copy still counts as near."""
     return max(
         [_FEW_ROWS, *(state.snapshot.tables[name].rows.size // _NEAR for name in state.loaded)]
     )
 
 
 def copies(at_rest: Sequence[tuple[str, bytes]], disk: Disk) -> Iterator[CachedCopy]:
-    """Read the manifests of the copies that this SQLite can use."""
+    """Decode the manifests from `cache_folder.at_rest`, and yield the copies that we can use."""
     for path, text in at_rest:
         try:
             found = decode(_MANIFEST, text)
@@ -139,13 +152,17 @@ def copies(at_rest: Sequence[tuple[str, bytes]], disk: Disk) -> Iterator[CachedC
 def nearest(
     at_rest: Sequence[tuple[str, bytes]], wanted: SnapshotValue, disk: Disk
 ) -> CachedCopy | None:
-    """Find the copy with the least to catch up, unless each is worth more where it is."""
+    """Find the kept copy that needs the least work to catch up with `wanted`.
+
+    A copy in which over a quarter of the rows would change is never chosen, because it is worth
+    more as it is.
+    """
     found = list(copies(at_rest, disk))
     sizes = [sum(table.rows.size for table in copy.state.snapshot.in_order()) for copy in found]
     best, least = None, inf
     for copy, size in zip(found, sizes):
-        work = _work(copy.state, wanted)
-        cost = work + max(sizes) - size  # what it has not loaded may have to be
+        work = _catch_up_cost(copy.state, wanted)
+        cost = work + max(sizes) - size  # rows that this copy lacks may have to be loaded
         if cost < least and work <= size // 4:
             best, least = copy._replace(is_near=work <= _most_changes(copy.state)), cost
         if least <= _FEW_ROWS:

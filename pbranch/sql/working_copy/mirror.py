@@ -1,9 +1,15 @@
-"""The owner of a working copy: an SQLite database that follows a snapshot.
+"""The `Mirror`, which keeps a working copy (an SQLite database) equal to a snapshot.
 
-A mirror creates every definition at once, loads a table when it is first asked for, and then keeps
-that table up to date by diff. Its `state` says what the database holds. Only the mirror changes
-that state: whoever changes the database by other means tells it, through `resume`, `roll_back` or a
-`note_` method.
+A mirror creates every definition at once, but leaves each table empty until it is first asked to
+*load* that table. From then on it *catches up* by diff:
+
+    mirror.follow(snapshot)  # creates all tables, empty
+    mirror.load(["prices"])  # inserts the rows of one table
+    mirror.follow(later)     # applies only the rows of `prices` that differ
+
+The mirror's `state` always says what the database holds, and only the mirror assigns that state.
+Code that changes the database by other means must tell the mirror, through `resume`, `roll_back` or
+one of the `note_` methods.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -29,9 +35,9 @@ from pbranch.sql.working_copy.alterations import renames, with_added_columns
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror_schema import MirrorSchema
 
-_CELLS_AT_ONCE = 900
-_LARGE = 5000
-_LISTED = 500  # more changes than these are not held in memory
+_CELLS_AT_ONCE = 900  # the parameters of one INSERT
+_LARGE = 5000  # rows, above which a load or a catch-up takes the bulk path
+_LISTED = 500  # a diff with this many changes is streamed, and not held in a list
 
 
 _Rows = TypeVar("_Rows", bound=Collection[tuple[Key, Row | None]])
@@ -42,21 +48,28 @@ class MirrorState(NamedTuple):
 
     snapshot: SnapshotValue
     loaded: frozenset[str]  # folded names
-    keep: object = None
+    keep: object = None  # keeps the snapshot's nodes from being collected, as in `PinnedSnapshot`
     built: frozenset[str] = frozenset()  # the derived tables that are ready for use
-    exact: frozenset[str] = frozenset()  # those of them that only we have written to
-    # By id, what the open transaction has done to whole tables.
-    rewritten: frozenset[int] = frozenset()  # their rows must be read whole at commit
-    fresh: frozenset[int] = frozenset()  # they are not the tables that had these ids before
+    # The built derived tables that are known to match their content, because the user's statements
+    # have written to neither.
+    exact: frozenset[str] = frozenset()
+    # The ids of the tables whose rows must all be read at commit, because the open transaction
+    # created them or changed their layout.
+    rewritten: frozenset[int] = frozenset()
+    # The ids of the tables that the open transaction created. Such a table may have inherited its
+    # id from an older table, but it is not that table.
+    fresh: frozenset[int] = frozenset()
 
 
 _BLANK = MirrorState(SnapshotValue.of(), frozenset())
 
 
 class Mirror:
-    """Keeps one database of a connection equal to a snapshot.
+    """Keeps one database of a connection (main, or an attached one) equal to a snapshot.
 
-    With `lenient`, a definition that this SQLite cannot create fails only its own table.
+    With `lenient`, a definition that this SQLite cannot create gets a stand-in, and fails only when
+    its table is used. With `finds_suspects`, CHECK constraints stay on even for large loads, so
+    that `suspects` lists every loaded table whose rows break a constraint.
     """
 
     def __init__(
@@ -71,18 +84,18 @@ class Mirror:
         self.database = database
         self.schema = MirrorSchema(internal, database, lenient)
         self._state = _BLANK
-        self.is_exact = True  # no cell of it may differ from the snapshot's, even as 1 from 1.0
-        self._finds_suspects = (
-            finds_suspects  # among large tables too, whose rows break only a CHECK
-        )
-        self.suspects: dict[str, TableValue] = {}  # tables as they were when SQLite refused a row
+        # False once a cell may differ from the snapshot's, even as 1.0 differs from 1.
+        self.is_exact = True
+        self._finds_suspects = finds_suspects
+        # By folded name, each table as it was when SQLite last refused one of its rows.
+        self.suspects: dict[str, TableValue] = {}
 
     @property
     def state(self) -> MirrorState:
         return self._state
 
     def resume(self, state: MirrorState) -> None:
-        """Start from a database that holds this already, such as a kept copy."""
+        """Adopt a database that already holds this state, such as a kept copy."""
         self._state = state
 
     def forget(self) -> None:
@@ -90,7 +103,7 @@ class Mirror:
         self._state = _BLANK
 
     def roll_back(self, saved: MirrorState) -> bool:
-        """Return to the state of a savepoint, as SQLite has. Tell whether that is another state."""
+        """Go back to a savepoint's state after SQLite's rollback. Return whether that differs."""
         undone, self._state = self._state is not saved, saved
         return undone
 
@@ -101,7 +114,7 @@ class Mirror:
         rewritten: Collection[int],
         fresh: Collection[int],
     ) -> None:
-        """Take the result of a CREATE, ALTER or DROP that the user ran."""
+        """Record the result of a CREATE, ALTER or DROP that the user ran."""
         old = self._state
         # As in SQLite, a new index over other tables is empty until its program fills it.
         unbuilt = old.snapshot.catalog.derived.keys() - old.built
@@ -115,7 +128,7 @@ class Mirror:
         )
 
     def note_commit(self, snapshot: SnapshotValue) -> None:
-        """Take the rows that the user's transaction has left in the database."""
+        """Record that the user's transaction has left the database equal to this snapshot."""
         self._state = self._state._replace(snapshot=snapshot)
 
     def note_transaction_end(self) -> None:
@@ -123,16 +136,17 @@ class Mirror:
             self._state = self._state._replace(rewritten=frozenset(), fresh=frozenset())
 
     def name(self, schema: Schema) -> str:
+        """Return a table's name for SQL, quoted and qualified by this mirror's database."""
         return f"{quote(self.database)}.{quote(schema.name)}"
 
     def follow(self, snapshot: SnapshotValue, keep: object = None) -> bool:
-        """Catch up, outside any transaction. O(changes in loaded tables).
+        """Catch up with a snapshot, between the user's transactions. O(changes in loaded tables).
 
-        Returns whether anything was defined anew or must be built again, which may leave tables
-        unloaded.
+        Returns whether any definition was changed or created again, or a derived table must be
+        built again. Tables that were loaded may then be empty, and need another `load`.
         """
         old, loaded, _, built, exact, *_ = self._state
-        anew = self._perhaps_mended(snapshot)
+        anew = self._loosened_and_changed(snapshot)
         redefined = bool(anew) or snapshot.catalog != old.catalog
         if anew or not snapshot.shares(old):
             with self.internal.unseen():
@@ -164,7 +178,7 @@ class Mirror:
                     }
                 if behind - followed:
                     built, redefined = built - (behind - followed), True
-                if refused:  # the next load finds a way, or is quicker
+                if refused:  # empty them: a load can use stand-ins, or is quicker than the diff
                     with self.schema.keeping_temporary_triggers():
                         loaded -= self.schema.change(snapshot.catalog, snapshot.catalog, refused)
                     built -= derived_indexes.reached(snapshot.catalog, refused)
@@ -176,7 +190,7 @@ class Mirror:
     def _with_added_columns(
         self, old: SnapshotValue, new: SnapshotValue, names: Collection[str]
     ) -> SnapshotValue:
-        """Add the columns that these tables have gained, and return what the mirror then holds."""
+        """Add the columns that these tables have gained. Return what the mirror then holds."""
         for name in () if self.schema.has_stand_ins else new.tables.keys() & names:
             wider = with_added_columns(old.tables[name], new.tables[name].schema)
             if wider and self.schema.add_columns(old.tables[name].schema, wider.schema):
@@ -184,13 +198,17 @@ class Mirror:
                 old = SnapshotValue.of(list(tables), old.catalog.objects)
         return old
 
-    def _perhaps_mended(self, snapshot: SnapshotValue) -> set[str]:
-        """The loosened tables that have changed, and so get another try under their own rules."""
+    def _loosened_and_changed(self, snapshot: SnapshotValue) -> set[str]:
+        """Return the tables that have a looser stand-in, and have changed since they got it.
+
+        Their rows may now be valid, so they get another try under their real definitions. That
+        waits while a cursor is half read.
+        """
         changed = {n for n in self.schema.loosened() if snapshot.tables.get(n) != self.suspects[n]}
         return set() if changed and self.internal.is_reading() else changed
 
     def _update(self, before: TableValue, after: TableValue) -> bool:
-        """Bring a loaded table up to date. False if it must be loaded anew."""
+        """Bring a loaded table up to date by diff. Return False if it must be loaded again."""
         schema, changes = after.schema, partial(rowdiff.changes, before.rows, after.rows)
         try:
             few = list(islice(changes(), _LISTED))
@@ -208,7 +226,10 @@ class Mirror:
             return False
 
     def _replace_rows(self, table: TableValue, changes: Callable[[], Iterable[Change]]) -> bool:
-        """Delete all old rows before inserting any, as two may have swapped a UNIQUE value."""
+        """Apply changes as deletes and inserts. Return whether SQLite accepted the new rows.
+
+        All old rows are deleted first, because two rows may have swapped a UNIQUE value.
+        """
         self.delete(table.schema, (key for key, was, _ in changes() if was is not None))
         return self._insert(
             table,
@@ -218,7 +239,10 @@ class Mirror:
         )
 
     def _edit_rows(self, schema: Schema, changes: Iterable[Change]) -> None:
-        """Apply changes in one pass. Setting only the columns that differ spares most indexes."""
+        """Apply changes in one pass, with UPDATE for the rows that were edited.
+
+        Only the columns that differ are set, which leaves most indexes untouched.
+        """
         for batch in batched(changes):
             self.delete(schema, [key for key, _, now in batch if now is None])
             self.insert_all(
@@ -238,9 +262,10 @@ class Mirror:
                 )
 
     def load(self, names: Collection[str]) -> bool:
-        """Fill the tables of these folded names. A rollback empties them again.
+        """Load the tables of these folded names, and build the derived tables among them.
 
-        Returns whether there were any, after which tables and indexes may be on other pages.
+        Returns whether any was missing. If so, tables and indexes may now have other root pages. A
+        rollback of the open transaction empties the tables again.
         """
         catalog = self._state.snapshot.catalog
         if not catalog.derived:
@@ -253,11 +278,16 @@ class Mirror:
         return self._load(list(snapshot.tables)) | self._build(snapshot.catalog.derived, False)
 
     def is_complete(self) -> bool:
+        """Return whether every table is loaded, and every derived table built."""
         snapshot, loaded, _, built, *_ = self._state
         return len(loaded) + len(built) == len(snapshot.tables) + len(snapshot.catalog.derived)
 
     def before_write(self, names: Collection[str]) -> bool:
-        """Build the indexes over these tables while their rows are still the snapshot's."""
+        """Prepare for the user's write to these tables. Return whether that loaded anything.
+
+        The derived tables over them are built now, while the rows are still the snapshot's, and
+        stop counting as `exact`.
+        """
         catalog = self._state.snapshot.catalog
         indexes = derived_indexes.reached(catalog, names)
         loaded = self._load(derived_indexes.needed(catalog, indexes)) | self._build(indexes, False)
@@ -266,7 +296,11 @@ class Mirror:
         return loaded
 
     def _build(self, names: Collection[str], required: bool = True) -> bool:
-        """Unless it is `required`, an index whose content cannot be read is left as it is."""
+        """Build those of these derived tables that are not built. Return whether any was built.
+
+        An index whose content cannot be read raises FormatError if `required`, and is otherwise
+        left unbuilt.
+        """
         state, done = self._state, set()
         for name, item in state.snapshot.catalog.derived.items():
             if name in names and name not in state.built:
@@ -304,6 +338,7 @@ class Mirror:
         return bool(missing)
 
     def _fill(self, table: TableValue, indexes_last: bool) -> None:
+        """Insert all rows into an empty table, and loosen its definition if they break it."""
         schema, snapshot = table.schema, self._state.snapshot
 
         def fill(indexes_last: bool = False) -> None:
@@ -319,7 +354,7 @@ class Mirror:
             self._continue_sequences(snapshot)
 
     def reset(self) -> None:
-        """Go back to the same definitions and no rows, when what is there is not known."""
+        """Recreate the same definitions with no rows, when the database's contents are unknown."""
         snapshot = self._state.snapshot
         with self.internal.unseen(), self.schema.keeping_temporary_triggers():
             self.schema.clear()
@@ -332,6 +367,7 @@ class Mirror:
         self.internal.cursor.executemany(sql, map(key_cells, keys))
 
     def insert_sql(self, schema: Schema, rows: int = 1) -> str:
+        """Return an INSERT for this many rows, with the columns of `ddl.stored_sql`."""
         columns = ddl.stored_sql(schema)
         values = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
         # ABORT would journal the pages of each statement of many rows, in memory. The caller of
@@ -341,7 +377,11 @@ class Mirror:
         return f"INSERT OR {on_conflict} INTO {target} VALUES {values}"
 
     def _insert(self, table: TableValue, insert: Callable[[], None]) -> bool:
-        """Insert all or none. CHECKs give way: an imported row may be older than its table's."""
+        """Run `insert` as all or nothing, and return whether SQLite accepted the rows.
+
+        After a refusal, the table is recorded in `suspects` and tried again with CHECKs off,
+        because an imported row may be older than its table's CHECK.
+        """
         if self.internal.accepts(insert):
             return True
         self.suspects[table.schema.folded] = table
@@ -349,8 +389,11 @@ class Mirror:
             return self.internal.accepts(insert)
 
     def insert_all(self, schema: Schema, rows: Iterable[tuple[Key, Row]]) -> None:
-        """Many rows a statement: that costs half of what one each does."""
-        rows = self._noting_loose_keys(schema, rows)
+        """Insert rows, many in each statement, which halves the cost.
+
+        A failure may leave some rows inserted, so call this inside a savepoint.
+        """
+        rows = self._noting_untyped_keys(schema, rows)
         width = len(schema.key_columns) + len(schema.value_columns)
         count = max(_CELLS_AT_ONCE // width, 1)
         if len(schema.key) > 1:
@@ -364,17 +407,19 @@ class Mirror:
         rest = (batch[at : at + width] for at in range(0, len(batch), width))
         self.internal.cursor.executemany(self.insert_sql(schema), rest)
 
-    def _noting_loose_keys(
+    def _noting_untyped_keys(
         self, schema: Schema, rows: Iterable[tuple[Key, Row]]
     ) -> Iterable[tuple[Key, Row]]:
+        """Pass the rows through `note_rows` if a column of the key has no type."""
         if all(column.affinity != "BLOB" for column in schema.key_columns):
             return rows
         return chain.from_iterable(self.note_rows(schema, batch) for batch in batched(rows))
 
     def note_rows(self, schema: Schema, rows: _Rows) -> _Rows:
-        """Look for cells that SQLite tells apart and a snapshot does not, and return the rows.
+        """Clear `is_exact` if these rows may differ between SQLite and a snapshot. Return them.
 
-        A column without a type can hold the key 1.0 in place of 1, or -0.0 in place of 0.0.
+        A column without a type can hold the key 1.0 in place of 1, or the value -0.0 in place of
+        0.0. SQLite keeps that difference, and a snapshot does not.
         """
         if not schema.has_untyped_column:
             return rows
@@ -388,6 +433,7 @@ class Mirror:
         return rows
 
     def sequences(self) -> dict[str, int]:
+        """Read the database's AUTOINCREMENT counters, by table name."""
         sql = f"SELECT name, CAST(seq AS INTEGER) FROM {quote(self.database)}.sqlite_sequence"
         return {name: seq or 0 for name, seq in self.internal.run(sql)}
 
@@ -396,7 +442,10 @@ class Mirror:
         self.raise_sequences({table.schema.name: table.sequence for table in tables})
 
     def restart_sequences(self) -> None:
-        """Forget the counters that a kept copy has from other branches."""
+        """Set the AUTOINCREMENT counters to the snapshot's.
+
+        A kept copy may have higher counters, from its use on other branches.
+        """
         tables = [t for t in self._state.snapshot.in_order() if t.schema.autoincrement]
         wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
         if tables and self.sequences() != wanted:
@@ -415,7 +464,10 @@ class Mirror:
 
 
 def by_key(schema: Schema) -> str:
-    """The condition that finds a row by its key, whose collation may not be its columns'."""
+    """Return the WHERE condition that finds a row by its key, with a `?` for each key column.
+
+    It compares by the primary key's collations, which may differ from those of the columns.
+    """
     collations = ddl.key_collations(schema.sql) if not schema.integer_key else ()
     return " AND ".join(
         f"{column} = ?" + (f" COLLATE {quote(collation)}" if collation else "")
@@ -424,23 +476,30 @@ def by_key(schema: Schema) -> str:
 
 
 def as_stored(columns: Sequence[str]) -> str:
-    """A select list that no converter of the user's applies to."""
+    """Return a select list that reads these columns without the user's sqlite3 converters.
+
+    The unary plus hides a column's declared type, by which sqlite3 chooses a converter.
+    """
     return ", ".join(f"+{column} AS {_label(column)}" for column in columns)
 
 
 def _label(column: str) -> str:
-    """Errors show it, and `name [type]` would ask for a converter."""
+    """Return a column's alias for `as_stored`.
+
+    The alias resembles the name, since error messages show it. It has no "[", since sqlite3 takes
+    `name [type]` as a request for a converter.
+    """
     return quote(column.replace('"', "").replace("[", "("))
 
 
 def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
-    """Undo the order of `ddl.stored_sql`."""
+    """Split cells in the order of `ddl.stored_sql` into a key and a row."""
     count = len(schema.key)
     return (cells[:count], cells[count:]) if count > 1 else (cells[0], cells[1:])
 
 
 def read_batches(internal: InternalCursor, schema: Schema) -> Iterator[list[tuple[Key, Row]]]:
-    """All rows of a table in the main database. Integer keys come in order."""
+    """Yield all rows of a table in the main database, in batches. Integer keys come in order."""
     sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)} AS t"
     sql += f" ORDER BY t.{ddl.key_sql(schema)[0]}" if schema.integer_key else ""
     count = len(schema.key)
@@ -452,7 +511,7 @@ def read_batches(internal: InternalCursor, schema: Schema) -> Iterator[list[tupl
 
 
 def table_of(schema: Schema, rows: bulk.Batches, sequence: int, spill: bulk.Spill) -> TableValue:
-    """A table of all that `read_batches` gives, which need not fit in memory."""
+    """Build a table from the batches of `read_batches`, which need not fit in memory."""
     with paused_gc():
         built = bulk.built(rows if schema.integer_key else bulk.in_position_order(rows), spill)
     return TableValue(schema, built, sequence).counted()

@@ -1,4 +1,10 @@
-"""The definitions in a mirror: creating, dropping and standing in for them."""
+"""Creating, altering and dropping the definitions in a mirror's database.
+
+Where the database cannot have a definition as declared, it gets a *stand-in* from
+`placeholders.py`. That leaves the table in one of two conditions. It is *unusable* if this SQLite
+cannot create the definition. It is *loosened* if its rows break a constraint, which the stand-in
+then lacks.
+"""
 
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
@@ -18,21 +24,27 @@ Definition = Schema | SchemaObject
 
 
 class _RenamedOtherwise(Exception):
-    """Raised to undo renames that a setting such as `legacy_alter_table` has changed."""
+    """Raised to undo renames that gave unexpected SQL text, as under `legacy_alter_table`."""
 
 
 class MirrorSchema:
-    """Unless `lenient`, a definition that this SQLite cannot create is an error at once."""
+    """The definitions in one mirror's database, and the stand-ins among them.
+
+    A definition that this SQLite cannot create gets a stand-in if `lenient`, and otherwise raises
+    FormatError at once.
+    """
 
     def __init__(self, internal: InternalCursor, database: str, lenient: bool) -> None:
         self._internal = internal
         self._database = database
         self._lenient = lenient
-        # By the text of each stand-in ever made: what for, and SQLite's complaint if it had one.
-        # Which of them are in place is asked of SQLite, so a rollback needs no undoing here.
+        # Every stand-in ever made, by its SQL text: the real definition, and the message that says
+        # why this SQLite cannot create it ("" if the rows were at fault).
+        # `_in_place` asks SQLite which still exist, so a rollback needs no undoing here.
         self._stand_ins: dict[str, tuple[Definition, str]] = {}
 
     def _in_place(self) -> list[tuple[Definition, str]]:
+        """Return the real definition and the message for each stand-in now in the database."""
         if not self._stand_ins:
             return []
         listed = self._internal.run(f"SELECT sql FROM {quote(self._database)}.sqlite_master")
@@ -40,18 +52,19 @@ class MirrorSchema:
 
     @property
     def has_stand_ins(self) -> bool:
+        """Whether a stand-in was ever made here, even if it has been dropped since."""
         return bool(self._stand_ins)
 
     def unusable(self) -> dict[str, str]:
-        """By folded name, why this SQLite cannot use a table."""
+        """Return the reason for each table that this SQLite cannot use, by folded name."""
         return {_table(item): why for item, why in self._in_place() if why}
 
     def loosened(self) -> set[str]:
-        """The tables that lack some of their rules here, because their rows break them."""
+        """Return the folded names of the tables that lack a constraint which their rows break."""
         return {_table(item) for item, why in self._in_place() if not why}
 
     def declared(self) -> tuple[dict[str, str], list[SchemaObject]]:
-        """The main database's definitions, with none hidden by its stand-in."""
+        """Return what `ddl.read_definitions` does, with the real text for each stand-in."""
 
         def real(sql: str) -> str:
             return self._stand_ins[sql][0].sql if sql in self._stand_ins else sql
@@ -63,12 +76,12 @@ class MirrorSchema:
         )
 
     def last_row(self) -> int:
-        """The highest rowid in the main database's sqlite_master."""
+        """Return the highest rowid in the main database's sqlite_master."""
         found = self._internal.run("SELECT rowid FROM main.sqlite_master ORDER BY 1 DESC LIMIT 1")
         return int(found[0][0]) if found else 0
 
     def rows_after(self, last: int) -> list[tuple[str, str, str, str]]:
-        """The kind, name, table and text of each definition that was made since `last_row`."""
+        """Return the kind, name, table and text of each definition made since `last_row`."""
         return self._internal.run(
             "SELECT type, name, tbl_name, sql FROM main.sqlite_master"
             f" WHERE rowid > ? AND sql IS NOT NULL AND {ddl.NOT_INTERNAL} ORDER BY rowid",
@@ -76,15 +89,21 @@ class MirrorSchema:
         )
 
     def listed(self) -> set[str]:
-        """The names of all tables, indexes, views and triggers, but for automatic indexes and
-        shadow tables."""
+        """Return the names of all tables, indexes, views and triggers in the database.
+
+        Automatic indexes and shadow tables are left out.
+        """
         sql = f"SELECT name, sql FROM {quote(self._database)}.sqlite_master WHERE sql IS NOT NULL"
         found = self._internal.run(sql)
         shadows = virtual.shadows(text for _, text in found)
         return {name for name, _ in found if fold(name) not in shadows}
 
     def require_alterable(self, alter: str) -> None:
-        """ALTER TABLE rewrites what mentions the table, and would miss a hidden definition."""
+        """Refuse an ALTER TABLE if a definition that has a stand-in mentions the table.
+
+        ALTER TABLE rewrites the definitions that mention its table, and cannot see the real
+        definition behind a stand-in.
+        """
         said = words(alter.lstrip("; \t\r\n"))
         table = said[4] if said[3] == "." else said[2]
         for item, why in self._in_place():
@@ -94,6 +113,7 @@ class MirrorSchema:
                 )
 
     def clear(self) -> None:
+        """Drop every definition, and set the header pragmas to 0."""
         listed = self.listed()
         for kind, name in self._internal.run(
             f"SELECT type, name FROM {quote(self._database)}.sqlite_master"
@@ -136,7 +156,12 @@ class MirrorSchema:
         self._internal.run(create_in(self._database, sql))
 
     def change(self, old: Catalog, new: Catalog, anew: Collection[str] = ()) -> set[str]:
-        """Change the definitions, and return the tables that were dropped on the way."""
+        """Change the definitions from one catalog to another.
+
+        A table is dropped and created again, empty, if its text, indexes or settings differ, or if
+        `anew` names it. Views and triggers always are. Returns the folded names of the tables that
+        were dropped, derived tables included.
+        """
         before, after = ({s.folded: (s.sql, _parts(c, s)) for s in c.schemas} for c in (old, new))
         kept = {name for name in before if before[name] == after.get(name) and name not in anew}
         kept |= virtual.unchanged(old, new)
@@ -155,7 +180,7 @@ class MirrorSchema:
         return (before.keys() | old.derived.keys()) - kept
 
     def rename(self, renames: Renames) -> bool:
-        """Rename in place, wholly or not at all, and tell which."""
+        """Apply all the renames with ALTER TABLE, or none. Return whether they were applied."""
         database = quote(self._database)
 
         def alter() -> None:
@@ -168,7 +193,8 @@ class MirrorSchema:
             if any(sql.startswith("CREATE") and sql not in texts for sql in catalog.texts()):
                 raise _RenamedOtherwise
 
-        # ALTER would rewrite the user's temporary views and triggers too, which go by names.
+        # ALTER would also rewrite the user's temporary views and triggers, which must keep the
+        # names that they use.
         temporary = "SELECT name FROM temp.sqlite_master WHERE type IN ('view', 'trigger')"
         are_ours = all(name.startswith(OWN_PREFIX) for (name,) in self._internal.run(temporary))
         with suppress(_RenamedOtherwise):
@@ -176,7 +202,11 @@ class MirrorSchema:
         return False
 
     def add_columns(self, old: Schema, new: Schema) -> bool:
-        """Alter a table in place. If that does not give the new text, it must be made anew."""
+        """Add a table's new columns with ALTER TABLE.
+
+        Returns whether the table's text is now exactly that of `new`. If not, the caller must
+        create the table again.
+        """
         database = quote(self._database)
         for column in added_columns.added_definitions(old, new):
             alter = f"ALTER TABLE {database}.{quote(old.name)} ADD COLUMN {column}"
@@ -186,7 +216,10 @@ class MirrorSchema:
         return self._internal.run(text, (old.name,)) == [(new.sql,)]
 
     def loosen(self, schema: Schema, catalog: Catalog, fill: Callable[[], None]) -> None:
-        """Make an empty table again, with those of its rules that let `fill` succeed."""
+        """Create an empty table again and `fill` it, with the strictest definition that works.
+
+        Each index that the rows break gets a stand-in too.
+        """
 
         def remake(sql: str) -> None:
             self._drop("table", schema.name)
@@ -207,7 +240,10 @@ class MirrorSchema:
 
     @contextmanager
     def keeping_temporary_triggers(self) -> Iterator[None]:
-        """Dropping a table takes the user's temporary triggers along, even to make it again."""
+        """Restore the user's temporary triggers after a block that drops and recreates tables.
+
+        SQLite drops a table's temporary triggers along with the table.
+        """
         before = self._internal.run(
             "SELECT name, sql FROM temp.sqlite_master WHERE type = 'trigger'"
         )
@@ -219,7 +255,11 @@ class MirrorSchema:
 
     @contextmanager
     def without_triggers(self, tables: Collection[str], ours_too: bool = False) -> Iterator[None]:
-        """The user's triggers have had their effect already, and SQLite has no switch for them."""
+        """Drop the triggers on these tables for the length of a block, then create them again.
+
+        The rows that a mirror writes already include the effects of the user's triggers, and SQLite
+        has no switch to turn triggers off. Our own capture triggers stay unless `ours_too`.
+        """
         found = [
             (database, name, sql)
             for database in (self._database, "temp")
@@ -238,7 +278,10 @@ class MirrorSchema:
 
     @contextmanager
     def without_indexes(self, schema: Schema) -> Iterator[None]:
-        """Building an index last is one sort, and filling it row by row is many times slower."""
+        """Drop a table's indexes for the length of a block, then create them again.
+
+        Building an index afterwards is one sort. Filling it row by row is many times slower.
+        """
         found = [
             (name, sql)
             for name, table, sql in self._internal.run(
@@ -255,13 +298,14 @@ class MirrorSchema:
 
 
 def _parts(catalog: Catalog, schema: Schema) -> set[str]:
-    """The definitions that change only with their table."""
+    """Return the texts that are created and dropped with a table: its indexes or settings."""
     if schema.is_virtual:
         return virtual.settings(catalog, schema.folded)
     return {index.sql for index in catalog.indexes(schema)}
 
 
 def _stays(item: SchemaObject, kept: Collection[str]) -> bool:
+    """Return whether `change` leaves an object in place, given the tables that it keeps."""
     return item.kind in ("index", "setting", "virtual table") and item.table in kept
 
 

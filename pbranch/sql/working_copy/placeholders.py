@@ -1,7 +1,8 @@
-"""What a mirror creates in place of a definition that it cannot have as declared.
+"""Stand-ins: what a mirror creates in place of a definition that it cannot have as declared.
 
-Either the rows break the definition, or it was written for a newer SQLite. A stand-in has the same
-name, so that the rest of the database works, and the thing itself can be mended or dropped.
+Either the rows break the definition, or the definition was written for a newer SQLite. A stand-in
+has the same name as the real object, so that the rest of the database works, and the user can
+repair or drop the object.
 """
 
 import re
@@ -17,6 +18,7 @@ _COLLATIONS = r"collate \S+"
 
 
 def complaint(item: Schema | SchemaObject, error: sqlite3.Error) -> str:
+    """Return the message that tells the user that this SQLite cannot create a definition."""
     kind = "table" if isinstance(item, Schema) else item.kind
     return (
         f"SQLite {sqlite3.sqlite_version} cannot use the definition of {kind} {item.name!r}"
@@ -25,7 +27,11 @@ def complaint(item: Schema | SchemaObject, error: sqlite3.Error) -> str:
 
 
 def placeholder(item: Schema | SchemaObject, catalog: Catalog, why: str = "") -> str:
-    """Something of the same kind and name that any SQLite can create, and that any rows fit."""
+    """Return the CREATE statement of a stand-in that any SQLite can create and any rows fit.
+
+    It has the kind and name of `item`. The stand-in for a view, trigger or derived table fails when
+    it is used, with `why` in the error.
+    """
     name = f"{quote(item.name)} {_MARK}"
     if isinstance(item, Schema):
         parts = [f"{quote(column.name)} {column.affinity}" for column in item.columns]
@@ -47,7 +53,11 @@ def placeholder(item: Schema | SchemaObject, catalog: Catalog, why: str = "") ->
 
 
 def looser_tables(schema: Schema) -> Iterator[str]:
-    """The table with ever fewer rules. Any rows fit the last, if CHECKs are off while they load."""
+    """Yield three CREATE TABLE statements for a table, each looser than the one before.
+
+    The first drops UNIQUE and NOT NULL, the second also collations, and the third also the
+    expressions of generated columns. Any rows fit the third, if CHECKs are off while they load.
+    """
     parts, options = split_table(schema.sql)
     count = len(schema.columns)
     columns = [_without(_RULES, part, nested=False) for part in parts[:count]]
@@ -62,7 +72,10 @@ def looser_tables(schema: Schema) -> Iterator[str]:
 
 
 def _without(phrase: str, part: str, nested: bool) -> str:
-    """Take a phrase of keywords out of a column's definition, and in parentheses if `nested`."""
+    """Blank out the keywords that match the pattern `phrase` in a column's definition.
+
+    Matches inside parentheses are blanked only if `nested`.
+    """
     found, depth = list(tokens(part)), 0
     said = [re.sub(r"\s", "_", fold(token[1])) for token in found]
     for at, token in enumerate(found):

@@ -1,7 +1,12 @@
-"""Where a mirror's rows live: in memory, in a temporary file, or in a copy that is kept on disk.
+"""Where a working copy lives: in memory, in a temporary file, or in the cache as a kept copy.
 
-A kept copy is only a cache. It is checked before each statement, and one that fails gives way to an
-empty database in memory, which the mirror fills again.
+A new workspace takes the nearest kept copy, if the snapshot is large and the cache has one.
+Otherwise it starts as a temporary database, which is saved to the cache at the end if it has grown
+large. The working copies of a database in memory stay in memory.
+
+A kept copy is only a cache, and anyone may delete or damage its file. So the file's *stamp*, its
+size and modification time, is checked before each statement. A damaged copy is replaced by an empty
+database in memory, which the mirror fills again.
 """
 
 import gc
@@ -21,35 +26,43 @@ from pbranch.storage.store import Store
 from persistence.connection import uri
 
 MIN_ROWS = 20_000
-"""Fewer load so quickly that they are not kept."""
-_MOST_BRANCHES = 64  # to look through for one that needs a copy
+"""A working copy with fewer rows loads so quickly that it is not kept."""
+_MOST_BRANCHES = 64  # how many branches to examine when deciding whether to duplicate a copy
 _CACHE_KIB = 64 << 10
 _FAILURES = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_IOERR}
-# Once the copy is open, these are about a file that the user named.
+# Once the copy is open, these errors are about some other file, which the user's SQL named.
 _FAILURES_TO_OPEN = {sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_NOTADB}
 _STATISTICS = {"sqlite_stat1", "sqlite_stat4"}
 _BASE = sqlite3.Connection
-_large: "WeakSet[Workspace]" = WeakSet()  # those in use that would leave a copy
+_large: "WeakSet[Workspace]" = WeakSet()  # the open workspaces whose copies would be kept
 
 
 class Workspace:
-    """Connect to or attach `location`, give its mirror to `start`, and end with `leave` before the
-    connection closes and `put_back` after."""
+    """The place of one working copy, from its opening until it goes back to the cache.
+
+    Use it in this order:
+
+    1. Connect to `location`, or attach it.
+    2. Call `start` with the mirror of that database.
+    3. Call `leave` before the connection closes, and `put_back` after.
+    """
 
     def __init__(self, store: Store, wanted: SnapshotValue | None) -> None:
+        """Choose a location for a copy of `wanted`. With None, no kept copy is taken."""
         self._store = store
         self._disk = disk = store.disk
         self._database = disk.first_commit() if disk else b""
         self.location = ":memory:" if disk is None else ""
         self.damaged = False
-        self.is_customized = False  # by a setting that the next user must not inherit
-        self._is_large = self._is_open = self._has_forked = self._journals_on_disk = False
-        self._entry: cache_folder.Entry | None = None
+        self.is_customized = False  # True after a pragma that the next user must not inherit
+        self._is_large = self._is_open = self._has_duplicated = self._journals_on_disk = False
+        self._entry: cache_folder.Entry | None = None  # the kept copy that was taken
         self._reserved: cache_folder.Entry | None = None  # where a new copy is to be saved
-        self._stamp = 0, 0
+        self._stamp = 0, 0  # the file's stamp after our last write
         self._committed = 0  # the file's size outside a transaction, which nothing of ours lowers
-        self._resumed: MirrorState | None = None
-        self._leaving: tuple[MirrorState, tuple[int, int]] | None = None  # with its stamp
+        self._resumed: MirrorState | None = None  # what the kept copy holds, until `start`
+        # The state and stamp that `leave` found, for the manifest that `put_back` writes.
+        self._leaving: tuple[MirrorState, tuple[int, int]] | None = None
         self._give_up: WeakMethod[Callable[[], None]] | None = None
         is_wanted = wanted is not None and _rows(wanted) >= MIN_ROWS
         if wanted and is_wanted and not (self._borrow(wanted) or self._take(wanted)) and _large:
@@ -57,7 +70,10 @@ class Workspace:
             self._take(wanted)
 
     def lend_through(self, give_up: Callable[[], None]) -> None:
-        """Let others duplicate this copy. The method `give_up` puts it back, unless in use."""
+        """Let other workspaces of this process borrow this copy while it is idle.
+
+        `give_up` is a bound method that puts the copy back in the cache, unless it is in use.
+        """
         self._give_up = WeakMethod(give_up)
 
     def _borrow(self, wanted: SnapshotValue) -> bool:
@@ -66,7 +82,7 @@ class Workspace:
             give_up = other._give_up and other._give_up()
             if not (give_up and other._store is self._store and other._is_near(wanted)):
                 continue
-            if self._has_like_at_rest(other._mirror.state, wanted):
+            if self._has_equivalent_at_rest(other._mirror.state, wanted):
                 return False
             give_up()
             if other not in _large and self._take(wanted):
@@ -81,54 +97,60 @@ class Workspace:
         return state.snapshot.shares(wanted) or manifest.is_near(state, wanted)
 
     def is_worth_exchanging(self, wanted: SnapshotValue) -> bool:
-        """Should this copy be put back for the nearest one, rather than catch up with `wanted`?"""
+        """Return whether to put this copy back and take the nearest, rather than catch up."""
         if not (self._entry or self._reserved) or self._is_near(wanted):
             return False
         return self.is_sound() and self._is_keepable()
 
     @property
     def is_kept(self) -> bool:
+        """Whether the database is a kept copy that was taken from the cache."""
         return self._entry is not None
 
     @property
     def is_to_be_saved(self) -> bool:
+        """Whether the database is a temporary one that has a place reserved in the cache."""
         return self._reserved is not None
 
     def _take(self, wanted: SnapshotValue) -> bool:
+        """Take the nearest kept copy that is free, and return whether there was one."""
         resting = cache_folder.at_rest(self._database) if self._disk else []
         while self._disk and (found := manifest.nearest(resting, wanted, self._disk)):
             resting = [other for other in resting if other[0] != found.path]
-            with suppress(OSError):  # another was quicker
+            with suppress(OSError):  # another process took it first
                 entry = cache_folder.Entry(self._database, found.path)
                 if entry.stamp() == found.stamp:
                     self._entry, self._stamp, self._resumed = entry, found.stamp, found.state
                     self._committed = found.stamp[0]
                     self.location = uri(entry.copy, "mode=rw&nolock=1")
                     if not found.is_near:
-                        self._fork(found.state, users=1)
+                        self._leave_duplicate(found.state, users=1)
                     return True
                 entry.discard()
         return False
 
     def before_large_change(self) -> None:
-        """Leave a duplicate for other branches. The kept copy must have nothing uncommitted."""
-        if self._entry and not self._has_forked and self._is_keepable():
-            self._has_forked = True
-            self._fork(self._mirror.state, users=2)  # one is our own branch
+        """Leave a duplicate of the kept copy in the cache, if another branch needs it as it is.
 
-    def _fork(self, state: MirrorState, users: int) -> None:
-        """Leave a duplicate of the kept copy at rest, if it suits this many branches as it is."""
+        This happens at most once. The copy must have no open transaction's writes in it.
+        """
+        if self._entry and not self._has_duplicated and self._is_keepable():
+            self._has_duplicated = True
+            self._leave_duplicate(self._mirror.state, users=2)  # one is our own branch
+
+    def _leave_duplicate(self, state: MirrorState, users: int) -> None:
+        """Put a duplicate of the kept copy at rest, if it is near at least `users` branches."""
         assert self._entry is not None
         with suppress(OSError, Error):
             branches = islice(self._store.read().branches.values(), _MOST_BRANCHES)
             suited = (b.snapshot for b in branches if manifest.is_near(state, b.snapshot))
             if len(found := list(islice(suited, users))) < users:
                 return
-            if not self._has_like_at_rest(state, found[0]):
+            if not self._has_equivalent_at_rest(state, found[0]):
                 self._entry.duplicate(partial(manifest.describe, state))
 
-    def _has_like_at_rest(self, state: MirrorState, wanted: SnapshotValue) -> bool:
-        """Is there a free copy that is near a snapshot, and has all the tables of this state?"""
+    def _has_equivalent_at_rest(self, state: MirrorState, wanted: SnapshotValue) -> bool:
+        """Return whether a free copy is near `wanted`, and has loaded every table of `state`."""
         resting = cache_folder.at_rest(self._database)
         return any(
             other.state.loaded >= state.loaded and manifest.is_near(other.state, wanted)
@@ -136,6 +158,7 @@ class Workspace:
         )
 
     def start(self, mirror: Mirror) -> None:
+        """Set up the opened database, and tell its mirror what a kept copy already holds."""
         self._mirror, self._name = mirror, quote(mirror.database)
         if self._disk is not None:
             self._journals_on_disk = True
@@ -147,8 +170,11 @@ class Workspace:
         self.note_size()
 
     def note_size(self) -> None:
-        """A place is reserved early so that `gc` can cancel it: the rows that were deleted
-        meanwhile may still be in the free pages."""
+        """Reserve a place in the cache, once the loaded rows are enough to be worth keeping.
+
+        The place is reserved this early so that a garbage collection can cancel it. Rows that are
+        deleted meanwhile may still be in the database's free pages, and must not be kept.
+        """
         if self._is_large or not self._disk or _loaded_rows(self._mirror.state) < MIN_ROWS:
             return
         self._is_large = True
@@ -158,7 +184,10 @@ class Workspace:
             _large.add(self)
 
     def is_sound(self) -> bool:
-        """Has nobody else touched the file? One that was deleted can no longer be touched."""
+        """Return whether nobody else has changed the kept copy's file.
+
+        A deleted file counts as sound: we still have it open, and nobody else can reach it.
+        """
         stamp = self._stamp if self._entry is None else self._entry.stamp()
         if stamp is None and self._journals_on_disk:
             self._keep_journal_in_memory()
@@ -167,19 +196,25 @@ class Workspace:
         return not self.damaged
 
     def _keep_journal_in_memory(self) -> None:
-        """SQLite opens no journal beside a file that was deleted."""
+        """Move SQLite's journal to memory, since SQLite opens none beside a deleted file."""
         with self._mirror.internal.own(), suppress(sqlite3.OperationalError):
             mode = self._mirror.internal.value(f"PRAGMA {self._name}.journal_mode = MEMORY")
             self._journals_on_disk = mode != "memory"
 
     def is_cut_short(self) -> bool:
-        """The part of `is_sound` that is quick enough to ask for each row."""
+        """Return whether the copy is truncated, or already known to be damaged.
+
+        This is the part of `is_sound` that is quick enough to run for each fetched row.
+        """
         if self._entry is not None and self._entry.size() < self._stamp[0]:
             self.damaged = True
         return self.damaged
 
     def note_writes(self) -> None:
-        """After statements of ours or the user's, which may have changed the file."""
+        """Record the file's stamp after statements, ours or the user's, that may have written.
+
+        A file that is shorter than it must be is marked as damaged.
+        """
         stamp = None if self._entry is None or self.damaged else self._entry.stamp()
         if stamp is not None and stamp != self._stamp:
             internal, least = self._mirror.internal, self._stamp[0]
@@ -191,7 +226,7 @@ class Workspace:
             self._stamp, self.damaged = stamp, stamp[0] < least
 
     def is_to_blame(self, error: BaseException) -> bool:
-        """Did the kept copy cause this error? It then counts as damaged."""
+        """Return whether a damaged kept copy caused this error, and if so mark it as damaged."""
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if self._entry is not None and (
             code in _FAILURES
@@ -203,10 +238,10 @@ class Workspace:
         return self.damaged
 
     def replace(self, state: MirrorState) -> None:
-        """Give up a damaged copy for a database in memory, with these definitions and no rows."""
+        """Replace a damaged copy with a database in memory, with these definitions and no rows."""
         mirror, internal = self._mirror, self._mirror.internal
         with internal.own(), internal.setting("query_only", 0):
-            internal.run("PRAGMA writable_schema = ON")  # or unreadable definitions stop it all
+            internal.run("PRAGMA writable_schema = ON")  # so that corrupt definitions are ignored
             if internal.is_reading():  # SQLite would free the pages under the reader
                 raise sqlite3.OperationalError(
                     "the kept working copy was damaged: close the cursors"
@@ -230,11 +265,14 @@ class Workspace:
                     internal.run(create_in("temp", sql))
 
     def leave(self) -> None:
-        """Prepare to keep the rows, which the caller knows to be those that the mirror reflects."""
+        """Prepare the copy to be kept, while its connection is still open.
+
+        The caller must know that the database holds exactly what the mirror's state says.
+        """
         if not (self._entry or self._reserved) or self.is_customized or not self.is_sound():
             return
         with suppress(OSError, sqlite3.Error), self._mirror.internal.own():
-            for table in self._mirror.schema.listed() & _STATISTICS:  # the connection's own
+            for table in self._mirror.schema.listed() & _STATISTICS:  # ANALYZE is not passed on
                 self._mirror.internal.run(f"DROP TABLE {self._name}.{table}")
                 self.note_writes()
             if self._is_keepable():
@@ -243,7 +281,7 @@ class Workspace:
                 self._leaving = self._mirror.state, self._stamp
 
     def _is_keepable(self) -> bool:
-        """Does the database hold enough rows, and nothing but what its mirror's state says?"""
+        """Return whether the database has enough rows, and only what its mirror's state says."""
         mirror = self._mirror
         if (
             self.is_customized
@@ -259,6 +297,7 @@ class Workspace:
             return mirror.schema.listed() - {"sqlite_sequence"} == declared
 
     def _save(self, entry: cache_folder.Entry) -> None:
+        """Copy the temporary database into the cache entry that was reserved for it."""
         internal = self._mirror.internal
         pages, size = (internal.value(f"PRAGMA {self._name}.page_{n}") for n in ("count", "size"))
         entry.require_room(pages * size)
@@ -270,7 +309,7 @@ class Workspace:
             raise OSError("the copy was cut short")
 
     def put_back(self) -> None:
-        """Without a `leave` that succeeded, the copy is thrown away."""
+        """Put the copy at rest in the cache. Unless `leave` succeeded, throw it away instead."""
         entry, leaving = self._entry or self._reserved, self._leaving
         self._entry = self._reserved = self._leaving = None
         _large.discard(self)
@@ -282,9 +321,9 @@ class Workspace:
 
 
 def prepare_temporary(mirror: Mirror) -> None:
-    """Set up a database on disk that nobody else uses, and that need not survive a crash.
+    """Set the pragmas for a private database on disk that need not survive a crash.
 
-    Its journal is on disk too, as a migration makes that as large as the table.
+    Its journal is on disk too, because a migration makes the journal as large as the table.
     """
     for setting in (
         *("locking_mode = EXCLUSIVE", "journal_mode = PERSIST", "synchronous = OFF"),
