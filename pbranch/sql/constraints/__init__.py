@@ -1,4 +1,4 @@
-"""Finding the constraints that a change breaks, at the cost of that change.
+"""Finding the constraints that a change breaks, at a cost that follows the size of the change.
 
 Start with `checker.py`. `table_rules.py` says which rows a check must look at.
 """

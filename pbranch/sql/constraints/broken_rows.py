@@ -13,9 +13,11 @@ from pbranch.sql.constraints.checker import (
 
 
 def broken_rows(state: State) -> Iterator[str]:
-    """Name each such table once. History is left out: it cannot be mended.
+    """Yield a message for each table on a branch whose rows break its constraints.
 
-    Costs a load of the tables that have constraints, then the differences between branches.
+    A table that several branches share is named once. History is left out, since it cannot be
+    repaired. Costs a load of the tables that have constraints, then the differences between
+    branches.
     """
     mirror = scratch_mirror(finds_suspects=True)
     seen: set[object] = set()

@@ -1,4 +1,13 @@
-"""Finding the constraints that a new snapshot breaks and the old one did not."""
+"""Finding the constraints that a new snapshot breaks and the old one did not.
+
+A check starts from the old rows, lets SQLite try the changes, and rolls them back. It looks only at
+what the changes can break, which `table_rules.py` works out. Many changes can be tried by
+themselves, in an empty table. The others need whole tables, in a working copy that stays open from
+one check to the next.
+
+An *orphan* is a row whose foreign key finds no parent. An orphan that the old snapshot already had
+is not reported.
+"""
 
 import sqlite3
 from collections.abc import Mapping
@@ -23,26 +32,26 @@ from pbranch.storage.pinned import PinnedSnapshot
 from pbranch.storage.store import Store
 from persistence import forks
 
-_AT_ONCE = 10_000
+_AT_ONCE = 10_000  # how many changed rows are tried in one batch
 
 
 class _Needs(NamedTuple):
-    """What a check must look at. Tables go by folded name."""
+    """What a check must look at. The two sets hold the folded names of tables."""
 
-    alone: set[str]  # their changed rows, each by itself
-    whole: set[str]  # their changed rows, among all the others
-    children: dict[Schema, Suspects]  # their foreign keys
+    alone: set[str]  # tables whose changed rows can be tried in an empty table
+    whole: set[str]  # tables whose changed rows must be tried among all their other rows
+    children: dict[Schema, Suspects]  # tables to search for orphans
 
 
 class Checker:
-    """Checks only what the changes can break. Where that takes whole tables, they are in a mirror
-    that stays warm from one check to the next."""
+    """Checks changes against constraints, and keeps its working copies for the next check."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
         self._idle: list[_WholeTables] = []
 
     def forget(self) -> None:
+        """Close the idle working copies."""
         with suppress(IndexError):
             while True:
                 self._idle.pop().close()
@@ -50,6 +59,7 @@ class Checker:
     def require(
         self, before: PinnedSnapshot, after: SnapshotValue, foreign_keys: bool = True
     ) -> None:
+        """Raise ConstraintError for the first constraint that `after` newly breaks."""
         for found in self.violations(before, after, foreign_keys):
             raise ConstraintError(
                 f"row {brief(found.key)} of {found.schema.name!r}: {found.reason}"
@@ -62,8 +72,11 @@ class Checker:
         foreign_keys: bool,
         sound: Mapping[str, RowMap] | None = None,
     ) -> list[Violation]:
-        """List what `after` breaks. Every row of a table with new rules is tried, but for those
-        that are given as `sound`."""
+        """List the constraints that `after` breaks and `before` did not.
+
+        Only changed rows are tried, unless a table has new rules. Then all its rows are, except
+        those that `sound` gives, by folded name, as known to be valid.
+        """
         old = before.snapshot
         kept = {n: old.tables[n].rows for n in after.tables if has_same_rules(old, after, n)}
         kept |= sound or {}
@@ -88,11 +101,12 @@ class Checker:
         after: SnapshotValue,
         needs: _Needs,
     ) -> list[Violation]:
+        """Run the checks that need whole tables, in an idle working copy or a new one."""
         wanted: SnapshotValue | None = without_triggers_and_views(
             list(start.values()), after.catalog
         )
         while True:
-            # Out of its place while in use, so that one left half updated is never used again.
+            # A copy leaves `_idle` while in use, so that a half updated one is never used again.
             tables = None
             with suppress(IndexError):
                 tables = self._idle.pop()
@@ -112,7 +126,7 @@ class Checker:
                         return found
             except BaseException as error:
                 if not tables.workspace.is_to_blame(error):
-                    tables.workspace.damaged = True  # or it would be kept
+                    tables.workspace.damaged = True  # so that the cache does not keep it
                     tables.close()
                     raise
             tables.close()
@@ -120,6 +134,8 @@ class Checker:
 
 
 class _WholeTables:
+    """A working copy for checks, with its workspace. `start` opens it on first use."""
+
     def __init__(self, store: Store, wanted: SnapshotValue | None) -> None:
         self.workspace = Workspace(store, wanted)
         self._mirror: Mirror | None = None
@@ -146,6 +162,11 @@ class _WholeTables:
 def _needs(
     redefined: list[str], start: dict[str, TableValue], after: SnapshotValue, foreign_keys: bool
 ) -> _Needs:
+    """Work out what to check for the changes from the tables `start` to the snapshot `after`.
+
+    `redefined` names the old tables that were dropped or got new rules. Any child of those may have
+    lost its parent.
+    """
     catalog = after.catalog
     changed, whole, doubtful = set(), set(), {}
     parents: dict[str, list[Key] | None] = dict.fromkeys(redefined)
@@ -156,7 +177,7 @@ def _needs(
             continue
         changed.add(name)
         rules = rules_of(table.schema, catalog)
-        if rules is None:  # loading it says why
+        if rules is None:  # SQLite cannot read its definition, and loading it will say why
             whole.add(name)
             continue
         reach = rules.reach(changes(), after if foreign_keys else None)
@@ -177,6 +198,7 @@ def _needs(
 
 
 def _each_alone(before: TableValue, after: TableValue, catalog: Catalog) -> list[Violation]:
+    """Try a table's changed rows in an empty table, and list the violations."""
     schema = after.schema
     found: list[Violation] = []
     changes = rowdiff.changes(before.rows, after.rows)
@@ -200,13 +222,14 @@ def _with_all_rows(
     after: SnapshotValue,
     needs: _Needs,
 ) -> list[Violation]:
+    """Try the changes in a mirror that has whole tables, list the violations, and roll back."""
     old = before.snapshot
     mirror.follow(without_triggers_and_views(list(start.values()), after.catalog), before.keep)
     mirror.load(needs.whole | _involved(list(needs.children)))
     mirror.internal.run("BEGIN")
     found, loosened = [], mirror.schema.loosened()
     for name in sorted(needs.whole):
-        broken = _try(mirror, start[name], after.tables[name])
+        broken = _try_changes(mirror, start[name], after.tables[name])
         found += (
             violations_of_changes(start[name], after.tables[name], after.catalog)
             if name in loosened
@@ -234,7 +257,7 @@ def _mirror_at(location: str, finds_suspects: bool = False) -> Mirror:
 
 
 def scratch_mirror(*, finds_suspects: bool = False) -> Mirror:
-    """Make a mirror that lives in memory until it grows large."""
+    """Make a mirror whose database is in memory until it grows large. The caller closes it."""
     mirror = _mirror_at("", finds_suspects)
     prepare_temporary(mirror)
     return mirror
@@ -243,37 +266,39 @@ def scratch_mirror(*, finds_suspects: bool = False) -> Mirror:
 def violations_of_changes(
     before: TableValue, after: TableValue, catalog: Catalog
 ) -> list[Violation]:
-    """The changed rows that a table refuses, whatever is wrong with its others. O(rows)."""
+    """List the changed rows that a table refuses, even if its other rows are invalid. O(rows)."""
     empty = TableValue(after.schema)
     changed = [key for key, _, _ in rowdiff.changes(before.rows, after.rows)]
     others = before.edited(dict.fromkeys(changed))
     mirror = scratch_mirror()
     with closing(mirror.internal.connection):
         mirror.follow(SnapshotValue.of([empty], catalog.indexes(after.schema)))
-        _try(mirror, empty, others)
-        return _try(mirror, others, after)
+        _try_changes(mirror, empty, others)
+        return _try_changes(mirror, others, after)
 
 
 def has_same_rules(old: SnapshotValue, new: SnapshotValue, name: str) -> bool:
-    """Do the rows that suit a table in the old snapshot suit it in the new one?"""
+    """Return whether rows that are valid in a table of `old` are valid in that table of `new`."""
     was, schema = old.tables.get(name), new.tables[name].schema
     rules = [{i.sql for i in side.catalog.indexes(schema) if i.guards} for side in (old, new)]
     return was is not None and was.schema.sql == schema.sql and rules[0] >= rules[1]
 
 
 def without_triggers_and_views(tables: list[TableValue], catalog: Catalog) -> SnapshotValue:
-    """These tables with their indexes, and no triggers or views."""
+    """Return a snapshot of these tables and the catalog's indexes, with no other objects."""
     indexes = [item for item in catalog.objects if item.kind == "index"]
     return SnapshotValue.of(sorted(tables, key=lambda table: table.schema.name), indexes)
 
 
 def _involved(children: list[Schema]) -> set[str]:
+    """Return the folded names of these child tables and of their parents."""
     return {name for schema in children for name in (schema.folded, *schema.parents)}
 
 
 def orphan_id(orphan: Violation) -> tuple[object, ...]:
+    """Return a value by which the same orphan is recognised in two snapshots."""
     return orphan.schema.id, orphan.key, orphan.parent and orphan.parent.cells
 
 
-def _try(mirror: Mirror, before: TableValue, after: TableValue) -> list[Violation]:
+def _try_changes(mirror: Mirror, before: TableValue, after: TableValue) -> list[Violation]:
     return list(refused(mirror, after.schema, partial(rowdiff.changes, before.rows, after.rows)))

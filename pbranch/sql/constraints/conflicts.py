@@ -1,4 +1,7 @@
-"""Describing a constraint that a merge breaks: which rows it involves, and what would settle it."""
+"""The constraint check of a merge, which turns each violation into a conflict.
+
+A conflict says which rows are involved, and what would settle it.
+"""
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -30,7 +33,8 @@ def merge_check(
 ) -> Check:
     """Make the constraint check for a merge of two snapshots.
 
-    The orphans that we have already may stay, and with `their_orphans` so may those that they have.
+    Rows that already lack their parent in `ours` are no conflict. With `their_orphans`, neither are
+    the rows that already lack it in `theirs`.
     """
 
     @cache
@@ -56,6 +60,8 @@ def merge_check(
 
 
 class _Describer:
+    """Turns violations into conflicts, with each side's version of the rows involved."""
+
     def __init__(
         self,
         violations: Sequence[Violation],
@@ -70,11 +76,12 @@ class _Describer:
         self._mirrors: dict[tuple[str, int | None], Mirror] = {}
 
     def conflict(self, found: Violation) -> ConflictValue | None:
+        """Describe one violation. Return None if it only follows from another violation."""
         schema, columns, reason = found.schema, found.columns, found.reason
         related = [] if found.rival is None else [(schema, found.rival)]
         if found.parent and found.parent.terms:
             if self._find(found.parent, None) is not None:
-                return None  # it is there, but in a conflict of its own
+                return None  # the parent exists, but was refused and has a conflict of its own
             keys = (self._find(found.parent, side) for side in (1, 2))
             parent = self._snapshot.tables[found.parent.table].schema
             related += [(parent, key) for key in keys if key is not None][:1]
@@ -103,9 +110,11 @@ class _Describer:
         return {side: shown(schema, rows.get(key)) for side, rows in sides}
 
     def _find(self, parent: Parent, side: int | None) -> Key:
-        """Look among the rows in which a side differs from the merge, or else among those refused.
+        """Return the key of a missing parent on one side (1 is ours, 2 is theirs), or None.
 
-        All others were in the check, which would have found them. O(changes), once.
+        Only the rows in which that side differs from the merge are searched. If `side` is None, the
+        merged rows that the check refused are searched instead. The check would have found the
+        parent among any other rows. O(changes), once for each table and side.
         """
         place = parent.table, side
         if place not in self._mirrors:

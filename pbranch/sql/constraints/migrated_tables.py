@@ -1,11 +1,13 @@
-"""Sparing a merge the check of every row, where the other side migrated a table.
+"""Sparing a merge the check of every row, where their side migrated a table.
 
-A constraint check tries the rows that differ from a version that is known to be sound. Usually that
-is our side. But if their side gave the table new rules, our rows have never met those. Their rows
-have, so only the rows that the merge took from us or combined need trying.
+A constraint check tries only the rows that differ from a version known to be *sound*, that is, to
+satisfy the constraints. Usually that version is ours. But if their side gave the table new rules,
+our rows were never tried against those. Their rows were, so only the rows that the merge took from
+our side or combined need trying.
 
-Foreign keys tie a table to others, which they may not have as the result does. A row is then known
-to be sound only if both sides have it: they vouch for the new rules, and we for the foreign keys.
+Foreign keys tie a table to other tables, which may differ between their side and the result. A row
+then counts as sound only if both sides have it: their side vouches for the new rules, and our side
+for the foreign keys.
 """
 
 from pbranch.identity.counterparts import counterpart, counterparts
@@ -26,7 +28,10 @@ from pbranch.sql.constraints.checker import has_same_rules
 def sound_rows(
     ours: SnapshotValue, theirs: SnapshotValue, result: SnapshotValue, merged: Merged
 ) -> dict[str, RowMap]:
-    """Give by folded name the rows that need no check, for each table that has their rules."""
+    """Return the rows that need no check, for each table whose new rules came from their side.
+
+    The result is keyed by folded name.
+    """
     found = {}
     for name in result.catalog.guarded.intersection(result.tables):
         table = result.tables[name]
@@ -53,7 +58,10 @@ def sound_rows(
 def _has_rules_of(
     side: SnapshotValue, own: TableValue, result: SnapshotValue, table: TableValue
 ) -> bool:
-    """Does a side's table enforce every rule of the result's? A plain new column adds no rule."""
+    """Return whether a side's table `own` enforces every rule of the result's `table`.
+
+    A plain new column adds no rule.
+    """
     guards = [
         {words(index.sql) for index in snapshot.catalog.indexes(version.schema) if index.guards}
         for snapshot, version in ((side, own), (result, table))
@@ -76,7 +84,10 @@ def _has_rules_of(
 
 
 def _compares_alike(old: Schema, new: Schema, links: set[tuple[Place, Place]]) -> bool:
-    """Do the table's ends of these foreign keys still match the values that they matched?"""
+    """Return whether a table's ends of these foreign keys still match the same values.
+
+    They do if the affinities, the collations and the shapes of its foreign keys are unchanged.
+    """
     linked = {column for link in links for table, column in link if table == new.id}
     affinities = [{c.id: c.affinity for c in s.columns if c.id in linked} for s in (old, new)]
     collations = [

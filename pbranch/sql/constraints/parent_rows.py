@@ -17,17 +17,21 @@ class Parent(NamedTuple):
 
     table: str  # folded
     terms: tuple[str, ...]  # as `parent_terms` gives them
-    cells: Row
+    cells: Row  # the child's values in the foreign key's columns
 
 
 def parent_terms(internal: InternalCursor, schema: Schema, foreign: ForeignKey) -> tuple[str, ...]:
-    """As SQL, what each column of a child is compared with. Nothing if the parent lacks that."""
+    """Return the SQL expression that each column of a foreign key is compared with.
+
+    `schema` is the parent's. The result is empty if the parent lacks the columns.
+    """
     if named := foreign.targets:
         known = {fold(column.name) for column in schema.columns}
         return tuple(f"parent.{quote(n)}" for n in named if known.issuperset(map(fold, named)))
     if len(foreign.columns) != len(schema.key):
         return ()
-    # Unnamed, they are the primary key, whose index may have other collations than its columns.
+    # A foreign key that names no columns refers to the primary key, whose index may have other
+    # collations than its columns.
     indexed = internal.run(
         "SELECT part.name, part.coll FROM pragma_index_list(?) AS list,"
         " pragma_index_xinfo(list.name) AS part WHERE list.origin = 'pk' AND part.key",
@@ -41,13 +45,16 @@ def parent_terms(internal: InternalCursor, schema: Schema, foreign: ForeignKey) 
 
 
 def matching(schema: Schema, terms: Sequence[str], values: Sequence[str]) -> str:
-    """The end of a query for the parent of these values. The plus takes their affinity away."""
+    """Return the FROM and WHERE clauses that find the parent of these values.
+
+    The unary plus removes each value's affinity, so that the parent column's applies.
+    """
     same = " AND ".join(f"{term} = +{value}" for term, value in zip(terms, values))
     return f"FROM {quote(schema.name)} AS parent WHERE {same}"
 
 
 def parent_key(mirror: Mirror, parent: Parent) -> Key:
-    """The key of that row in a mirror, or None."""
+    """Return the key of the row in a mirror that a foreign key asks for, or None."""
     schema = mirror.state.snapshot.tables[parent.table].schema
     mirror.load([parent.table])
     where = matching(schema, parent.terms, "?" * len(parent.cells))

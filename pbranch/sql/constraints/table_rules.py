@@ -1,7 +1,8 @@
-"""What a table's constraints need to know beyond the row itself.
+"""Deciding which other rows a constraint check must look at, beyond the changed rows.
 
-NOT NULL, CHECK and DEFAULT need the row alone, and a foreign key to a primary key is a lookup in
-the parent's row map. Only what is left needs whole tables in SQLite.
+NOT NULL, CHECK and DEFAULT need only the row itself. A foreign key to a primary key needs one
+lookup in the parent's row map. Only the remaining cases, such as a change to a UNIQUE column or the
+deletion of a parent, need whole tables in SQLite.
 """
 
 from collections.abc import Iterable
@@ -22,18 +23,23 @@ from pbranch.schema.sqltext import create_in, fold, names
 class Reach(NamedTuple):
     """What some changes to a table might break outside their own rows."""
 
-    unique: bool
+    unique: bool  # they might collide with another row in a unique index
     children: bool  # they might leave rows of other tables without a parent
-    doubtful: list[Key]  # the rows whose parents no lookup found
+    doubtful: list[Key]  # the changed rows whose parents no lookup found
 
     @property
     def is_local(self) -> bool:
+        """Whether the changed rows can be checked alone."""
         return not (self.unique or self.children or self.doubtful)
 
 
 @lru_cache(maxsize=256)
 def _unique_names(sql: str, indexes: tuple[SchemaObject, ...]) -> set[str]:
-    """The names in a table's unique indexes. A key that compares exactly needs no index."""
+    """Return the folded names that a table's UNIQUE constraints and unique indexes mention.
+
+    A primary key column counts only if its collation is not BINARY, since the row map already keeps
+    exact keys unique.
+    """
     with ddl.scratch() as connection:
         connection.execute(create_in("main", sql))
         (table,) = connection.execute("SELECT name FROM sqlite_master").fetchone()
@@ -58,7 +64,10 @@ def _folded(found: Iterable[str]) -> tuple[str, ...]:
 
 
 class TableRules:
-    """Raises InputError if this SQLite cannot read the definitions."""
+    """The columns of one table that its unique indexes and foreign keys, in or out, depend on.
+
+    The constructor raises InputError if this SQLite cannot read the definitions.
+    """
 
     def __init__(self, schema: Schema, catalog: Catalog) -> None:
         self._schema = schema
@@ -77,13 +86,19 @@ class TableRules:
         self._unique, self._referenced = self._places(unique), self._places(referenced)
 
     def _places(self, found: set[str]) -> list[int]:
-        """The places in a row that these names depend on. A generated column may on any."""
+        """Return the indexes in a row of the cells that these column names depend on.
+
+        A generated column may depend on any cell.
+        """
         schema = self._schema
         every = any(column.generated and fold(column.name) in found for column in schema.columns)
         return [at for at, name in enumerate(schema.value_names) if every or fold(name) in found]
 
     def reach(self, changes: Iterable[Change], after: SnapshotValue | None) -> Reach:
-        """`after` has the parents. Without it, foreign keys do not count."""
+        """Work out what these changes might break outside their own rows.
+
+        Parents are looked up in the snapshot `after`. If that is None, foreign keys are ignored.
+        """
         unique = children = False
         doubtful = []
         foreign_keys = [(key, self._places(set(key.columns))) for key in self._foreign_keys]
@@ -101,7 +116,11 @@ class TableRules:
         return Reach(unique, children and after is not None, doubtful)
 
     def _has_parent(self, foreign: ForeignKey, cells: Row, after: SnapshotValue) -> bool:
-        """An exact match is one under any collation. False only means that none was found."""
+        """Return whether a row's foreign key is NULL, or a lookup by key finds its parent.
+
+        True is certain, since an exact match is a match under any collation. False only means that
+        SQLite must be asked.
+        """
         parent = after.tables.get(foreign.parent)
         if parent is None or not parent.schema.key or not set(foreign.columns) <= set(self._names):
             return False
@@ -121,6 +140,7 @@ def _differ(old: Row, new: Row, places: list[int]) -> bool:
 
 @lru_cache(maxsize=64)
 def rules_of(schema: Schema, catalog: Catalog) -> TableRules | None:
+    """Return a table's `TableRules`, or None if this SQLite cannot read the definitions."""
     try:
         return TableRules(schema, catalog)
     except InputError:

@@ -16,30 +16,33 @@ from pbranch.sql.constraints.parent_rows import Parent, matching, parent_terms
 from pbranch.sql.working_copy.internal_cursor import is_refusal
 from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
 
-_FEW = 900
+_FEW = 900  # the most keys to list in a query
 
 
 class Violation(NamedTuple):
+    """One row that breaks a constraint, with the columns involved and a message for the user."""
+
     schema: Schema
     key: Key
     columns: tuple[str, ...]
     reason: str
     rival: Key = None  # the row that holds the same UNIQUE value
-    parent: Parent | None = None
+    parent: Parent | None = None  # the missing row, if a foreign key is broken
     blank: tuple[str, ...] = ()  # every NOT NULL column that is NULL: SQLite names only the first
 
 
 class Suspects(NamedTuple):
     """The only rows of a table that can have become orphans."""
 
-    children: list[Key]
-    parents: dict[str, list[Key] | None]  # those of these rows, by table; None stands for any
+    children: list[Key]  # its changed rows whose parents no lookup found
+    # Its rows that refer to these deleted keys, by parent table. None stands for any key.
+    parents: dict[str, list[Key] | None]
 
 
 def refused(
     mirror: Mirror, schema: Schema, changes: Callable[[], Iterable[Change]]
 ) -> Iterator[Violation]:
-    """Make the changes, and yield those that the table refuses."""
+    """Apply the changes to a table in the mirror, and yield a violation for each refused row."""
     mirror.delete(schema, (key for key, was, _ in changes() if was is not None))
     insert = mirror.insert_sql(schema)
     for key, _, row in changes():
@@ -60,18 +63,22 @@ def refused(
             )
             rival = _rival(mirror, schema, cells) if reason.startswith("UNIQUE") else None
             held = "" if rival is None else f" (row {brief(rival)} has the same value)"
-            blank = _blank(mirror, schema, row) if reason.startswith("NOT NULL") else ()
+            blank = _missing_values(mirror, schema, row) if reason.startswith("NOT NULL") else ()
             yield Violation(schema, key, columns, reason + held, rival, blank=blank)
 
 
-def _blank(mirror: Mirror, schema: Schema, row: Row) -> tuple[str, ...]:
+def _missing_values(mirror: Mirror, schema: Schema, row: Row) -> tuple[str, ...]:
+    """Return the names of the NOT NULL columns in which a row has NULL."""
     sql = 'SELECT name FROM pragma_table_info(?) WHERE "notnull"'
     required = {name for (name,) in mirror.internal.run(sql, (schema.name,))}
     return tuple(n for n, cell in schema.named(row).items() if cell is None and n in required)
 
 
 def _rival(mirror: Mirror, schema: Schema, cells: Row) -> Key:
-    """An upsert that changes nothing tells which row is in the way."""
+    """Return the key of the row that already has a UNIQUE value of these cells.
+
+    An upsert that changes nothing makes SQLite name that row.
+    """
     keys = ddl.key_sql(schema)
     column = ddl.stored_sql(schema)[-1]
     upsert = f"ON CONFLICT DO UPDATE SET {column} = {column} RETURNING {', '.join(keys)}"
@@ -83,7 +90,11 @@ def _rival(mirror: Mirror, schema: Schema, cells: Row) -> Key:
 def orphans(
     mirror: Mirror, schema: Schema, suspects: Suspects | None = None
 ) -> Iterator[Violation]:
-    """Our own query: SQLite's foreign_key_check cannot name the rows of every kind of table."""
+    """Yield a violation for each foreign key of a row that finds no parent.
+
+    `suspects` may narrow the search. We use our own query, because SQLite's foreign_key_check
+    cannot name the rows of every kind of table.
+    """
     for foreign in read_foreign_keys(mirror.internal.run, schema.name):
         sources, name, targets = foreign
         own = [f"child.{quote(column)}" for column in sources]
@@ -115,7 +126,11 @@ def _narrowed(
     targets: Sequence[str],
     suspects: Suspects | None,
 ) -> tuple[list[str], list[Key]]:
-    """A test that only the suspects pass, where that is simple: an integer refers to a rowid."""
+    """Return an SQL condition that only the suspects pass, in a list, and its parameters.
+
+    Both lists are empty unless the condition is simple: the suspects are few, and any deleted
+    parent is a rowid that an integer column refers to.
+    """
     if suspects is None or parent is None or len(schema.key) > 1 or len(sources) > 1:
         return [], []
     gone = suspects.parents.get(parent.schema.folded, [])
