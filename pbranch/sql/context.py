@@ -11,11 +11,14 @@ if TYPE_CHECKING:
 
 
 class SqlContext:
+    """The store, the constraint checker and the AUTOINCREMENT counters of all connections."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
-        # One for each connection.
+        # One for each writable connection, so that each can skip the keys that the others drew.
         self.sequences: WeakValueDictionary[int, Sequences] = WeakValueDictionary()
-        self._checkers: list[Checker] = []  # of racing threads, the first wins
+        # Filled on first use. If threads race to append a checker, all use the first.
+        self._checkers: list[Checker] = []
 
     @property
     def checker(self) -> "Checker":
@@ -26,5 +29,6 @@ class SqlContext:
         return self._checkers[0]
 
     def forget(self) -> None:
+        """Close the checker's idle working copies, which hold on to old snapshots."""
         for checker in self._checkers:
             checker.forget()

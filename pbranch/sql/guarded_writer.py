@@ -1,10 +1,16 @@
-"""Library writes to tables with constraints, defaults or triggers, which SQLite must apply."""
+"""Library writes to guarded tables: those with constraints, defaults or triggers.
+
+SQLite must apply such a write, since it alone knows these rules exactly. A write that concerns only
+its own rows, as under NOT NULL or CHECK, is tried in an empty table in memory, whatever the size of
+the real table. Any other write, as to a UNIQUE column or a table with a trigger, runs as SQL in a
+working copy.
+"""
 
 import sqlite3
 from _thread import allocate_lock
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pbranch.errors import ConstraintError, Error
 from pbranch.model.snapshot import SnapshotValue
@@ -21,20 +27,19 @@ if TYPE_CHECKING:
     from pbranch.sql.connection.dbapi import Connection
     from pbranch.sql.context import SqlContext
 
-_EMPTY_TABLES = 16
+_EMPTY_TABLES = 16  # how many databases with one empty table are kept open
 
 
 class GuardedWriter:
-    """Applies library writes through SQLite.
+    """Applies the library's writes to guarded tables through SQLite.
 
-    A write that concerns only its own rows is tried in an empty table. Any other runs in a working
-    copy, which follows from branch to branch for as long as they differ little.
+    It has at most one working copy, which moves from branch to branch while they differ little.
     """
 
     def __init__(self, context: Callable[[], "SqlContext"]) -> None:
         self._context = context
         self._connection: Connection | None = None
-        self._in_use = allocate_lock()  # held while that connection is
+        self._in_use = allocate_lock()  # held while `_connection` is in use
         self._empty: dict[tuple[object, ...], sqlite3.Connection] = {}
 
     def close(self) -> None:
@@ -49,8 +54,13 @@ class GuardedWriter:
         writes: Sequence[Write],
         whole: bool = False,
     ) -> None:
+        """Apply writes to a table of a branch. Raises ConstraintError if SQLite refuses one.
+
+        With `whole`, the columns that a write omits get their defaults. Otherwise an existing row
+        keeps its cells in those columns.
+        """
         try:
-            if not self._write_alone(draft, branch, schema, writes, whole):
+            if not self._write_in_empty_table(draft, branch, schema, writes, whole):
                 with self._in_use:
                     connection = self._connection_to(branch, draft.state.branch(branch).snapshot)
                     _write_in_copy(connection, schema, writes, whole)
@@ -59,10 +69,13 @@ class GuardedWriter:
                 raise error.__cause__ from None
             raise ConstraintError(f"cannot write to table {schema.name!r}: {error}") from None
 
-    def _write_alone(
+    def _write_in_empty_table(
         self, draft: Draft, branch: str, schema: Schema, writes: Sequence[Write], whole: bool
     ) -> bool:
-        """False if it takes other rows to tell. Nothing has then changed."""
+        """Try each write on its own row in an empty table, and put the results in the draft.
+
+        Returns False, with nothing changed, if the outcome depends on other rows.
+        """
         snapshot = draft.state.branch(branch).snapshot
         table, catalog = snapshot.tables[schema.folded], snapshot.catalog
         rules = rules_of(schema, catalog)
@@ -76,10 +89,10 @@ class GuardedWriter:
             old = edits[key] if key in edits else table.rows.get(key)
             if old is None and cells is not None and (rules.has_unique or not schema.key):
                 return False
-            if not _put_in(connection, schema, key, old):
+            if not _set_only_row(connection, schema, key, old):
                 return False
             _write_row(connection.execute, schema, key, cells, whole)
-            edits[key] = new = _take_out(connection, schema)
+            edits[key] = new = _fetch_only_row(connection, schema)
             if not rules.reach([(key, old, new)], None).is_local:
                 return False
         changes = [(key, table.rows.get(key), row) for key, row in edits.items()]
@@ -89,6 +102,7 @@ class GuardedWriter:
         return True
 
     def _empty_table(self, schema: Schema, catalog: Catalog) -> sqlite3.Connection | None:
+        """Return a database with just this table and its indexes, or None if SQLite refuses."""
         items: tuple[Schema | SchemaObject, ...] = schema, *catalog.indexes(schema)
         if items not in self._empty:
             if len(self._empty) >= _EMPTY_TABLES:
@@ -106,6 +120,7 @@ class GuardedWriter:
         return self._empty[items]
 
     def _connection_to(self, branch: str, snapshot: SnapshotValue) -> "Connection":
+        """Point our connection at a branch. Open a new one if its copy is far from `snapshot`."""
         if self._connection and self._connection._runner.mirrors.own.is_worth_exchanging(snapshot):
             self._close_connection()
         if self._connection is None:
@@ -147,13 +162,18 @@ def _write_in_copy(
                     _write_row(connection.execute, schema, key, cells, whole)
             return
         except sqlite3.OperationalError:
-            # If it has given up its kept copy, that was at fault.
+            # If the connection has just given up a kept copy, that copy was at fault: try again.
             if last_try or kept == len(connection._runner.mirrors.kept):
                 raise
 
 
-def _put_in(connection: sqlite3.Connection, schema: Schema, key: Key, row: Row | None) -> bool:
-    """Make this the table's only row. False if it breaks a rule that it is older than."""
+def _set_only_row(
+    connection: sqlite3.Connection, schema: Schema, key: Key, row: Row | None
+) -> bool:
+    """Make this row the table's only row, or empty the table for None.
+
+    Returns False if SQLite refuses the row, which may be older than one of the table's constraints.
+    """
     connection.execute(f"DELETE FROM {quote(schema.name)}")
     if row is None:
         return True
@@ -165,7 +185,7 @@ def _put_in(connection: sqlite3.Connection, schema: Schema, key: Key, row: Row |
     return False
 
 
-def _take_out(connection: sqlite3.Connection, schema: Schema) -> Row | None:
+def _fetch_only_row(connection: sqlite3.Connection, schema: Schema) -> Row | None:
     sql = f"SELECT {', '.join(ddl.stored_sql(schema))} FROM {quote(schema.name)}"
     for cells in connection.execute(sql).fetchall():
         return tuple(cells[len(schema.key_columns) :])
@@ -173,12 +193,16 @@ def _take_out(connection: sqlite3.Connection, schema: Schema) -> Row | None:
 
 
 def _write_row(
-    execute: Callable[[str, Any], sqlite3.Cursor],
+    execute: Callable[[str, Sequence[Cell]], sqlite3.Cursor],
     schema: Schema,
     key: Key,
     cells: dict[int, Cell] | None,
     whole: bool,
 ) -> None:
+    """Delete (if `cells` is None), insert or update the row with exactly this key.
+
+    The key must also match under BINARY, so that a collation cannot select another row.
+    """
     table, parts = quote(schema.name), key_cells(key)
     exact = (f"{column} = ? AND {column} = ? COLLATE BINARY" for column in ddl.key_sql(schema))
     where, twice = f"WHERE {' AND '.join(exact)}", [part for part in parts for _ in range(2)]

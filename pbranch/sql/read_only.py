@@ -5,6 +5,7 @@ from pbranch.schema.sqltext import keywords, names, verb
 
 
 def only_reads(sql: str) -> bool:
+    """Return True if a statement certainly changes nothing on the branch, and False if it may."""
     if verb(sql) == "with":
         return {"insert", "update", "delete", "into"}.isdisjoint(keywords(sql))
     if verb(sql) == "pragma":

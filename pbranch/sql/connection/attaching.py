@@ -30,6 +30,7 @@ def refuse_attached_database(internal: InternalCursor, store: Store) -> None:
 
 
 def _belongs_to(store: Store, path: str) -> bool:
+    """Return whether a path is this store's file, or one of SQLite's files beside it."""
     own = store.disk.file.connection.real_path if store.disk else None
     for ending in _ENDINGS if own else ():
         with suppress(OSError):

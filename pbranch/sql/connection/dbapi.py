@@ -1,4 +1,8 @@
-"""The `sqlite3.Connection` that users get. Every way to run SQL is led through the working copy."""
+"""The `sqlite3.Connection` and `sqlite3.Cursor` subclasses that users get.
+
+The connection is a real one, to the working copy. Each method that can run SQL or change SQLite's
+rules is overridden here, so that the `StatementRunner` hears of it.
+"""
 
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -26,6 +30,7 @@ _REFUSED = {1009: "RESET_DATABASE", 1011: "WRITABLE_SCHEMA"}
 
 
 def _translated(error: Error) -> sqlite3.Error:
+    """Return the sqlite3 exception that stands for one of pbranch's errors."""
     if isinstance(error, CorruptError):
         return sqlite3.DatabaseError(str(error))
     kind = sqlite3.DataError if isinstance(error, LimitError) else sqlite3.OperationalError
@@ -40,16 +45,22 @@ def _as_sqlite_errors() -> Iterator[None]:
         raise _translated(error) from error
 
 
-def _harmless(plan: Plan, sql: str) -> str:
+def _harmless_form(plan: Plan, sql: str) -> str:
+    """Return the SQL to run for a statement: itself, unless it would harm the working copy."""
     if plan.verb == "vacuum" and "into" not in keywords(sql):
-        return ""  # nothing to reclaim, and it would renumber the rows of tables without a key
+        # There is nothing to reclaim, and VACUUM would renumber the rows of keyless tables.
+        return ""
     if plan.verb == "pragma" and "journal_mode" in names(sql):
-        return "PRAGMA journal_mode"  # it must not change: without one, a refused row would stay
+        # Only report the mode. Without a journal, a row that SQLite refuses would stay.
+        return "PRAGMA journal_mode"
     return sql
 
 
 class Cursor(sqlite3.Cursor):
-    """Fetching is not overridden, so rows come at SQLite's own speed."""
+    """A cursor whose statements go through the connection's `StatementRunner`.
+
+    Fetching is not overridden, so rows come at SQLite's own speed.
+    """
 
     connection: "Connection"
 
@@ -76,12 +87,12 @@ class Cursor(sqlite3.Cursor):
                 return run_none()
             # SQLite still compiles the statement, and sqlite3 may open a transaction for it.
             return self._run("BEGIN", (), lambda _: run_none())
-        copy = self.connection._runner
+        runner = self.connection._runner
         return self._run(
             sql,
             first[0],
             lambda sql: sqlite3.Cursor.executemany(
-                self, sql, copy.without_insert_tracking(chain(first, rows))
+                self, sql, runner.without_insert_tracking(chain(first, rows))
             ),
             repeatable=False,
         )
@@ -89,7 +100,7 @@ class Cursor(sqlite3.Cursor):
     def executescript(self, script: str, /) -> Self:
         connection = self.connection
         if not isinstance(script, str):
-            return super().executescript(script)  # raises
+            return super().executescript(script)  # raises sqlite3's own TypeError
         connection._implicit_commit()
         mode, connection._autocommit = connection._autocommit, True
         try:
@@ -100,17 +111,21 @@ class Cursor(sqlite3.Cursor):
         return self
 
     def _run(
-        self, sql: str, parameters: Any, execute: Callable[[str], object], repeatable: bool = True
+        self,
+        sql: str,
+        parameters: object,
+        execute: Callable[[str], object],
+        repeatable: bool = True,
     ) -> Self:
         if not isinstance(sql, str):
-            return _execute(self, sql)  # raises
+            return _execute(self, sql)  # raises sqlite3's own TypeError
 
         kind = type(self)
 
         def run(plan: Plan) -> None:
-            if type(self) is not kind:  # its last query went with a damaged copy
+            if type(self) is not kind:  # `end_readers` changed the class, for a damaged copy
                 self.__class__ = kind
-            execute(_harmless(plan, sql))
+            execute(_harmless_form(plan, sql))
             if plan.writes and self.description:
                 # With RETURNING, a write is not over until its rows have been fetched.
                 replay(self, iter(sqlite3.Cursor.fetchall(self)))
@@ -127,8 +142,8 @@ class _KeptCursor(CheckedFetching, Cursor):
 
 
 @cache
-def _led_through_copy(factory: Any, own: type[Cursor]) -> type[Cursor]:
-    """A class with the behaviour of both a user's cursor class and ours."""
+def _combined_cursor_class(factory: type[sqlite3.Cursor], own: type[Cursor]) -> type[Cursor]:
+    """Return a class with the behaviour of both a user's cursor class and ours."""
     if issubclass(own, factory):
         return own
     return factory if issubclass(factory, own) else type(factory.__name__, (factory, own), {})
@@ -145,13 +160,13 @@ class Connection(sqlite3.Connection):
     def cursor(self, factory: Any = Cursor) -> Any:
         own = self._cursor_class
         if isinstance(factory, type) and issubclass(factory, sqlite3.Cursor):
-            return super().cursor(_led_through_copy(factory, own))
+            return super().cursor(_combined_cursor_class(factory, own))
         made = super().cursor(factory)
         kind: Any = type(made)
         if kind is not sqlite3.Cursor:
-            made.__class__ = _led_through_copy(kind, own)
+            made.__class__ = _combined_cursor_class(kind, own)
             return made
-        cursor = super().cursor(own)  # one of the built-in class cannot change its class
+        cursor = super().cursor(own)  # a plain sqlite3.Cursor cannot change its class
         cursor.row_factory, cursor.arraysize = made.row_factory, made.arraysize
         return cursor
 
@@ -177,7 +192,7 @@ class Connection(sqlite3.Connection):
 
     def rollback(self) -> None:
         if self._autocommit is not True:
-            with suppress(CopyDamaged):  # that rolled it back too
+            with suppress(CopyDamaged):  # the transaction was then rolled back already
                 self._end("ROLLBACK")
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> Literal[False]:
@@ -189,11 +204,13 @@ class Connection(sqlite3.Connection):
         return False
 
     def _implicit_commit(self) -> None:
+        """Commit before a script, as sqlite3 does under legacy transaction control."""
         if self._autocommit == _LEGACY:
             self._end("COMMIT")
         self._begin_if_always_open()
 
     def _begin_if_always_open(self) -> None:
+        """Open a transaction if `autocommit` is False and none is open."""
         if self._autocommit is False and not self.in_transaction:
             with _as_sqlite_errors():
                 self._runner.run("BEGIN", (), lambda _: self._runner.internal.run("BEGIN"))
@@ -206,7 +223,7 @@ class Connection(sqlite3.Connection):
     def isolation_level(self, level: str | None) -> None:
         if level is None:  # as sqlite3 does
             self.commit()
-        with closing(sqlite3.connect(":memory:")) as plain:  # to check and spell it
+        with closing(sqlite3.connect(":memory:")) as plain:  # sqlite3 validates and normalizes it
             plain.isolation_level = level  # type: ignore[assignment]
             self._isolation_level = plain.isolation_level
         self._apply_transaction_control()
@@ -226,9 +243,10 @@ class Connection(sqlite3.Connection):
         self._apply_transaction_control()
 
     def _apply_transaction_control(self) -> None:
-        """Have sqlite3 open transactions before writes only where the two attributes ask for it."""
+        """Tell sqlite3 whether to BEGIN before a write, by `autocommit` and `isolation_level`."""
         level = None if self._autocommit is True else self._isolation_level
-        if level is not None or not self.in_transaction:  # or sqlite3 commits behind our back
+        # Setting None inside a transaction would make sqlite3 commit without telling the runner.
+        if level is not None or not self.in_transaction:
             _BASE.isolation_level.__set__(self, level)
 
     @property
@@ -244,7 +262,7 @@ class Connection(sqlite3.Connection):
         self._runner.overrides.collation(name)
 
     def set_authorizer(self, authorizer_callback: Callable[..., int] | None) -> None:
-        """Have a function judge the user's statements. It sees none that load or store rows."""
+        """Set an authorizer for the user's statements. It sees none that load or store rows."""
         runner, ask = self._runner, authorizer_callback
 
         def authorize(*request: Any) -> int:
@@ -277,21 +295,22 @@ class Connection(sqlite3.Connection):
             _BASE.setconfig(self, op, enable)
             self._runner.forget_plans()
 
-    def _loaded(self) -> Any:
+    def _super_with_all_loaded(self) -> Any:
+        """Load every table, and return `super()`, for a method that reads without any SQL."""
         with _as_sqlite_errors():
             self._runner.attempt(self._runner.load_all)
         return super()
 
     def backup(self, *arguments: Any, **options: Any) -> None:
-        self._loaded().backup(*arguments, **options)
+        self._super_with_all_loaded().backup(*arguments, **options)
 
     def serialize(self, **options: Any) -> bytes:
-        return bytes(self._loaded().serialize(**options))
+        return bytes(self._super_with_all_loaded().serialize(**options))
 
     def blobopen(self, *arguments: Any, **options: Any) -> Any:
         if not options.get("readonly"):
             raise sqlite3.NotSupportedError("blobs open with readonly=True only: use UPDATE")
-        return self._loaded().blobopen(*arguments, **options)
+        return self._super_with_all_loaded().blobopen(*arguments, **options)
 
     def deserialize(self, *arguments: Any, **options: Any) -> None:
         raise sqlite3.NotSupportedError("use `pbranch import` to bring in a whole database")
@@ -307,7 +326,7 @@ class Connection(sqlite3.Connection):
         self._runner.release()
 
     def __del__(self) -> None:
-        """Most scripts never close their connection, and its copy is worth keeping."""
+        """Close the connection, so that its working copy is kept. Most scripts never close it."""
         if "_runner" in vars(self):
             with suppress(sqlite3.Error):
                 self._close()
@@ -349,6 +368,12 @@ def connect(
     *,
     may_resume: bool = True,
 ) -> Connection:
+    """Open a connection to a branch, given by name, or to a snapshot.
+
+    `attached` gives snapshots to attach read-only, by database name. With a `timeout`, writes take
+    the branch's lock: see `locking.py`. Without `may_resume`, no kept copy is used. The other
+    arguments are those of `sqlite3.connect`.
+    """
     kind: type[StatementRunner] = StatementRunner
     if timeout is not None and isinstance(source, str) and not context.store.readonly:
         from pbranch.sql.connection.locking import LockingRunner

@@ -1,4 +1,8 @@
-"""The cases in which a cursor's rows cannot simply come from SQLite."""
+"""Fetching rows in the cases where they cannot come straight from SQLite.
+
+Rows from a kept copy are checked, because its file may be truncated during a query. The rows of a
+write with RETURNING are fetched at once, so that the write ends, and are then replayed.
+"""
 
 import gc
 import sqlite3
@@ -6,13 +10,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import islice
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 _BASE = sqlite3.Cursor
+_Fetched = TypeVar("_Fetched")
 
 
 class CopyDamaged(sqlite3.OperationalError):
-    """The connection goes on without its kept copy."""
+    """Raised when a damaged kept copy ends a query or transaction. The connection still works."""
 
 
 def _lose_query() -> NoReturn:
@@ -20,12 +25,14 @@ def _lose_query() -> NoReturn:
 
 
 class CheckedFetching(sqlite3.Cursor):
-    """SQLite reads zeros past the end of a file, and may make rows of them. So a row is handed out
-    only if the kept copies were still whole after it was read."""
+    """A cursor that hands out a row only if the kept copies were still whole after it was read.
+
+    SQLite reads zeros past the end of a truncated file, and may make rows of them.
+    """
 
     connection: Any
 
-    def _checked(self, fetched: Any) -> Any:
+    def _checked(self, fetched: _Fetched) -> _Fetched:
         for workspace in self.connection._runner.mirrors.kept:
             if workspace.is_cut_short() and self.description:  # a write must not be run again
                 _lose_query()
@@ -41,17 +48,18 @@ class CheckedFetching(sqlite3.Cursor):
     def fetchone(self) -> Any:
         return self._checked(_BASE.fetchone(self))
 
-    def fetchmany(self, *size: Any, **named: Any) -> Any:
+    def fetchmany(self, *size: Any, **named: Any) -> list[Any]:
         return self._checked(_BASE.fetchmany(self, *size, **named))
 
-    def fetchall(self) -> Any:
+    def fetchall(self) -> list[Any]:
         return self._checked(_BASE.fetchall(self))
 
 
 def end_readers(connection: sqlite3.Connection) -> None:
     """Make each half-read cursor and open blob let go of the database, and fail when next read.
 
-    Only the collector knows them, and asking it costs nothing until a copy is damaged.
+    They are found by asking Python's garbage collector. Unlike a list of our own, that costs
+    nothing until a copy is damaged.
     """
     for reader in gc.get_referrers(connection):
         if isinstance(reader, sqlite3.Blob):
@@ -65,18 +73,20 @@ def end_readers(connection: sqlite3.Connection) -> None:
 def _is_half_read(cursor: sqlite3.Cursor) -> bool:
     try:
         return _BASE.fetchone(cursor) is not None
-    except Exception:  # of the damage, or of the user's factories on what it made of a row
+    except Exception:  # from the damage itself, or from the user's factories on a damaged row
         return True
 
 
 def replay(cursor: sqlite3.Cursor, rows: Iterator[Any]) -> None:
-    """Have a cursor hand out these rows, until its next statement."""
+    """Make a cursor hand out these rows in place of SQLite's, until its next statement."""
     cursor.__class__ = _replaying(type(cursor))
     vars(cursor)["_rows"] = rows
 
 
 @cache
 def _replaying(kind: Any) -> Any:
+    """Return the subclass of a cursor class that `replay` switches a cursor to."""
+
     class Replaying(kind):  # type: ignore[misc]
         def __next__(self) -> Any:
             return next(self._rows)

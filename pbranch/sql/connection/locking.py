@@ -1,7 +1,12 @@
-"""A connection that waits for other writers, as a connection to a plain file does.
+"""Branch locks, by which a connection waits for other writers as it would on a plain file.
 
-Two transactions that start from one snapshot draw the same next key, and only one can commit. So
-each takes the branch's lock before its first write, catches up, and keeps the lock to its end.
+Without a lock, two transactions that start from one snapshot draw the same next key, and only one
+can commit. So each transaction takes the branch's lock before its first write, catches up, and
+keeps the lock until it ends.
+
+The branch may have moved before the lock was taken. A transaction that has read nothing yet is then
+begun again from the branch's new rows. One that has read fails with "database is locked", as it
+would on a plain file in WAL mode.
 """
 
 import sqlite3
@@ -27,11 +32,14 @@ def _locked(cause: str) -> sqlite3.Error:
 
 
 class LockingRunner(StatementRunner):
+    """The `StatementRunner` of a connection that was opened with a `timeout`."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         store = self._context.store
         self._locks = NamedLocks(store.disk.file.connection.real_path if store.disk else store)
-        # The BEGIN and SAVEPOINTs of a transaction that has done nothing else, and so has no view.
+        # The open transaction's statements, while those are only BEGIN, SAVEPOINT and the like. It
+        # has then read nothing, so `_reopen` can run them again.
         self._opening: list[str] = []
 
     def release(self) -> None:
@@ -49,7 +57,7 @@ class LockingRunner(StatementRunner):
                 self._opening = []
                 self._locks.release()
 
-    def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+    def _run(self, sql: str, parameters: object, execute: Callable[[Plan], object]) -> None:
         controls = verb(sql) in TRANSACTION_VERBS
         opens = controls and (bool(self._opening) or not self._connection.in_transaction)
         if self._opening and not controls and self._is_behind():
@@ -66,21 +74,22 @@ class LockingRunner(StatementRunner):
         if "main" in plan.writes or (
             plan.verb == "begin" and not {"immediate", "exclusive"}.isdisjoint(keywords(sql))
         ):
-            self._take_branch(has_view=in_transaction and not self._opening)
+            self._take_branch(has_read=in_transaction and not self._opening)
             if _KEYS not in self._locks and self._draws_keys(plan):
                 self._take(_KEYS, "AUTOINCREMENT keys")
         if plan.verb not in TRANSACTION_VERBS:
             self._opening = []
         super()._prepare(plan, sql, in_transaction)
 
-    def _take_branch(self, has_view: bool) -> None:
+    def _take_branch(self, has_read: bool) -> None:
+        """Take the branch's lock, and raise if the branch has moved since the last catch-up."""
         assert isinstance(self.source, str)
         if self.source in self._locks:
             return
         self._take(self.source, f"branch {self.source!r}")
         if not self._is_behind():
             return
-        if not has_view:
+        if not has_read:
             raise _Behind
         self._locks.release()
         raise _locked(

@@ -1,4 +1,4 @@
-"""The mirrors of one connection, each in its workspace, and whether those can be trusted."""
+"""The mirrors of one connection: one for its main database, and one for each attached snapshot."""
 
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +13,7 @@ from pbranch.storage.pinned import PinnedSnapshot
 _total_changes: Callable[[sqlite3.Connection], int] = vars(sqlite3.Connection)[
     "total_changes"
 ].__get__
-# The settings that stay in a file, or make it fail.
+# Pragmas whose effect stays in the database's file, or can make writes to it fail.
 _OF_THE_FILE = {
     *("auto_vacuum", "default_cache_size", "encoding"),
     *("max_page_count", "page_size", "schema_version"),
@@ -21,8 +21,13 @@ _OF_THE_FILE = {
 
 
 class MirrorSet:
-    """Call `notice_bypass` before each piece of work on the connection, and `note_own_work` after.
-    What changes between the two was written around us."""
+    """A connection's mirrors, each in its workspace, and whether their copies can be kept.
+
+    A write that *bypasses* the runner, such as one through `sqlite3.Cursor(connection)`, leaves
+    rows that no mirror knows of, so the copy must not be kept. To detect one, call `notice_bypass`
+    before each piece of work on the connection, and `note_own_work` after it. Any change between
+    one piece of work and the next is a bypass.
+    """
 
     def __init__(
         self,
@@ -30,10 +35,10 @@ class MirrorSet:
         attached: Mapping[str, PinnedSnapshot],
         workspaces: Sequence[Workspace],
     ) -> None:
-        """The workspaces are the connection's own, then one for each attached snapshot."""
+        """Attach the snapshots. `workspaces` has the main database's, then one per snapshot."""
         self._internal = internal
         self._workspaces = workspaces
-        self.own = workspaces[0]  # that of the main database
+        self.own = workspaces[0]  # the main database's workspace
         self.main = Mirror(internal, lenient=True)
         self.all = [self.main]
         workspaces[0].start(self.main)
@@ -46,11 +51,14 @@ class MirrorSet:
             if workspace.is_kept:
                 mirror.restart_sequences()
         self.kept = [workspace for workspace in workspaces if workspace.is_kept]
-        self._bypassed = False  # the rows are then not to be kept
-        self._counted = 0, 0
+        self._bypassed = False  # once True, no copy is kept
+        self._counted = 0, 0  # `_counters` after our last piece of work
 
     def load(self, tables: frozenset[tuple[str, str]] | None, writes: bool = False) -> bool:
-        """Load these tables, given by database, or all. Tell whether any was missing."""
+        """Load these (database, table) pairs, or all for None. Return whether any was missing.
+
+        `writes` says that the statement writes to the main database.
+        """
         loaded = False
         for mirror, workspace in zip(self.all, self._workspaces):
             wanted = [name for database, name in tables or () if database == mirror.database]
@@ -65,13 +73,14 @@ class MirrorSet:
 
     @property
     def will_keep(self) -> bool:
-        """Is the main database large enough to be kept once the connection closes?"""
+        """Whether the main database is large enough to be kept once the connection closes."""
         return self.own.is_kept or self.own.is_to_be_saved
 
     def note_size(self) -> None:
         self.own.note_size()
 
     def note_pragma(self, sql: str) -> None:
+        """Mark the workspaces as customized if this pragma changes how their files are set up."""
         said = names(sql)
         if said & _OF_THE_FILE and said & {"=", "("}:
             for workspace in self._workspaces:
@@ -84,7 +93,7 @@ class MirrorSet:
         return any(workspace.is_to_blame(error) for workspace in self.kept)
 
     def survived_commit(self) -> bool:
-        """Can the rows that were just read from the main database be trusted?"""
+        """Return whether the rows just read from the main database can be trusted."""
         self.own.note_writes()
         return not self.own.damaged
 
@@ -95,8 +104,11 @@ class MirrorSet:
         self.kept = [workspace for workspace in self.kept if workspace.is_kept]
 
     def _counters(self) -> tuple[int, int]:
-        """What shows a write. A backup into the connection shows only in the schema's version,
-        unless the copy is kept already."""
+        """Return two numbers by which a write shows: total_changes and the schema version.
+
+        A backup into the connection changes only the schema version. That is read only for a copy
+        that is yet to be saved, since the stamp of a kept copy shows a backup anyway.
+        """
         internal = self._internal
         changes = _total_changes(internal.connection)
         if internal.connection.in_transaction or not self.own.is_to_be_saved:
@@ -113,12 +125,18 @@ class MirrorSet:
         self._counted = self._counters()
 
     def before_large_change(self, overrides: Overrides) -> None:
-        """Before DDL or a large write, while the main database has nothing uncommitted."""
+        """Leave a duplicate of the main kept copy for other branches, if the copy can be trusted.
+
+        Call this before DDL or a large write, while the open transaction has written nothing.
+        """
         if not (self._bypassed or overrides.reach_copy(self.main.state.snapshot.catalog)):
             self.own.before_large_change()
 
     def leave(self, overrides: Overrides) -> None:
-        """Before the connection closes, and outside a transaction."""
+        """Prepare each copy that can be trusted to be kept.
+
+        Call this before the connection closes, and outside a transaction.
+        """
         self.notice_bypass()
         for mirror, workspace in zip(self.all, self._workspaces):
             if not (self._bypassed or overrides.reach_copy(mirror.state.snapshot.catalog)):

@@ -1,6 +1,9 @@
-"""What a statement will read and write, learnt from the program that SQLite compiles for it.
+"""Working out which tables a statement will read and write, before it runs.
 
-That covers views, triggers and foreign keys exactly, and leaves the authorizer to the user.
+Tables are loaded on demand, so we must know beforehand which ones a statement needs. EXPLAIN lists
+the bytecode that SQLite compiles for the statement. That opens each table and index by its root
+page, which sqlite_master maps back to a name. This covers views, triggers and foreign keys exactly,
+and leaves the connection's one authorizer free for the user.
 """
 
 import sqlite3
@@ -8,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Sequence, Sized
 from contextlib import suppress
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pbranch.schema import added_columns, ddl
 from pbranch.schema.sqltext import (
@@ -27,26 +30,31 @@ from pbranch.sql.working_copy.mirror import Mirror
 QUERIES = ("select", "values")
 DML = ("insert", "update", "delete", "replace")
 _DDL = ("create", "alter", "drop")
+# The pragmas and built-in virtual tables that look at the whole database.
 _WHOLE_PRAGMAS = {"foreign_key_check", "integrity_check", "quick_check", "page_count"}
 _WHOLE_TABLES = {"dbstat", *(f"pragma_{name}" for name in _WHOLE_PRAGMAS)}
 _CACHED = 1024
-_ROOT_IS_REGISTER = 0x10
-_SCHEMA_ROOT = 1
+_ROOT_IS_REGISTER = 0x10  # a flag of OpenWrite, for a table or index that the statement creates
+_SCHEMA_ROOT = 1  # the root page of sqlite_master
 
 
 class Plan(NamedTuple):
+    """What one statement needs and does. A table is a pair of its database and its folded name."""
+
     verb: str
-    tables: frozenset[tuple[str, str]] | None = frozenset()  # by database; None for all of them
-    writes: frozenset[str] = frozenset()  # databases
+    tables: frozenset[tuple[str, str]] | None = frozenset()  # those to load; None means all
+    writes: frozenset[str] = frozenset()  # the databases that it writes to
     configures: bool = False  # it may change a setting of an FTS5 table
     scanned: frozenset[tuple[str, str]] = frozenset()  # the tables that it may read whole
 
     @property
     def may_draw_keys(self) -> bool:
+        """Whether the statement may generate AUTOINCREMENT keys."""
         return bool(self.writes) and self.verb != "create"
 
     @property
     def redefines(self) -> bool:
+        """Whether the statement may change the definitions of the main database."""
         return "main" in self.writes and self.verb in (*_DDL, "pragma")
 
 
@@ -59,14 +67,16 @@ class _Program(NamedTuple):
     virtual: set[bytes]  # the addresses of virtual tables
 
 
-def _blank(parameters: Any) -> Any:
-    """Parameters of the same shape, all NULL. Binding the real ones would run their adapters."""
+def _null_parameters(parameters: object) -> object:
+    """Return parameters of the same shape, all NULL. Binding the real ones would run adapters."""
     if isinstance(parameters, dict):
         return defaultdict(type(None))
     return [None] * len(parameters) if isinstance(parameters, Sized) else parameters
 
 
 class Planner:
+    """Makes the `Plan` of each statement, and caches it by the statement's text."""
+
     def __init__(self, internal: InternalCursor, mirrors: Sequence[Mirror]) -> None:
         self._internal = internal
         self._mirrors = mirrors
@@ -76,12 +86,12 @@ class Planner:
         self._serial = count()
 
     def forget(self) -> None:
-        """To be called when definitions or settings may have changed."""
+        """Drop the cached plans. Call this when definitions or settings may have changed."""
         self._plans.clear()
         self._databases = None
         self._tables.clear()
 
-    def plan(self, sql: str, parameters: Any) -> Plan:
+    def plan(self, sql: str, parameters: object) -> Plan:
         plan = self._plans.get(sql)
         if plan is None:
             if len(self._plans) >= _CACHED:
@@ -89,7 +99,7 @@ class Planner:
             plan = self._plans[sql] = self._work_out(sql, parameters)
         return plan
 
-    def _work_out(self, sql: str, parameters: Any) -> Plan:
+    def _work_out(self, sql: str, parameters: object) -> Plan:
         first = verb(sql)
         if first in ("", "explain", "attach", "detach", *TRANSACTION_VERBS):
             return Plan(first)
@@ -99,19 +109,19 @@ class Planner:
             return self._pragma(sql)
         if first in QUERIES and all(mirror.is_complete() for mirror in self._mirrors):
             return Plan(first, None)
-        tables, scanned, writes, virtual = self._explain(sql, _blank(parameters))
+        tables, scanned, writes, virtual = self._explain(sql, _null_parameters(parameters))
         if first == "alter" and not self._ignores_rows(sql):
-            # It checks rows in ways that the program does not show.
+            # ALTER TABLE checks rows in ways that its bytecode does not show.
             tables.update(("main", name) for name in names(sql))
         behind = self._behind_virtual_tables(sql) if virtual else set()
         if behind is not None and virtual:
-            tables |= behind | self._versioned(virtual)
+            tables |= behind | self._virtual_tables_at(virtual)
         configures = bool(virtual) and "main" in writes and "rank" in names(sql)
         needed = None if behind is None else frozenset(tables)
         return Plan(first, needed, frozenset(writes), configures, frozenset(scanned))
 
     def _ignores_rows(self, alter: str) -> bool:
-        """Does an ALTER TABLE only add a column that suits any rows?"""
+        """Return whether an ALTER TABLE only adds a column that is valid for any rows."""
         said = [match for match in tokens(alter) if match[1] != ";"]
         at = 5 if said[3][1] == "." else 3
         table = self._mirrors[0].state.snapshot.tables.get(fold(unquote(said[at - 1][1])))
@@ -119,8 +129,12 @@ class Planner:
             return False
         return added_columns.holds_for_any_rows(alter[said[at].end() :])
 
-    def _versioned(self, addresses: set[bytes]) -> set[tuple[str, str]]:
-        """A program names a virtual table only by an address, which any reload may change."""
+    def _virtual_tables_at(self, addresses: set[bytes]) -> set[tuple[str, str]]:
+        """Return the versioned virtual tables that have these addresses.
+
+        Bytecode names a virtual table only by its address in memory, which any reload of the schema
+        may change. So we compile a query on each virtual table, and compare addresses.
+        """
         found = set()
         for mirror in self._mirrors:
             for name in mirror.state.snapshot.catalog.virtual:
@@ -131,7 +145,11 @@ class Planner:
         return found
 
     def _behind_virtual_tables(self, sql: str) -> set[tuple[str, str]] | None:
-        """A virtual table runs statements of its own, as FTS does on the view of its content."""
+        """Return the tables that virtual tables may read unseen, or None if that may be any.
+
+        A virtual table runs statements of its own, which EXPLAIN does not list. For example, a
+        temporary FTS table reads the view that is its content, and dbstat reads every table.
+        """
         listed = self._internal.run(
             "SELECT type, name, sql FROM temp.sqlite_master WHERE NOT rootpage"
         )
@@ -149,11 +167,11 @@ class Planner:
             if kind == "view" and fold(name) in said:
                 with suppress(sqlite3.OperationalError):  # left for a statement that needs it
                     program = self._explain(f"SELECT * FROM temp.{quote(name)}", ())
-                    tables |= program.tables | self._versioned(program.virtual)
+                    tables |= program.tables | self._virtual_tables_at(program.virtual)
         return tables
 
     def _pragma(self, sql: str) -> Plan:
-        """SQLite runs many pragmas as it compiles them, so these go by their text."""
+        """Plan a pragma from its text alone, since SQLite runs many pragmas as it compiles them."""
         said = names(sql)
         sets = bool(said & {"=", "("})
         if sets and "writable_schema" in said:
@@ -164,9 +182,10 @@ class Planner:
         writes = frozenset(databases if sets and said.intersection(ddl.HEADER_PRAGMAS) else ())
         return Plan("pragma", None if said & _WHOLE_PRAGMAS else frozenset(), writes)
 
-    def _explain(self, sql: str, parameters: Any) -> _Program:
+    def _explain(self, sql: str, parameters: object) -> _Program:
+        """Compile a statement without running it, and collect what its bytecode touches."""
         databases = self._databases = self._databases or self._read_databases()
-        # The serial keeps it out of the statement cache, where it would outlive the schema.
+        # The serial number prevents reuse from the statement cache, which outlives the schema.
         explain = f"EXPLAIN /* {next(self._serial)} */ " + sql.lstrip("; \t\r\n")
         found = _Program(set(), set(), set(), set())
         cursors: dict[int, tuple[str, str] | None] = {}

@@ -1,14 +1,20 @@
 """What happens before and after each statement of a connection.
 
-The rule is short: outside a transaction the copy catches up before a statement, and whenever a
-statement leaves no transaction open, whatever the copy holds beyond its snapshot is published.
-So it does not matter how a transaction ended.
+Two rules keep the working copy and the branch in step:
+
+- Before a statement that is outside a transaction, the working copy catches up with the branch.
+- After a statement that leaves no transaction open, whatever the working copy holds beyond its
+  snapshot is *published*, that is, put on the branch.
+
+So it does not matter how a transaction ended: by COMMIT, by RELEASE, or as a single statement.
+Between the two steps, each statement is planned (see `plan.py`), has its tables loaded, and is run
+by SQLite. `StatementRunner._run` has the whole sequence.
 """
 
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeVar
 
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.schema import geometry
@@ -26,11 +32,13 @@ from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.pinned import PinnedSnapshot
 
-_READY = 1024
+T = TypeVar("T")
+_READY = 1024  # the most statements that `is_ready` remembers
 _DAMAGED = "the kept working copy was damaged: the transaction was rolled back, so try it again"
 
 
 def _copies_rows(plan: Plan, sql: str) -> bool:
+    """Return whether a statement looks like an INSERT ... SELECT into the main database."""
     return plan.verb == "insert" and "main" in plan.writes and "select" in sql.lower()
 
 
@@ -52,37 +60,43 @@ class StatementRunner:
         self._connection = connection
         self.mirrors = MirrorSet(internal, attached, workspaces)
         self._mirror = self.mirrors.main
-        self._resuming = workspaces[0].is_kept
+        self._resuming = workspaces[0].is_kept  # a kept copy has yet to catch up for the first time
         self._planner = Planner(internal, self.mirrors.all)
         writable = isinstance(source, str) and not context.store.readonly
         self._savepoints = Savepoints(self.mirrors.all)
         self._writes = Writes(context, self._mirror) if writable else None
         self._ready: set[str] = set()  # statements that only read, and only what is loaded
         self._branches: object = None  # the map of branches that the copy is known to reflect
-        self._running_writes = 0  # their functions or parameters may run statements of their own
+        # How many writes are executing. A write's functions or parameters may run more statements.
+        self._running_writes = 0
         self._lost = False  # an interrupt left the copy in an unknown state
-        self._base = self._mirror.state.snapshot  # where the open transaction began
+        self._base = self._mirror.state.snapshot  # the snapshot at the transaction's start
         self.mirrors.note_own_work()
 
     def move_to(self, branch: str) -> None:
+        """Point the connection at another branch. The next statement catches up with it."""
         if branch != self.source:
             self.source, self._branches = branch, None
 
     def before_close(self) -> None:
-        """Store the rows that are only in the journal, or a kept copy's manifest must list them.
+        """Checkpoint a long journal, if this connection wrote and its copy is to be kept.
 
-        This writes to the database, so a finalizer must not call it.
+        Otherwise the copy's manifest would have to include the rows that are only in the journal.
+        This writes to the pbranch file, so a finalizer must not call it.
         """
         if self._writes and self._writes.has_published and self.mirrors.will_keep:
             self._context.store.empty_long_journal()
 
     def leave(self) -> None:
-        """Before the connection closes: have large tables kept for the next one."""
+        """Roll back any open transaction, and prepare large working copies to be kept.
+
+        Call this before the connection closes.
+        """
         if self._connection.in_transaction:
             self.mirrors.notice_bypass()
             with self.internal.own():
                 self.internal.run("ROLLBACK")
-            if not self._savepoints:  # it was opened around us
+            if not self._savepoints:  # the transaction was opened without going through us
                 return
             self._roll_back_to(None)
             self.mirrors.note_own_work()
@@ -97,7 +111,10 @@ class StatementRunner:
         self.source, self._branches, self._base = "", None, SnapshotValue.of()
 
     def is_ready(self, sql: str) -> bool:
-        """The fast path: can the statement simply be run?"""
+        """Return whether a statement can take the fast path, straight to SQLite.
+
+        It can if it is a query that has run before, and the working copy need not catch up.
+        """
         if sql not in self._ready or (self.mirrors.kept and not self.mirrors.is_sound()):
             return False
         return (
@@ -107,9 +124,17 @@ class StatementRunner:
         )
 
     def run(
-        self, sql: str, parameters: Any, execute: Callable[[Plan], object], repeatable: bool = True
+        self,
+        sql: str,
+        parameters: object,
+        execute: Callable[[Plan], object],
+        repeatable: bool = True,
     ) -> None:
-        """Run one statement through `execute`. `parameters` is any one set that suits it."""
+        """Run one statement by calling `execute`, with all the steps before and after it.
+
+        `parameters` is any one set of parameters that suits the statement. `repeatable` is as for
+        `attempt`.
+        """
 
         def as_user(plan: Plan) -> None:
             self.internal.busy = False
@@ -121,16 +146,21 @@ class StatementRunner:
         self.attempt(lambda: self._run(sql, parameters, as_user), repeatable)
 
     def is_own_trigger(self, name: str | None) -> bool:
-        """Is this the name of a trigger by which we note the writes to a table?"""
+        """Return whether this names one of the triggers by which `capture.py` notes writes."""
         if name is None or not name.startswith(OWN_PREFIX):
             return False
         return name.rpartition("_")[2] in map(str, self._mirror.state.snapshot.catalog.ids)
 
-    def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
+    def without_insert_tracking(self, rows: Iterator[T]) -> Iterator[T]:
         return self._writes.without_insert_tracking(rows) if self._writes else rows
 
     def attempt(self, work: Callable[[], object], repeatable: bool = True) -> None:
-        """If a kept copy fails, go on without it. Only an open transaction goes with it."""
+        """Call `work`, and recover if a kept copy turns out to be damaged.
+
+        The damaged copy is replaced, and `work` is called again. If a transaction was open, or
+        `work` has begun and is not `repeatable`, the transaction is rolled back and CopyDamaged is
+        raised instead.
+        """
         was_open, was_busy = self._connection.in_transaction, self.internal.busy
         try:
             self.internal.busy = True
@@ -151,7 +181,7 @@ class StatementRunner:
             try:
                 self.mirrors.note_own_work()
             except sqlite3.Error:
-                pass  # it is closed, or the next statement will find out
+                pass  # the connection is closed, or the next statement will meet the error
             finally:
                 self.internal.busy = was_busy
 
@@ -160,14 +190,14 @@ class StatementRunner:
         if self._connection.in_transaction:
             with self.internal.own(), suppress(sqlite3.DatabaseError):
                 self.internal.run("ROLLBACK")
-            if self._savepoints:  # or the transaction was one of ours
+            if self._savepoints:  # without any, the transaction was one of ours
                 self._roll_back_to(None)
         self._end_transaction()
         self.forget_plans()
         self.mirrors.replace_damaged()
         self._lost, self._branches = True, None
 
-    def _run(self, sql: str, parameters: Any, execute: Callable[[Plan], object]) -> None:
+    def _run(self, sql: str, parameters: object, execute: Callable[[Plan], object]) -> None:
         in_transaction = self._connection.in_transaction
         if self._writes and self._writes.unwatched:
             self._watch()
@@ -186,18 +216,19 @@ class StatementRunner:
                 refuse_attached_database(self.internal, self._context.store)
             if plan.configures:
                 self._redefine(lambda: None)
-            self._track(plan, sql)
+            self._after_statement(plan, sql)
         except Exception as error:
             if self.mirrors.is_to_blame(error):
                 raise
             if in_transaction and not self._connection.in_transaction:
                 self._roll_back_to(None)
-            self._settle(in_transaction)  # OR FAIL and executemany keep the rows before the error
+            # OR FAIL and executemany keep the rows that they wrote before the error.
+            self._publish_if_committed(in_transaction)
             raise
         except BaseException:
             self._lost = self._lost or not self._connection.in_transaction
             raise
-        self._settle(in_transaction)
+        self._publish_if_committed(in_transaction)
 
     def _execute(self, plan: Plan, execute: Callable[[Plan], object]) -> None:
         if not (plan.writes and self._writes):
@@ -211,6 +242,10 @@ class StatementRunner:
             self._writes.pending = True  # a statement inside this one may have ended a transaction
 
     def catch_up(self) -> None:
+        """Bring the working copy up to date with its branch or snapshot, outside a transaction.
+
+        A change of definitions is put off while a cursor is half read.
+        """
         if self._lost:
             self._end_transaction()
             self._mirror.reset()
@@ -239,6 +274,7 @@ class StatementRunner:
         self._base, self._branches, self._lost = held.snapshot, branches, False
 
     def _watch(self) -> None:
+        """Create the temporary table, functions and capture triggers that the connection lacks."""
         self.internal.create_temp_table()
         with self.internal.own():
             geometry.provide(self._connection, self._mirror.state.snapshot.catalog)
@@ -260,7 +296,11 @@ class StatementRunner:
             self._planner.forget()
 
     def load_related(self) -> None:
-        """Load the tables that foreign keys join. With those on, a load would break them."""
+        """Load every table that has a foreign key or is the target of one.
+
+        This must come before foreign keys are enforced, as loading one table at a time would then
+        violate them.
+        """
         children = [s for s in self._mirror.state.snapshot.catalog.schemas if s.parents]
         related = {name for s in children for name in (s.folded, *s.parents)}
         usable = related - self._mirror.schema.unusable().keys()
@@ -271,6 +311,7 @@ class StatementRunner:
         self._ready.clear()
 
     def _prepare(self, plan: Plan, sql: str, in_transaction: bool) -> None:
+        """Get ready for a planned statement: load its tables, and start to track its writes."""
         if plan.verb in ("pragma", "explain"):  # a pragma takes effect even if it then fails
             self.overrides.pragma(sql)
             self.mirrors.note_pragma(sql)
@@ -285,7 +326,7 @@ class StatementRunner:
                 plan.verb in DML and self._connection.isolation_level is not None
             )
             if opens and self.internal.value("PRAGMA foreign_keys"):
-                self.load_related()  # they cannot be turned off once inside
+                self.load_related()  # foreign keys cannot be turned off inside a transaction
             self._savepoints.begin()
         if self._writes:
             self._writes.before_statement(sql, bool(plan.writes))
@@ -295,7 +336,7 @@ class StatementRunner:
                 self._writes.before_filling(plan.tables or ())
 
     def _may_change_much(self, plan: Plan) -> bool:
-        """Is it DDL, or a write that reads the whole of a large table?"""
+        """Return whether a statement is DDL, or a write that scans a whole large table."""
         if plan.redefines or not (plan.scanned and "main" in plan.writes):
             return plan.redefines
         tables = self._mirror.state.snapshot.tables
@@ -303,7 +344,7 @@ class StatementRunner:
         return any(table and table.rows.size >= workspace.MIN_ROWS for table in scanned)
 
     def _is_unwritten(self, in_transaction: bool) -> bool:
-        """Has the open transaction, if there is one, neither written nor loaded anything?"""
+        """Return whether the open transaction, if any, has neither written nor loaded anything."""
         is_pending = self._writes is not None and self._writes.pending
         return not in_transaction or (not is_pending and self._savepoints.is_at_start())
 
@@ -312,7 +353,8 @@ class StatementRunner:
         self.forget_plans()
         self._writes.redefine(self.source, execute, creates)
 
-    def _track(self, plan: Plan, sql: str) -> None:
+    def _after_statement(self, plan: Plan, sql: str) -> None:
+        """Update the savepoints, cached plans and drawn keys after a statement has succeeded."""
         if plan.verb in ("savepoint", "release", "rollback"):
             name = last_name(sql)
             if plan.verb == "savepoint":
@@ -333,6 +375,7 @@ class StatementRunner:
             self._writes.after_write()
 
     def _roll_back_to(self, name: str | None) -> None:
+        """Follow SQLite's rollback to a savepoint, or for None of the whole transaction."""
         catalog = self._mirror.state.snapshot.catalog
         if self._savepoints.roll_back_to(name):
             self.forget_plans()
@@ -341,8 +384,11 @@ class StatementRunner:
         if name is None and self._writes:
             self._writes.pending = False
 
-    def _settle(self, was_open: bool) -> None:
-        """Publish what is committed. Inside a running write, only a transaction's end does so."""
+    def _publish_if_committed(self, was_open: bool) -> None:
+        """Publish what SQLite has committed, unless a transaction is still open.
+
+        A statement that runs inside another write publishes only if it ended a transaction.
+        """
         if self._connection.in_transaction or (self._running_writes and not was_open):
             return
         try:
@@ -350,13 +396,17 @@ class StatementRunner:
                 self._publish(self._writes)
         finally:
             self._end_transaction()
-            if self._writes and self._running_writes:  # which go on in a transaction of their own
+            # A write that is still running goes on in a new transaction of its own.
+            if self._writes and self._running_writes:
                 self._base = self._mirror.state.snapshot
                 self._writes.before_statement("", writes=True)
                 self._writes.before_drawing_keys(None)
 
     def _publish(self, writes: Writes) -> None:
-        """Whether or not this succeeds, the next catch-up brings the copy to the branch."""
+        """Read the transaction's result from the working copy, and put it on the branch.
+
+        Whether or not this succeeds, the next catch-up makes the copy equal to the branch.
+        """
         assert isinstance(self.source, str)
         self._lost, self._branches = True, None
         result = writes.read_result(self.source, self._base)

@@ -1,4 +1,13 @@
-"""Noting the keys that SQL touches in the working copy. `result.py` reads their rows at commit."""
+"""Noting the keys of the rows that the user's SQL touches in the working copy.
+
+Every table gets temporary triggers, which pass each inserted, updated or deleted key to a function
+of ours. At commit, `result.py` reads just the rows under those keys. So a commit costs O(rows
+touched), whatever the size of the tables.
+
+A note says only that a row *may* have changed. A rollback does not take notes back, which is
+harmless, because the commit reads each noted row again. Where a table's notes are incomplete or too
+many, the table is *read whole* instead.
+"""
 
 from array import array
 from collections import deque
@@ -15,13 +24,13 @@ from pbranch.schema.sqltext import quote
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror
 
-MANY = 20_000
-_MANY_TRIGGERS = 100
-_MOST_UPDATES = 400_000  # a table that has had more is read whole
+MANY = 20_000  # with more notes than this, reading the whole table may be quicker
+_MANY_TRIGGERS = 100  # more than this are worth `_create_at_once`
+_MOST_UPDATES = 400_000  # the most updates noted for a table, which is then read whole
 
 
 class Keys:
-    """Noted keys, with repeats. They become a set only if one is looked for."""
+    """A collection of noted keys, with repeats. A set is built only for the first `in` test."""
 
     def __init__(self) -> None:
         self.integers = array("q")
@@ -42,18 +51,15 @@ class Keys:
 
 
 class _Topic(NamedTuple):
-    """What a note is about. A note is the topic's number, then the cells of a key."""
+    """What a note is about. A note is the topic's number, followed by the cells of a key."""
 
-    table: int
+    table: int  # its id
     event: str  # "updated" (in a table with a composite key), "inserted" or "deleted"
-    width: int
+    width: int  # the number of cells in a key
 
 
 class Capture:
-    """Temporary triggers note each key that a statement touches.
-
-    A rollback does not take the notes back. That is harmless: at commit the rows are read again.
-    """
+    """The capture triggers of one connection, and the keys they noted in the open transaction."""
 
     def __init__(self, internal: InternalCursor, mirror: Mirror) -> None:
         self._internal = internal
@@ -61,15 +67,16 @@ class Capture:
         self._numbers: dict[_Topic, int] = {}
         self._topics: list[_Topic] = []
         self._definitions: dict[Schema, dict[str, str]] = {}  # of each table's triggers, by name
-        self._updates: dict[int, deque[Key]] = {}  # by table id, where a key is one cell
-        self.updated: dict[int, Keys] = {}  # by table id
+        # Updated keys by table id: single-column keys here, and composite keys in `updated`.
+        self._updates: dict[int, deque[Key]] = {}
+        self.updated: dict[int, Keys] = {}
         self.inserted: dict[int, Keys] = {}
         self.deleted: dict[int, Keys] = {}  # a row whose key changes is deleted and inserted
-        self.unnoted: set[int] = set()  # the tables that may have had more inserts than those
+        self.unnoted: set[int] = set()  # the ids of tables whose inserts were not all noted
         self.replaces = False  # some statement or definition so far may have used REPLACE
-        self._evictable: set[int] = set()  # tables that have had a second unique key
-        # No Python code may run here: a signal's handler would run with it, and sqlite3 discards
-        # what a function raises, KeyboardInterrupt included.
+        self._evictable: set[int] = set()  # tables that may have had a unique key beside the rowid
+        # The triggers call built-in methods, never Python code. Python code would let a signal's
+        # handler run, and sqlite3 discards what a function raises, KeyboardInterrupt included.
         internal.define("note", 1, internal.notes.append)
         internal.define("integer", 1, internal.integer_notes.append)
 
@@ -79,7 +86,7 @@ class Capture:
         self.forget_updates()
 
     def forget_updates(self) -> None:
-        """Drop the notes of updates, which a catch-up of the working copy leaves too."""
+        """Drop the notes in `_updates`, to which a catch-up of the working copy adds too."""
         for keys in filter(None, self._updates.values()):
             keys.clear()
 
@@ -89,7 +96,10 @@ class Capture:
         return found.get(topic.table) or found.setdefault(topic.table, Keys())
 
     def read_notes(self) -> None:
-        """To be called between writes, since one that fails may leave its last note unfinished."""
+        """Sort the triggers' raw notes into `inserted`, `updated` and `deleted`.
+
+        Call this between writes, since a write that fails may leave its last note unfinished.
+        """
         integers, notes = self._internal.integer_notes, self._internal.notes
         if integers:
             numbers = integers[::2]
@@ -106,11 +116,11 @@ class Capture:
         del notes[:], integers[:]
 
     def watch(self, catalog: Catalog, before: Catalog | None = None, at_once: bool = False) -> None:
-        """Give every table its triggers, and drop any that no longer fit.
+        """Give every table its capture triggers, and drop the triggers that no longer fit.
 
-        Give the catalog from `before` a statement that started with all triggers in place. If that
-        only created something, the other tables are then left alone. `at_once` allows a quicker
-        way, which a rollback would not undo.
+        `before` is the catalog from before a statement that started with all triggers in place. If
+        that statement only created something, the other tables are left alone. `at_once` allows
+        `_create_at_once`, which is quicker, but which a rollback would not undo.
         """
         is_extended = before and catalog.schemas[: len(before.schemas)] == before.schemas
         added = catalog.schemas[len(before.schemas) :] if before and is_extended else None
@@ -142,9 +152,10 @@ class Capture:
                 self._create(sql)
 
     def _create_at_once(self, schemas: list[Schema], triggers: dict[str, str]) -> bool:
-        """Write triggers straight into the schema, unless SQLite's defensive mode forbids that.
+        """Write triggers straight into sqlite_master, and return whether SQLite allowed that.
 
         Each CREATE TRIGGER goes through the whole schema, which is slow with hundreds of tables.
+        SQLite's defensive mode forbids this shortcut.
         """
         internal = self._internal
         rows = [
@@ -164,6 +175,7 @@ class Capture:
         self._internal.run("CREATE TEMP " + trigger.removeprefix("CREATE "))
 
     def _note(self, schema: Schema, event: str, row: str) -> str:
+        """Return a trigger statement that notes the key of `row`, which is "OLD" or "NEW"."""
         columns = ["rowid"] if schema.is_virtual else ddl.key_sql(schema)
         topic = _Topic(schema.id, event, len(columns))
         if topic not in self._numbers:
@@ -174,6 +186,7 @@ class Capture:
         return f"SELECT {', '.join(f'{function}({cell})' for cell in cells)};"
 
     def _update_notes(self, schema: Schema) -> str:
+        """Return the trigger statements that note an updated row's old and new key."""
         if len(schema.key) > 1:
             return self._note(schema, "updated", "OLD") + self._note(schema, "updated", "NEW")
         function = f"updated_{schema.id}"
@@ -186,6 +199,7 @@ class Capture:
         return f"SELECT {call}(OLD.{key}), CASE WHEN {changed} THEN {call}(NEW.{key}) END;"
 
     def _triggers(self, schema: Schema) -> Iterator[tuple[str, str]]:
+        """Yield the name and text of each capture trigger of a table."""
         refuse_null = _refusal_of_null_keys(schema)
         inserted = self._note(schema, "inserted", "NEW")
         deleted = self._note(schema, "deleted", "OLD")
@@ -206,7 +220,10 @@ class Capture:
         return self._updates.get(table) or self.updated.get(table, ())
 
     def forget_other_keys(self, schema: Schema) -> None:
-        """Drop the notes of a table with another key, which had this one's id until a rollback."""
+        """Drop the notes under this table's id that do not fit its key.
+
+        They are from a table with another key, which had the same id until a rollback.
+        """
         width = len(schema.key_columns)
 
         def fits(key: Key) -> bool:
@@ -217,7 +234,8 @@ class Capture:
                 found[schema.id] = kept = Keys()
                 kept.others = list(filter(fits, keys))
         updates = self._updates.get(schema.id)
-        if updates and (width > 1 or len(updates) < _MOST_UPDATES):  # a full one must stay so
+        # A full deque must stay full, since that is what makes the table be read whole.
+        if updates and (width > 1 or len(updates) < _MOST_UPDATES):
             fitting = list(filter(fits, updates))
             updates.clear()
             updates += fitting
@@ -234,7 +252,7 @@ class Capture:
         return [self._updated(id), self.inserted.get(id, ()), self.deleted.get(id, ())]
 
     def is_read_whole(self, table: TableValue) -> bool:
-        """Are a table's notes incomplete, or so many that reading all its rows is quicker?"""
+        """Return whether a table's notes are incomplete, or so many that a full read is quicker."""
         noted = self.noted(table.schema)
         return (
             sum(map(len, noted)) > max(MANY, table.rows.size // 3)
@@ -245,7 +263,8 @@ class Capture:
     def stop_noting_inserts(self) -> None:
         """Stop noting the inserts into tables that will be read whole anyway.
 
-        A note adds a third to an insert. Only a table that draws its keys cannot do without.
+        A note adds a third to the cost of an insert. Only a table that generates its keys needs its
+        notes even then.
         """
         self.read_notes()
         tables = [
@@ -264,31 +283,35 @@ class Capture:
         name, refusal = _trigger(schema, "INSERT", _refusal_of_null_keys(schema))
         with self._internal.own():
             self._internal.run(f"DROP TRIGGER IF EXISTS temp.{name}")
-            # Any trigger adds half to an insert, so none stays where SQLite itself refuses NULL.
+            # Any trigger adds half to the cost of an insert. So the check for a NULL key comes back
+            # only where SQLite itself would accept one.
             columns = self._internal.run(f"PRAGMA main.table_info({quote(schema.name)})")
             may_be_null = any(in_key and not required for *_, required, _, in_key in columns)
             if may_be_null and not schema.integer_key:
                 self._create(refusal)
 
     def is_evictable(self, schema: Schema) -> bool:
-        """May REPLACE have evicted a row from this table? That fires no trigger."""
+        """Return whether REPLACE may have evicted a row from this table. That fires no trigger."""
         return self.replaces and schema.id in self._evictable
 
     def may_have_evicted(self) -> set[int]:
-        """The tables in which REPLACE may have evicted a row before a later insert."""
+        """Return the ids of the tables where REPLACE may have evicted a row before an insert."""
         tables = self._evictable & self.inserted.keys() if self.replaces else ()
         return {id for id in tables if len(self.inserted[id]) + len(self._updated(id)) > 1}
 
 
 def _trigger(schema: Schema, event: str, body: str) -> tuple[str, str]:
-    """A trigger's name, and its text as SQLite keeps it."""
+    """Return a capture trigger's name, and its text as sqlite_master has it."""
     name = f"{OWN_PREFIX}{event}_{schema.id}"
     table = quote(virtual.row_table(schema))  # a virtual table can have no trigger itself
     return name, f"CREATE TRIGGER {name} AFTER {event} ON main.{table} BEGIN {body} END"
 
 
 def _refusal_of_null_keys(schema: Schema) -> str:
-    """SQLite lets most primary keys be NULL, but NULL names no row."""
+    """Return the trigger statements that refuse a NULL in a table's primary key.
+
+    SQLite lets most primary keys be NULL, but a row map needs a key for every row.
+    """
     refusal = ""
     for column, sql in () if schema.integer_key else zip(schema.key_columns, ddl.key_sql(schema)):
         message = f"NOT NULL constraint failed: {schema.name}.{column.name}".replace("'", "''")

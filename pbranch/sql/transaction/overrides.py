@@ -1,4 +1,10 @@
-"""The ways in which a connection can be made to judge rows otherwise than stock SQLite does."""
+"""Tracking the ways in which a connection has changed SQLite's rules.
+
+A pragma such as `ignore_check_constraints`, or the user's own version of a built-in function or
+collation, can make a table accept rows that stock SQLite refuses. The commits of such a connection
+are checked again, and its working copy is not kept. Both apply only if some definition mentions
+what was changed.
+"""
 
 from functools import cache
 
@@ -6,10 +12,10 @@ from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog
 from pbranch.schema.sqltext import fold, names
 
-# By setting or function, a token of every definition that depends on it.
+# For each pragma or operator, a token that occurs in every definition that depends on it.
 _PRAGMAS = {"case_sensitive_like": "like", "ignore_check_constraints": "check"}
 _OPERATORS = {"->": ">", "->>": ">"}
-_ANY = "create"
+_ANY = "create"  # a token of every definition
 
 
 class Overrides:
@@ -19,16 +25,16 @@ class Overrides:
     """
 
     def __init__(self) -> None:
-        self._tokens: set[str] = set()
+        self._tokens: set[str] = set()  # a definition with one of these tokens may be affected
         self._functions: set[str] = set()  # the user's own functions and collations
-        self._verdict: tuple[Catalog | None, int, bool] = None, 0, False
+        self._verdict: tuple[Catalog | None, int, bool] = None, 0, False  # the cache of `reach`
 
     def pragma(self, sql: str) -> None:
         self._tokens.update(_PRAGMAS[name] for name in names(sql) & _PRAGMAS.keys())
 
     def function(self, name: str) -> None:
         self._functions.add(fold(name))
-        if fold(name) in _stock_functions():  # a definition can use no other
+        if fold(name) in _stock_functions():  # a table or index can use only built-in functions
             self._tokens.add(_OPERATORS.get(name, fold(name)))
 
     def collation(self, name: str) -> None:
@@ -37,10 +43,11 @@ class Overrides:
             self._tokens.add(_ANY if fold(name) == "binary" else fold(name))
 
     def unknown(self) -> None:
+        """Record that any rule may have changed, as after loading an extension."""
         self._tokens.add(_ANY)
 
     def reach(self, catalog: Catalog) -> bool:
-        """Might one of these tables or indexes accept a row here that it refuses elsewhere?"""
+        """Return whether a table or index might accept a row here that stock SQLite refuses."""
         if not self._tokens:
             return False
         if self._verdict[0] is not catalog or self._verdict[1] != len(self._tokens):
@@ -51,9 +58,10 @@ class Overrides:
         return self._verdict[2]
 
     def reach_copy(self, catalog: Catalog) -> bool:
-        """Might a working copy hold something here that it would not hold elsewhere?
+        """Return whether this connection's working copy might differ from another connection's.
 
-        Beside the tables and indexes, a full-text index may have been built from a view.
+        That covers `reach`, and also a full-text index that was built from a view which uses the
+        user's functions.
         """
         views = [item.sql for item in catalog.objects if catalog.derived and item.kind == "view"]
         changed = self._tokens | self._functions

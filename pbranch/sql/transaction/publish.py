@@ -1,4 +1,17 @@
-"""Putting what an SQL transaction committed onto its branch."""
+"""Putting what an SQL transaction committed onto its branch.
+
+A transaction runs in a private working copy, without the store's write lock. Three things can be
+settled only under that lock, and are settled here:
+
+- The new rows of a keyless table get row numbers that no branch has used, and new AUTOINCREMENT
+  keys are checked against other branches.
+- New rows get their origins, and a table that was rebuilt takes over its predecessor's column ids
+  and row identities.
+- If the branch has moved since the transaction began, the two are merged.
+
+A *rebuild* is SQLite's usual way to migrate a table: create a new table, copy the rows into it,
+drop the old table, and rename the new one.
+"""
 
 import sqlite3
 from collections.abc import Collection, Mapping
@@ -17,21 +30,21 @@ from pbranch.sql.context import SqlContext
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
-_FEW = 1000  # inserts, which are quicker to look up than to find by a walk
+_FEW = 1000  # fewer inserts than this are quicker to look up by key than to find by a diff
 
 
 class Work(NamedTuple):
-    """One transaction. Tables go by id."""
+    """What one transaction did. Tables are given by id."""
 
-    base: SnapshotValue
-    result: SnapshotValue
+    base: SnapshotValue  # the snapshot that it began at
+    result: SnapshotValue  # what it left in the working copy
     inserted: Mapping[int, Collection[Key]]
     deleted: Mapping[int, Collection[Key]]
-    unnoted: Collection[int]  # these may have had more inserts
-    evicting: Collection[int]  # these may have had more deletes, by REPLACE
-    fresh: Collection[int]  # made anew, so their row numbers say nothing
-    floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to go on
-    foreign_keys: bool
+    unnoted: Collection[int]  # tables that may have had more inserts than `inserted` lists
+    evicting: Collection[int]  # tables that may have lost rows to REPLACE, which `deleted` omits
+    fresh: Collection[int]  # tables that it created, whose rowids say nothing about older rows
+    floors: Mapping[int, int]  # the key after which AUTOINCREMENT was told to continue
+    foreign_keys: bool  # whether the connection enforces them
 
 
 def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
@@ -56,7 +69,11 @@ def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
 def _merged(
     context: SqlContext, branch: str, ours: PinnedSnapshot, theirs: SnapshotValue, work: Work
 ) -> SnapshotValue:
-    # Most commits find the branch where they left it.
+    """Merge a transaction's result (`theirs`) into a branch that has moved (`ours`).
+
+    Raises sqlite3.OperationalError on a conflict, or if a table with a key had rows renumbered.
+    """
+    # Imported here, because most commits find the branch where they left it.
     from pbranch.merge.broken_constraints import Check
     from pbranch.merge.conflict import OURS, ConflictResolver, MergeStopped
     from pbranch.merge.policy import Policy
@@ -66,7 +83,8 @@ def _merged(
 
     def check_for(own: SnapshotValue, other: SnapshotValue) -> Check:
         pinned = ours._replace(snapshot=own)
-        # A child of a row that was replaced meanwhile must not be left with a spare number.
+        # If the merge renumbered rows, check foreign keys even where they are off: a child of a row
+        # that was replaced meanwhile must not be left with a number that no parent has.
         has_moved = own is not ours.snapshot or other is not theirs
         return merge_check(
             context.checker, pinned, other, foreign_keys=work.foreign_keys or has_moved
@@ -92,7 +110,10 @@ def _retry(cause: str) -> sqlite3.Error:
 def _with_final_rows(
     context: SqlContext, state: State, branch: str, work: Work, inserts: Inserts
 ) -> SnapshotValue:
-    """Give the rows their keys and origins, now that no other writer can generate any."""
+    """Return the transaction's result with its final row numbers, column ids and origins.
+
+    The caller holds the write lock, so no other writer can generate keys meanwhile.
+    """
     result = work.result
     pairs = changed_tables(work.base, work.result)
     for old, new in pairs:
@@ -135,7 +156,11 @@ def _with_final_rows(
 def _origins(
     inserts: Inserts, work: Work, earlier: TableValue | None, written: TableValue, final: TableValue
 ) -> Origins:
-    """`written` is a table as SQLite has it, and `final` the same with its final row numbers."""
+    """Work out the origins of a table's rows after the transaction.
+
+    `written` is the table as SQLite has it, and `final` is the same table with its final row
+    numbers. `earlier` is its predecessor, which an earlier transaction may have dropped or emptied.
+    """
     schema = final.schema
     old = counterpart(work.base, work.result, written, "")
     if schema.id in work.fresh and not (old and (old.rows.size or old.origins)):
@@ -160,9 +185,9 @@ def _origins(
 
 
 def _renamed_copy(work: Work, original: TableValue) -> TableValue | None:
-    """Find the copy of a table that the transaction renamed, in the last step of a rebuild.
+    """Find the copy of `original` that the transaction renamed, as the last step of a rebuild.
 
-    It counts only if it took over the original's identities when that was dropped.
+    A table counts as the copy only if it took over column ids when the original was dropped.
     """
     ids = {column.id for column in original.schema.columns}
     gone = (
@@ -205,7 +230,7 @@ def _inherit_identities(
 def _renumbered(
     old: TableValue, new: TableValue, inserted: Collection[Key], last: int
 ) -> TableValue:
-    """Give new rows of a table without a key numbers that no branch has ever used."""
+    """Give the new rows of a keyless table row numbers above `last`, which no branch has used."""
     if min(inserted, default=last + 1) > last:
         return new
     fresh = {
@@ -223,7 +248,10 @@ def _renumbered(
 def _refuse_collisions(
     state: State, old: TableValue, new: TableValue, inserted: Collection[Key], floor: int
 ) -> None:
-    """Another process may have drawn the same key since this transaction learnt the last one."""
+    """Fail the commit if a branch already has an AUTOINCREMENT key that this transaction drew.
+
+    Another process may have drawn the same key since this transaction read the counter as `floor`.
+    """
     last = state.last_key(old)
     suspects = [key for key in inserted if floor < key <= last and new.rows.get(key) is not None]
     for name, branch in state.branches.items() if suspects else ():

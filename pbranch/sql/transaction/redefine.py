@@ -1,4 +1,8 @@
-"""Following one CREATE, ALTER or DROP, so that tables and columns keep their identity."""
+"""Working out the snapshot after one CREATE, ALTER or DROP.
+
+SQLite runs the statement, and we compare its definitions with those from before. Tables and columns
+keep their ids through that, so that a later diff or merge sees a rename as a rename.
+"""
 
 import sqlite3
 from collections.abc import Container, Sequence
@@ -33,7 +37,7 @@ def redefinition(
     state: State,
     branch: str,
 ) -> Redefinition | None:
-    """Compare the definitions with those before the statement. None if they are the same.
+    """Compare the `declared` definitions with those before the statement. None if they agree.
 
     As there was only one statement, a name that went while another came is a rename.
     """
@@ -52,9 +56,8 @@ def redefinition(
                 was.schema if was.schema.sql == sql else _successor(was.schema, _described(sql))
             )
             if gone and _is_uncommitted(state, branch, schema):
-                schema = _with_inherited_id(
-                    state, branch, schema, taken
-                )  # the last step of rebuilding a table
+                # A new table was renamed, which may be the last step of rebuilding a table.
+                schema = _with_inherited_id(state, branch, schema, taken)
             table = was if schema is was.schema else TableValue(schema, was.rows, was.sequence)
         taken.add(table.schema.id)
         if was is None or table.schema.id != was.schema.id:
@@ -83,7 +86,10 @@ def redefinition(
 def creation(
     made: Sequence[tuple[str, str, str, str]], before: MirrorState, state: State, branch: str
 ) -> Redefinition | None:
-    """As `redefinition`, for a CREATE of nothing virtual, from its rows of sqlite_master."""
+    """Do the work of `redefinition` for a CREATE, from just the rows it added to sqlite_master.
+
+    This is quicker, but only right where no virtual table is involved.
+    """
     old = before.snapshot
     tables = [
         TableValue(_with_inherited_id(state, branch, _described(sql), old.catalog.ids))
@@ -111,6 +117,10 @@ def _described(sql: str) -> Schema:
 
 
 def _require_portable(tables: Sequence[TableValue], objects: Sequence[SchemaObject]) -> None:
+    """Raise unless each index and derived table can be created in any connection.
+
+    For example, an index that calls one of the user's own functions cannot.
+    """
     for item in objects:
         if item.kind in ("index", "virtual table"):
             schemas = tuple(t.schema for t in tables if t.schema.folded == item.table)
@@ -127,14 +137,17 @@ def _not_portable(error: InputError) -> sqlite3.Error:
 
 
 def _successor(old: Schema, new: Schema) -> Schema:
+    """Give an altered table's new definition the table id and column ids of its old one."""
     if len(old.columns) == len(new.columns):  # at most a rename
         return new.with_ids(old.id, {fold(b.name): a.id for a, b in zip(old.columns, new.columns)})
     return new.identified_as(old)
 
 
 def _with_inherited_id(state: State, branch: str, schema: Schema, taken: Container[int]) -> Schema:
-    """A table takes the identity of the one that had its name. Its columns wait for the commit,
-    as only their values can tell which were renamed."""
+    """Give a new table the id of the table that had its name, here or on another branch.
+
+    Its columns get their ids at commit, because only their values can tell which were renamed.
+    """
     own = state.branch(branch)
     for snapshot in (own.snapshot, state.commit(own.head).snapshot):
         old = snapshot.tables.get(schema.folded)

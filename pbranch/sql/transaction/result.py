@@ -20,7 +20,7 @@ from pbranch.schema.sqltext import quote
 from pbranch.sql.transaction.capture import Capture
 from pbranch.sql.working_copy.mirror import Mirror, as_stored, by_key, read_batches, split_row
 
-_AT_ONCE = 500
+_AT_ONCE = 500  # how many keys are looked up in one batch
 
 
 def read_result(
@@ -52,9 +52,9 @@ def read_result(
 
 
 def _with_fewer_columns(old: TableValue, new: TableValue, spill: bulk.Spill) -> TableValue | None:
-    """The old rows without their dropped columns, if dropping those is all that DDL has done.
+    """Return the old rows without their dropped columns, or None if DDL did more than that.
 
-    That takes half as long as reading the rows from SQLite.
+    This takes half as long as reading the rows from SQLite.
     """
     places = {column.id: place for place, column in enumerate(old.schema.value_columns)}
     kept = [places[column.id] for column in new.schema.value_columns if column.id in places]
@@ -69,7 +69,7 @@ def _with_fewer_columns(old: TableValue, new: TableValue, spill: bulk.Spill) -> 
 def _read_whole(
     mirror: Mirror, table: TableValue, old: TableValue | None, spill: bulk.Spill
 ) -> TableValue:
-    """Read all rows of a table, into the nodes of an `old` one wherever they have stayed."""
+    """Read all rows of a table from SQLite. Reuse the nodes of `old` where its rows stayed."""
     schema = table.schema
     rows = (mirror.note_rows(schema, batch) for batch in read_batches(mirror.internal, schema))
     with paused_gc():
@@ -79,6 +79,7 @@ def _read_whole(
 
 
 def _edited(mirror: Mirror, capture: Capture, table: TableValue, spill: bulk.Spill) -> TableValue:
+    """Return a table with its noted rows read again, or all its rows if the notes fall short."""
     schema, rows = table.schema, None
     if not capture.is_read_whole(table):
         keys = set(chain(*capture.noted(schema)))
@@ -95,7 +96,7 @@ def _edited(mirror: Mirror, capture: Capture, table: TableValue, spill: bulk.Spi
 
 @lru_cache(maxsize=1024)
 def _select(schema: Schema) -> str:
-    """The query for a row by its key. For an integer key, it is to go on with IN and a list."""
+    """Return the query for a row by its key. For an integer key, the caller adds `IN (...)`."""
     where = f"t.{ddl.key_sql(schema)[0]}" if schema.integer_key else by_key(schema)
     table = f"main.{quote(schema.name)} AS t"
     return f"SELECT {as_stored(ddl.stored_sql(schema))} FROM {table} WHERE {where}"

@@ -1,4 +1,7 @@
-"""The state of each mirror at each of SQLite's savepoints, as a rollback undoes loads and DDL."""
+"""Remembering the state of each mirror at each of SQLite's savepoints.
+
+A rollback also undoes the table loads and DDL since its savepoint, so the mirrors must go back too.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -32,13 +35,13 @@ class Savepoints:
         del self._saved[self._find(name) :]
 
     def roll_back_to(self, name: str | None) -> bool:
-        """Take the mirrors back to a savepoint. Tell whether that undid any load or definition."""
+        """Take the mirrors back to a savepoint. Return whether that undid a load or any DDL."""
         del self._saved[self._find(name) + 1 :]
         undone = list(map(Mirror.roll_back, self._mirrors, self._saved[-1].states))
         return any(undone)
 
     def is_at_start(self) -> bool:
-        """Are the mirrors as they were when the transaction began?"""
+        """Return whether the mirrors are as they were when the transaction began."""
         first = self._saved[0].states if self._saved else [None]
         return all(mirror.state is state for mirror, state in zip(self._mirrors, first))
 

@@ -1,4 +1,9 @@
-"""Keeping AUTOINCREMENT in a working copy from drawing a key that is in use elsewhere."""
+"""Keeping AUTOINCREMENT in a working copy from drawing a key that is in use elsewhere.
+
+Before each write, a table's counter in sqlite_sequence is raised past every key that a branch has
+generated, or that another open transaction of this open database has drawn. Other processes' open
+transactions cannot be seen, so `publish.py` checks for those at commit.
+"""
 
 from collections.abc import Iterable
 from itertools import repeat
@@ -12,7 +17,7 @@ from pbranch.storage.store import Store
 
 
 class Sequences:
-    """What one connection's open transaction knows of its counters. Tables go by id."""
+    """The AUTOINCREMENT counters of one connection's open transaction, by table id."""
 
     def __init__(
         self, store: Store, everyone: "WeakValueDictionary[int, Sequences]", mirror: Mirror
@@ -21,8 +26,9 @@ class Sequences:
         self._everyone = everyone
         self._mirror = mirror
         self.floors: dict[int, int] = {}  # the last key in use elsewhere, at a table's first write
-        self._raised: dict[int, int] = {}  # where we put the counter: only above it are keys ours
-        self._drawn: dict[int, int] = {}  # for the database's other connections to skip
+        # Each counter as we found it or set it. Only the keys above that are this transaction's.
+        self._raised: dict[int, int] = {}
+        self._drawn: dict[int, int] = {}  # our highest keys, for the other connections to skip
         everyone[id(self)] = self
 
     def clear(self) -> None:
@@ -34,7 +40,7 @@ class Sequences:
         return dict(zip(ids.values(), map(current.get, ids, repeat(0))))
 
     def before_write(self, names: Iterable[str] | None) -> None:
-        """Have these tables, or all, pass every key that a branch or open transaction has drawn."""
+        """Raise the counters of these tables, or of all, past every key in use elsewhere."""
         counters = self._counters()
         if not counters:
             return
@@ -60,10 +66,14 @@ class Sequences:
         return {id: key for id, key in moved if key > self._raised.get(id, 0)}
 
     def after_write(self) -> None:
+        """Make the keys that this transaction has drawn visible to the other connections."""
         self._drawn = self._drawn | self._own()
 
     def counted(self, snapshot: SnapshotValue) -> SnapshotValue:
-        """Keys drawn for rows that are gone again count too, as they do in SQLite."""
+        """Return the snapshot with each table's sequence raised to the highest key drawn here.
+
+        Keys of rows that were deleted again count too, as they do in SQLite.
+        """
         own = self._own() if self._raised else {}
         for table in snapshot.in_order() if own else ():
             if own.get(table.schema.id, 0) > table.sequence:

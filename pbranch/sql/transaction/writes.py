@@ -1,11 +1,11 @@
-"""What a connection's open transaction has written, from the first note to the branch."""
+"""Tracking what a connection's open transaction writes, and putting that on the branch."""
 
 import sqlite3
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import Any
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -24,28 +24,40 @@ from pbranch.sql.transaction.sequences import Sequences
 from pbranch.sql.working_copy.mirror import Mirror
 from pbranch.storage.pinned import PinnedSnapshot
 
+T = TypeVar("T")
+
 
 class Writes:
+    """The write side of one connection, which its `StatementRunner` calls at each step.
+
+    During a transaction it keeps the capture triggers and AUTOINCREMENT counters right, and follows
+    DDL. Once SQLite has committed, the runner calls `read_result`, `publish` and `clear`.
+    """
+
     def __init__(self, context: SqlContext, mirror: Mirror) -> None:
         self._context = context
         self._mirror = mirror
         self._internal = mirror.internal
         self._capture = Capture(mirror.internal, mirror)
         self._sequences = Sequences(context.store, context.sequences, mirror)
+        # `pending`: the open transaction may have written. `has_published`: an earlier one did.
         self.pending = self.has_published = False
-        self.unwatched = False  # some of our triggers are off
-        self._filled: set[str] = set()  # once a transaction, as taking a trigger off costs too
+        self.unwatched = False  # some capture triggers are dropped, until the next `watch`
+        # The tables whose trigger `before_filling` has dropped. It does so once per transaction,
+        # because dropping a trigger has a cost too.
+        self._filled: set[str] = set()
 
     def watch(self) -> None:
+        """Put the capture triggers of every table in place."""
         is_idle = not (self._internal.connection.in_transaction or self._internal.is_reading())
         with self._internal.unseen():
             self._capture.watch(self._mirror.state.snapshot.catalog, at_once=is_idle)
         self.unwatched = False
 
-    def without_insert_tracking(self, rows: Iterator[Any]) -> Iterator[Any]:
-        """The rows of an executemany. Once they prove many, they may go in without being noted."""
+    def without_insert_tracking(self, rows: Iterator[T]) -> Iterator[T]:
+        """Wrap the rows of an executemany, so that inserts may go unnoted once they are many."""
 
-        def interlude() -> Iterator[Any]:
+        def interlude() -> Iterator[T]:
             if self._internal.connection.in_transaction:
                 self.unwatched = True
                 self._capture.stop_noting_inserts()
@@ -62,15 +74,19 @@ class Writes:
             self._capture.read_notes()
 
     def before_drawing_keys(self, tables: Collection[tuple[str, str]] | None) -> None:
-        """Before a statement that may insert into these tables, given by database, or into any."""
+        """Raise the AUTOINCREMENT counters of the tables that a statement may insert into.
+
+        `tables` has (database, table) pairs. None means every table.
+        """
         names = None if tables is None else [name for place, name in tables if place == "main"]
         self._sequences.before_write(names)
 
     def before_filling(self, tables: Collection[tuple[str, str]]) -> None:
-        """Before INSERT ... SELECT among these tables, have the empty ones read whole at commit.
+        """Stop noting inserts into the empty tables that an INSERT ... SELECT may fill.
 
-        That spares a note for each row of a large copy. And our trigger would make a full-text
-        table write its index out for each row, at ten times the cost.
+        Those tables are read whole at commit, which spares a note for each row of a large copy.
+        Also, our trigger would make a full-text table write its index out for each row, at ten
+        times the cost.
         """
         state = self._mirror.state
         used = [state.snapshot.tables.get(name) for database, name in tables if database == "main"]
@@ -88,6 +104,7 @@ class Writes:
                 self._capture.stop_noting(schema)
 
     def after_undone_definitions(self) -> None:
+        """Drop the notes that no longer fit their tables, after ROLLBACK TO has undone DDL."""
         self._capture.read_notes()
         for schema in self._mirror.state.snapshot.catalog.schemas:
             self._capture.forget_other_keys(schema)
@@ -119,7 +136,7 @@ class Writes:
                 warnings.warn(text, stacklevel=1)
 
     def read_result(self, branch: str, base: SnapshotValue) -> SnapshotValue:
-        """The snapshot that the mirror holds, once SQLite has committed what began at `base`."""
+        """Read the snapshot that the working copy holds, after a transaction begun at `base`."""
         from pbranch.sql.transaction.result import read_result  # most processes only query
 
         store = self._context.store
@@ -140,6 +157,11 @@ class Writes:
     def publish(
         self, branch: str, base: SnapshotValue, result: SnapshotValue, overrides: Overrides
     ) -> None:
+        """Put a transaction's result on its branch.
+
+        If the connection has changed SQLite's rules, or a table has a looser stand-in, the changes
+        are first checked under the real rules. Raises sqlite3.IntegrityError if they fail.
+        """
         from pbranch.sql.transaction.publish import Work, publish  # most processes only query
 
         with self._internal.own():
@@ -171,7 +193,8 @@ class Writes:
 
     def clear(self) -> None:
         self.pending = False
-        # A trigger taken off before an implicit BEGIN came back inside it, so a rollback loses it.
+        # A trigger that was dropped before an implicit BEGIN is created again inside the
+        # transaction, so a rollback loses it.
         self.unwatched = self.unwatched or bool(self._filled)
         self._filled.clear()
         self._sequences.clear()
