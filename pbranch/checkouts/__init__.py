@@ -1,5 +1,6 @@
-"""Reading and changing a plain SQLite file that another program is using.
+"""Reading and changing a checkout: a plain SQLite file that another program may be using.
 
-The file has nothing of ours in it. Start with `links.py`, which says what is remembered of one,
-then read `read_and_apply.py`.
+In this package, "the file" is the checkout, and "its program" is whatever else uses it. pbranch
+stores nothing of its own in the file. Start with `links.py`, which says what the pbranch file
+remembers about a checkout, then read `read_and_apply.py`.
 """

@@ -1,4 +1,4 @@
-"""Tying an imported database to the branch that it went into."""
+"""Making an imported SQLite file a checkout of the branch that it was imported into."""
 
 from msgspec.structs import replace
 
@@ -11,7 +11,11 @@ from pbranch.storage.draft import Draft
 
 
 def adopt(draft: Draft, branch: str, name: str, file: sqlite_file.Source, whole: bool) -> None:
-    """Tie a file that has just been imported to the branch, at what it held then."""
+    """Store a link for a file that has just been imported, with what it held as the base.
+
+    `name` is the name of the link's record. `whole` is False for the import of a single table,
+    which leaves an existing link as it is.
+    """
     if not whole and name in draft.state.records:
         return
     now = draft.state.branch(branch)

@@ -1,6 +1,8 @@
-"""Finding what a program changed in a plain file, by comparing it with a working copy in SQL.
+"""Finding what a program changed in a checkout, by comparing it with a working copy in SQL.
 
-No trigger sees the rows that REPLACE evicts, a blob's writes or a migration's rebuild. This does.
+A working copy of the base is attached to the checkout's connection, and each table is joined with
+its older self. Unlike triggers, a comparison also sees the rows that REPLACE evicts, writes through
+a blob handle, and tables that a migration rebuilds.
 """
 
 import sqlite3
@@ -29,12 +31,15 @@ _COPY = "pbranch_base"
 
 
 class CopyFailed(Exception):
-    """A kept copy was damaged, and has been thrown away."""
+    """Raised when a kept copy was damaged and has been thrown away, so the caller can try again."""
 
 
 @contextmanager
 def copy_of(base: SnapshotValue, file: LiveFile, store: Store) -> Iterator[Workspace]:
-    """Attach a working copy. It is filled before any lock is taken, as that may take long."""
+    """Attach a working copy of `base` to the file's connection, for the length of a block.
+
+    Enter this before taking any lock on the file, because filling the copy may take long.
+    """
     workspace, internal = Workspace(store, base), file.internal
     mirror = Mirror(internal, _COPY)
     try:
@@ -62,8 +67,11 @@ def copy_of(base: SnapshotValue, file: LiveFile, store: Store) -> Iterator[Works
 def read(
     file: LiveFile, base: SnapshotValue, link: Link, note: Callable[[str], None], spill: bulk.Spill
 ) -> SnapshotValue:
-    """What the file holds, under its own rowids. Tables and objects that it has as the base
-    declares them keep the base's definitions and order, and their nodes where rows stayed."""
+    """Read what the file holds as a snapshot, in which keyless tables use the file's rowids.
+
+    Call this inside `copy_of`. A table or object that the file declares as the base does keeps the
+    base's definition and order. Such a table also shares the base's nodes where its rows stayed.
+    """
     internal = file.internal
     catalog = sqlite_file.definitions(internal, None, link.excluded, note)
     _refuse_if_left_out(file, base, catalog)
@@ -91,7 +99,10 @@ def read(
 
 
 def _refuse_if_left_out(file: LiveFile, base: SnapshotValue, catalog: Catalog) -> None:
-    """A table that can no longer be versioned must not pass for one that was dropped."""
+    """Raise if a table of the base is still in the file, but can no longer be versioned.
+
+    Otherwise the table would seem to have been dropped.
+    """
     missing = base.tables.keys() - {schema.folded for schema in catalog.schemas}
     for (name,) in file.internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'"):
         if fold(name) in missing:
@@ -102,11 +113,13 @@ def _refuse_if_left_out(file: LiveFile, base: SnapshotValue, catalog: Catalog) -
 
 
 def _declared_alike(a: Schema, b: Schema) -> bool:
+    """Return whether two definitions differ at most in layout, quoting and the case of keywords."""
     spellings = [[s.name, *(column.name for column in s.columns)] for s in (a, b)]
     return a.sql == b.sql or (words(a.sql) == words(b.sql) and spellings[0] == spellings[1])
 
 
 def in_order_of(items: list[T], order: list[object], key: Callable[[T], object]) -> list[T]:
+    """Sort items by the place of their `key` in `order`. Items that it lacks come last."""
     places = {name: place for place, name in enumerate(order)}
     return sorted(items, key=lambda item: places.get(key(item), len(places)))
 
@@ -120,6 +133,11 @@ def _differences(internal: InternalCursor, old: TableValue) -> bulk.Batches:
 def _changed_rows(
     internal: InternalCursor, schema: Schema, size: int
 ) -> Iterator[list[tuple[Key, Row | None]]]:
+    """Yield batches of the rows in which the file's table differs from the working copy's.
+
+    A deleted row is given as None. `size` is the number of rows in the working copy's table, and
+    spares the search for deleted rows when the counts show that there are none.
+    """
     keys, table = ddl.key_sql(schema), quote(schema.name)
     same_key = " AND ".join(f"old.{k} = new.{k} AND old.{k} = new.{k} COLLATE BINARY" for k in keys)
     same_key = f"old.{keys[0]} = new.{keys[0]}" if schema.integer_key else same_key

@@ -1,8 +1,10 @@
-"""Which tables, columns and rows of a plain file are the ones that it held at the last sync.
+"""Matching the tables, columns and rows of a checkout with those that it held at the last sync.
 
-The file keeps no record of what its program did, so this goes by keys and values. SQLite gives the
-number of a deleted last row to the next new one, and that looks just like an edit. A row that may
+The file keeps no record of what its program did, so the match goes by keys and values. SQLite gives
+the number of a deleted last row to the next new row, which looks just like an edit. A row that may
 be either is put *in doubt*: it merges as an edit, unless the other side has used the old row too.
+
+A row's *name* is its cells in the text columns that tell rows apart: see `identity/likeness.py`.
 """
 
 from collections.abc import Callable, Hashable
@@ -30,7 +32,11 @@ def with_base_identities(
     note: Callable[[str], None],
     spill: bulk.Spill,
 ) -> SnapshotValue:
-    """Make what the file holds a successor of the base, with the tables that it keeps to itself."""
+    """Return what the file holds, with the base's ids, row numbers and origins where they apply.
+
+    The result can be committed on top of the base. It also has the base's excluded tables,
+    unchanged.
+    """
     tables, renamed = [], renamed_tables(link.shared(base), held)
     inserts = Inserts(state, BranchValue(link.base, base), new_tag())
     for new in held.in_order():
@@ -58,9 +64,10 @@ def with_base_identities(
 
 
 def _doubtful_keys(old: TableValue, new: TableValue, is_untouched: bool) -> list[int]:
-    """List the keys that may have been drawn again, or whose row has the name that another had.
+    """List the keys whose rows are in doubt.
 
-    `is_untouched` says that the program cannot have made the table again.
+    Those are the keys that SQLite may have drawn again, and the keys whose row now has the name
+    that another row had. `is_untouched` says that the program cannot have rebuilt the table.
     """
     if old.schema.is_virtual:
         return renamed_last_rows(old, new)
@@ -79,17 +86,18 @@ def _doubtful_keys(old: TableValue, new: TableValue, is_untouched: bool) -> list
 
 
 class _KeylessRows:
-    """Finds the old numbers of the rows that changed in a table without a key.
+    """Finds the old row numbers of the rows that changed in a keyless table.
 
-    With `has_rowids`, the new table is under the file's rowids, and the old one's numbers were
-    those. Otherwise its unchanged rows have their numbers, and the others new ones.
+    With `has_rowids`, the new table is keyed by the file's rowids, and the old table's row numbers
+    were the file's rowids too. Otherwise the new table's unchanged rows already have their old
+    numbers, and its other rows have new ones.
     """
 
     def __init__(self, old: TableValue, new: TableValue, has_rowids: bool) -> None:
         self._old, self._new, self._has_rowids = old, new, has_rowids
         self._likeness = Likeness(old, new)
-        self._gone: dict[int, Row] = {}  # the old rows that are yet to be found
-        self._came: dict[int, Row] = {}  # the new ones that are yet to be placed
+        self._gone: dict[int, Row] = {}  # the old rows that have no match yet
+        self._came: dict[int, Row] = {}  # the new rows that have no match yet
         self._edits: dict[Key, Row | None] = {}
         for key, was, now in rowdiff.changes(old.rows, new.rows):
             if was is not None and now is not None and not has_rowids:
@@ -102,7 +110,7 @@ class _KeylessRows:
                 self._came[key], self._edits[key] = now, None
 
     def numbered(self, state: State, link: Link) -> tuple[TableValue, list[int]]:
-        """Return the new table under the right numbers, and those of them that are in doubt."""
+        """Return the new table with its final row numbers, and the numbers that are in doubt."""
         likeness, unplaced = self._likeness, len(self._came)
         if self._has_rowids:
             self._match(lambda row: row, lambda row: row)
@@ -128,17 +136,19 @@ class _KeylessRows:
         return self._new.edited(self._edits), doubts
 
     def _match(self, of_old: Callable[[Row], Hashable], of_new: Callable[[Row], Hashable]) -> None:
+        """Pair the unmatched old and new rows for which the two functions give the same value."""
         came = ((of_new(self._came[number]), number) for number in sorted(self._came))
         gone = ((of_old(self._gone[number]), number) for number in sorted(self._gone))
         for new, old in list(pair_equal(came, gone)):
             self._place(old, new)
 
     def _place(self, old: int, new: int) -> None:
+        """Give the new row numbered `new` the number of the old row `old`."""
         del self._gone[old]
         self._edits[old] = self._came.pop(new)
 
     def _most_contested(self, state: State, link: Link) -> list[int]:
-        """The old rows that were not found, first those that the branch has changed or deleted."""
+        """List the unmatched old rows, starting with those that the branch changed or deleted."""
         branch = state.branches.get(link.branch)
         tables = branch.snapshot.in_order() if branch else ()
         ours = next((t.rows for t in tables if t.schema.id == self._old.schema.id), self._old.rows)

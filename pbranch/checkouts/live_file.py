@@ -19,12 +19,15 @@ from pbranch.sql.working_copy.mirror import Mirror, MirrorState
 from persistence.connection import uri
 
 _TICK = 0.02  # seconds, and longer than any step of a clock that stamps files to the nanosecond
-_VIEWS = 256
+_VIEWS = 256  # how often `raise_counter` creates and drops a view, where the pragma is ignored
 _DEFENSIVE = 1010  # SQLITE_DBCONFIG_DEFENSIVE
 
 
 def fingerprint(path: str) -> tuple[int, ...]:
-    """It changes with every commit, once the clock has moved on from the last. It opens nothing."""
+    """Return the inode, size and times of a database file and its logs, without opening them.
+
+    The result changes with every commit, provided that the clock has ticked since the last one.
+    """
     found: list[int] = []
     for ending in ("", "-wal", "-journal"):
         with suppress(OSError):
@@ -35,7 +38,7 @@ def fingerprint(path: str) -> tuple[int, ...]:
 
 
 def may_have_changed(path: str, link: Link) -> bool:
-    """Is there a file that may hold more than its link says? This reads no table."""
+    """Return whether a checkout exists and may have changes to sync. This reads no table."""
     if not os.path.isfile(path):
         return False
     if link.fingerprint:
@@ -44,16 +47,21 @@ def may_have_changed(path: str, link: Link) -> bool:
 
 
 class LiveFile:
+    """An open connection to a checkout. Use `opened` to get one."""
+
     def __init__(self, path: str, connection: sqlite3.Connection) -> None:
         self.path = path
-        if sys.version_info >= (3, 12):  # it is on by default on macOS
+        if sys.version_info >= (3, 12):  # defensive mode is on by default on macOS
             connection.setconfig(_DEFENSIVE, False)
         self.internal = InternalCursor(connection).create_temp_table()
         self.is_locked = False
-        self._version = 0
+        self._version = 0  # SQLite's data_version when the file was read
 
     def begin(self, *, lock: bool) -> int:
-        """Fix the view of the file, and return its schema counter. A lock keeps writers waiting."""
+        """Begin a transaction, so that reads are consistent, and return the file's counter.
+
+        With `lock`, take the write lock too, which makes the file's other writers wait.
+        """
         self.internal.run("BEGIN IMMEDIATE" if lock else "BEGIN")
         self.is_locked = lock
         counter = self.counter()
@@ -61,6 +69,7 @@ class LiveFile:
         return counter
 
     def counter(self) -> int:
+        """Return the file's `schema_version`, which `links.py` calls its counter."""
         return int(self.internal.value("PRAGMA main.schema_version")) % COUNTERS
 
     def end(self) -> None:
@@ -69,7 +78,7 @@ class LiveFile:
             self.internal.run("ROLLBACK")
 
     def lock(self) -> bool:
-        """Take the lock if it is not held, and tell whether the file is still as it was seen."""
+        """Take the write lock if it is not held. Return whether the file is as it was read."""
         if self.is_locked:
             return True
         version = self._version
@@ -79,7 +88,11 @@ class LiveFile:
         return unchanged
 
     def write(self, old: SnapshotValue, new: SnapshotValue, state: State) -> None:
-        """Turn what it holds into another snapshot. Its triggers have had their effect already."""
+        """Change the file's contents from the snapshot `old` to `new`, in the open transaction.
+
+        The file's triggers do not fire, since `new` already includes their effects. Raises
+        InputError if the change would clash with, or lose, something that is not versioned.
+        """
         listing = "SELECT name, sql FROM main.sqlite_master WHERE type IN ('index', 'trigger')"
         ours = {item.name for item in old.catalog.objects}
         others = [
@@ -94,7 +107,8 @@ class LiveFile:
         counted = [table for table in new.in_order() if table.schema.autoincrement]
         mirror.raise_sequences({table.schema.name: state.last_key(table) for table in counted})
         left = {name for name, _ in self.internal.run(listing)}
-        for name, sql in others:  # one that is not versioned goes when its table is made anew
+        # An unversioned index or trigger is dropped when its table is created again. Restore it.
+        for name, sql in others:
             if name not in left:
                 try:
                     self.internal.run(create_in("main", sql))
@@ -105,6 +119,7 @@ class LiveFile:
                     ) from None
 
     def _refuse_taken_names(self, old: SnapshotValue, new: SnapshotValue) -> None:
+        """Raise if `new` brings a name that an unversioned object of the file already has."""
         before, after = (
             {*side.tables, *(fold(o.name) for o in side.catalog.objects if o.kind != "pragma")}
             for side in (old, new)
@@ -119,6 +134,7 @@ class LiveFile:
                 )
 
     def _refuse_lost_parents(self, old: SnapshotValue, new: SnapshotValue) -> None:
+        """Raise if an unversioned table has a foreign key to a table that `new` no longer has."""
         gone = old.tables.keys() - new.tables.keys()
         listing = "SELECT name FROM main.sqlite_master WHERE type = 'table'"
         for (child,) in self.internal.run(listing) if gone else ():
@@ -133,7 +149,8 @@ class LiveFile:
         """Raise the schema counter far above `start`, and return what it then is."""
         wanted = (start + STEP) % COUNTERS
         self.internal.run(f"PRAGMA main.schema_version = {wanted}")
-        if self.counter() != wanted:  # SQLite's defensive mode ignores that, but counts definitions
+        # SQLite's defensive mode ignores the pragma, but each CREATE and DROP still adds one.
+        if self.counter() != wanted:
             for _ in range(_VIEWS):
                 self.internal.run(f"CREATE VIEW main.{OWN_PREFIX}mark AS SELECT 1")
                 self.internal.run(f"DROP VIEW main.{OWN_PREFIX}mark")
@@ -144,11 +161,16 @@ class LiveFile:
         self.is_locked = False
 
     def quiet_fingerprint(self) -> tuple[int, ...]:
-        """One that proves the file to be as this connection last saw it, or else nothing."""
+        """Return a fingerprint that proves the file to be as this connection last saw it, or ().
+
+        This waits under the lock for the clock to tick, so that any later write changes the
+        fingerprint. It gives up if the file is busy or has changed, or if its clock is too coarse.
+        """
         self.end()
         self.internal.run("PRAGMA busy_timeout = 0")
         with suppress(sqlite3.OperationalError):  # its program is at work
-            self.internal.run("PRAGMA main.wal_checkpoint(TRUNCATE)")  # or closing would do it
+            # Checkpoint now, or closing the connection would do it and change the fingerprint.
+            self.internal.run("PRAGMA main.wal_checkpoint(TRUNCATE)")
             if self.lock():
                 found = fingerprint(self.path)
                 stamps = [stamp for place, stamp in enumerate(found) if place % 4 > 1]
@@ -163,6 +185,7 @@ class LiveFile:
 
 @contextmanager
 def opened(path: str, timeout: float) -> Iterator[LiveFile]:
+    """Open a checkout, and raise any SQLite error in the block as BusyError or StorageError."""
     try:
         connection = sqlite3.connect(
             uri(path, "mode=rw"), timeout=timeout, isolation_level=None, uri=True

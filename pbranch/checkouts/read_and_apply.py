@@ -1,4 +1,10 @@
-"""One exchange with a plain file: reading what it holds, and taking it to another commit."""
+"""The two halves of a sync: reading what a checkout holds, and taking it to another commit.
+
+`with_reading` reads the file, without locking it where possible. It hands the reading to its
+caller, which may then call `apply_sync` to write. If the file or its link has changed in between,
+all of that starts again, this time under the file's write lock. `links.py` explains how a crash
+between the two files' commits is survived.
+"""
 
 import os
 from collections.abc import Callable
@@ -25,23 +31,23 @@ Note = Callable[[str], None]
 _TRIES = 4
 
 
-class _Again(Exception):
-    """The file, or what is remembered of it, has changed since it was read."""
+class _Stale(Exception):
+    """Raised when the file or its link has changed since it was read, to start the sync again."""
 
 
 class FileReading(NamedTuple):
-    """A file as it was read."""
+    """A checkout as `with_reading` read it."""
 
     file: LiveFile
-    name: str  # of its record
-    stored: Link  # that record
-    link: Link  # what of it holds for this file
-    held: SnapshotValue
-    keep: object
+    name: str  # the name of its link's record
+    stored: Link  # the link as it is stored
+    link: Link  # the link as it holds for the file's present counter
+    held: SnapshotValue  # what the file holds
+    keep: object  # keeps the nodes of `held` from being collected
 
 
 def path_and_link_name(store: Store, plain: object) -> tuple[str, str]:
-    """The file's path, and the name of its record."""
+    """Check that `plain` can be the path of a checkout. Return it, and its link's name."""
     store.read()
     if not isinstance(plain, str | os.PathLike) or not (path := os.fsdecode(plain)) or "\0" in path:
         raise InputError(f"{brief(plain)} is not a path")
@@ -55,7 +61,7 @@ def path_and_link_name(store: Store, plain: object) -> tuple[str, str]:
 
 
 def branch_of(store: Store, plain: object) -> str:
-    return _known(store.read(), *path_and_link_name(store, plain)).branch
+    return _require_link(store.read(), *path_and_link_name(store, plain)).branch
 
 
 def require_branch(state: State, link: Link, path: str) -> None:
@@ -66,7 +72,8 @@ def require_branch(state: State, link: Link, path: str) -> None:
         )
 
 
-def _known(state: State, path: str, name: str) -> Link:
+def _require_link(state: State, path: str, name: str) -> Link:
+    """Return a checkout's link. Raise if the file is missing, unknown or no longer a database."""
     link = links.find(state, name)
     if not os.path.exists(path):
         raise StorageError(f"no file {path!r}: `pbranch checkout` makes one")
@@ -87,19 +94,24 @@ def with_reading(
     work: Callable[[FileReading], T],
     note: Note,
 ) -> T:
-    """Read the file, and hand it to `work`. Its program waits only if it will be written."""
+    """Read a checkout, and return what `work` makes of the reading.
+
+    `writes` predicts whether `work` will write to the file. Only then, after an unfinished sync, or
+    on a retry is the file locked from the start, which makes its program wait. `work` is called
+    again if the reading goes stale. `note` receives notices.
+    """
     for attempt in range(_TRIES):
         state = store.read()
-        stored = _known(state, path, name)
+        stored = _require_link(state, path, name)
         older = any(now < then for now, then in zip(sqlite_file.age_of(path), stored.age))
         lock = bool(attempt or stored.pending) or writes(state, stored)
         with (
             live_file.opened(path, store.timeout) as file,
-            suppress(_Again, file_changes.CopyFailed),
+            suppress(_Stale, file_changes.CopyFailed),
         ):
-            if stored.pending:  # only the lock proves that the sync that left it is over
+            if stored.pending:  # only the lock proves that the sync which left this step is over
                 link = stored.for_counter(file.begin(lock=True), path)
-                store.write(lambda draft: _replace(draft, name, stored, link))  # noqa: B023
+                store.write(lambda draft: _swap_link(draft, name, stored, link))  # noqa: B023
                 stored = link
                 file.end()
             base = stored.shared(store.read().commit(stored.base).snapshot)
@@ -112,18 +124,18 @@ def with_reading(
                 )
                 counter = file.begin(lock=lock)
                 if links.find(store.read(), name) != stored:
-                    raise _Again
+                    raise _Stale
                 link = stored.for_counter(counter, path)
                 if copy is None and stored.fingerprint != live_file.fingerprint(path):
-                    raise _Again
+                    raise _Stale
                 held = (
                     base
                     if copy is None
                     else file_changes.read(file, base, link, note, store.spill())
                 )
                 if copy is not None and not copy.is_sound():
-                    raise _Again
-                if _is_another(base, held) or (older and not same_contents(held, base)):
+                    raise _Stale
+                if _is_another_database(base, held) or (older and not same_contents(held, base)):
                     raise links.replaced_file_error(path)
                 if counter != stored.counter:
                     _refuse_if_restored(store.read(), link, base, held, path)
@@ -131,14 +143,18 @@ def with_reading(
     raise BusyError(f"{path} is busy: another sync kept coming first")
 
 
-def _replace(draft: Draft, name: str, old: Link, new: Link) -> None:
+def _swap_link(draft: Draft, name: str, old: Link, new: Link) -> None:
+    """Store the link `new`, unless another sync has changed the stored link from `old`."""
     if links.find(draft.state, name) != old:
-        raise _Again
+        raise _Stale
     links.save(draft, name, new)
 
 
-def _is_another(base: SnapshotValue, held: SnapshotValue) -> bool:
-    """Its counter may fit by chance. No table that stayed is too much for a migration."""
+def _is_another_database(base: SnapshotValue, held: SnapshotValue) -> bool:
+    """Return whether the file seems to be an unrelated database, whose counter fits by chance.
+
+    It does if none of the base's tables remains, even renamed. No migration changes that much.
+    """
     stayed = any(name in held.tables for name in base.tables)
     return bool(base.tables) and not stayed and not renamed_tables(base, held)
 
@@ -146,10 +162,13 @@ def _is_another(base: SnapshotValue, held: SnapshotValue) -> bool:
 def _refuse_if_restored(
     state: State, link: Link, base: SnapshotValue, held: SnapshotValue, path: str
 ) -> None:
-    """SQLite's backup into a file counts up as VACUUM does. It shows in what the file holds."""
+    """Raise if the file holds exactly what it held at an earlier sync, as a restored backup does.
+
+    The counter cannot show this, since SQLite's backup into a file raises it just as VACUUM does.
+    """
     if held.catalog == base.catalog and not held.equals(base):
         for id in link.earlier:
-            with suppress(CorruptError):  # it has been collected
+            with suppress(CorruptError):  # that commit has been collected
                 if held.equals(link.shared(state.commit(id).snapshot)):
                     raise links.replaced_file_error(path)
 
@@ -157,8 +176,12 @@ def _refuse_if_restored(
 def apply_sync(
     store: Store, reading: FileReading, plan: Callable[[Draft], tuple[bytes, str, bytes]]
 ) -> None:
-    """`plan` changes the draft, and gives a commit of what the file holds, then the branch and
-    commit to take it to. Whichever of the two files commits, nothing is lost or doubled."""
+    """Change the pbranch file as `plan` says, and take the checkout to the commit that it names.
+
+    `plan` changes the draft. It returns the id of a commit of what the file holds, the branch that
+    the file is to be on, and the id of the commit to take the file to. If a crash lets only one of
+    the two files commit, no change is lost or applied twice.
+    """
     file, link = reading.file, reading.link
     unchanged = file.lock()
     counter = file.counter()
@@ -173,14 +196,14 @@ def apply_sync(
             )
         if not same_contents(reading.held, new):
             if not unchanged:
-                raise _Again
+                raise _Stale
             commits = state.commit(held), state.commit(target)
             follow_parents(file.internal, file.path, reading.held, state.commit, commits)
             file.write(reading.held, new, state)
         aligned = same_contents(reading.held, link.shared(state.commit(held).snapshot))
         step = Step(branch, target, True, file.raise_counter(counter))
         pending = replace(link.at(held), aligned=aligned, pending=step)
-        _replace(draft, reading.name, reading.stored, pending)
+        _swap_link(draft, reading.name, reading.stored, pending)
         return pending
 
     pending = store.write_durably(change)
@@ -189,15 +212,18 @@ def apply_sync(
 
 
 def same_contents(held: SnapshotValue, wanted: SnapshotValue) -> bool:
-    """Have two snapshots the same definitions and rows, whatever their identities and order?"""
+    """Return whether two snapshots have the same definitions and rows, ignoring ids and order."""
     return set(held.catalog.texts()) == set(wanted.catalog.texts()) and all(
         rowdiff.equal(table.rows, wanted.tables[name].rows) for name, table in held.tables.items()
     )
 
 
 def save_fingerprint(store: Store, reading: FileReading, old: Link, new: Link) -> None:
-    """Store the link with the file's fingerprint. If that fails, the next sync compares rows."""
+    """Replace the link `old` with `new` plus the file's fingerprint.
+
+    A failure is ignored: the next sync then has to compare rows.
+    """
     new = replace(new, fingerprint=reading.file.quiet_fingerprint())
     reading.file.end()
-    with suppress(_Again, StorageError):
-        store.write(lambda draft: _replace(draft, reading.name, old, new))
+    with suppress(_Stale, StorageError):
+        store.write(lambda draft: _swap_link(draft, reading.name, old, new))

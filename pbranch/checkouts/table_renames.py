@@ -8,7 +8,10 @@ from pbranch.rowmap import rowdiff
 
 
 def renamed_tables(base: SnapshotValue, held: SnapshotValue) -> dict[str, TableValue]:
-    """By its new folded name, the older self of each table that has just one likely match."""
+    """Map the new folded name of each table that seems to be renamed to its table in `base`.
+
+    A pair counts only if neither of its tables has another likely match.
+    """
     gone = [table for name, table in base.tables.items() if name not in held.tables]
     came = [table for name, table in held.tables.items() if name not in base.tables]
     pairs = [(old, new) for old in gone for new in came if _is_alike(old, new)]
@@ -20,7 +23,7 @@ def renamed_tables(base: SnapshotValue, held: SnapshotValue) -> dict[str, TableV
 
 
 def _is_alike(old: TableValue, new: TableValue) -> bool:
-    """The same columns and key, and at least half of the old rows as they were."""
+    """Return whether `new` has the columns and key of `old`, and at least half its rows intact."""
     layouts = [
         (table.schema.key, [(column.name, column.affinity) for column in table.schema.columns])
         for table in (old, new)

@@ -1,4 +1,9 @@
-"""Keeping the rows that a plain file does not share pointing at their true parents."""
+"""Updating the foreign keys of a checkout's unversioned tables when a sync renumbers rows.
+
+Suppose that the table `sessions` is excluded from versioning, and refers to `users`. If a merge
+moves user 7 to the key 12, the merge cannot see `sessions`, so its rows must be changed from 7 to
+12 in the file itself.
+"""
 
 from collections.abc import Mapping
 
@@ -24,9 +29,10 @@ def follow_parents(
     lookup: Lookup,
     commits: tuple[CommitValue, CommitValue],
 ) -> None:
-    """Update the foreign keys of the tables outside `shared`, as the file goes between two commits.
+    """Update the foreign keys of the tables outside `shared`, for the rows that change their keys.
 
-    Raises InputError if one refers to a key that another row takes.
+    The file is going from the first of `commits` to the second. Raises InputError if an unversioned
+    row refers to a row that is gone, and whose key another row takes.
     """
     references = _references(internal, shared)
     if not any(table in shared.tables for table, _ in references.values()):
@@ -35,7 +41,7 @@ def follow_parents(
     old, new = (lineage.snapshot(commit, [c.snapshot for c in commits]) for commit in commits)
     moves, owned = moves_between(old, new), owners(old.catalog)
     for (child, column), target in references.items():
-        for _ in references:  # a parent may be a child in its turn
+        for _ in references:  # follow a chain of unversioned tables to its end
             target = references.get(target, target)
         if target[0] in shared.tables:
             parent = old.tables[target[0]].schema
@@ -45,7 +51,7 @@ def follow_parents(
 
 
 def _references(internal: InternalCursor, shared: SnapshotValue) -> dict[_Column, _Column]:
-    """Map the columns of the foreign keys outside `shared` to those that they refer to."""
+    """Map each foreign key column of the tables outside `shared` to the column it refers to."""
     found = {}
     for (child,) in internal.run("SELECT name FROM main.sqlite_master WHERE type = 'table'"):
         for key in (
@@ -61,6 +67,10 @@ def _references(internal: InternalCursor, shared: SnapshotValue) -> dict[_Column
 def _follow(
     internal: InternalCursor, path: str, child: str, column: str, moves: Mapping[int, int | None]
 ) -> None:
+    """Rewrite one column of a child table by `moves`, which maps old keys to new keys.
+
+    None in `moves` means that the parent is gone, and that another row has its key.
+    """
     table, cell = f"main.{quote(child)}", quote(column)
     concerned = f"CAST({cell} AS NUMERIC) IN (SELECT old FROM {_MOVES})"
     internal.run(f"CREATE TABLE {_MOVES} (old INTEGER PRIMARY KEY, new INTEGER)")
@@ -73,7 +83,7 @@ def _follow(
                 f"table {child!r} in {path} is not versioned, and its {column!r} refers to key"
                 f" {number}, which is now another row's: change or delete those rows there"
             )
-    # The rows go and come back, since in place two of them could not trade a UNIQUE value.
+    # Delete and insert the rows, since with UPDATE two of them could not swap a UNIQUE value.
     columns = [row[1] for row in internal.run(f"PRAGMA main.table_info({quote(child)})")]
     new = f"(SELECT new FROM {_MOVES} WHERE old = CAST(child.{cell} AS NUMERIC))"
     cells = ", ".join(
