@@ -89,7 +89,7 @@ def split(url: str) -> tuple[str, str]:
 def client(url: str) -> Any:
     """Make a boto3 client from the current AWS settings. `url` is used only in error messages."""
     boto3, botocore = library("boto3"), library("botocore")
-    with reaching(url):
+    with translating_errors(url):
         session = library("botocore.session").Session()
         session.register_component("data_loader", _loader())
         is_public = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("true", "1")
@@ -112,7 +112,7 @@ def _loader() -> Any:
 
 
 @contextmanager
-def reaching(url: str) -> Iterator[None]:
+def translating_errors(url: str) -> Iterator[None]:
     """Turn any error that boto3 raises in the block into a `StorageError` about `url`.
 
     The original error's text is left out, because a server may repeat a credential in its reply.

@@ -306,7 +306,7 @@ class Connection:
                 raise BusyError(f"{self.path} was written to while it was copied: try again")
 
     @contextmanager
-    def impatient(self) -> Iterator[None]:
+    def without_waiting(self) -> Iterator[None]:
         """Within the block, have this thread raise BusyError rather than wait for a lock."""
         before = self._impatient
         try:

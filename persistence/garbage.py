@@ -76,7 +76,7 @@ def _list_nodes(file: File, columns: str) -> Iterator[list[Any]]:
         last = rows[-1][-1]
 
 
-def is_hollow(file: File, *, at_rest: bool) -> bool:
+def is_worth_shrinking(file: File, *, at_rest: bool) -> bool:
     """Tell whether the file has enough free pages to be worth a `shrink`.
 
     The threshold is far higher for a file in use, which soon fills its free pages again.
@@ -86,7 +86,7 @@ def is_hollow(file: File, *, at_rest: bool) -> bool:
 
 
 @contextmanager
-def sight_of_all_leases(file: File) -> Iterator[None]:
+def exclusive_unless_leases_shared(file: File) -> Iterator[None]:
     """Make sure that a collection in the block can see every reader's leases.
 
     Where leases are shared between handles, it always can. Elsewhere this locks the file
@@ -99,7 +99,7 @@ def sight_of_all_leases(file: File) -> Iterator[None]:
     try:
         connection.run("PRAGMA locking_mode = EXCLUSIVE")
         try:
-            with connection.impatient():
+            with connection.without_waiting():
                 file.begin()
         except BusyError:
             raise BusyError(f"{connection.path} is open elsewhere: close it there first") from None

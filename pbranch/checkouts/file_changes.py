@@ -51,7 +51,7 @@ def copy_of(base: SnapshotValue, file: LiveFile, store: Store) -> Iterator[Works
         workspace.note_writes()
         yield workspace
     except sqlite3.Error as error:
-        if workspace.is_kept and workspace.is_to_blame(error):
+        if workspace.is_kept and workspace.has_caused(error):
             raise CopyFailed from None
         workspace.damaged = True
         raise

@@ -72,7 +72,7 @@ def _doubtful_keys(old: TableValue, new: TableValue, is_untouched: bool) -> list
     if old.schema.is_virtual:
         return renamed_last_rows(old, new)
     likeness = Likeness(old, new)
-    doubts = likeness.replaceable() if new.schema.integer_key else []
+    doubts = likeness.possibly_reused_numbers() if new.schema.integer_key else []
     # AUTOINCREMENT draws a key again only if its counter was reset, by a rebuild or to start over.
     if new.schema.autoincrement and is_untouched and not 1 < len(doubts) == new.rows.size:
         doubts = doubts if new.sequence < old.sequence else []
@@ -118,7 +118,7 @@ class _KeylessRows:
             self._match(likeness.old_name, likeness.new_name)
         doubts = []
         if self._has_rowids and len(self._came) == unplaced:  # no row has moved, so rowids hold
-            last = set(likeness.replaceable())
+            last = set(likeness.possibly_reused_numbers())
             for number in self._gone.keys() & self._came.keys():
                 self._place(number, number)
                 doubts += [number] * (number in last)

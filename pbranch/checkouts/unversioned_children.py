@@ -8,7 +8,7 @@ moves user 7 to the key 12, the merge cannot see `sessions`, so its rows must be
 from collections.abc import Mapping
 
 from pbranch.errors import InputError
-from pbranch.identity.legacy import Lineage
+from pbranch.identity.legacy import LegacyOrigins
 from pbranch.identity.pairing import moves_between
 from pbranch.identity.references import owners
 from pbranch.model.commit import CommitValue, Lookup
@@ -37,7 +37,7 @@ def follow_parents(
     references = _references(internal, shared)
     if not any(table in shared.tables for table, _ in references.values()):
         return
-    lineage = Lineage(lookup)
+    lineage = LegacyOrigins(lookup)
     old, new = (lineage.snapshot(commit, [c.snapshot for c in commits]) for commit in commits)
     moves, owned = moves_between(old, new), owners(old.catalog)
     for (child, column), target in references.items():

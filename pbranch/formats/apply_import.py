@@ -13,8 +13,8 @@ from pbranch.formats.sheets.sheet_import import SheetImport
 from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.renaming import with_renamed_columns
 from pbranch.identity.table_replacement import (
+    as_replacement_of,
     extended,
-    in_place_of,
     refilled,
     renumbered,
     updated,
@@ -153,7 +153,7 @@ def as_successor(
         schema = with_columns_of(old.schema, structs.replace(new.schema, id=old.schema.id), kept)
         if not schema.key and len(kept) < len(schema.value_columns):
             found.rule_out_lookalikes(old, kept)
-    return in_place_of(state, old, TableValue(schema, new.rows, new.sequence), spill, found)
+    return as_replacement_of(state, old, TableValue(schema, new.rows, new.sequence), spill, found)
 
 
 def _buildable(snapshot: SnapshotValue) -> SnapshotValue:

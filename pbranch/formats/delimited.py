@@ -17,23 +17,23 @@ from typing import Any, BinaryIO, TextIO
 from pbranch.errors import InputError, LimitError
 from pbranch.formats.sheets.celltext import to_texts
 from pbranch.formats.sheets.column_names import name_by_header, name_by_place
-from pbranch.formats.sheets.footer import LAST_ROWS, point_to_total, without_footer
+from pbranch.formats.sheets.footer import LAST_ROWS, note_total, without_footer
 from pbranch.formats.sheets.header_detection import (
     DELIMITERS,
     SAMPLE,
     Sample,
-    doubt_header,
     filled,
     find_delimiter,
     find_header,
     note_blank_rows,
+    note_doubtful_header,
     note_title,
 )
 from pbranch.formats.sheets.sheet import (
     BATCH_BYTES,
     BATCH_ROWS,
     CELL_BYTES,
-    Reading,
+    ReadOptions,
     Record,
     Sheet,
     decoded,
@@ -70,7 +70,7 @@ def _lines(text: TextIO) -> Iterator[str]:
 
 
 def _records(
-    lines: Iterable[str], delimiter: str, reading: Reading, spaced: bool
+    lines: Iterable[str], delimiter: str, reading: ReadOptions, spaced: bool
 ) -> Iterator[Record]:
     """Parse lines into records. A record spans several lines if a quoted value does.
 
@@ -111,7 +111,7 @@ def _records(
         ) from None
 
 
-def _sample(lines: Sequence[str], delimiter: str, reading: Reading) -> Sample:
+def _sample(lines: Sequence[str], delimiter: str, reading: ReadOptions) -> Sample:
     """Parse the opening lines into records, and stop quietly at the first that does not parse.
 
     Such a record is no error yet: `lines` may end in the middle of it, or `delimiter` may be wrong.
@@ -134,7 +134,7 @@ def _head(lines: Iterator[str], count: int) -> list[str]:
     return head
 
 
-def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()) -> Sheet:
+def read(file: BinaryIO, usual: str, reading: ReadOptions, known: Sequence[str] = ()) -> Sheet:
     """Read a delimited file into a sheet.
 
     `usual` is the delimiter that the file's extension suggests. `known` has the column names of the
@@ -146,7 +146,7 @@ def read(file: BinaryIO, usual: str, reading: Reading, known: Sequence[str] = ()
 
 
 def _read_text(
-    text: TextIO, size: int, usual: str, reading: Reading, known: Sequence[str]
+    text: TextIO, size: int, usual: str, reading: ReadOptions, known: Sequence[str]
 ) -> Sheet:
     lines = _lines(text)
     head = _head(lines, SAMPLE + (reading.header_line or 0))
@@ -179,7 +179,7 @@ def _read_text(
     if reading.no_header:
         records = chain([header], records)
     else:
-        doubt_header(header[0], header[1], sample, known, reading)
+        note_doubtful_header(header[0], header[1], sample, known, reading)
     if reading.skip_footer:
         records = without_footer(records, reading)
     sheet, last = Sheet(delimiter), deque[tuple[int, list[Any]]](maxlen=LAST_ROWS)
@@ -187,7 +187,7 @@ def _read_text(
         sheet.add_batch(starts, zip(*rows))
         last += zip(starts[-LAST_ROWS:], rows[-LAST_ROWS:])
         reading.progress(text.buffer.tell(), size)
-    point_to_total(reversed(last), reading)
+    note_total(reversed(last), reading)
     if reading.no_header:
         name_by_place(sheet, known, reading)
     else:
@@ -196,7 +196,7 @@ def _read_text(
 
 
 def _batches(
-    sheet: Sheet, header: Record, records: Iterator[Record], reading: Reading
+    sheet: Sheet, header: Record, records: Iterator[Record], reading: ReadOptions
 ) -> Iterator[tuple[list[int], list[list[Any]]]]:
     """Add the header's columns to `sheet`, and yield the rows in batches, with their line numbers.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.format_names import check_format
-from pbranch.formats.sheets.sheet import Reading
+from pbranch.formats.sheets.sheet import ReadOptions
 from pbranch.schema.definitions import check_name
 from pbranch.schema.sqltext import fold
 
@@ -15,7 +15,7 @@ class ImportOptions(NamedTuple):
     key: tuple[str, ...] | None  # None to detect the key, and empty for a keyless table
     replace: bool
     format: str | None
-    reading: Reading
+    reading: ReadOptions
     rename: Mapping[str, str] = {}  # old column name to new name, or to "" for a dropped column
     exclude: tuple[str, ...] = ()  # the tables of an SQLite file to leave out
     sheet: str | None = None  # the one sheet of a workbook to read

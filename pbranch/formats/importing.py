@@ -21,7 +21,7 @@ from pbranch.errors import InputError, LimitError, StorageError
 from pbranch.formats import apply_import, delimited, folders, json_file, sqlite_file
 from pbranch.formats.format_names import WORKBOOKS, format_of, is_url, path_of, stem
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.sheets.sheet import Reading, Sheet, loosely
+from pbranch.formats.sheets.sheet import ReadOptions, Sheet, loosely
 from pbranch.formats.signatures import format_in
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
@@ -174,7 +174,7 @@ def _is_stdin(source: object) -> bool:
     return isinstance(name := getattr(source, "name", None), str) and name == "<stdin>"
 
 
-def _refuse_layout(reading: Reading) -> None:
+def _refuse_layout(reading: ReadOptions) -> None:
     """Refuse --no-header and --skip-footer, for a format that has no header or footer rows."""
     if reading.no_header or reading.skip_footer:
         raise InputError("--no-header and --skip-footer are for CSV, TSV and workbooks")
@@ -297,7 +297,9 @@ def _workbook_import(
     return change
 
 
-def _point_to_similar(snapshot: SnapshotValue, name: str, sheet: Sheet, reading: Reading) -> None:
+def _point_to_similar(
+    snapshot: SnapshotValue, name: str, sheet: Sheet, reading: ReadOptions
+) -> None:
     """Give a notice if the new table `name` shares most of its columns with an existing table.
 
     A newer version of a spreadsheet often has another file name, and so would make a second table.

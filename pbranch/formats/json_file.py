@@ -20,7 +20,7 @@ from pbranch.formats.sheets.sheet import (
     BATCH_BYTES,
     BATCH_ROWS,
     CELL_BYTES,
-    Reading,
+    ReadOptions,
     Sheet,
     decoded,
 )
@@ -191,14 +191,14 @@ def _spelled_out(value: object) -> str:
     return _compact(value)
 
 
-def read(file: BinaryIO, reading: Reading, lines: bool = False) -> Sheet:
+def read(file: BinaryIO, reading: ReadOptions, lines: bool = False) -> Sheet:
     """Read a JSON file into a sheet. `lines` says that the format is JSON Lines."""
     size = file.seek(0, 2)
     with decoded(file, reading) as text:
         return _read_text(text, size, reading, lines)
 
 
-def _read_text(text: TextIO, size: int, reading: Reading, lines: bool) -> Sheet:
+def _read_text(text: TextIO, size: int, reading: ReadOptions, lines: bool) -> Sheet:
     sheet = Sheet(None)
     columns: dict[str, list[object]] = {}
     starts: list[int] = []

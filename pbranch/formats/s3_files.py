@@ -39,7 +39,7 @@ def downloaded(url: str) -> Iterator[str]:
     """Download an object, and yield the path of the temporary copy."""
     with _transfer(url) as (client, bucket, key, path):
         try:
-            with s3.reaching(url):
+            with s3.translating_errors(url):
                 # The download starts with a HEAD, whose refusal would not say why.
                 client.get_object(Bucket=bucket, Key=key)["Body"].close()
                 client.download_file(bucket, key, path)
@@ -57,7 +57,7 @@ def downloaded_folder(url: str) -> Iterator[Folder]:
     _refuse_credentials(url)
     client, (bucket, prefix) = s3.client(url), s3.split(url)
     with TemporaryDirectory() as here:
-        with s3.reaching(url):
+        with s3.translating_errors(url):
             pages = client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
             listed = (item for page in pages for item in page.get("Contents", ()))
             sizes = {item["Key"].removeprefix(prefix): item["Size"] for item in listed}
@@ -81,5 +81,5 @@ def uploaded(url: str) -> Iterator[str]:
     """
     with _transfer(url) as (client, bucket, key, path):
         yield path
-        with s3.reaching(url):
+        with s3.translating_errors(url):
             client.upload_file(path, bucket, key)

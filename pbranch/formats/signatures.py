@@ -67,7 +67,7 @@ def _zipped(file: BinaryIO) -> str:
     from pbranch.formats.workbooks.package import Package
 
     damaged = "the file is a workbook or zip archive that is cut off or damaged"
-    with unreadable(damaged), ZipFile(file) as archive:
+    with as_input_error(damaged), ZipFile(file) as archive:
         names = {name.lower(): name for name in archive.namelist()}
         if "xl/workbook.xml" in names or Package(archive).workbook():
             return "xlsx"
@@ -80,7 +80,7 @@ def _zipped(file: BinaryIO) -> str:
 
 
 @contextmanager
-def unreadable(complaint: str) -> Iterator[None]:
+def as_input_error(complaint: str) -> Iterator[None]:
     """Turn any exception of a library in the block into an `InputError` that says `complaint`.
 
     Libraries raise many kinds of exception for a damaged file, and those written in Rust may panic.

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 
 from pbranch.history.diff import Comparison
-from pbranch.history.row_numbers import RowNumbers, either, in_turn, inverse, moved_key
+from pbranch.history.row_numbers import RowNumbers, composed, either, inverse, moved_key
 from pbranch.identity.counterparts import counterpart, counterparts
 from pbranch.identity.keys import converted_key, keyed_as, same_key_columns, same_key_types
-from pbranch.identity.references import Follower, owners
+from pbranch.identity.references import Renumberer, owners
 from pbranch.model.commit import CommitValue, Lookup, Moves, Walk
 from pbranch.model.table import TableValue
 from pbranch.rowmap.cells import Key, Row
@@ -107,14 +107,14 @@ class _Search:
             old = counterpart(parent.snapshot, commit.snapshot, table, table.schema.name)
             if old and old.rows.size and same_key_columns(old.schema, table.schema):
                 moves = self._numbers.moves(parent, commit, table)
-                to_tip = _by_ids_of(parent, commit, in_turn(moves, self._to_tip[commit.id]))
+                to_tip = _by_ids_of(parent, commit, composed(moves, self._to_tip[commit.id]))
                 self._to_tip[parent.id] = either(self._to_tip.get(parent.id, to_tip), to_tip)
                 numbered = old
                 if moves:
                     owned = owners(parent.snapshot.catalog, commit.snapshot.catalog)
-                    numbered = Follower(old.schema, _by_ids_of(parent, commit, moves), owned).table(
-                        old
-                    )
+                    numbered = Renumberer(
+                        old.schema, _by_ids_of(parent, commit, moves), owned
+                    ).table(old)
                 yield parent, old, numbered
 
     def _pass(self, parent: CommitValue, table: TableValue, keys: set[Key]) -> None:

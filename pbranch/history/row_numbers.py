@@ -6,9 +6,9 @@ the map stays the same, and one that maps to None belongs to a different row aft
 
 from pbranch.identity.counterparts import counterpart
 from pbranch.identity.keys import same_key_columns
-from pbranch.identity.legacy import Lineage
+from pbranch.identity.legacy import LegacyOrigins
 from pbranch.identity.pairing import moved_rows
-from pbranch.identity.references import Follower, owners
+from pbranch.identity.references import Renumberer, owners
 from pbranch.model.commit import CommitValue, Lookup, Moves
 from pbranch.model.origins import Origin, Span
 from pbranch.model.table import TableValue
@@ -20,7 +20,7 @@ class RowNumbers:
     """Finds, by origins, the renumberings of a table's rows and of the rows that they refer to."""
 
     def __init__(self, lookup: Lookup) -> None:
-        self._lineage = Lineage(lookup)
+        self._lineage = LegacyOrigins(lookup)
 
     def moves(self, parent: CommitValue, commit: CommitValue, table: TableValue) -> Moves:
         """Return the moves from a parent's numbers to a commit's, as far as they affect `table`.
@@ -63,7 +63,7 @@ def inverse(moves: Moves) -> Moves:
     }
 
 
-def in_turn(first: Moves, second: Moves) -> Moves:
+def composed(first: Moves, second: Moves) -> Moves:
     """Return the moves that have the effect of `first` followed by `second`."""
     both = dict(second)
     for id, numbers in first.items():
@@ -122,4 +122,4 @@ def moved_key(commit: CommitValue, schema: Schema, key: Key, moves: Moves) -> Ke
     """Apply moves to a key of one of the commit's tables. Return None if the key maps to None."""
     if not moves or key is None:
         return key
-    return Follower(schema, moves, owners(commit.snapshot.catalog)).key(key)
+    return Renumberer(schema, moves, owners(commit.snapshot.catalog)).key(key)

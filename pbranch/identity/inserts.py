@@ -18,7 +18,7 @@ from functools import cache, cached_property
 
 from pbranch.identity.counterparts import counterpart, paired_tables
 from pbranch.identity.keys import same_key_columns
-from pbranch.identity.legacy import Lineage, as_commit
+from pbranch.identity.legacy import LegacyOrigins, as_commit
 from pbranch.identity.likeness import Likeness, renamed_last_rows
 from pbranch.identity.new_rows import Verdict, by_number, tagged_by_content, with_new_rows
 from pbranch.model.origins import Origins, named, new_tag
@@ -62,7 +62,7 @@ class Inserts:
             return new.with_origins(by_number(new)) if rekeyed else TableValue(new.schema)
         origins = old.origins
         if not origins and (old.schema.is_numbered or new.schema.is_numbered):
-            origins = Lineage(self._state.commit).table(as_commit(self._before), old).origins
+            origins = LegacyOrigins(self._state.commit).table(as_commit(self._before), old).origins
         if new.schema.is_numbered and not old.schema.is_numbered:
             return new.with_origins(origins or by_number(new))
         return old.with_origins(origins)
@@ -185,7 +185,11 @@ class Inserts:
         schema = new.schema
         if not (old.schema.is_numbered and schema.is_numbered) or schema.generates_keys:
             return new.origins
-        doubts = [n for n in Likeness(old, new).replaceable() if n in inserted and n not in deleted]
+        doubts = [
+            n
+            for n in Likeness(old, new).possibly_reused_numbers()
+            if n in inserted and n not in deleted
+        ]
         return self.with_doubts(new, new, doubts) if doubts else new.origins
 
     def with_doubts(

@@ -103,7 +103,7 @@ class RowMatcher:
                 if content in unclear:
                     self._taken.add(key)
 
-    def unfound(self, rows: Iterable[_Item]) -> Iterator[_Item]:
+    def unmatched(self, rows: Iterable[_Item]) -> Iterator[_Item]:
         """Given one item for each incoming row, yield the items of the rows not matched yet."""
         return compress(rows, self.missing)
 
@@ -115,9 +115,10 @@ class RowMatcher:
     ) -> None:
         """Match the remaining incoming rows with `known` rows of equal contents.
 
-        `contents` has a tuple of values for each row that is still `unfound`, in order. `known` has
-        existing rows with their numbers, and is read once. `forms` says how to make a comparable
-        tuple of a known row: for each value, the index of a cell and the function that converts it.
+        `contents` has a tuple of values for each row that is still `unmatched`, in order. `known`
+        has existing rows with their numbers, and is read once. `forms` says how to make a
+        comparable tuple of a known row: for each value, the index of a cell and the function that
+        converts it.
         """
 
         def free() -> Iterator[tuple[Hashable, int]]:
@@ -129,7 +130,7 @@ class RowMatcher:
         if self.complete or not forms:
             return
         self._keys = self._keys or array("q", [0]) * len(self.missing)
-        for places, keys in parts(zip(contents, self.unfound(count())), free()):
+        for places, keys in parts(zip(contents, self.unmatched(count())), free()):
             for place, key in pair_equal(places, keys):
                 self._keys[place], self.missing[place] = key, 0
                 self._taken.add(key)
@@ -169,7 +170,7 @@ class RowMatcher:
         columns = [c for c in schema.value_columns if c.id in matched and c.name not in lacking]
         here = [schema.places[column.name][0] for column in columns]
         there = [(other.places[matched[c.id].name][0], partial(_cast, c)) for c in columns]
-        self.match((tuple([row[at] for at in here]) for row in self.unfound(rows)), known, there)
+        self.match((tuple([row[at] for at in here]) for row in self.unmatched(rows)), known, there)
 
     def numbers(self, last_key: int | None) -> Chunked[Key]:
         """Return the row number of each incoming row, in order.

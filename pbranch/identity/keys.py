@@ -12,7 +12,7 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from pbranch.identity.counterparts import counterparts, only_converted
-from pbranch.memory.external_hash import looked_up, parts
+from pbranch.memory.external_hash import lookup_many, parts
 from pbranch.memory.spool import ABSENT, Spool, Tape, batched, tupled
 from pbranch.model.table import TableValue, lookup_key
 from pbranch.rowmap import bulk, rowdiff
@@ -195,6 +195,6 @@ def spelled_as(table: TableValue, keys: Iterable[Key]) -> Iterable[Key]:
     rows = bulk.rows_at(table.rows, keys)
     lacking = (collate(key) if row is None else None for key, row in zip(keys, rows))
     known = ((collate(key), key) for leaf in bulk.scan(table.rows) for key in leaf)
-    pairs = zip(keys, looked_up(lacking, known))
+    pairs = zip(keys, lookup_many(lacking, known))
     spelled = (key if own is ABSENT else own for key, own in pairs)
     return Tape(Spool()).extend(batched(spelled)).map(tupled)

@@ -31,7 +31,7 @@ def as_commit(at: BranchValue) -> CommitValue:
     return CommitValue(new_tag().to_bytes(8), (at.head,), at.snapshot, CommitInfo("", "", 0, 0))
 
 
-class Lineage:
+class LegacyOrigins:
     """Works out the origins of tables that have none stored, and caches the results."""
 
     def __init__(self, lookup: Lookup) -> None:
@@ -107,7 +107,7 @@ class Lineage:
         return origins if others else tagged_by_content(start, table, origins)
 
 
-def after_its_twin(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
+def tied_to_branch_commit(lookup: Lookup, loose: CommitValue, head: bytes) -> CommitValue:
     """Tie a loose commit of an older format to the commit that took its place on a branch.
 
     A checkout starts from a loose commit if its import was not committed at once. The checkout's

@@ -100,7 +100,7 @@ class Likeness:
             return True
         return self._keep_a_column(numbers)
 
-    def replaceable(self) -> list[int]:
+    def possibly_reused_numbers(self) -> list[int]:
         """List the numbers that SQLite may have used again for different rows.
 
         SQLite reuses only the numbers at the end of a table. So these are the numbers that both
@@ -118,8 +118,8 @@ class Likeness:
 def renamed_last_rows(old: TableValue, new: TableValue) -> list[int]:
     """List the numbers that SQLite may have reused, and whose rows now have different names.
 
-    See `Likeness.replaceable`. The list is empty if the table's rows have no names.
+    See `Likeness.possibly_reused_numbers`. The list is empty if the table's rows have no names.
     """
     likeness = Likeness(old, new)
-    numbers = likeness.replaceable()
+    numbers = likeness.possibly_reused_numbers()
     return numbers if numbers and likeness.has_names else []

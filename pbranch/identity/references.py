@@ -47,7 +47,7 @@ def links_of(catalog: Catalog) -> Iterator[tuple[Place, Place]]:
                 if column := ids.get((parent.id, fold(target))):
                     yield (schema.id, ids[schema.id, fold(source)]), (parent.id, column)
     # A virtual table's rowid that a trigger copies from a column counts as a foreign key.
-    for index, feeder, name in virtual.fed_keys(catalog):
+    for index, feeder, name in virtual.trigger_fed_rowids(catalog):
         rowid = feeder.key_columns[0].id if feeder.integer_key else None
         if (column := ids.get((feeder.id, name), rowid)) is not None:
             yield (index.id, index.columns[0].id), (feeder.id, column)
@@ -175,7 +175,7 @@ def moved_cell(cell: Cell, column: Column, numbers: Mapping[int, int | None]) ->
     return cast(numbers[number], column.affinity)
 
 
-class Follower:
+class Renumberer:
     """Applies renumberings to one table: to its own key, and to its foreign keys."""
 
     def __init__(self, schema: Schema, moves: Moves, owned: Mapping[Place, int]) -> None:
@@ -233,7 +233,7 @@ def moved(snapshot: SnapshotValue, moves: Moves, *others: Catalog) -> SnapshotVa
     Origins are not moved. `others` are further catalogs whose foreign keys count, as in `owners`.
     """
     for table in snapshot.in_order() if moves else ():
-        new = Follower(table.schema, moves, owners(snapshot.catalog, *others)).table(table)
+        new = Renumberer(table.schema, moves, owners(snapshot.catalog, *others)).table(table)
         snapshot = snapshot if new is table else snapshot.with_rows(new)
     return snapshot
 
@@ -252,7 +252,7 @@ def repointed(
     a child's table, its key, and the key that it would have afterwards.
     """
     for _, child, key, row in list(referrers(snapshot, owned, parent, {old})):
-        follower = Follower(child.schema, {parent: {old: new}}, owned)
+        follower = Renumberer(child.schema, {parent: {old: new}}, owned)
         if chosen(child, key, follower.key(key)):
             table = snapshot.tables[child.schema.folded]
             rows = table.rows.set(key, None).set(follower.key(key), follower.row(row))

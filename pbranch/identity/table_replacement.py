@@ -56,7 +56,7 @@ def as_copy_of(old: TableValue, new: TableValue) -> TableValue:
     return TableValue(with_columns_of(old.schema, new.schema, kept), new.rows, new.sequence)
 
 
-def in_place_of(
+def as_replacement_of(
     state: State,
     old: TableValue | None,
     new: TableValue,
@@ -91,7 +91,7 @@ def refilled(
 ) -> TableValue:
     """Build the successor of `old` from batches of keys and rows, sharing its unchanged nodes.
 
-    This is `in_place_of` for rows that already have their keys, but are not in a row map yet.
+    This is `as_replacement_of` for rows that already have their keys, but are not in a row map yet.
     """
     start = TableValue(schema)
     if old and may_share(old, schema):

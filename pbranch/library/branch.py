@@ -397,12 +397,12 @@ class Branch(_Tables):
             LimitError: The file has a line, a value or more columns than the limits allow.
         """
         from pbranch.formats.import_options import ImportOptions, chosen_key
-        from pbranch.formats.sheets.sheet import Reading
+        from pbranch.formats.sheets.sheet import ReadOptions
         from pbranch.formats.table_choice import chosen_tables
         from pbranch.library.results import ImportResult, public_commit
         from pbranch.operations.import_file import import_into
 
-        reading = Reading(
+        reading = ReadOptions(
             encoding,
             delimiter,
             decimal,

@@ -68,7 +68,7 @@ class Database(Mapping[str, Branch]):
         Raises:
             BusyError: Another thread went on writing for longer than the timeout.
         """
-        self._store.close(self._opened.forget_derived)
+        self._store.close(self._opened.drop_caches)
 
     def at(self, ref: str) -> Snapshot:
         """Take a read-only snapshot of what a ref shows now.

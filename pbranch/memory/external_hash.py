@@ -82,7 +82,7 @@ def first_repeat(values: Iterable[Hashable]) -> tuple[int, int] | None:
     return min(repeats, default=None)
 
 
-def looked_up(names: Iterable[Hashable], known: Iterable[Item]) -> Iterator[Any]:
+def lookup_many(names: Iterable[Hashable], known: Iterable[Item]) -> Iterator[Any]:
     """Yield `dict(known).get(name, ABSENT)` for each of `names`, in bounded memory.
 
     After the last name it yields ABSENT without end, so zip the result with something finite. A

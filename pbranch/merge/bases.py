@@ -10,13 +10,13 @@ from pbranch.merge.conflict import ConflictResolver, Disputed
 from pbranch.merge.policy import Policy
 from pbranch.merge.snapshots import Base
 from pbranch.merge.three_way import merge
-from pbranch.model.commit import CommitValue, Lookup, latest_bases
+from pbranch.model.commit import CommitValue, Lookup, merge_bases
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Cell, Key, Row
 from pbranch.rowmap.trie import EMPTY
 
-Remembered = dict[tuple[Policy, tuple[bytes, ...]], Base]
+BaseCache = dict[tuple[Policy, tuple[bytes, ...]], Base]
 """A cache of combined bases, by policy and commit ids.
 
 Without it, each criss-cross merge would combine the bases of all earlier rounds again.
@@ -25,17 +25,17 @@ _REMEMBERED = 16
 
 
 def latest_base(
-    lookup: Lookup, ours: bytes, theirs: bytes, policy: Policy, remembered: Remembered
+    lookup: Lookup, ours: bytes, theirs: bytes, policy: Policy, remembered: BaseCache
 ) -> Base:
     """Return the nearest common ancestor of two commits, or if there are several, their merge."""
-    bases = latest_bases(lookup, [ours], [theirs])
+    bases = merge_bases(lookup, [ours], [theirs])
     if len(bases) == 1:
         return Base(bases[0].snapshot)
     return combined_base(lookup, bases, policy, remembered)
 
 
 def combined_base(
-    lookup: Lookup, bases: list[CommitValue], policy: Policy, remembered: Remembered
+    lookup: Lookup, bases: list[CommitValue], policy: Policy, remembered: BaseCache
 ) -> Base:
     """Merge several bases into one. If they added different rows under one number, it has both.
 
@@ -43,11 +43,11 @@ def combined_base(
     merges, so this uses an explicit stack instead of recursion. Each set of bases is combined only
     once.
     """
-    from pbranch.identity.legacy import Lineage  # most merges have one base
+    from pbranch.identity.legacy import LegacyOrigins  # most merges have one base
 
     policy = Policy(policy.rule, renumber=not policy.by_key, by_key=policy.by_key)
     combined = {ids: base for (by, ids), base in remembered.copy().items() if by == policy}
-    lineage = Lineage(lookup)
+    lineage = LegacyOrigins(lookup)
 
     def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
         ids = tuple([commit.id for commit in bases])
@@ -60,7 +60,7 @@ def combined_base(
     while goal not in combined:
         *earlier, last = ids = pending[-1]
         first = ids_of([lookup(id) for id in earlier])
-        older = ids_of(latest_bases(lookup, earlier, [last]))
+        older = ids_of(merge_bases(lookup, earlier, [last]))
         missing = [needed for needed in (first, older) if needed not in combined]
         if missing:
             pending += missing

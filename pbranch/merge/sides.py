@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from pbranch.merge.bases import Remembered, combined_base
+from pbranch.merge.bases import BaseCache, combined_base
 from pbranch.merge.policy import Policy
 from pbranch.merge.snapshots import Base
 from pbranch.merge.three_way import origins_differ
-from pbranch.model.commit import CommitValue, Lookup, commits_only_in, fork_base, latest_bases
+from pbranch.model.commit import CommitValue, Lookup, commits_only_in, fork_base, merge_bases
 from pbranch.model.snapshot import SnapshotValue
 
 
@@ -37,7 +37,7 @@ def merge_sides(
     ours: CommitValue,
     theirs: CommitValue,
     policy: Policy,
-    remembered: Remembered,
+    remembered: BaseCache,
     *,
     fork: bool = False,
 ) -> Sides:
@@ -48,7 +48,7 @@ def merge_sides(
     """
     if fork:
         return sides_of(lookup, fork_base(lookup, ours, theirs), ours, theirs)
-    bases = latest_bases(lookup, [ours.id], [theirs.id])
+    bases = merge_bases(lookup, [ours.id], [theirs.id])
     if len(bases) == 1:
         sides = sides_of(lookup, bases[0], ours, theirs)
     else:
@@ -60,9 +60,9 @@ def merge_sides(
 
     @cache
     def history() -> list[SnapshotValue]:
-        from pbranch.identity.legacy import Lineage
+        from pbranch.identity.legacy import LegacyOrigins
 
-        lineage = Lineage(lookup)
+        lineage = LegacyOrigins(lookup)
         commits = commits_only_in(lookup, [ours.id, theirs.id], [base.id for base in bases])
         return [lineage.snapshot(commit, [sides.ours]) for commit in reversed(commits)]
 
@@ -81,7 +81,7 @@ def _with_origins(
     tables = (table for snapshot in snapshots for table in snapshot.in_order())
     if all(table.origins or not (table.schema.is_numbered and table.rows.size) for table in tables):
         return snapshots
-    from pbranch.identity.legacy import Lineage
+    from pbranch.identity.legacy import LegacyOrigins
 
-    lineage = Lineage(lookup)
+    lineage = LegacyOrigins(lookup)
     return [lineage.snapshot(commit, [*snapshots, *others]) for commit in commits]

@@ -141,7 +141,7 @@ def fork_base(lookup: Lookup, a: CommitValue, b: CommitValue) -> CommitValue:
     return a
 
 
-def latest_bases(
+def merge_bases(
     lookup: Lookup, ours: Sequence[bytes], theirs: Sequence[bytes]
 ) -> list[CommitValue]:
     """Return the merge bases: the common ancestors that have no common ancestor as a descendant.

@@ -40,7 +40,7 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
 
     def commit_branch(draft: Draft) -> CommitValue:
         draft.labels.append(f"commit on {branch} before a checkout")
-        return draft.settle(branch, "Automatic commit before a checkout")
+        return draft.commit_if_changed(branch, "Automatic commit before a checkout")
 
     def switch(reading: FileReading) -> None:
         link, state = reading.link, store.read()

@@ -18,7 +18,7 @@ def gc(opened: OpenDatabase) -> None:
     disk = store.disk
     if disk is not None:
         store.write(lambda draft: drop_missing(draft, disk.file.connection.real_path))
-    store.collect(opened.forget_derived)
+    store.collect(opened.drop_caches)
     if disk is not None:
         cache_folder.remove_all(disk.first_commit())
 

@@ -43,7 +43,7 @@ class MergeOptions(NamedTuple):
     dry_run: bool
     message: str | None
     renumber: bool = False
-    their_orphans: bool = False  # accept broken foreign keys that the source already has
+    allow_their_orphans: bool = False  # accept broken foreign keys that the source already has
     by_key: bool = False  # rows under one key are the same row, as in the line protocol
 
     def check(self, base: str = "latest") -> None:
@@ -94,7 +94,7 @@ class Job(NamedTuple):
     message: str  # for the new commit, unless the options give a message
     label: str  # for the undo log
     merged: CommitValue | None = None  # the new commit's second parent
-    is_news: bool = False  # the branch lacks `merged`, so commit even if nothing changes
+    always_commit: bool = False  # the branch lacks `merged`, so commit even if nothing changes
     author: str | None = None  # of the new commit, if that is not the user who merges
 
 
@@ -116,8 +116,8 @@ def merge_branch(
     def job(draft: Draft) -> Job:
         is_clean = src not in draft.state.branches or draft.state.is_clean(src)
         head = draft.state.commit(draft.state.resolve(src).head)
-        theirs = draft.settle(src, _AUTOMATIC)
-        ours, state = draft.settle(dst, _AUTOMATIC), draft.state
+        theirs = draft.commit_if_changed(src, _AUTOMATIC)
+        ours, state = draft.commit_if_changed(dst, _AUTOMATIC), draft.state
         is_merged = src == dst or (is_clean and is_ancestor(state.commit, head, ours.id))
         policy = options.policy(state, THEIRS if pulling else OURS if is_merged else None)
         sides = merge_sides(state.commit, ours, theirs, policy, opened.bases, fork=base == "fork")
@@ -147,7 +147,7 @@ def apply_commit(
             )
         if not commit.parents:
             raise InputError(f"{ref} is the first commit, which changed nothing")
-        parent, ours = state.commit(commit.parents[0]), draft.settle(dst, _AUTOMATIC)
+        parent, ours = state.commit(commit.parents[0]), draft.commit_if_changed(dst, _AUTOMATIC)
         base, theirs = (commit, parent) if undo else (parent, commit)
         sides = sides_of(state.commit, base, ours, theirs)
         policy = options.policy(state, OURS, may_renumber=False)
@@ -191,7 +191,7 @@ def run(
     """Merge a job's sides, and commit the result to the branch `dst`.
 
     A dry run commits nothing, and returns its conflicts. A real merge raises `MergeStopped` for
-    conflicts. A merge that changes nothing is committed only if `job.is_news`.
+    conflicts. A merge that changes nothing is committed only if `job.always_commit`.
     """
     state, resolver = draft.state, ConflictResolver(options.resolve)
     before = PinnedSnapshot(state.branch(dst).snapshot, state.archive)
@@ -210,7 +210,7 @@ def run(
         raise MergeStopped(conflicts)
     if draft.state is not state:
         raise InputError("a resolve function must not write to the database")
-    if not job.is_news and merged.equals(before.snapshot):
+    if not job.always_commit and merged.equals(before.snapshot):
         return MergeOutcome(before, before.snapshot)
     draft.labels.append(job.label)
     draft.replace(dst, merged)
@@ -232,4 +232,6 @@ def _check(
     from pbranch.sql.constraints.conflicts import merge_check  # most tables need no SQL
 
     pinned = PinnedSnapshot(ours, state.archive)
-    return merge_check(opened.sql.checker, pinned, theirs, their_orphans=options.their_orphans)
+    return merge_check(
+        opened.sql.checker, pinned, theirs, allow_their_orphans=options.allow_their_orphans
+    )

@@ -12,7 +12,7 @@ from pbranch.storage.value_index import Indexes
 from persistence import forks
 
 if TYPE_CHECKING:
-    from pbranch.merge.bases import Remembered
+    from pbranch.merge.bases import BaseCache
     from pbranch.sql.context import SqlContext
     from pbranch.sql.guarded_writer import GuardedWriter
 
@@ -27,7 +27,7 @@ class OpenDatabase:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.indexes = Indexes()
-        self.bases: Remembered = {}
+        self.bases: BaseCache = {}
         self.author = store.author
         self._made: dict[str, SqlContext] = {}
         self._writer: GuardedWriter | None = None
@@ -56,7 +56,7 @@ class OpenDatabase:
             self._writer = GuardedWriter(lambda: self.sql)
         return self._writer
 
-    def forget_derived(self) -> None:
+    def drop_caches(self) -> None:
         """Drop the caches, so that they keep no old snapshot alive. Needs the write lock."""
         self.indexes.clear()
         self.bases = {}  # not cleared in place: a dry run may be reading the old dict

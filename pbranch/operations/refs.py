@@ -12,7 +12,7 @@ from pbranch.storage.draft import Draft
 
 def create_branch(draft: Draft, name: str, ref: str) -> None:
     _check_free(draft.state, "branch", name)
-    start = draft.settle(ref, f"Automatic commit before branching {name}")
+    start = draft.commit_if_changed(ref, f"Automatic commit before branching {name}")
     draft.move(journal.BranchSet(name, start.id), f"create branch {name} from {ref}")
 
 
@@ -33,7 +33,7 @@ def delete_branch(draft: Draft, name: str) -> None:
 
 def create_tag(draft: Draft, name: str, ref: str) -> None:
     _check_free(draft.state, "tag", name)
-    commit = draft.settle(ref, f"Automatic commit before tagging {name}")
+    commit = draft.commit_if_changed(ref, f"Automatic commit before tagging {name}")
     draft.move(journal.TagSet(name, commit.id), f"tag {ref} as {name}")
 
 
@@ -55,7 +55,7 @@ def reset(draft: Draft, branch: str, ref: str) -> None:
     """
     current = draft.state.branch(branch)
     note = f"Automatic commit before resetting {branch}"
-    target = current.head if ref == branch else draft.settle(ref, note).id
+    target = current.head if ref == branch else draft.commit_if_changed(ref, note).id
     draft.move(journal.BranchSet(branch, target), f"reset {branch} to {ref}")
 
 

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from pbranch.errors import ConstraintError, InputError, NotFoundError, brief, not_found
 from pbranch.identity.counterparts import counterpart, counterparts, paired_tables
 from pbranch.identity.keys import converted_key, same_key_columns, spelled_as
-from pbranch.identity.legacy import Lineage, as_commit
+from pbranch.identity.legacy import LegacyOrigins, as_commit
 from pbranch.identity.pairing import moves_between, numbered_as
 from pbranch.identity.references import owners, owns_numbers, referrers, referring_cells
 from pbranch.identity.renaming import SPARE, with_names_of
@@ -44,7 +44,7 @@ def restore(
         raise InputError(f"keys must be a list of keys, not {brief(keys)}")
 
     def restored(snapshot: SnapshotValue, state: State) -> SnapshotValue:
-        lineage, there = Lineage(state.commit), state.resolve(ref)
+        lineage, there = LegacyOrigins(state.commit), state.resolve(ref)
         source = lineage.snapshot(as_commit(there), [snapshot])
         snapshot = lineage.snapshot(as_commit(state.branch(branch)), [there.snapshot])
         source = numbered_as(source, snapshot)

@@ -34,7 +34,7 @@ def rewrite(
     if after.equals(before) and _sequences(after) == _sequences(before):
         return
     if commit_first is not None and not head.snapshot.equals(before):
-        draft.settle(branch, commit_first)
+        draft.commit_if_changed(branch, commit_first)
     draft.replace(branch, after)
 
 

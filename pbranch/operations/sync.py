@@ -26,7 +26,7 @@ from pbranch.checkouts.read_and_apply import (
     save_fingerprint,
     with_reading,
 )
-from pbranch.identity.legacy import after_its_twin
+from pbranch.identity.legacy import tied_to_branch_commit
 from pbranch.merge.conflict import THEIRS
 from pbranch.merge.sides import sides_of
 from pbranch.model.commit import CommitValue, is_ancestor
@@ -58,7 +58,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
     path, name = path_and_link_name(store, plain)
     message = f"Sync {os.path.basename(name)}" if options.message is None else options.message
     options._replace(message=message).check()
-    options = options._replace(their_orphans=True)  # SQLite's foreign keys are off by default
+    options = options._replace(allow_their_orphans=True)  # SQLite's foreign keys are off by default
 
     def has_moved(state: State, link: Link) -> bool:
         """Tell whether the branch has changed, or been deleted, since the last sync."""
@@ -74,7 +74,9 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         link, results = reading.link, []
         state = store.read()
         require_branch(state, link, path)
-        base = after_its_twin(state.commit, state.commit(link.base), state.branch(link.branch).head)
+        base = tied_to_branch_commit(
+            state.commit, state.commit(link.base), state.branch(link.branch).head
+        )
         if same_contents(reading.held, link.shared(base.snapshot)) and not has_moved(state, link):
             if not options.dry_run:
                 save_fingerprint(store, reading, reading.stored, replace(link, aligned=True))
@@ -128,7 +130,7 @@ def _merge(
 
     Return the id of that commit, and the outcome of the merge.
     """
-    head = draft.settle(branch, "Automatic commit before a sync")
+    head = draft.commit_if_changed(branch, "Automatic commit before a sync")
     before = PinnedSnapshot(head.snapshot, draft.state.archive)
     if theirs.equals(base.snapshot):
         return base.id, MergeOutcome(before, head.snapshot)
@@ -144,5 +146,7 @@ def _merge(
     # After a reset, or an import that was not committed, the base is not in the branch's history.
     # The file's commit must not become a parent then, or it would bring the base's history in.
     if is_ancestor(state.commit, base, head.id):
-        job = job._replace(message=f"Merge into {branch}: {message}", merged=held, is_news=True)
+        job = job._replace(
+            message=f"Merge into {branch}: {message}", merged=held, always_commit=True
+        )
     return held.id, merge.run(opened, draft, branch, job, options._replace(message=None))

@@ -2,8 +2,8 @@
 
 The receiver is never asked about single nodes. A side that has a commit has all its nodes, so a new
 commit needs only the nodes in which its snapshot differs from its parents' snapshots.
-`ObjectSource.beyond` finds them by walking the new and the old trees together. It guesses which old
-node each new node replaced, and a wrong guess only sends a node that was not needed.
+`ObjectSource.missing_nodes` finds them by walking the new and the old trees together. It guesses
+which old node each new node replaced, and a wrong guess only sends a node that was not needed.
 """
 
 from collections import defaultdict
@@ -135,7 +135,7 @@ class ObjectSource:
                 pending += found[id].parents
         return sorted(found.values(), key=lambda stored: stored.info.generation)
 
-    def beyond(
+    def missing_nodes(
         self, snapshot: bytes, bases: Iterable[bytes], theirs: File, sent: set[bytes]
     ) -> Iterator[Packed]:
         """Yield the nodes of a snapshot that are neither in the snapshots `bases` nor in `sent`.

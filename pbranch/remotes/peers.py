@@ -59,7 +59,7 @@ class Peer(Protocol):
         Unless `everything` is set, the source may leave out what earlier fetches have brought.
         """
 
-    def require_open(self, branch: str) -> None:
+    def require_pushable(self, branch: str) -> None:
         """Raise now if the remote would refuse any push to this branch."""
 
     def accept(
@@ -122,7 +122,7 @@ class FilePeer:
     def source(self, file: File, progress: Progress, *, everything: bool) -> ObjectSource:
         return self._source
 
-    def require_open(self, branch: str) -> None:
+    def require_pushable(self, branch: str) -> None:
         if not os.access(self._path, os.W_OK):
             raise ReadOnlyError(f"{self._path} can only be read: you may not write to it")
         self._require_clean(self._state, branch)
@@ -165,7 +165,7 @@ class FilePeer:
             self._open(readonly=False), self._own.author, readonly=False, timeout=self._own.timeout
         )
         try:
-            is_accepted = store.write_whole(change)
+            is_accepted = store.write_as_checkpoint(change)
         finally:
             store.close(lambda: None)
         if is_accepted and removal is not None:
@@ -219,7 +219,7 @@ class LogPeer:
             progress(done := done + pack.size, total)
         return source
 
-    def require_open(self, branch: str) -> None:
+    def require_pushable(self, branch: str) -> None:
         self._require_safe()
 
     def _require_safe(self) -> None:
@@ -262,7 +262,7 @@ def _lacking(
         stored = source.commit(commit.id)
         bases = {id if id in alike else spare for id in stored.parents}
         snapshots = [source.commit(id).snapshot for id in bases if id is not None]
-        yield from source.beyond(stored.snapshot, snapshots, sender.file, sent)
+        yield from source.missing_nodes(stored.snapshot, snapshots, sender.file, sent)
         yield stored
         alike.add(stored.id)
     progress(len(commits), len(commits))

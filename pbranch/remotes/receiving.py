@@ -29,8 +29,8 @@ def receive(disk: Disk, draft: Draft, source: ObjectSource, tips: Mapping[bytes,
     """Store and check the commits that the file lacks, and return how many there were.
 
     `tips` maps the ids of the wanted commits to their digests, and their ancestors come too. This
-    must run inside `Disk.write_whole`. The caller must then make a ref or a named record in the
-    draft refer to each tip, or the commits are garbage.
+    must run inside `Disk.write_as_checkpoint`. The caller must then make a ref or a named record in
+    the draft refer to each tip, or the commits are garbage.
     """
     file, own = disk.file, ObjectSource(disk.file, disk.file.connection.path)
     arrived = source.history(tips, file.has_commit)
@@ -43,7 +43,9 @@ def receive(disk: Disk, draft: Draft, source: ObjectSource, tips: Mapping[bytes,
         parents = list(map(own.commit, stored.parents))
         if any(parent.info.generation >= stored.info.generation for parent in parents):
             raise source.damaged(f"commit {stored.id.hex()[:12]} is older than its parent")
-        for node in source.beyond(stored.snapshot, (p.snapshot for p in parents), file, sent):
+        for node in source.missing_nodes(
+            stored.snapshot, (p.snapshot for p in parents), file, sent
+        ):
             batch.add_packed(node)
         batch.flush()
         file.store_commits({stored.id: stored.blob})

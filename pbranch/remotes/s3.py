@@ -20,7 +20,7 @@ class S3Bucket:
 
     def get(self, name: str, limit: int) -> bytes | None:
         try:
-            with s3.reaching(self._url):
+            with s3.translating_errors(self._url):
                 return self._read_whole(name, limit)
         except s3.Refused as refusal:
             if refusal.is_missing_object:
@@ -51,7 +51,7 @@ class S3Bucket:
     def names_after(self, name: str) -> list[str] | None:
         folder = name.rpartition("/")[0]
         try:
-            with s3.reaching(self._url):
+            with s3.translating_errors(self._url):
                 pages = self._client.get_paginator("list_objects_v2").paginate(
                     Bucket=self._bucket,
                     Prefix=f"{self._prefix}{folder}/",
@@ -86,6 +86,6 @@ class S3Bucket:
         self._put(name, data)
 
     def _put(self, name: str, data: bytes, **conditions: str) -> None:
-        with s3.reaching(self._url):
+        with s3.translating_errors(self._url):
             key = self._prefix + name
             self._client.put_object(Bucket=self._bucket, Key=key, Body=data, **conditions)

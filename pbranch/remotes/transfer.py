@@ -127,10 +127,10 @@ def fetch_from_peer(
             return store.write(lambda draft: change(disk, draft, None))
     try:
         source = peer.source(disk.file, listener.progress, everything=False)
-        return store.write_whole(lambda disk, draft: change(disk, draft, source))
+        return store.write_as_checkpoint(lambda disk, draft: change(disk, draft, source))
     except Incomplete:  # what the new packs build on was collected here, or is in other nodes
         source = peer.source(disk.file, listener.progress, everything=True)
-        return store.write_whole(lambda disk, draft: change(disk, draft, source))
+        return store.write_as_checkpoint(lambda disk, draft: change(disk, draft, source))
 
 
 def _is_other_ref(state: State, remote: Target, tag: str) -> bool:
@@ -227,14 +227,14 @@ def _try_push(
             rewrites.require_followed(draft.state, remote, branch)
         if not draft.state.is_clean(branch):
             draft.labels.append(f"commit on {branch} before pushing")
-            draft.settle(branch, f"Automatic commit before pushing {branch}")
+            draft.commit_if_changed(branch, f"Automatic commit before pushing {branch}")
         state = draft.state
         head, tags = state.branch(branch).head, dict(state.tags.items())
         return pushed(old, branch, head, tags, force, state.commit, listener.note)
 
     if not store.read().is_clean(branch):
-        peer.require_open(branch)
-    branches, tags = store.write_whole(settle)
+        peer.require_pushable(branch)
+    branches, tags = store.write_as_checkpoint(settle)
     if (branches, tags) == (old.branches, old.tags):
         return old, Moved({}, 0)
     state = store.read()

@@ -203,7 +203,7 @@ def unchanged(old: Catalog, new: Catalog) -> set[str]:
     return {n for n in old.derived.keys() & new.derived.keys() if texts(old, n) == texts(new, n)}
 
 
-def fed_keys(catalog: Catalog) -> Iterator[tuple[Schema, Schema, str]]:
+def trigger_fed_rowids(catalog: Catalog) -> Iterator[tuple[Schema, Schema, str]]:
     """Find the virtual tables whose rowid a trigger fills from a column of the trigger's table.
 
     Yields (virtual table, the trigger's table, the column's folded name). For example, a trigger on

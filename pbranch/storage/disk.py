@@ -243,10 +243,10 @@ class Disk:
     def empty_long_journal(self) -> None:
         """Write a checkpoint if the journal is long. Give up if the file is busy or unwritable."""
         if self._upgraded and self._position.weight > _MANY_ROWS:
-            with suppress(StorageError), self.file.connection.impatient():
+            with suppress(StorageError), self.file.connection.without_waiting():
                 self._empty_journal()
 
-    def write_whole(self, change: Callable[[Draft], T]) -> T:
+    def write_as_checkpoint(self, change: Callable[[Draft], T]) -> T:
         """Run a change that writes nodes and commits straight to the file, or needs them there.
 
         The change starts from a state whose commits are all in the file, and its draft is saved as
@@ -271,7 +271,7 @@ class Disk:
         rows.
         """
         self._sweep = None
-        with garbage.sight_of_all_leases(self.file):
+        with garbage.exclusive_unless_leases_shared(self.file):
             if drop is not None:
                 draft = self.begin()
                 drop(draft)
@@ -308,7 +308,7 @@ class Disk:
         The work can be put off, so this never waits for a lock and never raises StorageError. A
         full disk or damage will be reported by the first operation that it matters to.
         """
-        with suppress(StorageError), self.file.connection.impatient():
+        with suppress(StorageError), self.file.connection.without_waiting():
             grown, self._grown = self._grown, False
             sweep, self._sweep = self._sweep, None  # a sweep that fails is not resumed
             if sweep is not None and not grown:
@@ -334,7 +334,7 @@ class Disk:
                 garbage.count_as_collected(self.file)
             else:
                 self.collect(shrink=False)
-        if garbage.is_hollow(self.file, at_rest=at_rest):
+        if garbage.is_worth_shrinking(self.file, at_rest=at_rest):
             with self._lock:
                 garbage.shrink(self.file)
 
@@ -345,7 +345,7 @@ class Disk:
         """
         try:
             if self._upgraded and not self._readonly:
-                with suppress(StorageError), self.file.connection.impatient():
+                with suppress(StorageError), self.file.connection.without_waiting():
                     if self._position.weight:
                         self._empty_journal()
                     self._tidy(at_rest=True)

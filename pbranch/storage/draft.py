@@ -201,7 +201,7 @@ class Draft:
         self._record(effect, journal.POINTER_WEIGHT)
         return commit
 
-    def settle(self, ref: str, message: str) -> CommitValue:
+    def commit_if_changed(self, ref: str, message: str) -> CommitValue:
         """Return the commit that a ref shows, first committing a branch's uncommitted changes.
 
         Such an automatic commit is credited to the authors of the changes.

@@ -176,8 +176,8 @@ class Store:
             raise
         return done
 
-    def write_whole(self, change: Callable[[Disk, Draft], T]) -> T:
-        """Run `Disk.write_whole` under the write lock, and add the change to the undo log.
+    def write_as_checkpoint(self, change: Callable[[Disk, Draft], T]) -> T:
+        """Run `Disk.write_as_checkpoint` under the write lock, and add the change to the undo log.
 
         The database must be a file, and no transaction may be open.
         """
@@ -192,7 +192,7 @@ class Store:
             self._acquire_write_lock()
             if (disk := self.disk) is None:
                 raise StorageError("the database is closed")
-            result = disk.write_whole(logged)
+            result = disk.write_as_checkpoint(logged)
             self._release_write_lock()
         except BaseException:
             self.rollback(0)

@@ -35,7 +35,7 @@ _RANGE = "operations"  # the named record with the first entry's number, and the
 _LABEL_LENGTH = 200
 
 
-class Position(Struct, frozen=True, array_like=True, omit_defaults=True):
+class RefState(Struct, frozen=True, array_like=True, omit_defaults=True):
     """Where a branch or tag stood, before or after an operation."""
 
     head: bytes
@@ -56,7 +56,7 @@ class Entry(Struct, frozen=True, array_like=True):
     time: int
     author: str
     label: str
-    refs: dict[str, tuple[Position | None, Position | None]]
+    refs: dict[str, tuple[RefState | None, RefState | None]]
     # These three are numbers of entries, or zero for none.
     undoes: int  # what an undo would reverse right after this operation
     redoes: int  # what a redo would reverse right after this operation
@@ -157,7 +157,7 @@ def forget(draft: Draft) -> None:
 def _append(
     draft: Draft,
     label: str,
-    refs: dict[str, tuple[Position | None, Position | None]],
+    refs: dict[str, tuple[RefState | None, RefState | None]],
     undoes: int,
     redoes: int,
     below: int,
@@ -175,7 +175,7 @@ def _append(
     return new
 
 
-def _changed_refs(draft: Draft) -> dict[str, tuple[Position | None, Position | None]]:
+def _changed_refs(draft: Draft) -> dict[str, tuple[RefState | None, RefState | None]]:
     """Return the positions before and after of each ref that a draft changed."""
     start, end = draft.start, draft.state
     found = {}
@@ -187,7 +187,7 @@ def _changed_refs(draft: Draft) -> dict[str, tuple[Position | None, Position | N
     return found
 
 
-def _position(draft: Draft, name: str, at_start: bool) -> Position | None:
+def _position(draft: Draft, name: str, at_start: bool) -> RefState | None:
     """Return where a ref stood at the start of the draft, or stands now.
 
     If no commit has a branch's uncommitted rows, this adds a loose commit of them to the draft.
@@ -195,19 +195,19 @@ def _position(draft: Draft, name: str, at_start: bool) -> Position | None:
     state = draft.start if at_start else draft.state
     branch = state.branches.get(name)
     if branch is None:
-        return Position(state.tags[name], True) if name in state.tags else None
+        return RefState(state.tags[name], True) if name in state.tags else None
     if state.commit(branch.head).snapshot.shares(branch.snapshot):
-        return Position(branch.head)
+        return RefState(branch.head)
     # Most operations commit what was uncommitted, and then that commit will do.
     now = draft.state.branches.get(name)
     made = draft.state.commits.get(now.head) if now and at_start else None
     if made and made.snapshot is branch.snapshot and made.parents == (branch.head,):
-        return Position(branch.head, False, made.id, branch.authors)
+        return RefState(branch.head, False, made.id, branch.authors)
     rows = draft.stash(name, f"Uncommitted rows of {name}", at_start=at_start)
-    return Position(branch.head, False, rows, branch.authors)
+    return RefState(branch.head, False, rows, branch.authors)
 
 
-def _is_at(state: State, name: str, position: Position | None) -> bool:
+def _is_at(state: State, name: str, position: RefState | None) -> bool:
     """Tell whether a ref is still where the operation that is being reversed left it.
 
     Only a branch's rows need comparing, because whatever moves a ref is itself an operation.

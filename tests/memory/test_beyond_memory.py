@@ -60,7 +60,7 @@ def test_the_first_repeat(kind):
 def test_looking_up(kind):
     known = dict(zip(drawn(kind, 300, 400), drawn("composite", 300, 999)))
     names = [None, *drawn(kind, 500, 400), None]
-    found = islice(external_hash.looked_up(names, known.items()), len(names))
+    found = islice(external_hash.lookup_many(names, known.items()), len(names))
     assert list(found) == [known.get(name, ABSENT) for name in names]
 
 

@@ -71,7 +71,7 @@ def test_deep_criss_cross_does_not_recurse():
         for _ in range(1100):  # the merges themselves, without their cost
             heads = [db[name].commit("Work").id for name in ("main", "other")]
             for name, head in zip(("other", "main"), heads):
-                db._store.write(lambda d: d.commit(name, "M", "me", d.settle(head, "")))  # noqa: B023
+                db._store.write(lambda d: d.commit(name, "M", "me", d.commit_if_changed(head, "")))  # noqa: B023
     db["other"]["t"].put(7)
     db.merge("other")
     assert list(db["main"]["t"]) == [7]

@@ -13,7 +13,7 @@ from pbranch.extras import require
 from pbranch.formats.frames import time_text
 from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.frames.typed_sheet import interval_text
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 PERIOD, INTERVAL = b"pandas.period", b"pandas.interval"
 _NAME, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
@@ -21,7 +21,7 @@ _NAME, _SETTINGS = b"ARROW:extension:name", b"ARROW:extension:metadata"
 
 def of_column(array: Any, field: Any) -> list[Any]:
     """Return the Python values of an array that `field` describes. An error names the column."""
-    with unreadable(f"column {field.name!r} cannot be read"):
+    with as_input_error(f"column {field.name!r} cannot be read"):
         return _values(array, field)
 
 

@@ -10,7 +10,7 @@ from pbranch.formats.frames.pandas_metadata import PandasLayout
 from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.frames.typed_sheet import Values, sheet_of
 from pbranch.formats.sheets.sheet import BATCH_ROWS, Sheet
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 
 def to_sheet(
@@ -61,7 +61,7 @@ def _from_polars(frame: Any) -> Iterator[Values]:
 def _polars_values(column: Any) -> list[Any]:
     if re.search(r"\b(Null|Object|U?Int128)\b(?!')", str(column.dtype)):
         return list(column.to_list())
-    with unreadable(f"column {column.name!r} cannot be read"):
+    with as_input_error(f"column {column.name!r} cannot be read"):
         batches = arrow().RecordBatchReader.from_stream(column.to_frame())
         field = batches.schema.field(0)
         return [value for batch in batches for value in arrow_values.of_column(batch[0], field)]
@@ -79,7 +79,7 @@ def _from_arrow(
     held: list[Any] = []  # a stream can be read only once, so counting its rows keeps its batches
 
     def count_rows() -> int:
-        with unreadable(damaged):
+        with as_input_error(damaged):
             held.extend(reader)
         return sum(map(len, held))
 
@@ -87,7 +87,7 @@ def _from_arrow(
 
     def batches() -> Iterator[Values]:
         done = 0
-        with unreadable(damaged):
+        with as_input_error(damaged):
             for batch in held or reader:
                 for start in range(0, len(batch), BATCH_ROWS):
                     part = batch.slice(start, BATCH_ROWS)

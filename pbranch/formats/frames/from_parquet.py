@@ -11,7 +11,7 @@ from pbranch.formats.frames.pandas_metadata import PandasLayout
 from pbranch.formats.frames.parquet_file import ParquetFile
 from pbranch.formats.frames.typed_sheet import Values, sheet_of
 from pbranch.formats.sheets.sheet import Sheet, listed
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 
 def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[str]) -> Sheet:
@@ -45,7 +45,7 @@ def read(parts: Sequence[Part], note: Callable[[str], None], wanted: Collection[
     def batches() -> Iterator[Values]:
         for part, texts in zip(parts, partition_texts):
             with opened(part) as (file, layout):
-                with unreadable("the name of a folder does not fit the type of its column"):
+                with as_input_error("the name of a folder does not fit the type of its column"):
                     constants = {
                         n: partitions.value_of(
                             text, partition_types[n], layout.described.get(n, {})

@@ -13,7 +13,7 @@ from typing import Any
 from pbranch.formats.frames.arrow_values import INTERVAL, PERIOD, as_extension
 from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.frames.typed_sheet import Values
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 _GENERATED_NAME = re.compile(r"__index_level_\d+__")
 
@@ -41,7 +41,7 @@ class PandasLayout:
         # Each level of the index: its name, and its place among the stored columns or its values.
         self._index: list[tuple[str, int | range]] = []
         self._others = dict(enumerate(self._stored))
-        with unreadable("the metadata that pandas wrote is damaged"):
+        with as_input_error("the metadata that pandas wrote is damaged"):
             record = schema.pandas_metadata or {}
             self.described: dict[str, Any] = {
                 column.get("field_name", column["name"]): column

@@ -11,7 +11,7 @@ from pbranch.formats.frames import arrow_values, int96
 from pbranch.formats.frames.to_arrow import arrow
 from pbranch.formats.frames.typed_sheet import Values, check_names
 from pbranch.formats.sheets.sheet import BATCH_BYTES, BATCH_ROWS
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 _SAMPLE = 32  # how many rows are read to estimate the size of a row
 _BUFFER = 1 << 16  # bytes per column. With no buffer, pyarrow reads a whole row group at once.
@@ -28,7 +28,7 @@ class ParquetFile:
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        with unreadable(_DAMAGED):
+        with as_input_error(_DAMAGED):
             self._reader = self._open(int96_unit="us")
             self.schema = self._reader.schema_arrow
             footer = self._reader.metadata
@@ -57,7 +57,7 @@ class ParquetFile:
 
     def batches(self, fields: Sequence[Any]) -> Iterator[Values]:
         """Yield the rows in batches. `fields` has the Arrow field to read each stored column as."""
-        with unreadable(_DAMAGED):
+        with as_input_error(_DAMAGED):
             size, done = self._batch_size(), 0
             special = self._int96_values(fields, size)
             for batch in self._read(self._reader, size):

@@ -14,7 +14,7 @@ from pbranch.errors import InputError
 from pbranch.formats.folders import is_partition
 from pbranch.formats.frames import arrow_values
 from pbranch.formats.frames.to_arrow import arrow
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
@@ -25,7 +25,7 @@ def texts_in(folders: Iterable[str]) -> dict[str, str | None]:
     """Return each column that these folders name, with its value as text."""
     found: dict[str, str | None] = {}
     for folder in filter(is_partition, folders):
-        with unreadable(f"the name of the folder {folder!r} is not UTF-8"):
+        with as_input_error(f"the name of the folder {folder!r} is not UTF-8"):
             name, text = (unquote(half, errors="strict") for half in folder.split("=", 1))
         value = None if text == _NULL else text
         if found.setdefault(name, value) != value:

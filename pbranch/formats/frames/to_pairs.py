@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.sheet import Sheet, listed
-from pbranch.formats.sheets.widening import form_of
+from pbranch.formats.sheets.widening import widener_for
 from pbranch.model.table import TableValue, lookup_key
 from pbranch.rowmap.cells import Cell, Key, Row, key_cells, same_cell
 
@@ -24,8 +24,8 @@ def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, C
     if missing := [c.name for c in schema.key_columns if c.name not in columns]:
         raise InputError(f"the frame needs the key of table {schema.name!r}: {listed(missing)}")
     keys = [columns.pop(column.name) for column in schema.key_columns]
-    key_forms = list(map(form_of, keys))
-    forms = {name: form_of(cells) for name, cells in columns.items()}
+    key_forms = list(map(widener_for, keys))
+    forms = {name: widener_for(cells) for name, cells in columns.items()}
     unwidened: dict[Row, Key] = {}  # the table's own keys, by their widened cells
     # The widened keys that stand for two keys of the table, and how often the frame has each.
     shared: dict[Row, int] = {}

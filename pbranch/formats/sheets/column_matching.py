@@ -21,7 +21,7 @@ from pbranch.rowmap.cells import Cell
 from pbranch.schema.definitions import Schema, check_name
 from pbranch.schema.sqltext import fold
 
-DROPS = "drops the rows and columns that the file lacks"
+REPLACE_WARNING = "drops the rows and columns that the file lacks"
 """The warning about --replace, for the error messages that suggest that option."""
 _DOUBTS_SHOWN = 5
 
@@ -78,7 +78,7 @@ def match_sheet(sheet: Sheet, old: TableValue, options: ImportOptions) -> dict[i
         raise InputError(
             f"table {old.schema.name!r} has no column {listed(unknown)}: give --table for another"
             " table, --rename OLD=NEW for a column with a new name, or --replace, which takes the"
-            f" file's columns and {DROPS}"
+            f" file's columns and {REPLACE_WARNING}"
         )
     if unknown:
         sample = {name: _sample(sheet, place) for place, name in enumerate(names)}

@@ -5,7 +5,7 @@ from itertools import count
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.sheets.celltext import unguarded
-from pbranch.formats.sheets.sheet import Reading, Sheet, listed
+from pbranch.formats.sheets.sheet import ReadOptions, Sheet, listed
 from pbranch.schema.sqltext import fold
 
 
@@ -13,7 +13,7 @@ def _is_empty(sheet: Sheet, place: int) -> bool:
     return not any(cell and cell.strip() for cell in sheet.columns[place])
 
 
-def name_by_header(sheet: Sheet, reading: Reading) -> None:
+def name_by_header(sheet: Sheet, reading: ReadOptions) -> None:
     """Name each column after its header. A repeated header gets a suffix, as in `note_2`.
 
     A column with a blank header is dropped if it is empty, and otherwise gets a name like
@@ -49,7 +49,7 @@ def numbered(width: int) -> list[str]:
     return [f"column{number}" for number in range(1, width + 1)]
 
 
-def name_by_place(sheet: Sheet, known: Sequence[str], reading: Reading) -> None:
+def name_by_place(sheet: Sheet, known: Sequence[str], reading: ReadOptions) -> None:
     """Name the columns of a sheet that has no header.
 
     They take the names of the table's columns, `known`, in order. For a new table they are

@@ -25,8 +25,8 @@ from pbranch.formats.sheets.celltext import (
 )
 from pbranch.formats.sheets.number_columns import SHORT_INTEGER, Numbers
 from pbranch.formats.sheets.resaving import BY_SPREADSHEETS, has_15_digits
-from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has, nulled
-from pbranch.formats.sheets.widening import form_of
+from pbranch.formats.sheets.sheet import Cells, ReadOptions, Sheet, distinct, has, nulled
+from pbranch.formats.sheets.widening import widener_for
 from pbranch.identity.keyless import Form
 from pbranch.memory.spool import ABSENT
 from pbranch.rowmap.cells import Cell, affinity_of, cast, same_cell
@@ -50,7 +50,7 @@ class Unfit(Exception):
 class Converter:
     """Converts the columns of one sheet to cells, and gives notices of what it assumed."""
 
-    def __init__(self, sheet: Sheet, reading: Reading) -> None:
+    def __init__(self, sheet: Sheet, reading: ReadOptions) -> None:
         self._sheet = sheet
         self._reading = reading
         self._numbers = Numbers(sheet, reading) if sheet.delimiter else None  # None if typed
@@ -82,7 +82,7 @@ class Converter:
         cells: Cells = self._sheet.columns[place]
         if self._numbers is None:
             return self._typed(nulled(cells))
-        if self._reading.text or cells in self._sheet.of_text:
+        if self._reading.text or cells in self._sheet.text_columns:
             return "TEXT", self._texts(place, cells)
         if any(cells) and all(to_blob(text) is not None for text in cells if text):
             return "BLOB", cells.each(lambda text: to_blob(text) if text else None)
@@ -162,7 +162,7 @@ class Converter:
         if not lists:
             numbers.report(place, raw, mark)
         if column.holds is int:
-            numbers.point_to_rounded(place, raw, mark)
+            numbers.note_rounded(place, raw, mark)
         return cells
 
     def _checked(self, cells: Iterable[object]) -> Cells:
@@ -270,7 +270,7 @@ class Converter:
 
     def _widening(self, place: int) -> Callable[[Cell], Cell]:
         """Return the function that gives a table's cell as this column of a frame would hold it."""
-        return form_of(self._sheet.columns[place] if self._sheet.widens else ())
+        return widener_for(self._sheet.columns[place] if self._sheet.widens else ())
 
 
 def _fit(cell: Cell, column: Column) -> object:

@@ -24,9 +24,9 @@ def with_flags_as_digits(
     for place, cells in enumerate(sheet.columns if sheet.delimiter else ()):
         column = existing.get(place)
         if old and column:
-            are_flags = _table_has_flags(old, column, cells, cells in sheet.of_booleans)
+            are_flags = _table_has_flags(old, column, cells, cells in sheet.boolean_columns)
         else:
-            are_flags = cells in sheet.of_booleans and _mixes_flags(cells)
+            are_flags = cells in sheet.boolean_columns and _mixes_flags(cells)
         if are_flags:
             note(f"reading TRUE and FALSE in column {sheet.names[place]!r} as 1 and 0")
             sheet = sheet.with_column(place, (_DIGITS.get(text, text) for text in cells))

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pbranch.errors import InputError
 from pbranch.formats.sheets.celltext import to_number
 from pbranch.formats.sheets.header_detection import filled
-from pbranch.formats.sheets.sheet import Reading, Record
+from pbranch.formats.sheets.sheet import ReadOptions, Record
 
 LAST_ROWS = 3  # how many rows to search for a total, which a note or two may follow
 _TOTAL = re.compile(
@@ -18,7 +18,7 @@ _TOTAL = re.compile(
 )
 
 
-def without_footer(records: Iterable[Record], reading: Reading) -> Iterator[Record]:
+def without_footer(records: Iterable[Record], reading: ReadOptions) -> Iterator[Record]:
     """Yield the records up to the footer, which is the last `skip_footer` non-blank rows."""
     held: deque[Record] = deque()
     rows = 0
@@ -33,7 +33,7 @@ def without_footer(records: Iterable[Record], reading: Reading) -> Iterator[Reco
     reading.note(f"skipped the footer, from line {held[0][0]}")
 
 
-def point_to_total(last: Iterable[tuple[int, list[str | None]]], reading: Reading) -> None:
+def note_total(last: Iterable[tuple[int, list[str | None]]], reading: ReadOptions) -> None:
     """Give a notice for each of the last rows that looks like a total.
 
     `last` has the file's last few rows from the end up, each with its line number.
@@ -46,7 +46,7 @@ def point_to_total(last: Iterable[tuple[int, list[str | None]]], reading: Readin
             )
 
 
-def footer_options(reading: Reading, count: int) -> str:
+def footer_options(reading: ReadOptions, count: int) -> str:
     """Return the command-line options that skip the last `count` rows of this sheet alone."""
     if reading.one_of_several is None:
         return f"--skip-footer {count}"

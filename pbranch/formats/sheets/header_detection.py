@@ -20,7 +20,7 @@ from collections.abc import Callable, Collection, Sequence
 from pbranch.errors import InputError
 from pbranch.formats.sheets.celltext import to_number, unguarded
 from pbranch.formats.sheets.column_names import numbered
-from pbranch.formats.sheets.sheet import Reading, listed, loosely
+from pbranch.formats.sheets.sheet import ReadOptions, listed, loosely
 
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 SAMPLE = 200
@@ -100,8 +100,8 @@ def find_header(sample: Sample, known: Collection[str]) -> int:
     return lines[at]
 
 
-def doubt_header(
-    line: int, header: Sequence[str], sample: Sample, known: Sequence[str], reading: Reading
+def note_doubtful_header(
+    line: int, header: Sequence[str], sample: Sample, known: Sequence[str], reading: ReadOptions
 ) -> None:
     """Give a notice if the line that is taken as the header may as well be a row of data.
 
@@ -225,12 +225,12 @@ def _heads_numbers(rows: Sequence[list[str]], at: int) -> list[int]:
     return [place for place, column in below.items() if column and all(map(_is_number, column))]
 
 
-def note_title(header_line: int, reading: Reading) -> None:
+def note_title(header_line: int, reading: ReadOptions) -> None:
     reading.note(
         f"skipped a title: the header is on line {header_line} (--header-line overrides this)"
     )
 
 
-def note_blank_rows(count: int, reading: Reading) -> None:
+def note_blank_rows(count: int, reading: ReadOptions) -> None:
     if count:
         reading.note(f"skipped {count} blank {'row' if count == 1 else 'rows'}")

@@ -7,7 +7,7 @@ from itertools import islice
 from pbranch.errors import InputError, brief, not_found
 from pbranch.formats.sheets.column_matching import find
 from pbranch.formats.sheets.footer import footer_options
-from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, Reading, Sheet, listed, loosely
+from pbranch.formats.sheets.sheet import BATCH_ROWS, Cells, ReadOptions, Sheet, listed, loosely
 from pbranch.identity.keys import Collate
 from pbranch.memory.external_hash import first_repeat
 from pbranch.memory.spool import ABSENT
@@ -116,7 +116,7 @@ def check_keys(
     old: RowMap,
     collate: Collate | None,
     way_out: str,
-    reading: Reading,
+    reading: ReadOptions,
 ) -> None:
     """Raise an error, with the line, if a key is blank or repeats an earlier key.
 

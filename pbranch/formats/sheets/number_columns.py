@@ -14,8 +14,8 @@ from itertools import islice
 
 from pbranch.errors import brief
 from pbranch.formats.sheets.celltext import to_integer, to_number
-from pbranch.formats.sheets.sheet import Cells, Reading, Sheet, distinct, has
-from pbranch.memory.external_hash import looked_up
+from pbranch.formats.sheets.sheet import Cells, ReadOptions, Sheet, distinct, has
+from pbranch.memory.external_hash import lookup_many
 from pbranch.memory.spool import ABSENT, Chunked
 from pbranch.rowmap.cells import Cell
 
@@ -49,7 +49,7 @@ class _NoNumber(Exception):
 class Numbers:
     """Parses the number columns of one sheet, and infers their decimal marks from the values."""
 
-    def __init__(self, sheet: Sheet, reading: Reading) -> None:
+    def __init__(self, sheet: Sheet, reading: ReadOptions) -> None:
         self._sheet = sheet
         self._reading = reading
 
@@ -77,7 +77,7 @@ class Numbers:
         """
         if self._reading.decimal:
             return self._reading.decimal
-        if self._sheet.columns[place] in self._sheet.of_fractions:
+        if self._sheet.columns[place] in self._sheet.fraction_columns:
             return "."
         has_comma = has(cells, ",")
         if not (has_comma or has(cells, ".")):
@@ -146,7 +146,7 @@ class Numbers:
         # As numbers, 3.10 and 3.1 would become one value, and 3.10 would sort before 3.9.
         names = ((text, name) for text in padded for name in _clashing_texts(text, mark))
         asked = (name for text in padded for name in _clashing_texts(text, mark))
-        for (text, _), found in zip(names, looked_up(asked, ((t, t) for t in texts))):
+        for (text, _), found in zip(names, lookup_many(asked, ((t, t) for t in texts))):
             if found is not ABSENT:
                 return text
         # A program pads all of a column's fractions or none, as in 7,00 3,10 4,20 or 7 3,1 4,2.
@@ -224,7 +224,7 @@ class Numbers:
             self._explain(place, *error.args)
             return None
         if float in map(type, numbers):
-            if cells in self._sheet.of_integers and (integers := _as_integers(cells, mark)):
+            if cells in self._sheet.integer_columns and (integers := _as_integers(cells, mark)):
                 return integers
             if any(type(number) is int and float(number) != number for number in numbers):
                 return None
@@ -245,7 +245,7 @@ class Numbers:
             odd = f"{brief(sheet.columns[place].at(row))} on line {sheet.lines.at(row)}"
             self._reading.note(f"column {sheet.names[place]!r} stays text, because of {odd}")
 
-    def point_to_rounded(self, place: int, cells: Cells, mark: str) -> None:
+    def note_rounded(self, place: int, cells: Cells, mark: str) -> None:
         """Give a notice of an integer such as 1.23457E+18, which a spreadsheet may have rounded."""
         if self._sheet.forms or not has(cells, "+"):  # the workbook reader has its own notice
             return

@@ -37,7 +37,7 @@ Record = tuple[int, list[str], str]
 """A row of a delimited file: the line on which it starts, its cells, and its text."""
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options for parsing a file, and the callbacks for notices and progress.
 
     An option that is None is detected from the file, and `note` is told what was found.
@@ -74,10 +74,10 @@ class Sheet:
         self.size = 0
         # A workbook's cells have types, which their text does not show. These list the columns that
         # have fractions, have only whole numbers, have booleans, or are formatted as text.
-        self.of_fractions: list[Tape] = []
-        self.of_integers: list[Tape] = []
-        self.of_booleans: list[Tape] = []
-        self.of_text: list[Tape] = []
+        self.fraction_columns: list[Tape] = []
+        self.integer_columns: list[Tape] = []
+        self.boolean_columns: list[Tape] = []
+        self.text_columns: list[Tape] = []
         # For a workbook only: functions from an exported cell to the text it may come back as.
         self.forms: list[Callable[[Cell], str | None]] = []
         self.widens = False  # true for a frame or Parquet file: see `widening.py`
@@ -245,7 +245,7 @@ def _checked(file: BinaryIO, encoding: str) -> str:
     return encoding
 
 
-def decoded(file: BinaryIO, reading: Reading) -> TextIOWrapper:
+def decoded(file: BinaryIO, reading: ReadOptions) -> TextIOWrapper:
     """Open a binary file as text, in the encoding that was given or is detected.
 
     The whole file is checked first, so reading the text cannot fail to decode. Line ends are not

@@ -16,14 +16,14 @@ from typing import NamedTuple, TypeVar
 
 from pbranch.errors import InputError, brief
 from pbranch.formats.import_options import ImportOptions
-from pbranch.formats.sheets.column_matching import DROPS
+from pbranch.formats.sheets.column_matching import REPLACE_WARNING
 from pbranch.formats.sheets.columns import Converter, Unfit
 from pbranch.formats.sheets.key_choice import check_keys, evident_key, named_key
 from pbranch.formats.sheets.sheet import Cells, Sheet, listed, nulled
 from pbranch.formats.table_columns import cells_of
 from pbranch.identity.keyless import RowMatcher
 from pbranch.identity.keys import collator, spelled_as
-from pbranch.memory.external_hash import looked_up
+from pbranch.memory.external_hash import lookup_many
 from pbranch.memory.spool import ABSENT, Chunked, batched
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk
@@ -94,7 +94,7 @@ class SheetImport:
             keyed = [column.name for column in self._old.schema.key_columns]
             raise InputError(
                 f"table {self._name!r} is keyed by {listed(keyed)}: the file needs the same key,"
-                f" or give --replace, which {DROPS}"
+                f" or give --replace, which {REPLACE_WARNING}"
             )
         return evident_key(self._sheet, self._name, self._reading.note) if key is None else key
 
@@ -190,7 +190,7 @@ class SheetImport:
                         unfit.row,
                         f"{odd} does not fit column {column.name!r}, which is {column.type}:"
                         f" {unfit.remedy}, or import a complete file with --replace, which changes"
-                        f" the type and {DROPS}",
+                        f" the type and {REPLACE_WARNING}",
                     ) from None
                 cause = f"{odd} on line {self._sheet.lines.at(unfit.row)}"
         declared, cells = self._converter.retyped(place, is_key, present)
@@ -236,7 +236,7 @@ class SheetImport:
             for cells in batched(cells_of(old, self._existing[place]))
             for pair in zip(form(cells), cells)
         )
-        return self._sheet.kept(looked_up(nulled(raws), known))
+        return self._sheet.kept(lookup_many(nulled(raws), known))
 
     def _keys(self, parts: list[Cells]) -> Cells:
         """Combine the converted key columns into one key for each row, and check the keys."""
@@ -262,7 +262,11 @@ class SheetImport:
         choices = "choose the key with one --key or more{}, or give --no-key"
         if self._old and self._old.schema.constrained:
             return f"change the table's key with SQL, or give --table for a new table and {choices}"
-        return choices if self._replace else f"or give --replace, which {DROPS}, and {choices}"
+        return (
+            choices
+            if self._replace
+            else f"or give --replace, which {REPLACE_WARNING}, and {choices}"
+        )
 
     def _recognise(self, old: TableValue, recognition: RowMatcher) -> None:
         """Match the sheet's rows with a keyless table's rows, recording that in `recognition`.
@@ -276,11 +280,11 @@ class SheetImport:
             recognition.rule_out_lookalikes(old, [c.name for c in self._existing.values()])
         columns = [self._sheet.columns[place] for place in self._existing]
         for forms in zip(*map(self._converter.writers, self._existing)):
-            contents = recognition.unfound(zip(*columns))
+            contents = recognition.unmatched(zip(*columns))
             recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
         if places and not recognition.complete and self._may_have_lost_detail(old):
             loose, forms = zip(*starmap(self._converter.loosely, self._existing.items()))
-            contents = recognition.unfound(zip(*loose))
+            contents = recognition.unmatched(zip(*loose))
             recognition.match(contents, bulk.in_order(old.rows), list(zip(places, forms)))
 
     def _may_have_lost_detail(self, old: TableValue) -> bool:

@@ -12,7 +12,7 @@ from pbranch.formats.sheets.celltext import to_text
 from pbranch.rowmap.cells import Cell
 
 
-def form_of(column: Iterable[object]) -> Callable[[Cell], Cell]:
+def widener_for(column: Iterable[object]) -> Callable[[Cell], Cell]:
     """Return a function that widens a table's cell to the type of the incoming `column`."""
     kinds = set(map(type, column)) - {NoneType}
     if kinds == {float}:

@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 from pbranch.errors import InputError
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.formats.sheets.column_names import name_by_header, name_by_place
-from pbranch.formats.sheets.footer import LAST_ROWS, footer_size, point_to_total, without_footer
+from pbranch.formats.sheets.footer import LAST_ROWS, footer_size, note_total, without_footer
 from pbranch.formats.sheets.header_detection import (
     SAMPLE,
-    doubt_header,
     filled,
     find_header,
     note_blank_rows,
+    note_doubtful_header,
     note_title,
 )
 from pbranch.formats.sheets.resaving import workbook_forms
-from pbranch.formats.sheets.sheet import BATCH_ROWS, Reading, Sheet, listed
+from pbranch.formats.sheets.sheet import BATCH_ROWS, ReadOptions, Sheet, listed
 
 HAS_PASSWORD = "the workbook has a password: save it without one"
 EXACT = 1 << 53
@@ -98,7 +98,7 @@ def footer_of(grid: Grid, skipped: int) -> int:
     return footer_size([list(map(shown, row)) for row in reversed(last)], max(skipped, LAST_ROWS))
 
 
-def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None:
+def to_sheet(grid: Grid, reading: ReadOptions, known: Sequence[str]) -> Sheet | None:
     """Find a grid's header, and convert the rows below the header to a sheet.
 
     Returns None if the grid is empty. `known` has the column names of the table to import into, if
@@ -120,13 +120,13 @@ def to_sheet(grid: Grid, reading: Reading, known: Sequence[str]) -> Sheet | None
     )
     if not reading.no_header:
         del body[0]
-        doubt_header(first, header, sample, known, reading)
+        note_doubtful_header(first, header, sample, known, reading)
     if body:
         note_blank_rows(body[-1][0] - first + reading.no_header - len(body), reading)
     if reading.skip_footer:
         footer = [(n, list(map(shown, row)), "") for n, row in body[-reading.skip_footer :]]
         body[-reading.skip_footer :] = without_footer(footer, reading)  # type: ignore[assignment]
-    point_to_total([(n, [*map(shown, row)]) for n, row in reversed(body[-LAST_ROWS:])], reading)
+    note_total([(n, [*map(shown, row)]) for n, row in reversed(body[-LAST_ROWS:])], reading)
     sheet = _filled_sheet(header, body, grid, reading)
     if reading.no_header:
         name_by_place(sheet, known, reading)
@@ -140,7 +140,7 @@ def _is_filled(row: list[object]) -> bool:
 
 
 def _filled_sheet(
-    header: list[str], body: list[tuple[int, list[Any]]], grid: Grid, reading: Reading
+    header: list[str], body: list[tuple[int, list[Any]]], grid: Grid, reading: ReadOptions
 ) -> Sheet:
     """Build a sheet of text from a header and the rows below it, each with its line number."""
     sheet, mark = Sheet(","), reading.decimal or "."
@@ -166,7 +166,7 @@ def _describe_columns(
     body: list[tuple[int, list[Any]]],
     kinds: list[set[type]],
     grid: Grid,
-    reading: Reading,
+    reading: ReadOptions,
 ) -> None:
     """Record on the sheet what the types of the grid's values show, and their text does not."""
     mark = reading.decimal or "."
@@ -178,15 +178,15 @@ def _describe_columns(
         sizes += nsmallest(1, filter(None, numbers))
         has_line_ends = has_line_ends or any("\n" in cell for cell in cells if type(cell) is str)
         if any(number % 1 for number in numbers):
-            sheet.of_fractions.append(column)
+            sheet.fraction_columns.append(column)
         elif numbers:
-            sheet.of_integers.append(column)
+            sheet.integer_columns.append(column)
         elif grid.left + place in grid.texts and not found & {int, float}:
-            sheet.of_text.append(column)
+            sheet.text_columns.append(column)
         if max(numbers, default=0) >= _LONG[0]:
-            _point_to_rounded(body, place, grid.left, reading.note)
+            _note_rounded(body, place, grid.left, reading.note)
         if bool in found:
-            sheet.of_booleans.append(column)
+            sheet.boolean_columns.append(column)
     sheet.forms = workbook_forms(partial(shown, mark=mark), min(sizes, default=None), has_line_ends)
 
 
@@ -199,7 +199,7 @@ def _texts(cells: Sequence[Any], kinds: set[type], mark: str) -> Sequence[str]:
     return [shown(cell, mark) for cell in cells]
 
 
-def _point_to_rounded(
+def _note_rounded(
     records: Sequence[tuple[int, list[Any]]], place: int, left: int, note: Callable[[str], None]
 ) -> None:
     """Give a notice of the cells in a column whose numbers are longer than a spreadsheet keeps."""

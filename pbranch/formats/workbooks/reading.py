@@ -9,7 +9,7 @@ from typing import BinaryIO
 from pbranch.errors import InputError, LimitError, brief
 from pbranch.formats.import_options import ImportOptions
 from pbranch.formats.sheets.sheet import Sheet, listed
-from pbranch.formats.signatures import unreadable
+from pbranch.formats.signatures import as_input_error
 from pbranch.formats.workbooks import archive, ods, xls, xlsx
 from pbranch.formats.workbooks.grid import Grid, Page, footer_of, to_sheet
 from pbranch.schema.definitions import check_name
@@ -45,7 +45,7 @@ def read(
     """
     format, note = options.format or "", options.reading.note
     damaged = f"the file is damaged, or is no {format} workbook"
-    with unreadable(damaged):
+    with as_input_error(damaged):
         if format == "xls":
             pages = xls.pages(file, note)
         else:
@@ -53,7 +53,7 @@ def read(
             pages = ods.pages(zipped) if format == "ods" else xlsx.pages(zipped, note)
     chosen, grids = _chosen(pages, options), {}
     for page in chosen:
-        with on_sheet(page.name, len(chosen) > 1), unreadable(damaged):
+        with on_sheet(page.name, len(chosen) > 1), as_input_error(damaged):
             if (grid := page.load()).rows:
                 grids[page.name] = grid
     if options.table and len(options.table) == 1 and len(grids) > 1:

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pbranch
-from pbranch.frontends.cli.output import fancy, say
+from pbranch.frontends.cli.output import is_colour_terminal, say
 from pbranch.render import plain_text
 
 
 def show_stat(found: Mapping[str, Any]) -> None:
     """Print a `description.report`: the schema changes, and each table's row counts."""
-    as_table = found["tables"] and fancy()
+    as_table = found["tables"] and is_colour_terminal()
     for line in plain_text.stat_lines({"schema": found["schema"]} if as_table else found):
         say(line)
     if as_table:
@@ -21,7 +21,7 @@ def show_stat(found: Mapping[str, Any]) -> None:
 
 def show_diff(diff: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
     """Print a diff. `keys` has the names of each table's key columns."""
-    if fancy():
+    if is_colour_terminal():
         from pbranch.frontends.cli import change_tables
 
         change_tables.diff(diff, keys)
@@ -31,7 +31,7 @@ def show_diff(diff: pbranch.Diff, keys: Mapping[str, Sequence[str]]) -> None:
 
 
 def show_conflicts(conflicts: Sequence[pbranch.Conflict], ours: str, theirs: str) -> None:
-    if fancy():
+    if is_colour_terminal():
         from pbranch.frontends.cli import change_tables
 
         change_tables.conflicts(conflicts, ours, theirs)

@@ -11,7 +11,7 @@ import click
 import pbranch
 from pbranch.errors import InputError
 from pbranch.frontends.cli import changes, commits, options, review
-from pbranch.frontends.cli.output import fancy, note, print_json, safe, say
+from pbranch.frontends.cli.output import is_colour_terminal, note, print_json, safe, say
 from pbranch.library.for_frontends import count_changes
 from pbranch.render import description, plain_text
 from pbranch.render.cell_text import safe_json, show_key
@@ -65,7 +65,7 @@ def log(
     if not found and limit != 0:
         note(f"no such commits on {ref}")
     labels = commits.labels(db)
-    if not fancy():
+    if not is_colour_terminal():
         for commit in found:
             say(commits.line(commit, labels.get(commit.id, ())))
             for line in plain_text.stat_lines(counts(commit)):
@@ -125,7 +125,7 @@ def show(file: str, ref: str, format: str) -> None:
 
 
 def _yellow(text: str) -> str:
-    return click.style(text, fg="yellow") if fancy() else text
+    return click.style(text, fg="yellow") if is_colour_terminal() else text
 
 
 @click.command()
@@ -202,7 +202,7 @@ def history(file: str, table: str, key: Sequence[str], ref: str, as_json: bool) 
         )
     elif not found:
         note(f"no commit on {ref} has a row {' '.join(key)} in {table}")
-    elif fancy():
+    elif is_colour_terminal():
         from pbranch.frontends.cli import change_tables
 
         for revision in found:

@@ -22,7 +22,7 @@ def safe(text: str, *, layout: bool = False) -> str:
     return pattern.sub(lambda match: repr(match[0])[1:-1], text)
 
 
-def fancy() -> bool:
+def is_colour_terminal() -> bool:
     """Tell whether stdout is a terminal that may show colours and tables."""
     return sys.stdout.isatty() and _allows_colour()
 

@@ -11,7 +11,7 @@ from pbranch.errors import InputError, StorageError, not_found
 from pbranch.formats import sqlite_file
 from pbranch.formats.sheets.celltext import to_text
 from pbranch.frontends.cli import options
-from pbranch.frontends.cli.output import counted, fancy, note, print_json, safe
+from pbranch.frontends.cli.output import counted, is_colour_terminal, note, print_json, safe
 from pbranch.render.cell_text import safe_json
 from pbranch.rowmap.cells import Cell
 from pbranch.rowmap.json_text import to_json
@@ -84,7 +84,7 @@ def query(file: str, sql: str, ref: str, attach: dict[str, str], as_json: bool) 
             _show(*result, as_json)
     except sqlite3.OperationalError as error:
         raise _explained(error, connection, file if db is None else None) from None
-    if writes and fancy():
+    if writes and is_colour_terminal():
         note(f"{counted(connection.total_changes, 'row')} changed on {ref}")
 
 
@@ -145,7 +145,7 @@ def _show(names: list[str], rows: Iterable[Sequence[Cell]], as_json: bool) -> No
         for number, row in enumerate(rows):
             print("," * bool(number), safe_json(to_json(dict(zip(names, row)))), sep="", end="")
         print("]")
-    elif fancy():
+    elif is_colour_terminal():
         from pbranch.frontends.cli import screen
 
         screen.console().print(screen.text(counted(screen.results(names, rows), "row"), "dim"))
@@ -179,7 +179,7 @@ def _describe(
     found: object
     if command == ".tables" and not name:
         found = names = _tables(connection)
-        lines = list(map(safe, names)) if fancy() else [safe(" ".join(names))]
+        lines = list(map(safe, names)) if is_colour_terminal() else [safe(" ".join(names))]
     elif command == ".schema":
         name = name.strip("\"'")
         listed = connection.execute(f"SELECT tbl_name, sql FROM sqlite_master WHERE {NOT_INTERNAL}")

@@ -21,7 +21,7 @@ from pbranch.merge.conflict import (
     ConflictValue,
 )
 from pbranch.merge.policy import Policy
-from pbranch.merge.renumbering.equal_rows import Contents
+from pbranch.merge.renumbering.equal_rows import RowComparer
 from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
 from pbranch.merge.renumbering.translation import shown
 from pbranch.model.table import lookup_key
@@ -97,7 +97,7 @@ def _keeps_both(table: NumberedTable, policy: Policy) -> bool:
     return not table.schema.key or (policy.renumber and table.schema.is_numbered)
 
 
-def doubted_rows(table: NumberedTable, contents: Contents, policy: Policy) -> Iterator[Clash]:
+def doubted_rows(table: NumberedTable, contents: RowComparer, policy: Policy) -> Iterator[Clash]:
     """Split each contested row in doubt into our row and theirs, and yield the clashes.
 
     A row is contested if one side may have replaced it, while the other side changed the old row or

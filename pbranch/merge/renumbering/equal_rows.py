@@ -33,7 +33,7 @@ class _Candidate(NamedTuple):
     other_side: int
 
 
-class Contents:
+class RowComparer:
     """Compares rows by their values across the three sides of a merge, and joins the equal ones."""
 
     def __init__(self, sides: Sequence[SnapshotValue], tables: Sequence[NumberedTable]) -> None:

@@ -34,7 +34,7 @@ from pbranch.merge.conflict import BASE, OURS, SIDES, THEIRS, ConflictResolver, 
 from pbranch.merge.policy import Policy
 from pbranch.merge.renumbering import named_keys
 from pbranch.merge.renumbering.clashes import Clash, Settlement, added_rows, doubted_rows
-from pbranch.merge.renumbering.equal_rows import Contents
+from pbranch.merge.renumbering.equal_rows import RowComparer
 from pbranch.merge.renumbering.tables import NumberedTable, is_doubtful
 from pbranch.merge.renumbering.translation import Translation, shown
 from pbranch.merge.snapshots import Merged
@@ -60,7 +60,7 @@ class Numbering:
         self._policy = policy
         self._resolver = resolver
         self._tables = list(_numbered_tables(sides))
-        self._contents = Contents(sides, self._tables)
+        self._contents = RowComparer(sides, self._tables)
         self._final: dict[NumberedTable, dict[PairedRow, int]] = {}
         self._spare: dict[PairedRow, int] = {}  # the rows on a spare number, with their old numbers
         self._pair_rows()

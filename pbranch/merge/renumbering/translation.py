@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from pbranch.identity.counterparts import counterparts
 from pbranch.identity.pairing import PairedRow
-from pbranch.identity.references import Follower, Place, moved_cell
+from pbranch.identity.references import Place, Renumberer, moved_cell
 from pbranch.merge.conflict import OURS, ConflictValue
 from pbranch.merge.renumbering.tables import NumberedTable
 from pbranch.model.commit import Moves
@@ -93,7 +93,7 @@ class Translation:
     def _key(self, name: str, key: Key) -> Key:
         for (snapshot, owned), numbers in self._sides:
             if table := snapshot.tables.get(fold(name)):
-                return Follower(table.schema, numbers, owned).key(key)
+                return Renumberer(table.schema, numbers, owned).key(key)
         return key
 
     def _row(self, name: str, row: dict[str, Cell] | None) -> dict[str, Cell] | None:

@@ -23,7 +23,7 @@ from pbranch.merge.conflict import BASE, OURS, THEIRS, ConflictResolver, Side
 from pbranch.merge.schemas.column_order import column_order
 from pbranch.merge.schemas.names import PLACE, Chooser, TablePlan, Trio, separate, trios
 from pbranch.merge.schemas.objects import merged_objects
-from pbranch.merge.schemas.row_layout import Prepared, prepare, values_changed
+from pbranch.merge.schemas.row_layout import AlignedTable, prepare, values_changed
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap import rowdiff
@@ -44,7 +44,7 @@ class SchemaMerge:
         separate(self._trios, "table", self._chooser)
         self._plans = [self._plan(trio) for trio in self._trios if trio.name is not None]
 
-    def result(self) -> tuple[list[Prepared], list[SchemaObject]]:
+    def result(self) -> tuple[list[AlignedTable], list[SchemaObject]]:
         """Return the merged tables, ready for their rows to be merged, and the other objects.
 
         Raises MergeStopped if the definitions cannot be combined.

@@ -37,7 +37,7 @@ _Reader = tuple[int | _Constant | Callable[[Key], Cell], Affinity | None]
 """A `Source`, with a column given as an index in the row, and the affinity to cast to, if any."""
 
 
-class Prepared(NamedTuple):
+class AlignedTable(NamedTuple):
     """A table of the result, with the rows of the three sides converted to its columns.
 
     `only_ours` and `only_theirs` are the indexes in a row of the columns that just that side has.
@@ -52,7 +52,7 @@ class Prepared(NamedTuple):
     only_theirs: Sequence[int]
 
 
-def prepare(plan: TablePlan, schema: Schema) -> Prepared:
+def prepare(plan: TablePlan, schema: Schema) -> AlignedTable:
     """Convert each side's keys and rows to the merged `schema`.
 
     Raises InputError if a side has keys that do not fit the merged key's type.
@@ -76,7 +76,7 @@ def prepare(plan: TablePlan, schema: Schema) -> Prepared:
     for table in filter(None, plan.tables if schema.generates_keys else ()):
         last = None if table.schema.generates_keys else ordered.at_or_below(table.rows, MAX_INTEGER)
         sequence = max(sequence, table.sequence, last[0] if last else 0)
-    return Prepared(
+    return AlignedTable(
         schema,
         rows,
         sequence,

@@ -74,7 +74,7 @@ class Cursor(sqlite3.Cursor):
         except Error as error:
             raise _translated(error) from error
         except sqlite3.DatabaseError as error:
-            if not self.connection._runner.mirrors.is_to_blame(error):
+            if not self.connection._runner.mirrors.has_caused(error):
                 raise
         return self._run(sql, parameters, lambda sql: _execute(self, sql, parameters))
 
@@ -400,7 +400,7 @@ def connect(
             connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_VALUE + (1 << 16))
             connection._runner = kind(connection, context, source, attached, workspaces)
         except sqlite3.DatabaseError as error:
-            if not any(workspace.is_to_blame(error) for workspace in workspaces):
+            if not any(workspace.has_caused(error) for workspace in workspaces):
                 raise
             options = isolation_level, detect_types, check_same_thread, timeout, cached_statements
             return connect(context, source, attached, *options, may_resume=False)

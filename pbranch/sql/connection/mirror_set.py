@@ -89,8 +89,8 @@ class MirrorSet:
     def is_sound(self) -> bool:
         return all(workspace.is_sound() for workspace in self.kept)
 
-    def is_to_blame(self, error: BaseException) -> bool:
-        return any(workspace.is_to_blame(error) for workspace in self.kept)
+    def has_caused(self, error: BaseException) -> bool:
+        return any(workspace.has_caused(error) for workspace in self.kept)
 
     def survived_commit(self) -> bool:
         """Return whether the rows just read from the main database can be trusted."""
@@ -129,7 +129,7 @@ class MirrorSet:
 
         Call this before DDL or a large write, while the open transaction has written nothing.
         """
-        if not (self._bypassed or overrides.reach_copy(self.main.state.snapshot.catalog)):
+        if not (self._bypassed or overrides.affect_copy(self.main.state.snapshot.catalog)):
             self.own.before_large_change()
 
     def leave(self, overrides: Overrides) -> None:
@@ -139,7 +139,7 @@ class MirrorSet:
         """
         self.notice_bypass()
         for mirror, workspace in zip(self.all, self._workspaces):
-            if not (self._bypassed or overrides.reach_copy(mirror.state.snapshot.catalog)):
+            if not (self._bypassed or overrides.affect_copy(mirror.state.snapshot.catalog)):
                 workspace.leave()
 
     def release(self) -> None:

@@ -171,7 +171,7 @@ class StatementRunner:
             self.mirrors.notice_bypass()
             work()
         except sqlite3.DatabaseError as error:
-            if not self.mirrors.is_to_blame(error):
+            if not self.mirrors.has_caused(error):
                 raise
             self._replace_damaged()
             if was_open or not repeatable:
@@ -218,7 +218,7 @@ class StatementRunner:
                 self._redefine(lambda: None)
             self._after_statement(plan, sql)
         except Exception as error:
-            if self.mirrors.is_to_blame(error):
+            if self.mirrors.has_caused(error):
                 raise
             if in_transaction and not self._connection.in_transaction:
                 self._roll_back_to(None)

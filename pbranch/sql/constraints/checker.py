@@ -125,7 +125,7 @@ class Checker:
                         self._idle.append(tables)
                         return found
             except BaseException as error:
-                if not tables.workspace.is_to_blame(error):
+                if not tables.workspace.has_caused(error):
                     tables.workspace.damaged = True  # so that the cache does not keep it
                     tables.close()
                     raise

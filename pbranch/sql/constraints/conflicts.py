@@ -29,12 +29,12 @@ def merge_check(
     theirs: SnapshotValue,
     *,
     foreign_keys: bool = True,
-    their_orphans: bool = False,
+    allow_their_orphans: bool = False,
 ) -> Check:
     """Make the constraint check for a merge of two snapshots.
 
-    Rows that already lack their parent in `ours` are no conflict. With `their_orphans`, neither are
-    the rows that already lack it in `theirs`.
+    Rows that already lack their parent in `ours` are no conflict. With `allow_their_orphans`,
+    neither are the rows that already lack it in `theirs`.
     """
 
     @cache
@@ -50,7 +50,7 @@ def merge_check(
         violations = [
             found
             for found in checker.violations(ours, snapshot, foreign_keys, sound)
-            if not (their_orphans and found.parent and orphan_id(found) in excused())
+            if not (allow_their_orphans and found.parent and orphan_id(found) in excused())
         ]
         with ExitStack() as stack:
             describer = _Describer(violations, snapshot, merged, stack)

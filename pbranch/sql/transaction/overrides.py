@@ -46,7 +46,7 @@ class Overrides:
         """Record that any rule may have changed, as after loading an extension."""
         self._tokens.add(_ANY)
 
-    def reach(self, catalog: Catalog) -> bool:
+    def affect_constraints(self, catalog: Catalog) -> bool:
         """Return whether a table or index might accept a row here that stock SQLite refuses."""
         if not self._tokens:
             return False
@@ -57,7 +57,7 @@ class Overrides:
             self._verdict = catalog, len(self._tokens), found
         return self._verdict[2]
 
-    def reach_copy(self, catalog: Catalog) -> bool:
+    def affect_copy(self, catalog: Catalog) -> bool:
         """Return whether this connection's working copy might differ from another connection's.
 
         That covers `reach`, and also a full-text index that was built from a view which uses the
@@ -65,7 +65,7 @@ class Overrides:
         """
         views = [item.sql for item in catalog.objects if catalog.derived and item.kind == "view"]
         changed = self._tokens | self._functions
-        return self.reach(catalog) or any(names(sql) & changed for sql in views)
+        return self.affect_constraints(catalog) or any(names(sql) & changed for sql in views)
 
 
 @cache

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from pbranch.identity.counterparts import changed_tables, counterpart
 from pbranch.identity.inserts import Inserts
-from pbranch.identity.table_replacement import as_copy_of, in_place_of, kept_names, may_share
+from pbranch.identity.table_replacement import as_copy_of, as_replacement_of, kept_names, may_share
 from pbranch.model.origins import Origins
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import BranchValue, State
@@ -139,7 +139,9 @@ def _with_final_rows(
         # A copy that may share its predecessor's nodes has been read into them already.
         is_apart = schema.id in work.fresh and not (schema.key and old and may_share(old, schema))
         if is_apart or (refilled and not schema.key):
-            table = in_place_of(state, old if schema.key else earlier, table, context.store.spill())
+            table = as_replacement_of(
+                state, old if schema.key else earlier, table, context.store.spill()
+            )
         elif not schema.key and old:
             table = _renumbered(old, new, inserted, state.last_key(old))
         elif schema.autoincrement and old:
@@ -223,7 +225,7 @@ def _inherit_identities(
         return snapshot
     copy = as_copy_of(dropped, copies[-1])
     if not copy.schema.key:
-        copy = in_place_of(state, dropped, copy, context.store.spill())
+        copy = as_replacement_of(state, dropped, copy, context.store.spill())
     return snapshot.with_table(copy.with_origins(inserts.of_migration(dropped, copy)))
 
 

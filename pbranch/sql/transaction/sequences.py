@@ -57,7 +57,7 @@ class Sequences:
                 if floor > counters[id]:
                     wanted[table.schema.name] = self._raised[id] = floor
         if wanted:
-            with self._mirror.internal.unseen():
+            with self._mirror.internal.hidden_writes():
                 self._mirror.raise_sequences(wanted)
 
     def _own(self) -> dict[int, int]:

@@ -50,7 +50,7 @@ class Writes:
     def watch(self) -> None:
         """Put the capture triggers of every table in place."""
         is_idle = not (self._internal.connection.in_transaction or self._internal.is_reading())
-        with self._internal.unseen():
+        with self._internal.hidden_writes():
             self._capture.watch(self._mirror.state.snapshot.catalog, at_once=is_idle)
         self.unwatched = False
 
@@ -166,7 +166,7 @@ class Writes:
 
         with self._internal.own():
             foreign_keys = bool(self._internal.value("PRAGMA foreign_keys"))
-            lax = overrides.reach(result.catalog) or self._mirror.schema.loosened()
+            lax = overrides.affect_constraints(result.catalog) or self._mirror.schema.loosened()
         if lax:
             before = PinnedSnapshot(base, self._mirror.state.keep)
             try:

@@ -136,7 +136,7 @@ class InternalCursor:
             self.busy = was
 
     @contextmanager
-    def unseen(self) -> Iterator[None]:
+    def hidden_writes(self) -> Iterator[None]:
         """Run a block of our own writes atomically, and hide them from the user.
 
         Inside the block, `query_only` is off, and so is `foreign_keys` unless a transaction is
@@ -165,7 +165,7 @@ class InternalCursor:
         sqlite3.Connection.create_function(self.connection, OWN_PREFIX + name, arguments, function)
 
     def create_temp_table(self) -> "InternalCursor":
-        """Create the table through which `unseen` restores last_insert_rowid()."""
+        """Create the table through which `hidden_writes` restores last_insert_rowid()."""
         with self.setting("query_only", 0):
             self.run(f"CREATE TEMP TABLE IF NOT EXISTS {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")
         return self

@@ -149,7 +149,7 @@ class Mirror:
         anew = self._loosened_and_changed(snapshot)
         redefined = bool(anew) or snapshot.catalog != old.catalog
         if anew or not snapshot.shares(old):
-            with self.internal.unseen():
+            with self.internal.hidden_writes():
                 if redefined:
                     if (found := renames(old, snapshot.catalog)) and self.schema.rename(found):
                         old, loaded = (
@@ -304,7 +304,7 @@ class Mirror:
         state, done = self._state, set()
         for name, item in state.snapshot.catalog.derived.items():
             if name in names and name not in state.built:
-                with self.internal.unseen():
+                with self.internal.hidden_writes():
                     if self.internal.accepts(
                         derived_indexes.build, self.internal, self.database, item
                     ):
@@ -329,7 +329,7 @@ class Mirror:
             watched = [fold(virtual.row_table(snapshot.tables[name].schema)) for name in missing]
             with (
                 paused_gc(),
-                self.internal.unseen(),
+                self.internal.hidden_writes(),
                 self.schema.without_triggers(watched, ours_too),
             ):
                 for name in missing:
@@ -356,7 +356,7 @@ class Mirror:
     def reset(self) -> None:
         """Recreate the same definitions with no rows, when the database's contents are unknown."""
         snapshot = self._state.snapshot
-        with self.internal.unseen(), self.schema.keeping_temporary_triggers():
+        with self.internal.hidden_writes(), self.schema.keeping_temporary_triggers():
             self.schema.clear()
             self.schema.change(Catalog(), snapshot.catalog)
         empty = [TableValue(schema) for schema in snapshot.catalog.schemas]
@@ -449,7 +449,7 @@ class Mirror:
         tables = [t for t in self._state.snapshot.in_order() if t.schema.autoincrement]
         wanted = {table.schema.name: table.sequence for table in tables if table.sequence}
         if tables and self.sequences() != wanted:
-            with self.internal.unseen():
+            with self.internal.hidden_writes():
                 self.internal.run(f"DELETE FROM {quote(self.database)}.sqlite_sequence")
                 self.raise_sequences(wanted)
 

@@ -1,7 +1,7 @@
 """Creating, altering and dropping the definitions in a mirror's database.
 
 Where the database cannot have a definition as declared, it gets a *stand-in* from
-`placeholders.py`. That leaves the table in one of two conditions. It is *unusable* if this SQLite
+`stand_ins.py`. That leaves the table in one of two conditions. It is *unusable* if this SQLite
 cannot create the definition. It is *loosened* if its rows break a constraint, which the stand-in
 then lacks.
 """
@@ -16,7 +16,7 @@ from pbranch.errors import FormatError
 from pbranch.schema import added_columns, ddl, virtual
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.sqltext import create_in, fold, names, quote, words
-from pbranch.sql.working_copy import placeholders
+from pbranch.sql.working_copy import stand_ins
 from pbranch.sql.working_copy.alterations import Renames
 from pbranch.sql.working_copy.internal_cursor import OWN_PREFIX, InternalCursor, is_refusal
 
@@ -146,10 +146,10 @@ class MirrorSchema:
                 raise
             if self._lenient and isinstance(item, SchemaObject) and item.kind == "setting":
                 return  # of a newer SQLite, or of a table that has a stand-in
-            why = placeholders.complaint(item, error)
+            why = stand_ins.complaint(item, error)
             if not self._lenient:
                 raise FormatError(why) from None
-            self._stand_in(item, placeholders.placeholder(item, catalog, why), why)
+            self._stand_in(item, stand_ins.stand_in(item, catalog, why), why)
 
     def _stand_in(self, item: Definition, sql: str, why: str = "") -> None:
         self._stand_ins[sql] = item, why
@@ -229,14 +229,14 @@ class MirrorSchema:
                 self._stand_in(schema, sql)
             fill()
 
-        *stricter, loosest = schema.sql, *placeholders.looser_tables(schema)
+        *stricter, loosest = schema.sql, *stand_ins.looser_tables(schema)
         with self.without_triggers([schema.folded], ours_too=True):
             if not any(self._internal.accepts(remake, sql) for sql in stricter):
                 remake(loosest)
             for index in catalog.indexes(schema):
                 sql = ddl.definition(index, self._database)
                 if not self._internal.accepts(self._internal.run, sql):
-                    self._stand_in(index, placeholders.placeholder(index, catalog))
+                    self._stand_in(index, stand_ins.stand_in(index, catalog))
 
     @contextmanager
     def keeping_temporary_triggers(self) -> Iterator[None]:

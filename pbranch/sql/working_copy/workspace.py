@@ -225,7 +225,7 @@ class Workspace:
                 self._committed = least
             self._stamp, self.damaged = stamp, stamp[0] < least
 
-    def is_to_blame(self, error: BaseException) -> bool:
+    def has_caused(self, error: BaseException) -> bool:
         """Return whether a damaged kept copy caused this error, and if so mark it as damaged."""
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if self._entry is not None and (

@@ -109,8 +109,8 @@ def test_a_value_settles_no_other_conflict(migrated, cli):
     assert sql(migrated["main"], "SELECT * FROM t") == [(1, "side", 1, "old"), (2, "Lin", 5, "x=y")]
 
 
-@pytest.mark.parametrize("fancy", [False, True])
-def test_a_unique_conflict_shows_both_whole_rows(db, cli, monkeypatch, fancy):
+@pytest.mark.parametrize("is_colour_terminal", [False, True])
+def test_a_unique_conflict_shows_both_whole_rows(db, cli, monkeypatch, is_colour_terminal):
     insert = "INSERT INTO m VALUES ('f', '{}')".format
     diverge(db, "CREATE TABLE m (name UNIQUE, value)", insert("png"), insert("jpg"))
     (conflict,) = db.merge("side", dry_run=True).conflicts
@@ -118,7 +118,7 @@ def test_a_unique_conflict_shows_both_whole_rows(db, cli, monkeypatch, fancy):
         {"name": "f", "value": "png"},
         {"name": "f", "value": "jpg"},
     )
-    monkeypatch.setattr(changes, "fancy", lambda: fancy)
+    monkeypatch.setattr(changes, "is_colour_terminal", lambda: is_colour_terminal)
     said = cli("merge test.db side", status=1)
     assert "png" in said.out and "jpg" in said.out
     assert "--resolve theirs  # drops 1 row" in said.err

@@ -11,7 +11,7 @@ FILL = """
     CREATE TABLE t (id {} PRIMARY KEY, a, b REAL, c TEXT, d);
     WITH RECURSIVE s (i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM s LIMIT 300)
     INSERT INTO t SELECT i, i * 1.0, i, 'c' || i, NULL FROM s"""
-DROPS = [
+REPLACE_WARNING = [
     "ALTER TABLE t DROP b",
     "BEGIN; ALTER TABLE t DROP a; ALTER TABLE t DROP d; COMMIT",
     "BEGIN; ALTER TABLE t DROP a; ALTER TABLE t DROP b; ALTER TABLE t DROP d; COMMIT",
@@ -22,7 +22,7 @@ DROPS = [
 ]
 
 
-@pytest.mark.parametrize("script", DROPS)
+@pytest.mark.parametrize("script", REPLACE_WARNING)
 @pytest.mark.parametrize("key", ["INTEGER", "TEXT"])
 def test_a_dropped_column(cache, db, key, script):
     sql(db["main"], FILL.format(key))

@@ -26,7 +26,7 @@ def complaint(item: Schema | SchemaObject, error: sqlite3.Error) -> str:
     )
 
 
-def placeholder(item: Schema | SchemaObject, catalog: Catalog, why: str = "") -> str:
+def stand_in(item: Schema | SchemaObject, catalog: Catalog, why: str = "") -> str:
     """Return the CREATE statement of a stand-in that any SQLite can create and any rows fit.
 
     It has the kind and name of `item`. The stand-in for a view, trigger or derived table fails when
