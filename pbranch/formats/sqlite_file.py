@@ -13,8 +13,9 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap.bulk import Batches, Spill
 from pbranch.rowmap.cells import key_cells
-from pbranch.schema import ddl, virtual
+from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema, SchemaObject
+from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror import Mirror, read_batches, table_of
@@ -119,7 +120,7 @@ def read(
                 raise not_found("table", name, names)
         catalog = definitions(internal, only, exclude, note)
         _try_defaults(catalog, note)
-        for warning in virtual.rowid_warnings(catalog):
+        for warning in rowid_warnings(catalog):
             note(warning)
         counts = [internal.value(f"SELECT count(*) FROM {quote(s.name)}") for s in catalog.schemas]
         drawn, tables = counters(internal, catalog), []

@@ -9,11 +9,14 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import compress
 from operator import itemgetter
 
-from pbranch.identity.counterparts import counterparts, extends_layout
+from msgspec.structs import replace
+
+from pbranch.identity.counterparts import changed_tables, counterparts, extends_layout
 from pbranch.identity.keyless import RowMatcher, copied_in_order
 from pbranch.identity.keys import collator, same_key_columns, same_key_types, spelled_as
 from pbranch.identity.rename_detection import copied_columns
 from pbranch.memory.spool import batched
+from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
 from pbranch.model.table import TableValue
 from pbranch.rowmap import bulk, rowdiff
@@ -187,3 +190,20 @@ def extended(
     found.match_branches(old.schema, rows, old, state)
     added = compress(zip(found.numbers(state.last_key(old)), rows), is_new)
     return updated(old, bulk.in_position_order(batched(added)), spill)
+
+
+def in_own_nodes(own: SnapshotValue, result: SnapshotValue, spill: bulk.Spill) -> SnapshotValue:
+    """Rebuild a result's changed tables from the nodes of `own`, and new ones. O(changes).
+
+    This is for rows taken from a commit that will not be an ancestor. Its patches hold the rows
+    that they replaced, which would otherwise outlive that commit and travel with a push.
+    """
+    for old, new in changed_tables(own, result):
+        if new is None:
+            continue
+        if old and old.rows.size and may_share(old, new.schema):
+            rows = bulk.sharing(_widened(old, new.schema), new.rows, spill)
+        else:
+            rows = bulk.built(map(dict.items, bulk.scan(new.rows)), spill)
+        result = result.with_rows(replace(new, rows=rows))
+    return result

@@ -24,7 +24,7 @@ from pbranch.checkouts.read_and_apply import (
 from pbranch.errors import Error, InputError
 from pbranch.formats import sqlite_file
 from pbranch.model.commit import CommitValue
-from pbranch.schema import virtual
+from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.storage.draft import Draft
 from pbranch.storage.store import Store
 
@@ -58,7 +58,7 @@ def checkout(store: Store, plain: object, branch: str, note: Note) -> None:
         with_reading(store, path, name, lambda state, link: True, switch, note)
     else:
         _create(store, path, name, branch, commit_branch)
-    for warning in virtual.rowid_warnings(store.read().branch(branch).snapshot.catalog):
+    for warning in rowid_warnings(store.read().branch(branch).snapshot.catalog):
         note(warning)
 
 

@@ -28,7 +28,7 @@ from pbranch.model.commit import CommitValue, is_ancestor
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import TRACKING, State
 from pbranch.operations.open_database import OpenDatabase, check_text
-from pbranch.schema import virtual
+from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
 
@@ -96,6 +96,7 @@ class Job(NamedTuple):
     merged: CommitValue | None = None  # the new commit's second parent
     always_commit: bool = False  # the branch lacks `merged`, so commit even if nothing changes
     author: str | None = None  # of the new commit, if that is not the user who merges
+    is_foreign: bool = False  # the changes come from a commit that will not be an ancestor
 
 
 def merge_branch(
@@ -151,11 +152,14 @@ def apply_commit(
         base, theirs = (commit, parent) if undo else (parent, commit)
         sides = sides_of(state.commit, base, ours, theirs)
         policy = options.policy(state, OURS, may_renumber=False)
+        is_foreign = not is_ancestor(draft.state.commit, commit, ours.id)
         if undo:
             subject = commit.info.message.strip().partition("\n")[0]
-            return Job(sides, policy, f'Revert "{subject}"', f"revert {ref} on {dst}")
+            message, label = f'Revert "{subject}"', f"revert {ref} on {dst}"
+            return Job(sides, policy, message, label, is_foreign=is_foreign)
         label = f"cherry-pick {ref} onto {dst}"
-        return Job(sides, policy, commit.info.message, label, author=commit.info.author)
+        message, author = commit.info.message, commit.info.author
+        return Job(sides, policy, message, label, author=author, is_foreign=is_foreign)
 
     return _write(opened, dst, job, options)
 
@@ -180,7 +184,7 @@ def _write(
     with paused_gc():
         outcome = opened.store.write(change)
     if outcome.after.catalog.virtual:
-        for text in virtual.rowid_warnings(outcome.after.catalog, outcome.before.snapshot.catalog):
+        for text in rowid_warnings(outcome.after.catalog, outcome.before.snapshot.catalog):
             warnings.warn(text, stacklevel=1)
     return outcome
 
@@ -212,6 +216,10 @@ def run(
         raise InputError("a resolve function must not write to the database")
     if not job.always_commit and merged.equals(before.snapshot):
         return MergeOutcome(before, before.snapshot)
+    if job.is_foreign:
+        from pbranch.identity.table_replacement import in_own_nodes
+
+        merged = in_own_nodes(before.snapshot, merged, opened.store.spill())
     draft.labels.append(job.label)
     draft.replace(dst, merged)
     parents = [job.merged] if job.merged else []

@@ -18,6 +18,7 @@ from pbranch.remotes import rewrites, tracking, transfer
 from pbranch.remotes.locations import normalized, refuse_credentials
 from pbranch.remotes.refs import Refs
 from pbranch.remotes.transfer import Listener, Moved
+from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.storage import journal, undo_log
 from pbranch.storage.decoding import Malformed, decode
 from pbranch.storage.disk import Disk
@@ -76,6 +77,7 @@ def pull(
     for notice in rewrites.notices(store.read(), target, rewritten, but=branch):
         listener.note(notice)
     ref = f"{target.name}/{branch}"
+    arrived: list[str] = []  # warnings about a fast-forward's definitions; a merge gives its own
 
     def change(draft: Draft) -> MergeOutcome:
         state = draft.state
@@ -100,10 +102,16 @@ def pull(
         else:
             draft.move(journal.BranchSet(branch, theirs.id), "")
             result = MergeOutcome(before, theirs.snapshot, theirs)
+            arrived.extend(rowid_warnings(theirs.snapshot.catalog, before.snapshot.catalog))
         draft.labels[:] = [f"pull {ref} into {branch}"]
         return result
 
-    return change(Draft(store.read(), 0, store.author)) if options.dry_run else store.write(change)
+    if options.dry_run:
+        return change(Draft(store.read(), 0, store.author))
+    outcome = store.write(change)
+    for warning in arrived:
+        listener.note(warning)
+    return outcome
 
 
 def clone(source: object, path: object, author: str, listener: Listener) -> None:
@@ -136,9 +144,12 @@ def clone(source: object, path: object, author: str, listener: Listener) -> None
             transfer.fetch_from_peer(store, remote, peer, refs, listener)
             store.write(lambda draft: _start_branches(draft, refs))
             garbage.count_as_collected(disk.file)
+            catalogs = {branch.snapshot.catalog for branch in store.read().branches.values()}
         finally:
             store.close(lambda: None)
         _publish(temporary, path)
+        for warning in sorted({text for catalog in catalogs for text in rowid_warnings(catalog)}):
+            listener.note(warning)
         for branch in peer.uncommitted():
             listener.note(f"{branch} has uncommitted changes there, which travel once committed")
 

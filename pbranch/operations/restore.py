@@ -20,6 +20,8 @@ from pbranch.identity.legacy import LegacyOrigins, as_commit
 from pbranch.identity.pairing import moves_between, numbered_as
 from pbranch.identity.references import owners, owns_numbers, referrers, referring_cells
 from pbranch.identity.renaming import SPARE, with_names_of
+from pbranch.identity.table_replacement import in_own_nodes
+from pbranch.model.commit import is_ancestor
 from pbranch.model.origins import Span
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.state import State
@@ -53,7 +55,9 @@ def restore(
         else:
             result = _with_rows_of(snapshot, source, table, ref, keys)
         _require_same_parents(result, snapshot, source, table)
-        return result
+        if is_ancestor(state.commit, state.commit(there.head), state.branch(branch).head):
+            return result
+        return in_own_nodes(snapshot, result, opened.store.spill())
 
     def change(draft: Draft) -> None:
         what = table if keys is None else f"rows of {table}"

@@ -35,7 +35,7 @@ from pbranch.model.state import State
 from pbranch.operations import merge
 from pbranch.operations.merge import MergeOptions, MergeOutcome
 from pbranch.operations.open_database import OpenDatabase
-from pbranch.schema import virtual
+from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.storage import journal
 from pbranch.storage.draft import Draft
 from pbranch.storage.pinned import PinnedSnapshot
@@ -103,7 +103,7 @@ def sync(opened: OpenDatabase, plain: object, options: MergeOptions, note: Note)
         else:
             apply_sync(store, reading, plan)
         before, after = results[0].merged.before.snapshot, results[0].merged.after
-        for warning in virtual.rowid_warnings(after.catalog, before.catalog):
+        for warning in rowid_warnings(after.catalog, before.catalog):
             note(warning)
         return results[0]
 

@@ -228,27 +228,3 @@ def trigger_fed_rowids(catalog: Catalog) -> Iterator[tuple[Schema, Schema, str]]
                 parts = [fold(unquote(match[1])) for match in tokens(value)]
                 if column in (key, "rowid", "docid") and parts[:-1] == ["new", "."]:
                     yield target, tables[item.table], parts[-1]
-
-
-def rowid_warnings(catalog: Catalog, before: Catalog | None = None) -> list[str]:
-    """Return a warning for each virtual table that a trigger ties to a table's hidden rowids.
-
-    Hidden rowids may change. Warnings that the catalog `before` already had are left out.
-    """
-    found = set()
-    indexes = {schema.folded: schema.name for schema in catalog.schemas if schema.is_virtual}
-    loose = {s.folded: s for s in catalog.schemas if indexes and not (s.key and s.integer_key)}
-    for item in catalog.objects:
-        if item.kind == "trigger" and (table := loose.get(item.table)) and not table.is_virtual:
-            said = [fold(unquote(match[1])) for match in tokens(item.sql)]
-            hidden = {"rowid", "oid", "_rowid_"} - {fold(column.name) for column in table.columns}
-            triples = zip(said, said[1:], said[2:])
-            if any(a in ("new", "old") and b == "." and c in hidden for a, b, c in triples):
-                found |= {(indexes[word], table.name) for word in said if word in indexes}
-    known = rowid_warnings(before) if before and found else []
-    warnings = [
-        f"table {index!r} goes by the hidden rowids of {table!r}, which may change: give that an"
-        " INTEGER PRIMARY KEY, or index it with content="
-        for index, table in sorted(found)
-    ]
-    return [warning for warning in warnings if warning not in known]

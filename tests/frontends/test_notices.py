@@ -1,5 +1,6 @@
 """What the terminal says beside a command's result, and where its hints lead."""
 
+import re
 import shlex
 import sqlite3
 from contextlib import closing
@@ -123,8 +124,44 @@ def test_an_index_by_hidden_rowids_is_named_as_it_reaches_a_branch(shop, cli, fe
     assert warning in cli("checkout s.db app.sqlite").err
 
 
+def test_an_index_by_hidden_rowids_is_named_by_a_pull_and_a_clone(shop, cli):
+    cli("clone s.db early.db")
+    cli("s.db", LOOSE.format(FEEDS[0]))
+    cli("commit s.db -m Search")
+    assert "hidden rowids of 'docs'" in cli("pull early.db").err
+    assert "hidden rowids of 'docs'" in cli("clone s.db late.db").err
+
+
 def test_an_index_by_hidden_rowids_is_named_by_a_sync(shop, cli, tmp_path):
     cli("checkout s.db app.sqlite")
     with closing(sqlite3.connect(tmp_path / "app.sqlite")) as program:
         program.executescript(LOOSE.format(FEEDS[0]))
     assert "hidden rowids of 'docs'" in cli("sync s.db app.sqlite").err
+
+
+@pytest.mark.parametrize(
+    ("rowid", "is_hidden"),
+    [
+        ("(SELECT rowid FROM docs WHERE name = NEW.name)", True),
+        ("last_insert_rowid()", True),
+        ("of_the_program(1) + NEW.oid", True),
+        ("NEW.number", False),
+        ("(SELECT max(rowid) + 1 FROM search)", False),
+    ],
+)
+def test_each_way_for_a_trigger_to_read_a_hidden_rowid(shop, cli, rowid, is_hidden):
+    script = f"""
+        CREATE TABLE docs (name TEXT PRIMARY KEY, number);
+        CREATE VIRTUAL TABLE search USING fts5(name);
+        CREATE TRIGGER feed AFTER INSERT ON docs
+        BEGIN INSERT INTO search (rowid, name) VALUES ({rowid}, NEW.name); END"""
+    assert ("hidden rowids of 'docs'" in cli("s.db", script).err) == is_hidden
+
+
+def test_a_merge_names_the_automatic_commit_of_each_side_once(shop, cli):
+    shop["main"].commit("Start")
+    shop.branch("side")["t"].put(8)
+    shop["main"]["t"].put(9)
+    said = re.findall(r"uncommitted changes on (\w+) first, as (\w+)", cli("merge s.db side").err)
+    ours, theirs = (id[:8] for id in shop["main"].head.parents)
+    assert sorted(said) == [("main", ours), ("side", theirs)]

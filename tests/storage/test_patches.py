@@ -66,3 +66,28 @@ def test_a_row_of_a_deleted_branch_is_nowhere_after_gc(path, key):
         db.delete_branch("draft")
         db.gc()
     assert b"a secret" not in everything_stored(path)
+
+
+@pytest.mark.parametrize("verb", ["restore", "cherry_pick"])
+@pytest.mark.parametrize("has_table", [False, True])
+def test_rows_taken_from_a_deleted_branch_keep_none_of_its_older_rows(path, key, verb, has_table):
+    with pbranch.open(path) as db:
+        db.branch("draft")
+        filled(db, key).put(key(7), {"v": "a secret"})
+        db["main"].commit("With it")
+    with pbranch.open(path) as db:
+        db["main"]["t"].put(key(7), {"v": "clean"})
+        db["main"].commit("Without it")
+        db.branch("old")
+        db["main"].reset("draft")
+        if has_table:
+            filled(db, key)
+    with pbranch.open(path) as db:
+        if verb == "restore":
+            db["main"].restore("old", "t")
+        else:
+            db["main"].cherry_pick("old~0", resolve="theirs")
+        assert db["main"]["t"][key(7)] == {"v": "clean"}
+        db.delete_branch("old")
+        db.gc()
+    assert b"a secret" not in everything_stored(path)

@@ -42,7 +42,7 @@ def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
                 return bool(cell.value)
             case xlrd.XL_CELL_DATE:
                 return moment(cell.value, bool(book.datemode), code or "h")
-            case xlrd.XL_CELL_NUMBER if re.fullmatch("00+", code) and cell.value.is_integer():
+            case xlrd.XL_CELL_NUMBER if re.fullmatch("00+", code) and _is_count(cell.value):
                 return f"{cell.value:0{len(code)}.0f}"
             case xlrd.XL_CELL_TEXT if not cell.value:
                 empty.append(address(line, place))
@@ -62,3 +62,7 @@ def _grid(xlrd: Any, sheet: Any, note: Callable[[str], None]) -> Grid:
         )
     left = next((n for n in range(sheet.ncols) if any(row[n] != "" for row in rows)), 0)
     return Grid(range(1, len(rows) + 1), [row[left:] for row in rows], left, texts)
+
+
+def _is_count(number: float) -> bool:
+    return number >= 0 and number.is_integer()

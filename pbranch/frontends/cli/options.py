@@ -48,9 +48,15 @@ def _telling_automatic_commits(db: pbranch.Database) -> Iterator[None]:
     yield
     with suppress(StorageError):  # the command has closed the file itself
         for name, head in heads.items():
-            for commit in db[name].log(3) if name in db else ():
+            for commit in _newest_own_commits(db, name) if name in db else ():
                 if commit.parents == (head,) and commit.message.startswith("Automatic commit"):
                     note(f"committed the uncommitted changes on {name} first, as {commit.id[:8]}")
+
+
+def _newest_own_commits(db: pbranch.Database, branch: str) -> "list[pbranch.Commit]":
+    """Return a branch's head and its first parent, but not a commit that it has merged."""
+    head = db[branch].head
+    return [head, *(db.at(parent).head for parent in head.parents[:1])]
 
 
 def _open(path: str, readonly: bool = False) -> pbranch.Database:

@@ -18,7 +18,7 @@ from pbranch.render.html.cells import first_difference, old_and_new, remark, td,
 from pbranch.rowmap.cells import Cell, key_cells, same_cell
 from pbranch.schema.definitions import Column
 
-SIGNS = {"added": "+", "removed": "\N{MINUS SIGN}", "modified": "~", "schema": "§", "conflict": "!"}
+SIGNS = {"added": "+", "removed": "\N{MINUS SIGN}", "modified": "~"}
 _NUMERIC = ("INTEGER", "REAL")
 
 

@@ -14,7 +14,6 @@ from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
 from pbranch.rowmap.bulk import Spill
 from pbranch.rowmap.trie import RowMap
-from pbranch.schema import virtual
 from pbranch.schema.sqltext import is_virtual
 from pbranch.sql.context import SqlContext
 from pbranch.sql.transaction import capture
@@ -114,6 +113,7 @@ class Writes:
 
     def redefine(self, branch: str, execute: Callable[[], object], creates: bool) -> None:
         """Run a CREATE, ALTER or DROP, and undo it if its result cannot be versioned."""
+        from pbranch.schema.hidden_rowids import rowid_warnings
         from pbranch.sql.transaction.redefine import creation, redefinition
 
         before, schema = self._mirror.state, self._mirror.schema
@@ -132,7 +132,7 @@ class Writes:
                 self._capture.watch((after or before).snapshot.catalog, before.snapshot.catalog)
         if after:
             self._mirror.note_definitions(*after)
-            for text in virtual.rowid_warnings(after.snapshot.catalog, before.snapshot.catalog):
+            for text in rowid_warnings(after.snapshot.catalog, before.snapshot.catalog):
                 warnings.warn(text, stacklevel=1)
 
     def read_result(self, branch: str, base: SnapshotValue) -> SnapshotValue:

@@ -49,6 +49,7 @@ class InternalCursor:
         # Integer keys have an array of their own, which takes less memory.
         self.notes: list[Any] = []
         self.integer_notes = array("q")
+        self._restores_rowid = False
         self.own_changes = 0  # our share of total_changes(), which is hidden from the user
 
     def mark_statements(self) -> None:
@@ -141,7 +142,7 @@ class InternalCursor:
 
         Inside the block, `query_only` is off, and so is `foreign_keys` unless a transaction is
         open. Afterwards those settings, the user's `total_changes` and the notes of inserted and
-        deleted keys are as they were. So is last_insert_rowid(), unless it was 0.
+        deleted keys are as they were. So is last_insert_rowid(), after `create_temp_table`.
         """
         noted = len(self.notes), len(self.integer_notes)
         with self.own():
@@ -153,7 +154,7 @@ class InternalCursor:
                     self.savepoint(),
                 ):
                     yield
-                    if rowid and self.value("SELECT last_insert_rowid()") != rowid:
+                    if self._restores_rowid and self.value("SELECT last_insert_rowid()") != rowid:
                         self.run(f"DELETE FROM temp.{OWN_PREFIX}rowid")
                         self.run(f"INSERT INTO temp.{OWN_PREFIX}rowid VALUES (?)", (rowid,))
             finally:
@@ -168,6 +169,7 @@ class InternalCursor:
         """Create the table through which `hidden_writes` restores last_insert_rowid()."""
         with self.setting("query_only", 0):
             self.run(f"CREATE TEMP TABLE IF NOT EXISTS {OWN_PREFIX}rowid (id INTEGER PRIMARY KEY)")
+        self._restores_rowid = True
         return self
 
     def is_reading(self) -> bool:

@@ -240,3 +240,9 @@ def test_a_table_with_another_key_that_was_rolled_back_leaves_no_trace(db, keys)
         UPDATE t SET n = 2; ROLLBACK TO s; COMMIT""",
     )
     assert sql(db["main"], "SELECT n FROM t") == [(1,)]
+
+
+def test_loading_a_table_leaves_last_insert_rowid_at_zero(db, users):
+    with closing(db["main"].connect()) as connection:
+        assert connection.execute("SELECT count(*) FROM users").fetchone() != (0,)
+        assert connection.execute("SELECT last_insert_rowid()").fetchone() == (0,)
