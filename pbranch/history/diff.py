@@ -224,7 +224,7 @@ class DiffValue(Struct, frozen=True):
         return bool(self.added or self.removed or self.modified or self.schema)
 
     def to_json(self) -> str:
-        """Return the diff as one line of JSON, the same as the line protocol's reply to `DIFF`.
+        """Write the diff as JSON, the same as the line protocol's reply to `DIFF`.
 
         The object has the lists `added`, `removed` and `modified`, whose items each have a `table`
         and a key, `pk`. An added or removed row has its values in `row`. A modified row has only
@@ -233,6 +233,9 @@ class DiffValue(Struct, frozen=True):
 
         If any definitions differ, a fourth list, `schema`, has the `kind`, `name`, `before` and
         `after` of each.
+
+        Returns:
+            The JSON text, on one line.
         """
         document: dict[str, list[dict[str, object]]] = {
             "added": [{"table": c.table, "pk": c.key, "row": c.after} for c in self.added],
