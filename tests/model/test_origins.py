@@ -87,10 +87,9 @@ def test_inserts_by_separate_handles_read_back_alike_from_the_journal_and_a_chec
         with pbranch.open(path) as other:
             other["main"]["t"].put(key)
             other["main"]["t"].put(key + 1)
-            if key % 14 == 0:
-                other.gc()
             written = spans(other)
-        assert spans(db) == written
+            assert spans(db) == written
+        assert spans(db) == written  # closing has stored a checkpoint
         assert [span[:2] for span in written] == [(n, n + 1) for n in range(0, key + 1, 2)]
     assert db.check() == []
 
