@@ -77,3 +77,8 @@ def test_arguments_are_exact_on_windows(shop, monkeypatch):
 def test_reals_print_alike_under_every_sqlite(shop):
     sql = "SELECT 1.0 / 3, 1e20, 1e15, 100.0, 1.5e-7, -0.0, -9e999"
     assert shop("shop.db", sql).out == "0.333333333333333|1.0e+20|1.0e+15|100.0|1.5e-07|0.0|-Inf\n"
+
+
+def test_sql_without_quotes_gets_a_hint(shop):
+    assert "put the SQL in quotes" in shop("shop.db SELECT note FROM a", status=2).err
+    assert shop("shop.db VACUUM --branch main").err == ""

@@ -5,6 +5,7 @@ import shlex
 import sqlite3
 from contextlib import closing
 from datetime import datetime
+from pathlib import Path
 
 import pytest
 
@@ -165,3 +166,14 @@ def test_a_merge_names_the_automatic_commit_of_each_side_once(shop, cli):
     said = re.findall(r"uncommitted changes on (\w+) first, as (\w+)", cli("merge s.db side").err)
     ours, theirs = (id[:8] for id in shop["main"].head.parents)
     assert sorted(said) == [("main", ours), ("side", theirs)]
+
+
+def test_an_empty_commit_is_announced_with_the_branch_that_has_changes(cli):
+    Path("t.csv").write_text("id,v\n1,a\n")
+    cli("import t.db t.csv -m First")
+    cli("branch t.db sale")
+    cli("t.db 'DELETE FROM t' --branch sale")
+    notices = cli("commit t.db -m Sale").err
+    assert "the commit is empty" in notices and "--branch sale" in notices
+    assert cli("commit t.db -m Sale --branch sale").err == ""
+    assert "--branch" not in cli("commit t.db -m Again").err

@@ -39,7 +39,9 @@ def checkout(file: str, plain: str, branch: str, as_json: bool) -> None:
     db = options.existing(file, write=True)
     if plain in db and not os.path.lexists(plain):
         raise click.UsageError(
-            f"{plain} is a branch: give a file and --branch {plain}, or ./{plain} for that file"
+            f"{plain} is a branch, and there is no current branch to switch: give --branch {plain}"
+            f" to each command. `checkout` writes a plain SQLite file: for one called {plain}, give"
+            f" ./{plain}"
         )
     db.checkout(plain, branch, on_notice=cache(note))
     if as_json:

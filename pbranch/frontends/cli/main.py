@@ -207,6 +207,8 @@ class _Verbs(click.Group):
             raise click.UsageError(f"no command or file {first!r}{hint}", ctx)
         if len(args) > 1 and args[1] in VERBS:
             raise click.UsageError(f"the command comes first: pbranch {args[1]} {first} ...", ctx)
+        if len(args) > 2 and args[1].lower() in _SQL_VERBS and not args[2].startswith("-"):
+            raise click.UsageError(f'put the SQL in quotes: pbranch {first} "{args[1]} ..."', ctx)
         return "", _command("query"), args
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
@@ -228,7 +230,7 @@ def cli() -> None:
     Examples:
       pbranch import shop.db users.csv -m "Add users"
       pbranch branch shop.db fix
-      pbranch shop.db "UPDATE users SET age = 37 WHERE id = 1" --ref fix
+      pbranch shop.db "UPDATE users SET age = 37 WHERE id = 1" --branch fix
       pbranch diff shop.db main fix
       pbranch merge shop.db fix main
 

@@ -9,6 +9,7 @@ import pbranch
 from pbranch.frontends.cli import ahead_behind, commits, options
 from pbranch.frontends.cli.commits import SHORT
 from pbranch.frontends.cli.output import note, print_json, say
+from pbranch.library.for_frontends import uncommitted_heads
 
 
 @click.command()
@@ -20,17 +21,24 @@ from pbranch.frontends.cli.output import note, print_json, say
 def commit(file: str, message: str, branch: str, author: str | None, as_json: bool) -> None:
     """Record a branch's current rows in its history.
 
-    There is no staging: the commit takes all uncommitted changes on the branch.
+    There is no staging: the commit takes all uncommitted changes on the branch. If there are none,
+    the commit is empty, and a notice says so.
 
     \b
     Example:
       pbranch commit shop.db -m "Correct Ada's age" --branch fix
     """
-    made = options.existing(file, write=True)[branch].commit(message, author=author)
+    db = options.existing(file, write=True)
+    changed = uncommitted_heads(db)
+    made = db[branch].commit(message, author=author)
     if as_json:
         print_json(commits.as_json(made))
     else:
         say(commits.announced(made, branch))
+    if branch not in changed:
+        note(f"nothing was uncommitted on {branch}, so the commit is empty: `undo` takes it back")
+        if changed:
+            note(f"other branches have uncommitted changes: give --branch {next(iter(changed))}")
 
 
 @click.command()
