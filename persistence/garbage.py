@@ -1,8 +1,9 @@
 """Garbage collection: removing the blobs that nothing links to, and giving the space back.
 
-A collection is a mark and sweep over the blobs' links. Its roots are the current checkpoint, and
-every checkpoint or commit on which a reader holds a lease. It reads the whole file, so it is due
-only once the file has grown by a share of its size since the last collection.
+A collection is a mark and sweep over the blobs' links. Its roots are the current checkpoint,
+every checkpoint or commit on which a reader holds a lease, and the nodes that were staged for those
+checkpoints. It reads the whole file, so it is due only once the file has grown by a share of its
+size since the last collection.
 
 Where a function takes `at_rest`, that says that the file is being closed, and lowers its threshold.
 """

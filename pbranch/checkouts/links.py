@@ -155,5 +155,6 @@ def follow_rename(draft: Draft, old: str, new: str) -> None:
 def drop_missing(draft: Draft, database: str) -> None:
     """Delete the links of the files that are gone, so that their commits can be collected."""
     for rest in draft.state.records_under(PREFIX):
+        # A path that is not UTF-8 is stored with \x escapes, and cannot be looked up.
         if "\\x" not in rest and not os.path.lexists(os.path.join(os.path.dirname(database), rest)):
             draft.apply(journal.RecordSet(PREFIX + rest, None))

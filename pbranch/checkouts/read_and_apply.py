@@ -1,9 +1,9 @@
 """The two halves of a sync: reading what a checkout holds, and taking it to another commit.
 
-`with_reading` reads the file, without locking it where possible. It hands the reading to its
-caller, which may then call `apply_sync` to write. If the file or its link has changed in between,
-all of that starts again, this time under the file's write lock. `links.py` explains how a crash
-between the two files' commits is survived.
+`with_reading` reads the file, without locking it where possible. It passes what it found,
+the *reading*, to a function that may then call `apply_sync` to write. If the file or its link has
+changed in between, all of that starts again, this time under the file's write lock. `links.py`
+explains how a crash between the two files' commits is survived.
 """
 
 import os
@@ -103,6 +103,7 @@ def with_reading(
     for attempt in range(_TRIES):
         state = store.read()
         stored = _require_link(state, path, name)
+        # Has a copy from before the import replaced the file?
         older = any(now < then for now, then in zip(sqlite_file.age_of(path), stored.age))
         lock = bool(attempt or stored.pending) or writes(state, stored)
         with (

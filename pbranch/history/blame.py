@@ -53,7 +53,9 @@ class _Search:
         self._lookup = lookup
         self._changed_keys = changed_keys
         self._newest = table.schema
-        self._trunk = tip.id  # the next commit of the trunk, and at last the table's first
+        # The next commit of the trunk. When the walk ends, it is the commit that created the table,
+        # which gets the credit for every row that is left.
+        self._trunk = tip.id
         self._strayed: set[Key] = set()  # the rows that are off the trunk
         # For each commit still to visit: its table, and the strayed rows that were passed to it.
         self._waiting: dict[bytes, tuple[TableValue, set[Key]]] = {tip.id: (table, set())}

@@ -101,9 +101,8 @@ class Comparison:
 class RowChange:
     """One row that was added, removed or modified.
 
-    A diff lists these, and so does the history of a row. `before` is None for an added row, and
-    `after` is None for a removed row. Two changes are equal if their `table`, `key`, `before` and
-    `after` are.
+    A `Diff` lists these. `before` is None for an added row, and `after` is None for a removed row.
+    Two changes are equal if their `table`, `key`, `before` and `after` are.
 
     Attributes:
         key: The row's primary key, which is a tuple if it has several columns. In a table without a

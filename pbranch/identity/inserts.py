@@ -11,6 +11,10 @@ that had the number before. That depends on how it was written:
   Otherwise it is new if it has another name (see `likeness.py`), and in doubt if not.
 - Where SQL empties and refills a whole table, a row is the same if it has the same name. If the
   rows have no names, the key is enough, provided that the rows kept their keys.
+
+Consecutive inserts on a branch share one tag, so that their rows make one span. A write that may
+reuse a number draws a new tag. The rows that first fill a keyless table are tagged by their content
+instead, so that two copies which each add those rows agree on them.
 """
 
 from collections.abc import Collection
@@ -184,7 +188,7 @@ class Inserts:
         """
         schema = new.schema
         if not (old.schema.is_numbered and schema.is_numbered) or schema.generates_keys:
-            return new.origins
+            return new.origins  # such a table has no numbers, or never reuses one
         doubts = [
             n
             for n in Likeness(old, new).possibly_reused_numbers()

@@ -366,7 +366,8 @@ class Branch(_Tables):
             exclude: From an SQLite database, the tables to leave out, now and in every sync.
             sheet: From a workbook, the one sheet to read.
             key: The column or columns of the table's key.
-            no_key: Give the table no key, so that rows are matched by their content.
+            no_key: Give the table no primary key, instead of looking for one. Rows are then matched
+                by their content.
             replace: Make the table equal to the file, and so drop the rows and columns that the
                 file lacks.
             rename: The new name of each renamed column by its old one. An empty name says that the
@@ -490,7 +491,8 @@ class Branch(_Tables):
 
         Raises:
             NotFoundError: There is no such ref or table.
-            ConstraintError: The result would break a constraint, or give a row another parent.
+            ConstraintError: The result would break a constraint, or a restored foreign key would
+                refer to another row, which has since been given the original parent's key.
         """
         from pbranch.operations.restore import restore
 

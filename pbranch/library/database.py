@@ -244,7 +244,8 @@ class Database(Mapping[str, Branch]):
             dst: The branch that receives them. Conflicts call it "ours".
             base: Compare both sides with their "latest" common commit, or with the "fork" where
                 they first parted.
-            by: What both sides may not change: the same "cell", or the same "row".
+            by: When two changes conflict: if they are to one "cell", or already if they are to one
+                "row".
             resolve: How to settle conflicts: "ours", "theirs", or a function of one `Conflict`. The
                 function returns one of those two words, a dict of values for the row, or None to
                 delete the row.
@@ -486,8 +487,8 @@ class Database(Mapping[str, Branch]):
         uncommitted. Call it again to take back the operation before.
 
         Returns:
-            The undo itself, as an operation. Its `set_aside` names any later writes that went with
-            it.
+            The undo itself, as an operation. If a branch had been written to since, those writes
+            are taken back too. `set_aside` then has a ref for them, and `redo` brings them back.
 
         Raises:
             NotFoundError: There is nothing to undo.

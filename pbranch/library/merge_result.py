@@ -102,7 +102,7 @@ class MergeResult:
 
     @cached_property
     def diff(self) -> Diff:
-        """The changes to the destination, without the rows that are in conflict."""
+        """What the merge changed in the destination. A dry run leaves out the rows in conflict."""
         return diff_of(self._outcome.before.snapshot, self._outcome.after)
 
     def __repr__(self) -> str:

@@ -152,9 +152,9 @@ class Operation(Struct, frozen=True):
         time: When it happened, in UTC.
         author: Who did it.
         label: What it did, in words.
-        refs: For each branch and tag that it changed, an id for the rows before and after,
-            uncommitted ones included. Each id is a ref. None means that there was no such branch or
-            tag.
+        refs: A pair of ids, before and after, for each branch and tag that it changed. An id is a
+            ref for the rows at that moment, uncommitted ones included. None in place of an id means
+            that there was no such branch or tag.
         set_aside: Only in the result of an undo or redo: for each branch that had been written to
             since the operation, an id for the rows with those writes.
     """

@@ -75,7 +75,7 @@ class Table(MutableMapping[Any, dict[str, Any]]):
 
     @property
     def columns(self) -> dict[str, str]:
-        """A dict from each column's name to its declared type, with the key's columns."""
+        """A dict from each column's name to its declared type. It includes the key's columns."""
         return {c.name: c.type for c in schema_of(self).stored_columns}
 
     @property

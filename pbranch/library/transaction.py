@@ -19,7 +19,9 @@ _ENDED = "the transaction has ended, was never opened, or belongs to another thr
 class _Exit:
     """Gives each `with` statement an `__exit__` of its own, which only that statement refers to.
 
-    Ctrl-C can strike as `__exit__` starts, before any `try`. But the statement then lets go of it.
+    Ctrl-C can strike just as `__exit__` starts, before any `try`, and would leave the transaction
+    open. But the statement then drops its `__exit__`. The store holds a weak reference to that
+    object, and rolls the transaction back when it goes.
     """
 
     def __get__(self, transaction: "Transaction | None", _: type) -> Callable[..., None]:

@@ -18,6 +18,7 @@ from pbranch.memory.spool import Spool, Tape
 RUN_BYTES = 48 << 20
 """Roughly how many bytes of memory the items of one run take."""
 _BLOCKS_IN_A_RUN = 256
+_FEW_LEFT = 256  # with fewer items of a run in memory, a merge reads that run's next block
 _BATCH = 4096
 
 Item: TypeAlias = tuple[Any, ...]
@@ -102,7 +103,7 @@ def _merged(runs: list[Iterator[list[Item]]], order: Order) -> Iterator[list[Ite
                 del items[:cut]
                 if not items:
                     items += next(run, [])
-            if len(items) < _BLOCKS_IN_A_RUN:  # or the next round would take only these few
+            if len(items) < _FEW_LEFT:  # or the next round would take only these few
                 items += next(run, [])
         _sort(taken, order)
         yield taken

@@ -103,7 +103,8 @@ def _span(entry: tuple[int, Row] | None) -> Span | None:
 class Origins(Struct, frozen=True):
     """A persistent map from a table's row numbers to their origins, held as spans.
 
-    It is false if it has no spans. Numbered rows lack origins only in a table of an older format.
+    It is false if it has no spans. A table with numbered rows and no spans was written by an older
+    format, and `identity/legacy.py` works out its origins.
     """
 
     earlier: RowMap = EMPTY  # the lower spans, by their first number
@@ -149,8 +150,8 @@ class Origins(Struct, frozen=True):
     def continued(self, keys: Iterable[object], tag: int) -> "Origins | None":
         """Return the origins with the latest span extended by the single new key of a put.
 
-        Returns None unless the key directly follows that span, and the span belongs to the write
-        `tag`. This is a fast path for the commonest case of `appended`.
+        `keys` must have exactly one key. Returns None unless it directly follows that span, and the
+        span belongs to the write `tag`. This is a fast path for the commonest case of `appended`.
         """
         (number,), recent = keys, self.recent
         if not (recent and tag) or type(number) is not int:

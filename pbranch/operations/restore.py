@@ -49,7 +49,7 @@ def restore(
         lineage, there = LegacyOrigins(state.commit), state.resolve(ref)
         source = lineage.snapshot(as_commit(there), [snapshot])
         snapshot = lineage.snapshot(as_commit(state.branch(branch)), [there.snapshot])
-        source = numbered_as(source, snapshot)
+        source = numbered_as(source, snapshot)  # its rows get the numbers that they have now
         if keys is None:
             result = _with_table_of(snapshot, source, table, ref)
         else:
@@ -57,6 +57,7 @@ def restore(
         _require_same_parents(result, snapshot, source, table)
         if is_ancestor(state.commit, state.commit(there.head), state.branch(branch).head):
             return result
+        # A shared node may be a patch over older rows of that commit, which `gc` could not remove.
         return in_own_nodes(snapshot, result, opened.store.spill())
 
     def change(draft: Draft) -> None:

@@ -134,10 +134,11 @@ def _merge(
     before = PinnedSnapshot(head.snapshot, draft.state.archive)
     if theirs.equals(base.snapshot):
         return base.id, MergeOutcome(before, head.snapshot)
+    # Only a branch can make a commit, so move this one to the base, commit there, and move it back.
     draft.move(journal.BranchSet(branch, base.id), "")
     draft.replace(branch, theirs)
     held = draft.commit(branch, message, opened.author)
-    if head.id == base.id:
+    if head.id == base.id:  # the branch has no changes of its own, so there is nothing to merge
         return held.id, MergeOutcome(before, theirs, None if options.dry_run else held)
     draft.move(journal.BranchSet(branch, head.id), "")
     state = draft.state

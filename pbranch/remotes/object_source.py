@@ -189,7 +189,7 @@ def _pair_children(
     """Add to `places` the old nodes that each child of a new node may have replaced."""
     gone = set(old_links).difference(new.links)
     if new.payload[:1] == b"I" and len(old_links) == len(new.links) and len(gone) > 2:
-        for link, old_link in zip(new.links, old_links):
+        for link, old_link in zip(new.links, old_links):  # an inner node with the same slots
             places[link].add(old_link)
     else:  # slots or tables have come or gone, or the map has grown by a level
         for link in set(new.links).difference(old_links):

@@ -30,7 +30,7 @@ def seen_removals(state: State, remote: Target, branches: Mapping[str, bytes]) -
     O(commits since that fetch).
     """
     if not tracking.is_last_fetched(state, remote):
-        return []
+        return []  # the refs that we remember are of another location
     found = []
     for branch, old in sorted(tracking.tracked(state, remote.name).items()):
         new = branches.get(branch, old)

@@ -44,7 +44,10 @@ def _flattened(view: View) -> View:
 
 
 def open_as(node: RowMap, view: View) -> None:
-    """Open a closed node as a view: give it the shape of the view's base, one level deep."""
+    """Fill in a view's node on its first use, with the shape of the view's base, one level deep.
+
+    An inner node gets a view of each child. A patch gets its changes as the view shows them.
+    """
     view.base.open()
     view = _flattened(view)
     base, tail, convert = view
@@ -69,7 +72,8 @@ def open_as(node: RowMap, view: View) -> None:
 def _stays_a_patch(node: RowMap, below: RowMap) -> bool:
     """Tell whether the patch `node` is sure to be stored as a patch over the leaf `below`.
 
-    If not, `below` may never be stored, and a widened view, which is stored, must not rely on it.
+    It is if it is stored already, or if `below` is marked as part of a commit. If not, `below` may
+    never be stored, and a widened view, which is stored, must not rely on it.
     """
     return node.name is not None or hasattr(below, "committed")
 

@@ -55,7 +55,8 @@ class NodeWriter:
         self._catalogs: dict[int, bytes] = {}
         self._snapshots: dict[SnapshotValue, bytes] = {}
         self._names: dict[RowMap, bytes] = {}
-        self._folded: dict[RowMap, Rows | None] = {}  # patches that were stored as plain leaves
+        # Patches that were stored as plain leaves, each with its rows if those can stay in memory.
+        self._folded: dict[RowMap, Rows | None] = {}
 
     def names(self) -> list[bytes]:
         """Return the names of the row map nodes and snapshots that have been stored so far."""
@@ -149,6 +150,7 @@ class NodeWriter:
 
     def _inner(self, node: RowMap, children: Sequence[RowMap], earlier: Earlier) -> Blob:
         links = [self.rows(child, earlier) for child in children if child.size]
+        # `patches` has a bit for each small child that may be a patch or a widened node.
         sizes, patches = [child.size for child in children], 0
         for slot, child in enumerate(children):
             if child.size <= LEAF_SIZE and (

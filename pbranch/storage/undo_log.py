@@ -6,7 +6,8 @@ keeps the commits that they name.
 
 An undo is one more operation, which sets refs back, so the other operations need no code for it.
 Entries never change. The undo and redo stacks are linked lists through them, and the newest entry
-names the top of each:
+names the top of each. `undoes` and `redoes` are the entries that the next undo and redo would
+reverse, and `below` is the entry under this one on its stack. Zero means none:
 
     number  label        undoes  redoes  below
     1       import       1       0       0

@@ -12,10 +12,10 @@ from pbranch.rowmap.cells import Cell, Key, Row, key_cells, same_cell
 def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, Cell]]]:
     """Yield a (key, values) pair for each row of a frame that is new or changed.
 
-    Cells that come back as they were exported are left out, and so are rows with no other cells. So
-    a cell that only changed type on its way through the frame keeps its type in the table (see
-    `sheets/widening.py`), and no trigger fires for an unchanged row. A widened key is mapped back
-    to the table's own key.
+    A frame's column has one type, so on the way out a mixed column is *widened*: the integer 1 may
+    become 1.0 or "1" (see `sheets/widening.py`). A cell that comes back as it went out is not an
+    edit, and is left out of the pair. A row without edits is left out altogether, so that no
+    trigger fires for it. A widened key is mapped back to the table's own key.
     """
     schema = table.schema
     if not schema.key:
@@ -27,7 +27,8 @@ def pairs(sheet: Sheet, table: TableValue) -> Iterator[tuple[object, dict[str, C
     key_forms = list(map(widener_for, keys))
     forms = {name: widener_for(cells) for name, cells in columns.items()}
     unwidened: dict[Row, Key] = {}  # the table's own keys, by their widened cells
-    # The widened keys that stand for two keys of the table, and how often the frame has each.
+    # The widened keys that stand for two keys of the table, as "1" does for 1 and "1", and how
+    # often the frame has each.
     shared: dict[Row, int] = {}
     blobs = any(type(cell) is str and cell.startswith("x'") for part in keys for cell in part)
     if blobs or any(column.affinity in ("BLOB", "NUMERIC") for column in schema.key_columns):

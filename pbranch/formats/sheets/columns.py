@@ -153,7 +153,7 @@ class Converter:
         if column.holds is float and mark == "," and (odd := numbers.oddly_padded(raw, mark)):
             row = next(row for row, text in enumerate(raw) if text and text.strip() == odd)
             raise Unfit(row, "give --decimal , if it is a number and no list")
-        # A column that may hold anything does not say whether 3,10 is a number.
+        # 3,10 may be a list. A column of no fixed type gives no hint, so such a value stays text.
         lists = column.holds is None and "," in (numbers.doubt(raw, mark) or "")
         cells = self._checked(
             text if lists and text and "," in text else _parse(written, text, mark, column)

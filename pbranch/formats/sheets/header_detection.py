@@ -50,7 +50,8 @@ def find_delimiter(sample: Callable[[str], Sample], usual: str, known: Collectio
     """Detect the delimiter. `sample` parses the first lines with the delimiter that it is given.
 
     A delimiter that yields the table's own column names wins. Otherwise the winner is the delimiter
-    that gives the most rows of one width. `usual`, which the extension suggests, is used if no
+    that gives the most rows of one width, then the one that splits the first line, and then the one
+    that leaves the fewest stray quotes. `usual`, which the extension suggests, is used if no
     delimiter splits anything, and wins a tie if it is the tab. Any other tie is an error.
     """
     scores, first_line = {}, 1
@@ -91,6 +92,7 @@ def find_header(sample: Sample, known: Collection[str]) -> int:
     if len(gaps) > 2 and all(gaps[1:]):  # the file is just double-spaced
         gaps = [False] * len(gaps)
     at, sure = _header_row(rows, gaps)
+    # A row that starts with a number is data, unless it is the first row and the next does not.
     first_is_data = _is_number(rows[at][0]) and (at or len(rows) < 2 or _is_number(rows[1][0]))
     if first_is_data or not sure:
         raise InputError(
@@ -143,6 +145,8 @@ def _header_row(rows: Sequence[list[str]], gaps: Sequence[bool]) -> tuple[int, b
 
     `rows` are the rows that are not blank. `gaps` says of each whether a blank line precedes it.
     The first row that is not a title, `start`, is the header unless a later row has stronger signs.
+    Those are, roughly in order: numbers below its words, a column called `id`, a blank line above
+    it, and more filled cells than the rows above it have.
     """
     counts = list(map(filled, rows))
     width = max(counts)

@@ -75,7 +75,7 @@ def address(line: int, column: int) -> str:
 
 
 def shown(value: object, mark: str = ".") -> str:
-    """Return a value as the text that a CSV file would have, with no digit lost."""
+    """Return a value as the text that a CSV file would have. `mark` is the decimal mark."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, float):
@@ -93,7 +93,10 @@ def shown(value: object, mark: str = ".") -> str:
 
 
 def footer_of(grid: Grid, skipped: int) -> int:
-    """Count the rows at the end that look like a footer, up to `skipped` or `LAST_ROWS` if more."""
+    """Count the rows at the end that look like a footer.
+
+    This looks at the last `LAST_ROWS` rows, or at the `skipped` ones if those are more.
+    """
     last = list(islice(filter(_is_filled, reversed(grid.rows)), skipped + SAMPLE))
     return footer_size([list(map(shown, row)) for row in reversed(last)], max(skipped, LAST_ROWS))
 

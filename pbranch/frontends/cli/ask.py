@@ -54,6 +54,7 @@ def asking(
             except _Unanswered:
                 continue
             except pbranch.MergeConflict:
+                # Ask again if a dry run now finds something to ask. Otherwise no answer can help.
                 if answers.rehearse(action) is not None:
                     raise
 
@@ -167,7 +168,9 @@ class _Answers:
                 for other in waiting[number:]:
                     if other.kind == kind and not other.needs:
                         self._record(other, answer)
-                # Every row conflict is known by now, so a new one is another writer's doing.
+                # The answer also covers the conflicts that only a later stage of the merge finds.
+                # Once rows are asked about, a new row conflict can only be another writer's doing,
+                # and must be shown.
                 later = _STAGES if kind == "schema" else _STAGES[-1:]
                 self._rest.update(dict.fromkeys(later, answer))
             if for_rest or isinstance(answer, dict):

@@ -174,7 +174,8 @@ class BranchProtocol:
         table = self._db[branch][read_text(name)]
         schema = schema_of(table)
         pairs = [(syntax.read_key(schema, k), syntax.read_assignments(schema, v)) for k, v in rows]
-        if is_guarded(table):  # in a batch, foreign keys are checked only at the end
+        # `put_many` checks foreign keys only at the end, but each PUT must be valid by itself.
+        if is_guarded(table):
             for pair in pairs:
                 table.put(*pair)
         else:
@@ -316,6 +317,7 @@ class BranchProtocol:
         if verb(statement) in TRANSACTION_VERBS:
             raise InputError("use the protocol's own BEGIN, COMMIT and ROLLBACK")
         db = self._db
+        # A branch's connection follows the branch. Any other ref may move, so go by its commit.
         id = ref if ref in db else db.at(ref).head.id + "~0"
         if id not in self._connections:
             if len(self._connections) >= 8:

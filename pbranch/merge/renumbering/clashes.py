@@ -2,7 +2,7 @@
 
 Either both sides added a row under that key, or one side may have replaced a row that the other
 side has changed or referred to. An answer that names a side keeps that side's row. An answer with
-values makes one row of the two.
+values makes one row of the two, and the answer None deletes both.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -124,12 +124,14 @@ def doubted_rows(table: NumberedTable, contents: RowComparer, policy: Policy) ->
                 clash = Clash(
                     table, rows[OURS].numbers[OURS], rows[OURS], rows[THEIRS], IN_DOUBT[side]
                 )
+                # Where both rows can stay and are clearly different, no clash is needed. The old
+                # row then counts as changed on one side and deleted on the other, which is an
+                # ordinary conflict.
                 if (
                     clash.may_be_one_row()
                     or BASE not in row.numbers
                     or not _keeps_both(table, policy)
                 ):
-                    # Without a clash the old row counts as deleted, and an answer can keep it.
                     yield clash
                 break
 
@@ -137,7 +139,8 @@ def doubted_rows(table: NumberedTable, contents: RowComparer, policy: Policy) ->
 def added_rows(table: NumberedTable, policy: Policy, known: Sequence[Clash]) -> Iterator[Clash]:
     """Yield a clash for each number under which each side has a row that the other side lacks.
 
-    Rows in the `known` clashes are skipped, and so are added rows that can both stay.
+    Rows in the `known` clashes are skipped, and so are added rows that can both stay. Two rows of
+    the base that clash are split from their base versions, which changes the table's pairing.
     """
     asked = {row for clash in known for row in (clash.ours, clash.theirs)}
     rows = table.pairing.by_number

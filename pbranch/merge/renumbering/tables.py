@@ -33,6 +33,8 @@ from pbranch.rowmap import rowdiff
 class NumberedTable:
     """The base's, our and their version of a table that owns its numbers.
 
+    A table owns them unless its key is a foreign key (see `identity/references.py`).
+
     `pairing` has the rows of the tangled stretches. `in_base` is false if the base lacks the table,
     in which case the first of the `tables` is empty.
     """
@@ -72,7 +74,7 @@ class NumberedTable:
         }
         if any(map(self.has_moved, held.values())):
             self._tangled.append(stretch)
-        elif not held:
+        elif not held:  # no row is left, but a span outlives its rows
             if found[THEIRS] and not (found[OURS] or self.has_moved(spans[THEIRS])):
                 self._simple.append(spans[THEIRS])
         elif set.intersection(*(set(span.sources) for span in held.values())):
@@ -188,7 +190,7 @@ def _span_of(row: PairedRow, number: int) -> Span:
     maybe = [
         (tag, shift + number - row.numbers[side])
         for side, span in sorted(row.spans.items(), reverse=True)
-        # A row that was put back does not stem from the one that had taken its place.
+        # Leave out a version that had replaced this row, if the row was put back since.
         if sure & row.origins(side) or not sure & row.possible_origins(side)
         for tag, shift in span.sources + span.maybe
     ]

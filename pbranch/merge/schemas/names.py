@@ -34,7 +34,8 @@ class Trio(Generic[Named]):
     def subjects(self, aspect: str) -> list[Hashable]:
         """Return the labels for one aspect of this item, such as its "name" or its "existence".
 
-        Where several bases disagree on that aspect, `Base.disputed` has these labels.
+        A merge may have several bases, which are first combined into one. If they disagree on that
+        aspect, `Base.disputed` has these labels.
         """
         return [(aspect, item.id) for item in self.sides if item]
 

@@ -69,7 +69,7 @@ class StatementRunner:
         self._branches: object = None  # the map of branches that the copy is known to reflect
         # How many writes are executing. A write's functions or parameters may run more statements.
         self._running_writes = 0
-        self._lost = False  # an interrupt left the copy in an unknown state
+        self._lost = False  # an interrupt or damage left the copy in an unknown state
         self._base = self._mirror.state.snapshot  # the snapshot at the transaction's start
         self.mirrors.note_own_work()
 
@@ -96,7 +96,7 @@ class StatementRunner:
             self.mirrors.notice_bypass()
             with self.internal.own():
                 self.internal.run("ROLLBACK")
-            if not self._savepoints:  # the transaction was opened without going through us
+            if not self._savepoints:  # it bypassed the runner, so we cannot tell what to keep
                 return
             self._roll_back_to(None)
             self.mirrors.note_own_work()
@@ -190,7 +190,7 @@ class StatementRunner:
         if self._connection.in_transaction:
             with self.internal.own(), suppress(sqlite3.DatabaseError):
                 self.internal.run("ROLLBACK")
-            if self._savepoints:  # without any, the transaction was one of ours
+            if self._savepoints:  # without any, it was the runner's own and not the user's
                 self._roll_back_to(None)
         self._end_transaction()
         self.forget_plans()

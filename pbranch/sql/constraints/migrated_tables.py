@@ -30,7 +30,8 @@ def sound_rows(
 ) -> dict[str, RowMap]:
     """Return the rows that need no check, for each table whose new rules came from their side.
 
-    The result is keyed by folded name.
+    The result is keyed by folded name. The check compares the merged table with these rows, in
+    place of ours, and tries only those that differ.
     """
     found = {}
     for name in result.catalog.guarded.intersection(result.tables):

@@ -50,7 +50,8 @@ class Work(NamedTuple):
 def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
     """Put a transaction's result on its branch, and return it with its final keys and origins.
 
-    If the branch has moved, merge with it. A cell that both changed fails the commit.
+    If the branch has moved, merge with it. A cell that both changed fails the commit. The snapshot
+    that is returned is the transaction's own, without what that merge brought in.
     """
 
     def change(draft: Draft) -> SnapshotValue:
@@ -60,6 +61,7 @@ def publish(context: SqlContext, branch: str, work: Work) -> SnapshotValue:
         result = own = _with_final_rows(context, state, branch, work, inserts)
         if not current.shares(work.base):
             result = _merged(context, branch, PinnedSnapshot(current, state.archive), result, work)
+        # After a delete a number may be used again, so the next insert must draw a new tag.
         draft.replace(branch, result, 0 if work.deleted or work.fresh else tag)
         return own
 
@@ -121,7 +123,7 @@ def _with_final_rows(
             continue
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
-        refilled = new.rows.size > 0 and (
+        refilled = new.rows.size > 0 and (  # every row is from this transaction
             (old is not None and not old.rows.size)
             or (
                 not schema.key
@@ -129,14 +131,15 @@ def _with_final_rows(
                 and all(key in inserted for leaf in new.rows.leaves() for key in leaf)
             )
         )
-        earlier = old
+        earlier = old  # the version whose rows these may be copies of
         if (schema.id in work.fresh or refilled) and not (old and old.rows.size):
             # It was dropped or emptied in an earlier transaction.
             earlier = _committed(state, branch).tables.get(schema.folded) or old
             earlier = (earlier and not old and _renamed_copy(work, earlier)) or earlier
         if earlier and (schema.id in work.fresh or (refilled and earlier.schema != schema)):
             table = as_copy_of(earlier, new)
-        # A copy that may share its predecessor's nodes has been read into them already.
+        # A rebuilt table should share the nodes of the rows that were copied unchanged. If it
+        # `may_share` them, it does so already. Otherwise it is still apart, and is matched now.
         is_apart = schema.id in work.fresh and not (schema.key and old and may_share(old, schema))
         if is_apart or (refilled and not schema.key):
             table = as_replacement_of(

@@ -2,7 +2,8 @@
 
 A new workspace takes the nearest kept copy, if the snapshot is large and the cache has one.
 Otherwise it starts as a temporary database, which is saved to the cache at the end if it has grown
-large. The working copies of a database in memory stay in memory.
+large. The working copies of a database in memory stay in memory. A copy is *near* a snapshot if
+catching up with it would change only a small share of the rows.
 
 A kept copy is only a cache, and anyone may delete or damage its file. So the file's *stamp*, its
 size and modification time, is checked before each statement. A damaged copy is replaced by an empty
@@ -172,8 +173,9 @@ class Workspace:
     def note_size(self) -> None:
         """Reserve a place in the cache, once the loaded rows are enough to be worth keeping.
 
-        The place is reserved this early so that a garbage collection can cancel it. Rows that are
-        deleted meanwhile may still be in the database's free pages, and must not be kept.
+        `gc` promises that deleted rows are gone from the cache, but a working copy that is open
+        meanwhile may still have them in its free pages. `gc` removes this reservation, and a copy
+        without one is not kept.
         """
         if self._is_large or not self._disk or _loaded_rows(self._mirror.state) < MIN_ROWS:
             return
