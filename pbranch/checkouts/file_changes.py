@@ -22,7 +22,8 @@ from pbranch.schema import ddl
 from pbranch.schema.definitions import Catalog, Schema
 from pbranch.schema.sqltext import fold, quote, words
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.selecting import as_stored, split_row
 from pbranch.sql.working_copy.workspace import Workspace
 from pbranch.storage.store import Store
 

@@ -18,7 +18,8 @@ from pbranch.schema.definitions import Catalog, Schema, SchemaObject
 from pbranch.schema.hidden_rowids import rowid_warnings
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, read_batches, table_of
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.selecting import read_batches, table_of
 from persistence.connection import change_counter, read_header, read_only_options, uri
 from persistence.format import APPLICATION_ID
 

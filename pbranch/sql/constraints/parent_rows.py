@@ -9,7 +9,8 @@ from pbranch.schema.definitions import Schema
 from pbranch.schema.foreign_keys import ForeignKey
 from pbranch.schema.sqltext import fold, quote
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
-from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.selecting import as_stored, split_row
 
 
 class Parent(NamedTuple):

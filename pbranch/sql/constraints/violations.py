@@ -14,7 +14,8 @@ from pbranch.schema.foreign_keys import read_foreign_keys
 from pbranch.schema.sqltext import fold, quote, words
 from pbranch.sql.constraints.parent_rows import Parent, matching, parent_terms
 from pbranch.sql.working_copy.internal_cursor import is_refusal
-from pbranch.sql.working_copy.mirror import Mirror, as_stored, split_row
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.selecting import as_stored, split_row
 
 _FEW = 900  # the most keys to list in a query
 

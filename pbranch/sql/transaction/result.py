@@ -18,7 +18,8 @@ from pbranch.schema import ddl
 from pbranch.schema.definitions import Schema
 from pbranch.schema.sqltext import quote
 from pbranch.sql.transaction.capture import Capture
-from pbranch.sql.working_copy.mirror import Mirror, as_stored, by_key, read_batches, split_row
+from pbranch.sql.working_copy.mirror import Mirror
+from pbranch.sql.working_copy.selecting import as_stored, by_key, read_batches, split_row
 
 _AT_ONCE = 500  # how many keys are looked up in one batch
 

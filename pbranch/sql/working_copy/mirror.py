@@ -12,10 +12,10 @@ Code that changes the database by other means must tell the mirror, through `res
 one of the `note_` methods.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable
 from contextlib import nullcontext
 from functools import partial
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice
 from math import nan
 from typing import NamedTuple, TypeVar
 
@@ -24,7 +24,7 @@ from pbranch.memory.cycle_collector import paused_gc
 from pbranch.memory.spool import batched
 from pbranch.model.snapshot import SnapshotValue
 from pbranch.model.table import TableValue
-from pbranch.rowmap import bulk, rowdiff
+from pbranch.rowmap import rowdiff
 from pbranch.rowmap.cells import Key, Row, key_cells, same_row
 from pbranch.rowmap.trie import Change
 from pbranch.schema import ddl, virtual
@@ -34,6 +34,7 @@ from pbranch.sql.working_copy import derived_indexes
 from pbranch.sql.working_copy.alterations import renames, with_added_columns
 from pbranch.sql.working_copy.internal_cursor import InternalCursor
 from pbranch.sql.working_copy.mirror_schema import MirrorSchema
+from pbranch.sql.working_copy.selecting import by_key
 
 _CELLS_AT_ONCE = 900  # the parameters of one INSERT
 _LARGE = 5000  # rows, above which a load or a catch-up takes the bulk path
@@ -461,57 +462,3 @@ class Mirror:
             if floor > current.get(name, 0):
                 self.internal.run(f"DELETE FROM {table} WHERE name = ?", (name,))
                 self.internal.run(f"INSERT INTO {table} VALUES (?, ?)", (name, floor))
-
-
-def by_key(schema: Schema) -> str:
-    """Return the WHERE condition that finds a row by its key, with a `?` for each key column.
-
-    It compares by the primary key's collations, which may differ from those of the columns.
-    """
-    collations = ddl.key_collations(schema.sql) if not schema.integer_key else ()
-    return " AND ".join(
-        f"{column} = ?" + (f" COLLATE {quote(collation)}" if collation else "")
-        for column, collation in zip_longest(ddl.key_sql(schema), collations)
-    )
-
-
-def as_stored(columns: Sequence[str]) -> str:
-    """Return a select list that reads these columns without the user's sqlite3 converters.
-
-    The unary plus hides a column's declared type, by which sqlite3 chooses a converter.
-    """
-    return ", ".join(f"+{column} AS {_label(column)}" for column in columns)
-
-
-def _label(column: str) -> str:
-    """Return a column's alias for `as_stored`.
-
-    The alias resembles the name, since error messages show it. It has no "[", since sqlite3 takes
-    `name [type]` as a request for a converter.
-    """
-    return quote(column.replace('"', "").replace("[", "("))
-
-
-def split_row(schema: Schema, cells: Row) -> tuple[Key, Row]:
-    """Split cells in the order of `ddl.stored_sql` into a key and a row."""
-    count = len(schema.key)
-    return (cells[:count], cells[count:]) if count > 1 else (cells[0], cells[1:])
-
-
-def read_batches(internal: InternalCursor, schema: Schema) -> Iterator[list[tuple[Key, Row]]]:
-    """Yield all rows of a table in the main database, in batches. Integer keys come in order."""
-    sql = f"SELECT {as_stored(ddl.stored_sql(schema))} FROM main.{quote(schema.name)} AS t"
-    sql += f" ORDER BY t.{ddl.key_sql(schema)[0]}" if schema.integer_key else ""
-    count = len(schema.key)
-    for batch in internal.batches(sql):
-        if count > 1:
-            yield [(cells[:count], cells[count:]) for cells in batch]
-        else:
-            yield [(cells[0], cells[1:]) for cells in batch]
-
-
-def table_of(schema: Schema, rows: bulk.Batches, sequence: int, spill: bulk.Spill) -> TableValue:
-    """Build a table from the batches of `read_batches`, which need not fit in memory."""
-    with paused_gc():
-        built = bulk.built(rows if schema.integer_key else bulk.in_position_order(rows), spill)
-    return TableValue(schema, built, sequence).counted()
