@@ -37,8 +37,8 @@ def follow_parents(
     references = _references(internal, shared)
     if not any(table in shared.tables for table, _ in references.values()):
         return
-    lineage = LegacyOrigins(lookup)
-    old, new = (lineage.snapshot(commit, [c.snapshot for c in commits]) for commit in commits)
+    legacy = LegacyOrigins(lookup)
+    old, new = (legacy.snapshot(commit, [c.snapshot for c in commits]) for commit in commits)
     moves, owned = moves_between(old, new), owners(old.catalog)
     for (child, column), target in references.items():
         for _ in references:  # follow a chain of unversioned tables to its end

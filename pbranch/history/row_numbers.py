@@ -20,7 +20,7 @@ class RowNumbers:
     """Finds, by origins, the renumberings of a table's rows and of the rows that they refer to."""
 
     def __init__(self, lookup: Lookup) -> None:
-        self._lineage = LegacyOrigins(lookup)
+        self._legacy = LegacyOrigins(lookup)
 
     def moves(self, parent: CommitValue, commit: CommitValue, table: TableValue) -> Moves:
         """Return the moves from a parent's numbers to a commit's, as far as they affect `table`.
@@ -35,9 +35,7 @@ class RowNumbers:
             if not (old.origins or new.origins) and not commit.info.renumbered:
                 continue  # a commit of an older format would have recorded any moves
             if not (old.origins and old.origins.shares(new.origins)):
-                found = moved_rows(
-                    self._lineage.table(parent, old), self._lineage.table(commit, new)
-                )
+                found = moved_rows(self._legacy.table(parent, old), self._legacy.table(commit, new))
                 # A child whose parent was merely replaced is the same row as before.
                 if found and (new is table or any(n is not None for n in found.values())):
                     moves[new.schema.id] = found

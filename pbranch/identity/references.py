@@ -252,9 +252,9 @@ def repointed(
     a child's table, its key, and the key that it would have afterwards.
     """
     for _, child, key, row in list(referrers(snapshot, owned, parent, {old})):
-        follower = Renumberer(child.schema, {parent: {old: new}}, owned)
-        if chosen(child, key, follower.key(key)):
+        renumberer = Renumberer(child.schema, {parent: {old: new}}, owned)
+        if chosen(child, key, renumberer.key(key)):
             table = snapshot.tables[child.schema.folded]
-            rows = table.rows.set(key, None).set(follower.key(key), follower.row(row))
+            rows = table.rows.set(key, None).set(renumberer.key(key), renumberer.row(row))
             snapshot = snapshot.with_rows(replace(table, rows=rows))
     return snapshot

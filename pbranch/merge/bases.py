@@ -47,12 +47,12 @@ def combined_base(
 
     policy = Policy(policy.rule, renumber=not policy.by_key, by_key=policy.by_key)
     combined = {ids: base for (by, ids), base in remembered.copy().items() if by == policy}
-    lineage = LegacyOrigins(lookup)
+    legacy = LegacyOrigins(lookup)
 
     def ids_of(bases: list[CommitValue]) -> tuple[bytes, ...]:
         ids = tuple([commit.id for commit in bases])
         if len(ids) == 1 and ids not in combined:
-            combined[ids] = Base(lineage.snapshot(bases[0]))
+            combined[ids] = Base(legacy.snapshot(bases[0]))
         return ids
 
     goal = ids_of(bases)
@@ -65,7 +65,7 @@ def combined_base(
         if missing:
             pending += missing
         elif pending.pop() not in combined:
-            second = lineage.snapshot(lookup(last))
+            second = legacy.snapshot(lookup(last))
             combined[ids] = _combine(combined[older], combined[first], second, policy)
     if len(goal) > 1:
         remembered[policy, goal] = combined[goal]

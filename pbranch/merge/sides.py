@@ -62,9 +62,9 @@ def merge_sides(
     def history() -> list[SnapshotValue]:
         from pbranch.identity.legacy import LegacyOrigins
 
-        lineage = LegacyOrigins(lookup)
+        legacy = LegacyOrigins(lookup)
         commits = commits_only_in(lookup, [ours.id, theirs.id], [base.id for base in bases])
-        return [lineage.snapshot(commit, [sides.ours]) for commit in reversed(commits)]
+        return [legacy.snapshot(commit, [sides.ours]) for commit in reversed(commits)]
 
     older = with_shared_inserts(sides.base.snapshot, sides.ours, sides.theirs, history)
     return sides._replace(base=sides.base._replace(snapshot=older))
@@ -83,5 +83,5 @@ def _with_origins(
         return snapshots
     from pbranch.identity.legacy import LegacyOrigins
 
-    lineage = LegacyOrigins(lookup)
-    return [lineage.snapshot(commit, [*snapshots, *others]) for commit in commits]
+    legacy = LegacyOrigins(lookup)
+    return [legacy.snapshot(commit, [*snapshots, *others]) for commit in commits]

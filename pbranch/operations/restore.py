@@ -46,9 +46,9 @@ def restore(
         raise InputError(f"keys must be a list of keys, not {brief(keys)}")
 
     def restored(snapshot: SnapshotValue, state: State) -> SnapshotValue:
-        lineage, there = LegacyOrigins(state.commit), state.resolve(ref)
-        source = lineage.snapshot(as_commit(there), [snapshot])
-        snapshot = lineage.snapshot(as_commit(state.branch(branch)), [there.snapshot])
+        legacy, there = LegacyOrigins(state.commit), state.resolve(ref)
+        source = legacy.snapshot(as_commit(there), [snapshot])
+        snapshot = legacy.snapshot(as_commit(state.branch(branch)), [there.snapshot])
         source = numbered_as(source, snapshot)  # its rows get the numbers that they have now
         if keys is None:
             result = _with_table_of(snapshot, source, table, ref)
