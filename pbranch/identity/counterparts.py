@@ -53,7 +53,7 @@ def changed_tables(
 ) -> list[tuple[TableValue | None, TableValue | None]]:
     """Return the pairs of `paired_tables`, less those whose two tables are the same object."""
     olds, news = before.in_order(), after.in_order()
-    same = {id(old) for old, new in zip(olds, news) if old is new}
+    same = set(map(id, olds)) & set(map(id, news))
     return _paired(*([t for t in tables if id(t) not in same] for tables in (olds, news)))
 
 

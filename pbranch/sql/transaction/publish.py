@@ -119,7 +119,7 @@ def _with_final_rows(
     result = work.result
     pairs = changed_tables(work.base, work.result)
     for old, new in pairs:
-        if new is None or new is old:
+        if new is None:
             continue
         table, schema = new, new.schema
         inserted = work.inserted.get(schema.id, ())
